@@ -1,0 +1,57 @@
+"""Monte Carlo studies with an error bar on every figure.
+
+The names in ``__all__`` are the public API; everything else is private. Each loads on first use,
+so that importing the package, or asking the command for help, loads neither Numba nor Dask.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    # Running studies
+    "Study": "study.study",
+    "run": "study.run",
+    "replay": "study.replay",
+    "status": "study.status",
+    "summarize": "study.summary",
+    "difference": "study.summary",
+    "tune": "study.tuning.tune",
+    "write_report": "report.page",
+    "InputError": "study.errors",
+    "RunError": "study.errors",
+    # Writing models
+    "Model": "study.model",
+    "Section": "study.model",
+    "parameter": "study.model",
+    "Output": "study.model",
+    "stage": "study.model",
+    "Streams": "study.streams",
+    "Mean": "study.metrics",
+    "RMS": "study.metrics",
+    "Proportion": "study.metrics",
+    # The dusty plasma
+    "render": "dust.frames",
+    "consistency": "dust.diagnostics",
+    "cramer_rao_bound": "dust.diagnostics",
+    "neighbour_ratio": "dust.diagnostics",
+    # Real footage
+    "locate": "footage.locate",
+    "track": "footage.track",
+    "Tracker": "footage.tracker",
+}
+
+__all__ = [*_HOMES, "figures"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "figures":
+        return import_module("mcstudy.report.figures")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mcstudy' has no attribute {name!r}")
+    return getattr(import_module(f"mcstudy.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

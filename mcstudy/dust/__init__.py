@@ -1,0 +1,1 @@
+"""The dusty-plasma virtual experiment, declared as any other model is."""

@@ -1,0 +1,1 @@
+"""Real recordings: readers, and the frame-by-frame tracker."""

@@ -1,0 +1,126 @@
+"""Numba's options, set in one place, and the cache of compiled code.
+
+Numba's own cache misses changes to a callee in another file, and does not lock its index. So the
+cache folder is keyed by a hash of every kernel source, and a file lock lets one process per machine
+compile while the others wait and then load.
+"""
+
+import hashlib
+import logging
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# No fastmath: NaN marks a miss, and a fixed order of operations gives a member fixed bits.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_NOTICE = "Compiling kernels for this machine. This happens once, and takes about half a minute."
+
+_log = logging.getLogger("mcstudy.compile")
+
+
+def kernel(function: Function) -> Function:
+    """Compile an entry point: called from Python, cached on disk, and free of the GIL."""
+    dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    if numba.config.DISABLE_JIT or (folder := _cache_folder()) is None:
+        return cast(Function, dispatcher)
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        dispatcher._cache = _AnnouncingCache(function)
+    finally:
+        numba.config.CACHE_DIR = users_folder
+    compile_unlocked = dispatcher.compile
+
+    def compile_locked(signature: Any) -> Any:
+        with global_compiler_lock, _machine_lock(folder):
+            return compile_unlocked(signature)
+
+    dispatcher.compile = compile_locked
+    return cast(Function, dispatcher)
+
+
+def step(function: Function) -> Function:
+    """Compile a part of a kernel. It cannot allocate, so it never counts references to arrays."""
+    return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def formula(function: Function) -> Function:
+    """Compile a small `step` that is always inlined."""
+    jit = numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return cast(Function, jit(function))
+
+
+class _AnnouncingCache(FunctionCache):
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            found = super().load_overload(signature, context)
+        except Exception:  # A power cut can leave a cache file empty; compile again.
+            self.flush()
+            found = None
+        if found is None:
+            _announce()
+        return found
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with suppress(OSError):  # A full disk costs the next run its head start, and no more.
+            super().save_overload(signature, data)
+
+
+@cache
+def _announce() -> None:
+    _log.info(_NOTICE)
+
+
+@cache
+def _cache_folder() -> Path | None:
+    digest = hashlib.sha256(numba.__version__.encode())
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(source.read_bytes())
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    roots = [Path(home, "mcstudy"), Path(tempfile.gettempdir(), f"mcstudy-{user}")]
+    if chosen := os.environ.get("MCSTUDY_CACHE_DIR") or numba.config.CACHE_DIR:
+        roots.insert(0, Path(chosen, "mcstudy"))
+    for root in roots:
+        with suppress(OSError):
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # The cache holds code, so a folder that another user made is not to be trusted.
+            if root.stat().st_uid == user and os.access(root, os.W_OK):
+                folder = root / digest.hexdigest()[:16]
+                folder.mkdir(exist_ok=True)
+                return folder
+    return None
+
+
+_locked = False
+
+
+@contextmanager
+def _machine_lock(folder: Path) -> Iterator[None]:
+    """Hold the cache's lock, where the system has one. Numba's global lock guards `_locked`."""
+    global _locked
+    if _locked or os.name != "posix":
+        yield
+        return
+    import fcntl
+
+    descriptor = None
+    with suppress(OSError):  # Some cluster file systems have no locks.
+        descriptor = os.open(folder / "lock", os.O_CREAT | os.O_RDWR, 0o600)
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+    _locked = True
+    try:
+        yield
+    finally:
+        _locked = False
+        if descriptor is not None:
+            os.close(descriptor)

@@ -1,0 +1,1 @@
+"""The framework: models, study files, sweeps, the store, running, statistics and tuning."""
