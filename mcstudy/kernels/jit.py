@@ -1,13 +1,14 @@
 """Numba's options, set in one place, and the cache of compiled code.
 
 Numba's own cache misses changes to a callee in another file, and does not lock its index. So the
-cache folder is keyed by a hash of every kernel source, and a file lock lets one process per machine
-compile while the others wait and then load.
+cache folder is keyed by a hash of a kernel's file and of every kernel file that it imports, and a
+file lock lets one process per machine compile while the others wait and then load.
 """
 
 import hashlib
 import logging
 import os
+import re
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -31,8 +32,9 @@ _log = logging.getLogger("mcstudy.compile")
 def kernel(function: Function) -> Function:
     """Compile an entry point: called from Python, cached on disk, and free of the GIL."""
     dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
-    if numba.config.DISABLE_JIT or (folder := _cache_folder()) is None:
+    if numba.config.DISABLE_JIT or (root := _cache_root()) is None:
         return cast(Function, dispatcher)
+    folder = root / _fingerprint(Path(function.__code__.co_filename))
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
         dispatcher._cache = _AnnouncingCache(function)
@@ -81,10 +83,17 @@ def _announce() -> None:
 
 
 @cache
-def _cache_folder() -> Path | None:
-    digest = hashlib.sha256(numba.__version__.encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(source.read_bytes())
+def _fingerprint(source: Path) -> str:
+    """Hash a file, and the kernel files that it names, directly or through others."""
+    text = source.read_bytes()
+    digest = hashlib.sha256(numba.__version__.encode() + text)
+    for name in sorted(set(re.findall(rb"from mcstudy\.kernels\.(\w+) import", text))):
+        digest.update(_fingerprint(Path(__file__).with_name(name.decode() + ".py")).encode())
+    return digest.hexdigest()[:16]
+
+
+@cache
+def _cache_root() -> Path | None:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     user = os.getuid() if hasattr(os, "getuid") else 0
     roots = [Path(home, "mcstudy"), Path(tempfile.gettempdir(), f"mcstudy-{user}")]
@@ -95,9 +104,7 @@ def _cache_folder() -> Path | None:
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
             # The cache holds code, so a folder that another user made is not to be trusted.
             if root.stat().st_uid == user and os.access(root, os.W_OK):
-                folder = root / digest.hexdigest()[:16]
-                folder.mkdir(exist_ok=True)
-                return folder
+                return root
     return None
 
 
