@@ -1,0 +1,1 @@
+"""Where a study runs: local workers, batch jobs, or a Dask cluster that is already there."""

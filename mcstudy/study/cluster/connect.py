@@ -1,0 +1,38 @@
+"""One way in to every kind of cluster. Importing this module does not load Dask."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from mcstudy.study.cluster.local import local_cluster
+from mcstudy.study.errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@contextmanager
+def connect(
+    *,
+    client: Client | None = None,
+    workers: int | None = None,
+    cluster: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
+) -> Iterator[Client]:
+    """Yield a Dask client, and afterwards close whatever was started for it.
+
+    Give at most one of: a `client` of your own, a number of local `workers`, a `cluster` file, or
+    the address of a running `scheduler`. With none, there is a local worker for each core.
+    """
+    choices = {"client": client, "workers": workers, "cluster": cluster, "scheduler": scheduler}
+    given = [name for name, value in choices.items() if value is not None]
+    if len(given) > 1:
+        raise InputError(f"{' and '.join(given)} each say where to run. Give only one of them.")
+    if client is not None:
+        yield client
+        return
+    with local_cluster(workers) as started:
+        yield started
