@@ -10,14 +10,19 @@ names of its arguments: a section, or one parameter. A stage may also name earli
 What a stage names is what it depends on, so it runs once per distinct value of just that.
 """
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
+from pydantic.fields import FieldInfo
 
+from mcstudy.study.errors import InputError, suggest
 from mcstudy.study.metrics import Metric
+
+LIMITS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 
 
 class Section(BaseModel):
@@ -25,11 +30,34 @@ class Section(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
 
+    @field_validator("*")
+    @classmethod
+    def _check_limits(cls, value: Any, info: ValidationInfo) -> Any:
+        check_limits(cls.model_fields[str(info.field_name)], value)
+        return value
+
 
 def parameter(default: Any, meaning: str, *, units: str = "", **limits: float) -> Any:
-    """Declare a parameter. ``limits`` are any of ``gt``, ``ge``, ``lt`` and ``le``."""
-    bounds: dict[str, Any] = limits
-    return Field(default, description=meaning, json_schema_extra={"units": units}, **bounds)
+    """Declare a parameter. ``limits`` are any of ``gt``, ``ge``, ``lt`` and ``le``.
+
+    The limits bind numbers only, so they also suit a type such as ``float | Literal["auto"]``.
+    """
+    for name in limits.keys() - LIMITS.keys():
+        raise InputError(f'parameter() has no option "{name}". {suggest(name, ["units", *LIMITS])}')
+    return Field(default, description=meaning, json_schema_extra={"units": units, **limits})
+
+
+def declared(info: FieldInfo) -> dict[str, Any]:
+    """Return the units and the limits that `parameter` gave a field."""
+    return info.json_schema_extra if isinstance(info.json_schema_extra, dict) else {}
+
+
+def check_limits(info: FieldInfo, value: Any) -> None:
+    """Raise `ValueError` for a number outside a parameter's limits."""
+    if isinstance(value, int | float):
+        for name, bound in declared(info).items():
+            if name in LIMITS and not getattr(operator, name)(value, bound):
+                raise ValueError(f"must be {LIMITS[name]} {bound:g}")
 
 
 @dataclass(frozen=True)
@@ -115,6 +143,9 @@ class Model:
         batch: Members that a batched stage handles at the price of one. Chunks are a multiple.
         sources: Files and folders whose code decides the results, besides the stages' own files.
         version: Recorded in each store.
+        objective: The metric that the model's users want small. Summaries show where it is least.
+        starter: Keys of the study file that ``mcstudy init`` writes, such as ``members`` and
+            ``sweep``.
     """
 
     name: str
@@ -127,3 +158,5 @@ class Model:
     batch: int | Callable[..., int] = 1
     sources: Sequence[Path] = ()
     version: str = "1"
+    objective: str | None = None
+    starter: Mapping[str, Any] = field(default_factory=dict)
