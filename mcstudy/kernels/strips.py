@@ -1,0 +1,149 @@
+"""Operations on a strip of neighbouring array elements, as vector instructions and bit counts.
+
+Runs of bright pixels and lists of nearby tracks are short and of changing length, so a loop over
+one costs a mispredicted branch. A masked vector operation has no branch. Arrays are C-contiguous,
+``at`` counts elements from their start, and nothing past ``count`` elements is read.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+WORD = 64  # Pixels per word of a bitmap, and per strip of a blur.
+SHORT = 8  # Elements per strip of float64.
+
+_INT32, _INT64, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+
+
+def _vector(values: Any, kind: Any = _INT32) -> Any:
+    return ir.Constant(ir.VectorType(kind, len(values)), list(values))
+
+
+def _splat(builder: Any, value: Any, lanes: int) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, lanes), None)
+    first = builder.insert_element(empty, value, _INT32(0))
+    return builder.shuffle_vector(first, empty, _vector([0] * lanes))
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [each.type for each in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any, lanes: int = 0) -> Any:
+    element = builder.gep(context.make_array(kind)(context, builder, array).data, [at])
+    if not lanes:
+        return element
+    strip = ir.VectorType(context.get_data_type(kind.dtype), lanes)
+    return builder.bitcast(element, strip.as_pointer())
+
+
+def _load(
+    context: Any, builder: Any, kind: Any, array: Any, at: Any, count: Any, lanes: int
+) -> Any:
+    """Return the first ``count`` lanes with zeros after them, and the mask of those lanes."""
+    limit = _splat(builder, builder.trunc(count, _INT32), lanes)
+    mask = builder.icmp_signed("<", _vector(range(lanes)), limit)
+    strip = ir.VectorType(context.get_data_type(kind.dtype), lanes)
+    address = _address(context, builder, kind, array, at, lanes)
+    name = f"llvm.masked.load.v{lanes}f{kind.dtype.bitwidth}.p0"
+    return _call(builder, name, strip, address, _INT32(4), mask, ir.Constant(strip, None)), mask
+
+
+def _is_flat(array: Any, dtype: Any) -> bool:
+    return isinstance(array, types.Array) and array.layout == "C" and array.dtype == dtype
+
+
+@intrinsic
+def count_ones(_: Any, word: Any) -> Any:
+    """Count the set bits of a word."""
+    return types.int64(types.uint64), lambda context, builder, _, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def lowest_one(_: Any, word: Any) -> Any:
+    """Return the place of a word's lowest set bit, or 64 if there is none."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.cttz(args[0], cgutils.false_bit)
+
+    return types.int64(types.uint64), build
+
+
+@intrinsic
+def bits_above(_: Any, pixels: Any, at: Any, count: Any, level: Any) -> Any:
+    """Return a bit for each of up to `WORD` pixels: whether it is strictly above ``level``."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        values, mask = _load(context, builder, pixels, args[0], args[1], args[2], WORD)
+        above = builder.fcmp_ordered(">", values, _splat(builder, args[3], WORD))
+        return builder.bitcast(builder.and_(above, mask), _INT64)
+
+    signature = types.uint64(pixels, types.int64, types.int64, types.float32)
+    return (signature, build) if _is_flat(pixels, types.float32) else None
+
+
+@intrinsic
+def bits_within(_: Any, xs: Any, ys: Any, count: Any, x: Any, y: Any, radius: Any) -> Any:
+    """Return a bit for each of the first `SHORT` points: whether it is near (x, y)."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        squares = []
+        for kind, array, centre in (xs, args[0], args[3]), (ys, args[1], args[4]):
+            values, mask = _load(context, builder, kind, array, _INT64(0), args[2], SHORT)
+            offset = builder.fsub(values, _splat(builder, centre, SHORT))
+            squares.append(builder.fmul(offset, offset))
+        limit = _splat(builder, builder.fmul(args[5], args[5]), SHORT)
+        near = builder.and_(builder.fcmp_ordered("<", builder.fadd(*squares), limit), mask)
+        return builder.zext(builder.bitcast(near, ir.IntType(SHORT)), _INT64)
+
+    signature = types.uint64(xs, ys, types.int64, types.float64, types.float64, types.float64)
+    fits = _is_flat(xs, types.float64) and _is_flat(ys, types.float64)
+    return (signature, build) if fits else None
+
+
+@intrinsic
+def mass_and_moment(_: Any, pixels: Any, at: Any, count: Any) -> Any:
+    """Return the float64 sums of I[k] and of k·I[k] over up to `SHORT` pixels."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        narrow, _ = _load(context, builder, pixels, *args, SHORT)
+        mass = builder.fpext(narrow, ir.VectorType(_DOUBLE, SHORT))
+        moment = builder.fmul(mass, _vector([float(k) for k in range(SHORT)], _DOUBLE))
+        # Interleave the two, so that each halving serves both sums.
+        halves = [[k // 2 * 2 + k % 2 * SHORT + odd for k in range(SHORT)] for odd in (0, 1)]
+        both = builder.fadd(*(builder.shuffle_vector(mass, moment, _vector(h)) for h in halves))
+        for lanes in 4, 2:
+            halves = [list(range(first, first + lanes)) for first in (0, lanes)]
+            both = builder.fadd(*(builder.shuffle_vector(both, both, _vector(h)) for h in halves))
+        sums = [builder.extract_element(both, _INT32(k)) for k in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, sums)
+
+    signature = types.UniTuple(types.float64, 2)(pixels, types.int64, types.int64)
+    return (signature, build) if _is_flat(pixels, types.float32) else None
+
+
+@intrinsic
+def weigh_strips(_: Any, source: Any, at: Any, offsets: Any, taps: Any, out: Any, to: Any) -> Any:
+    """Write `WORD` pixels: ``out[to + c]`` = Σ ``taps[k] · source[at + offsets[k] + c]``."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        strip = ir.VectorType(ir.FloatType(), WORD)
+        total = cgutils.alloca_once_value(builder, ir.Constant(strip, None))
+        count = context.make_array(taps)(context, builder, args[3]).nitems
+        with cgutils.for_range(builder, count) as loop:
+            offset = builder.load(_address(context, builder, offsets, args[2], loop.index))
+            tap = builder.load(_address(context, builder, taps, args[3], loop.index))
+            first = _address(context, builder, source, args[0], builder.add(args[1], offset), WORD)
+            terms = builder.load(first, align=4), _splat(builder, tap, WORD), builder.load(total)
+            builder.store(_call(builder, f"llvm.fmuladd.v{WORD}f32", strip, *terms), total)
+        target = _address(context, builder, out, args[4], args[5], WORD)
+        builder.store(builder.load(total), target, align=4)
+        return context.get_dummy_value()
+
+    signature = types.none(source, types.int64, offsets, taps, out, types.int64)
+    fits = all(_is_flat(each, types.float32) for each in (source, taps, out))
+    return (signature, build) if fits and _is_flat(offsets, types.int64) else None
