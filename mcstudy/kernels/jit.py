@@ -32,7 +32,7 @@ _log = logging.getLogger("mcstudy.compile")
 def kernel(function: Function) -> Function:
     """Compile an entry point: called from Python, cached on disk, and free of the GIL."""
     dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
-    if numba.config.DISABLE_JIT or (root := _cache_root()) is None:
+    if (root := _cache_root()) is None:
         return cast(Function, dispatcher)
     folder = root / _fingerprint(Path(function.__code__.co_filename))
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
