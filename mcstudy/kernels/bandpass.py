@@ -78,7 +78,7 @@ def band_pass(image: np.ndarray, band: BandPass) -> None:
     filtered, level = band.filtered, band.level
     for row in range(filtered.shape[0]):
         blur_row(image, band.smooth, row, filtered, row)
-        blur_row(image, band.background, row, level, np.int64(0))
+        blur_row(image, band.background, row, level, row % len(level))
         for column in range(filtered.shape[1]):
             filtered[u(row), u(column)] -= level[0, u(column)]
 

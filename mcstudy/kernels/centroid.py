@@ -12,7 +12,15 @@ import numpy as np
 from numpy import uint64 as u
 
 from mcstudy.kernels.jit import formula, step
-from mcstudy.kernels.strips import SHORT, WORD, bits_above, count_ones, lowest_one, mass_and_moment
+from mcstudy.kernels.strips import (
+    SHORT,
+    WORD,
+    bits_above,
+    bits_nonzero,
+    count_ones,
+    lowest_one,
+    mass_and_moment,
+)
 
 THRESHOLD, MOMENT, MOMENT_BASELINE = range(3)
 AREA, SUM_X, SUM_Y, MASS, MASS_X, MASS_Y = range(6)  # The columns of `Blobs.sums`.
@@ -27,7 +35,7 @@ class Blobs(NamedTuple):
         np.ndarray
     )  # A row per run. PARENT is an earlier run of its blob, and in the end the blob.
     first_run: np.ndarray  # For each word that has marks; the last entry counts all runs.
-    lit: np.ndarray  # The rows and places of the words that have marks.
+    tangled: np.ndarray  # The runs that may touch more than one earlier run.
 
 
 def words_per_row(width: int) -> int:
@@ -45,12 +53,12 @@ def make_marks(height: int, width: int) -> np.ndarray:
 
 def make_blobs(height: int, width: int) -> Blobs:
     """Make room for the worst case. Pages that no image needs are never touched."""
-    words = height * words_per_row(width)
+    words, runs = height * words_per_row(width), height * ((width + 1) // 2)
     return Blobs(
-        sums=np.empty((most_blobs(height, width) + 1, 6)),
-        runs=np.empty((height * ((width + 1) // 2), 4), np.uint32),
+        sums=np.empty((most_blobs(height, width), 6)),
+        runs=np.empty((runs, 4), np.uint32),
         first_run=np.empty(words + 1, np.uint32),
-        lit=np.empty(words + 1, np.uint64),
+        tangled=np.empty(runs, np.uint32),
     )
 
 
@@ -69,7 +77,11 @@ def mark_above(image: np.ndarray, width: int, threshold: float, marks: np.ndarra
 @step
 def find_blobs(image: np.ndarray, marks: np.ndarray, blobs: Blobs) -> int:
     """Fill ``blobs.sums``, in raster order, and return the count. Reads marked pixels only."""
-    return _sum_runs(image, blobs, _find_runs(marks, blobs))
+    for index in range(_find_runs(marks, blobs)):
+        _join_neighbours(marks, blobs.runs, blobs.first_run, np.int64(blobs.tangled[u(index)]))
+    count = _number_blobs(blobs.runs, count_runs(blobs))
+    _sum_runs(image, blobs, count)
+    return count
 
 
 @formula
@@ -99,7 +111,7 @@ def blob_centroids(
 @formula
 def count_runs(blobs: Blobs) -> int:
     """Return how many rows of ``blobs.runs`` the last image filled."""
-    return int(blobs.first_run[-1])
+    return np.int64(blobs.first_run[-1])  # type: ignore[return-value]
 
 
 @formula
@@ -108,48 +120,36 @@ def _starts(bits: np.uint64) -> np.uint64:
 
 
 @formula
-def _list_lit_words(marks: np.ndarray, lit: np.ndarray) -> int:
-    count, words = 0, marks.shape[1]
-    if words == 1:  # An inner loop of one turn would cost more than all its work.
-        for row in range(marks.shape[0]):
-            lit[u(count)] = row << 32
-            count += marks[u(row), 0] != u(0)
-        return count
-    for row in range(marks.shape[0]):
-        for word in range(words):
-            lit[u(count)] = row << 32 | word
-            count += marks[u(row), u(word)] != u(0)
-    return count
-
-
-@formula
 def _find_runs(marks: np.ndarray, blobs: Blobs) -> int:
-    """List the runs, each with a parent among the earlier runs that it touches, or itself."""
+    """List the runs, each with the first that it touches above, and count the tangled ones."""
     runs, first_run, words = blobs.runs, blobs.first_run, u(marks.shape[1])
-    run = u(0)
-    for index in range(_list_lit_words(marks, blobs.lit)):
-        row, word = blobs.lit[u(index)] >> u(32), blobs.lit[u(index)] & u(0xFFFFFFFF)
-        bits, row_above = marks[row, word], max(row, u(1)) - u(1)
-        above = marks[row_above, word] if row else u(0)
-        first_run[row * words + word] = run
-        before_above = u(first_run[row_above * words + word]) - u(1)
-        while bits:
-            rest = bits & (bits + (bits & (~bits + u(1))))  # The carry clears the lowest run.
-            span = bits ^ rest
-            halo = span | span << u(1) | span >> u(1)
-            touched = above & halo
-            up_to_touch = touched ^ (touched - u(1))
-            neighbour = before_above + u(count_ones(_starts(above) & up_to_touch))
-            runs[run, ROW] = row
-            runs[run, COLUMN] = word * u(WORD) + u(lowest_one(span))
-            runs[run, LENGTH] = count_ones(span)
-            runs[run, PARENT] = neighbour if touched else run
-            if (count_ones(_starts(touched)) > 1) | (span & u(1 << 63 | 1) != u(0)):
-                _join_neighbours(marks, runs, first_run, np.int64(run))
-            run += u(1)
-            bits = rest
+    per_word = u(1 << 40) // words + u(1)  # Multiplying is quicker than dividing.
+    run, tangled = u(0), 0
+    for block in range(0, marks.size, WORD):
+        lit = bits_nonzero(marks, block, marks.size - block)
+        while lit:
+            at = u(block + lowest_one(lit))
+            lit &= lit - u(1)
+            row = at * per_word >> u(40)
+            word, at_above = at - row * words, at - words if row else at
+            bits, above = marks.flat[at], marks.flat[at_above] if row else u(0)
+            before_above = u(first_run[at_above]) - u(1)
+            first_run[at] = run
+            while bits:
+                rest = bits & (bits + (bits & (~bits + u(1))))  # The carry clears the lowest run.
+                span = bits ^ rest
+                touched = above & (span | span << u(1) | span >> u(1))
+                rank = count_ones(_starts(above) & (touched ^ touched - u(1)))
+                runs[run, ROW] = row
+                runs[run, COLUMN] = word * u(WORD) + u(lowest_one(span))
+                runs[run, LENGTH] = count_ones(span)
+                runs[run, PARENT] = before_above + u(rank) if touched else run
+                if (count_ones(_starts(touched)) > 1) | (span & u(1 << 63 | 1) != u(0)):
+                    blobs.tangled[u(tangled)] = run
+                    tangled += 1
+                run, bits = run + u(1), rest
     first_run[-1] = run
-    return np.int64(run)  # type: ignore[return-value]
+    return tangled
 
 
 @step
@@ -182,19 +182,26 @@ def _join(runs: np.ndarray, one: int, other: int) -> None:
 
 
 @formula
-def _sum_runs(image: np.ndarray, blobs: Blobs, count: int) -> int:
-    """Number the blobs, and add each run to its blob's sums."""
-    runs, sums, found = blobs.runs, blobs.sums, u(0)
+def _number_blobs(runs: np.ndarray, count: int) -> int:
+    """Replace each run's parent by the number of its blob, and count the blobs."""
+    found = 0
     for index in range(count):
         run = u(index)
         parent = u(runs[run, PARENT])
-        inherited = u(runs[parent, PARENT])
-        blob = found if parent == run else inherited
-        runs[run, PARENT] = blob
-        for column in range(6):  # Clearing the next row every time is cheaper than a branch.
-            sums[found, column] = 0.0
-        found += u(parent == run)
+        runs[run, PARENT] = found  # Which stands if the run is its own parent.
+        runs[run, PARENT] = runs[parent, PARENT]
+        found += parent == run
+    return found
 
+
+@formula
+def _sum_runs(image: np.ndarray, blobs: Blobs, count: int) -> None:
+    runs, sums = blobs.runs, blobs.sums
+    for entry in range(count * sums.shape[1]):
+        sums.flat[u(entry)] = 0.0
+    for index in range(count_runs(blobs)):
+        run = u(index)
+        blob = runs[run, PARENT]
         row, first, length = runs[run, ROW], runs[run, COLUMN], np.int64(runs[run, LENGTH])
         at = np.int64(row) * image.shape[1] + first
         mass, moment = mass_and_moment(image, at, length)
@@ -209,4 +216,3 @@ def _sum_runs(image: np.ndarray, blobs: Blobs, count: int) -> int:
         sums[blob, MASS] += mass
         sums[blob, MASS_X] += mass * x + moment
         sums[blob, MASS_Y] += mass * y
-    return np.int64(found)  # type: ignore[return-value]

@@ -46,7 +46,7 @@ def filtered_centroids(
         if blobs.sums[blob, AREA] >= min_area:
             x[kept], y[kept] = fit_peak(filtered, width, int(y[blob]), int(x[blob]))
             if math.isnan(x[kept]):
-                alone = Blobs(blobs.sums[blob:], blobs.runs, blobs.first_run, blobs.lit)
+                alone = Blobs(blobs.sums[blob:], blobs.runs, blobs.first_run, blobs.tangled)
                 blob_centroids(alone, 1, MOMENT_BASELINE, threshold, 1, x[kept:], y[kept:])
             kept += 1
     return kept

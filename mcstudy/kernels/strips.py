@@ -8,9 +8,10 @@ one costs a mispredicted branch. A masked vector operation has no branch. Arrays
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+intrinsic: Any = extending.intrinsic  # Numba's annotation counts the typing context as an argument.
 
 WORD = 64  # Pixels per word of a bitmap, and per strip of a blur.
 SHORT = 8  # Elements per strip of float64.
@@ -49,7 +50,7 @@ def _load(
     mask = builder.icmp_signed("<", _vector(range(lanes)), limit)
     strip = ir.VectorType(context.get_data_type(kind.dtype), lanes)
     address = _address(context, builder, kind, array, at, lanes)
-    name = f"llvm.masked.load.v{lanes}f{kind.dtype.bitwidth}.p0"
+    name = f"llvm.masked.load.v{lanes}{strip.element.intrinsic_name}.p0"
     return _call(builder, name, strip, address, _INT32(4), mask, ir.Constant(strip, None)), mask
 
 
@@ -87,6 +88,19 @@ def bits_above(_: Any, pixels: Any, at: Any, count: Any, level: Any) -> Any:
 
 
 @intrinsic
+def bits_nonzero(_: Any, words: Any, at: Any, count: Any) -> Any:
+    """Return a bit for each of up to `WORD` words: whether it has any bit set."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        values, _ = _load(context, builder, words, args[0], args[1], args[2], WORD)
+        zeros = ir.Constant(values.type, None)
+        return builder.bitcast(builder.icmp_unsigned("!=", values, zeros), _INT64)
+
+    signature = types.uint64(words, types.int64, types.int64)
+    return (signature, build) if _is_flat(words, types.uint64) else None
+
+
+@intrinsic
 def bits_within(_: Any, xs: Any, ys: Any, count: Any, x: Any, y: Any, radius: Any) -> Any:
     """Return a bit for each of the first `SHORT` points: whether it is near (x, y)."""
 
@@ -110,7 +124,7 @@ def mass_and_moment(_: Any, pixels: Any, at: Any, count: Any) -> Any:
     """Return the float64 sums of I[k] and of k·I[k] over up to `SHORT` pixels."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        narrow, _ = _load(context, builder, pixels, *args, SHORT)
+        narrow, _ = _load(context, builder, pixels, args[0], args[1], args[2], SHORT)
         mass = builder.fpext(narrow, ir.VectorType(_DOUBLE, SHORT))
         moment = builder.fmul(mass, _vector([float(k) for k in range(SHORT)], _DOUBLE))
         # Interleave the two, so that each halving serves both sums.
