@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from mcstudy.study.cluster.join import join
 from mcstudy.study.cluster.local import local_cluster
 from mcstudy.study.errors import InputError
 
@@ -32,7 +33,28 @@ def connect(
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} each say where to run. Give only one of them.")
     if client is not None:
-        yield client
+        yield _checked(client)
         return
-    with local_cluster(workers) as started:
+    if cluster is not None:
+        from mcstudy.study.cluster.jobs import batch_cluster
+
+        opened = batch_cluster(cluster)
+    elif scheduler is not None:
+        opened = join(scheduler)
+    else:
+        opened = local_cluster(workers)
+    with opened as started:
         yield started
+
+
+def _checked(client: Client) -> Client:
+    from distributed import Client
+
+    if not isinstance(client, Client):
+        raise InputError(
+            f"client must be a distributed.Client, not {type(client).__name__}. Pass an address "
+            "as scheduler=ADDRESS, and a cluster object as client=cluster.get_client()."
+        )
+    if client.status != "running" or client.asynchronous:
+        raise InputError("client is closed or asynchronous. Pass an ordinary, open Client.")
+    return client

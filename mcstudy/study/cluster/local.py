@@ -13,17 +13,19 @@ from contextlib import ExitStack, contextmanager, suppress
 from numbers import Integral
 from typing import TYPE_CHECKING
 
-from mcstudy.study.cluster.scheduler import own_scheduler
+from mcstudy.study.cluster.scheduler import OwnScheduler, own_scheduler
 from mcstudy.study.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from distributed import Client
 
+SUPERVISOR = "mcstudy.study.cluster.supervisor"
 ONE_THREAD = {
     f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS", "NUMEXPR", "NUMBA")
 }
 _WORKER_BYTES = 100e6
 _STDERR = 2
+_KILLED = (0, -9, -15)  # A supervisor's exit status after SIGKILL or SIGTERM.
 
 
 @contextmanager
@@ -38,14 +40,14 @@ def local_cluster(workers: int | None) -> Iterator[Client]:
         from dask.system import cpu_count
 
         count = int(workers or cpu_count())
-        client = stack.enter_context(own_scheduler())
-        stack.callback(supervisor.stop)  # Or the scheduler would wait for running tasks.
-        supervisor.start_workers(client.scheduler.address, count)
-        while len(client.cluster.scheduler.workers) < count:
-            if supervisor.failed:
-                raise RunError("The local workers could not start. Their error is shown above.")
+        scheduler = stack.enter_context(own_scheduler())
+        stack.callback(supervisor.stop)  # Before the scheduler, which would wait for tasks to end.
+        supervisor.start_workers(scheduler, count)
+        while len(scheduler.worker_names()) < count:
+            if scheduler.failure:
+                raise scheduler.failure
             time.sleep(0.005)
-        yield client
+        yield scheduler.client
 
 
 def _check_count(workers: int) -> None:
@@ -65,14 +67,12 @@ class _Supervisor:
     """The driver's handle on the process that keeps the workers alive. It is replaced if killed."""
 
     def __init__(self) -> None:
-        self.failed = False
         self._stopped = False
         self._lock = threading.Lock()
         self._process = _launch()
 
-    def start_workers(self, address: str, count: int) -> None:
-        order = f"{address} {count}\n".encode()
-        threading.Thread(target=self._keep_alive, args=[order], daemon=True).start()
+    def start_workers(self, scheduler: OwnScheduler, count: int) -> None:
+        threading.Thread(target=self._keep_alive, args=[scheduler, count], daemon=True).start()
 
     def stop(self) -> None:
         with self._lock:
@@ -84,26 +84,28 @@ class _Supervisor:
             self._process.wait(timeout=5)
         _clear_up(self._process)
 
-    def _keep_alive(self, order: bytes) -> None:
-        while not self.failed:
+    def _keep_alive(self, scheduler: OwnScheduler, count: int) -> None:
+        order = f"{scheduler.address} --workers {count} --driver {os.getpid()}\n"
+        while True:
             assert self._process.stdin
             with suppress(OSError, ValueError):  # It has died or been stopped already.
-                self._process.stdin.write(order)
+                self._process.stdin.write(order.encode())
             status = self._process.wait()
             with self._lock:
                 if self._stopped:
                     return
+                if status not in _KILLED:
+                    break
                 _clear_up(self._process)
-                self.failed = status == 1
-                if not self.failed:
-                    self._process = _launch()
+                self._process = _launch()
+        scheduler.give_up(RunError(f"The local workers could not start (exit status {status})."))
 
 
 def _launch() -> subprocess.Popen[bytes]:
     """Start a new interpreter, which never runs the user's script and so needs no guard in it."""
     search_path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
     return subprocess.Popen(
-        [sys.executable, "-P", "-m", "mcstudy.study.cluster.supervisor", str(os.getpid())],
+        [sys.executable, "-P", "-m", SUPERVISOR],
         env={**os.environ, **ONE_THREAD, "PYTHONPATH": search_path, "PYTHONUNBUFFERED": "1"},
         bufsize=0,
         stdin=subprocess.PIPE,

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import logging
+import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mcstudy.study.cluster.network import HTTP_ADDRESS, LOOPBACK, security_from
+
 if TYPE_CHECKING:
-    from distributed import Client, Security
-
-LOOPBACK = "127.0.0.1"
-
-# Dask always opens an HTTP port, on every interface unless told. Ours serve nothing.
-HTTP_ADDRESS = f"{LOOPBACK}:0"
+    from distributed import Client, SpecCluster
 
 LEAN_SETTINGS: dict[str, Any] = {
     "distributed.admin.system-monitor.disk": False,
@@ -23,12 +23,69 @@ LEAN_SETTINGS: dict[str, Any] = {
     "distributed.admin.tick.interval": "1s",
     "distributed.diagnostics.nvml": False,
     "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.scheduler.contact-address": None,
     "distributed.scheduler.http.routes": [],
+    "distributed.scheduler.idle-timeout": None,
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
 }
 
 _LOGGERS = ("distributed", "distributed.client", "distributed.gc", "tornado.application")
+_OPEN_FILES = 65536
+
+
+@dataclass
+class OwnScheduler:
+    """A running scheduler, as seen by whatever keeps its workers alive."""
+
+    cluster: SpecCluster
+    client: Client
+    failure: Exception | None = None
+
+    @property
+    def address(self) -> str:
+        return str(self.cluster.scheduler_address)
+
+    def worker_names(self) -> list[str]:
+        return [worker["name"] for worker in self.cluster.scheduler_info["workers"].copy().values()]
+
+    def give_up(self, failure: Exception) -> None:
+        """End the run from any thread: its futures are cancelled, and it raises `failure`."""
+        self.failure = failure
+        self.client.close()
+
+
+@contextmanager
+def own_scheduler(
+    *, host: str = LOOPBACK, port: int = 0, key: Path | None = None
+) -> Iterator[OwnScheduler]:
+    """Yield a new scheduler with its client. Given a `key` file, it speaks TLS."""
+    import dask
+    from distributed import Client, Scheduler, SpecCluster
+
+    _allow_many_connections()
+    security = security_from(key)
+    options = {
+        "host": host,
+        "port": port,
+        "protocol": "tls" if key else "tcp",
+        "security": security,
+        "dashboard": False,
+        "dashboard_address": HTTP_ADDRESS,
+    }
+    with ExitStack() as stack:
+        stack.enter_context(silence())
+        with dask.config.set(LEAN_SETTINGS):
+            spec = {"cls": Scheduler, "options": options}
+            cluster = stack.enter_context(SpecCluster(scheduler=spec, security=security))
+            scheduler = OwnScheduler(cluster, Client(cluster, set_as_default=False))
+            stack.callback(scheduler.client.close)
+        try:
+            yield scheduler
+        except Exception:
+            if scheduler.failure:
+                raise scheduler.failure from None
+            raise
 
 
 @contextmanager
@@ -43,29 +100,13 @@ def silence() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def own_scheduler(
-    *, host: str = LOOPBACK, port: int = 0, security: Security | None = None
-) -> Iterator[Client]:
-    """Yield the client of a new scheduler, which speaks TLS if it is given `security`."""
-    import dask
-    from distributed import Client, Scheduler, Security, SpecCluster
+def _allow_many_connections() -> None:
+    """Raise the limit on open files: the usual 1024 would stop at about 300 workers."""
+    if sys.platform != "win32":
+        import resource
 
-    protocol = "tls" if security else "tcp"
-    security = security or Security(require_encryption=False)
-    options = {
-        "host": host,
-        "port": port,
-        "protocol": protocol,
-        "security": security,
-        "dashboard": False,
-        "dashboard_address": HTTP_ADDRESS,
-    }
-    with ExitStack() as stack:
-        stack.enter_context(silence())
-        with dask.config.set(LEAN_SETTINGS):
-            spec = {"cls": Scheduler, "options": options}
-            cluster = stack.enter_context(SpecCluster(scheduler=spec, security=security))
-            client = Client(cluster, set_as_default=False)
-            stack.callback(client.close)
-        yield client
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(_OPEN_FILES, hard)
+        if 0 < soft < wanted:
+            with suppress(OSError, ValueError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

@@ -1,10 +1,10 @@
-"""The process that runs the local workers, replaces dead ones, and ends them with the driver.
+"""The process that runs one machine's workers, replaces dead ones, and ends with the driver.
 
 It loads the libraries once and, on Linux, forks the workers from itself: a worker then costs
-milliseconds to start, however many there are. It has the driver's process id as its argument, and
-reads the scheduler's address and the number of workers from standard input.
+milliseconds to start, and a node of many cores reads a shared file system only once.
 """
 
+import argparse
 import asyncio
 import gc
 import multiprocessing
@@ -20,40 +20,54 @@ from typing import Any
 import dask
 import distributed.versions
 import psutil
-from distributed import Security, Worker
+from distributed import Worker
 
-from mcstudy.study.cluster.scheduler import HTTP_ADDRESS, LEAN_SETTINGS, LOOPBACK, silence
+from mcstudy.study.cluster.network import HTTP_ADDRESS, route_to, security_from
+from mcstudy.study.cluster.scheduler import LEAN_SETTINGS, silence
 
 _PRELOAD = ("zarr",)
 _WATCH_INTERVAL_S = 0.2
+_JOIN_TIMEOUT_S = 120
 _CANNOT_START = 78
 
 
 def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
-    driver = int(sys.argv[1])
     for module in _PRELOAD:
         import_module(module)
     gc.freeze()  # Collections would otherwise copy every page that the workers share.
-    if order := sys.stdin.readline():
-        address, count = order.split()
+    # A local driver starts this process before it knows the arguments, and sends them later.
+    if arguments := sys.argv[1:] or sys.stdin.readline().split():
         with tempfile.TemporaryDirectory(prefix="mcstudy-workers-") as scratch:
-            _supervise(driver, address, int(count), scratch)
+            _supervise(_parse(arguments), scratch)
 
 
-def _supervise(driver: int, address: str, count: int, scratch: str) -> None:
+def _parse(arguments: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scheduler", help="the scheduler's address")
+    parser.add_argument("--workers", type=int, required=True)
+    parser.add_argument("--name", default="local", help="how the workers' names begin")
+    parser.add_argument("--key", help="the file with the TLS certificate and its key")
+    parser.add_argument("--driver", type=int, help="the driver's process id, if it runs here")
+    return parser.parse_args(arguments)
+
+
+def _supervise(order: argparse.Namespace, scratch: str) -> None:
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     workers: list[BaseProcess] = []
     try:
-        while _is_alive(driver):
+        while order.driver is None or _is_alive(order.driver):
             if any(worker.exitcode == _CANNOT_START for worker in workers):
                 sys.exit(1)
             workers = [worker for worker in workers if worker.is_alive()]
-            while len(workers) < count:
-                workers.append(context.Process(target=_work, args=(address, scratch)))
-                workers[-1].start()
+            if missing := order.workers - len(workers):
+                host = _own_host(order)
+                for _ in range(missing):
+                    workers.append(context.Process(target=_work, args=(order, host, scratch)))
+                    workers[-1].start()
             wait([worker.sentinel for worker in workers], timeout=_WATCH_INTERVAL_S)
     finally:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
         for child in multiprocessing.active_children():
             child.kill()
         for child in multiprocessing.active_children():
@@ -67,27 +81,42 @@ def _is_alive(pid: int) -> bool:
         return False
 
 
-def _work(address: str, scratch: str) -> None:
+def _own_host(order: argparse.Namespace) -> str:
+    """Return the address for workers to listen on, or exit if the scheduler has gone."""
+    try:
+        return route_to(order.scheduler, timeout_s=_JOIN_TIMEOUT_S)
+    except OSError as error:
+        if order.driver is not None:
+            sys.exit()
+        sys.exit(
+            f"No scheduler answers at {order.scheduler} ({error}). Either the run has ended, or "
+            'this node cannot reach the driver there: set "interface" in the cluster file.'
+        )
+
+
+def _work(order: argparse.Namespace, host: str, scratch: str) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     distributed.versions.optional_packages.clear()  # Dask would load pandas to ask its version.
     with dask.config.set(LEAN_SETTINGS), silence():
-        asyncio.run(_serve(address, scratch))
+        asyncio.run(_serve(order, host, scratch))
 
 
-async def _serve(address: str, scratch: str) -> None:
+async def _serve(order: argparse.Namespace, host: str, scratch: str) -> None:
     try:
         worker = await Worker(
-            address,
+            order.scheduler,
+            name=f"{order.name}/{os.getpid()}",
             nthreads=1,
-            host=LOOPBACK,
-            protocol="tcp",
-            security=Security(require_encryption=False),
+            host=host,
+            protocol="tls" if order.key else "tcp",
+            security=security_from(order.key),
             dashboard_address=HTTP_ADDRESS,
             local_directory=scratch,
             memory_limit=0,  # Tasks return only receipts, so there is nothing to spill.
+            death_timeout=_JOIN_TIMEOUT_S,
         )
     except Exception as error:
-        print(f"A worker could not start: {error.__cause__ or error}", file=sys.stderr)
+        print(f"A worker could not start: {error.__cause__ or error!r}", file=sys.stderr)
         os._exit(_CANNOT_START)
     await worker.finished()
     os._exit(0)  # Without waiting for a task that is still running.

@@ -1,0 +1,167 @@
+"""Before any work: do the workers have this very mcstudy, and can they reach the store?"""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import os
+import re
+import secrets
+import socket
+import sys
+import time
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import mcstudy
+from mcstudy.study.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_QUIET_WAIT_S = 1
+_REMINDER_S = 600
+_SAME_SOFTWARE = "Install the same mcstudy there as here, and restart it."
+
+_log = logging.getLogger("mcstudy.cluster")
+_passed: set[str] = set()
+
+
+@dataclass(frozen=True)
+class Guard:
+    """Travels with each task, and raises InputError on a worker that is unfit to run it.
+
+    A check inside the task cannot be outrun by a worker that joins late, and leaves nothing behind
+    on a cluster that others use.
+    """
+
+    software: tuple[str, str, str]
+    store_url: str = field(repr=False)
+    probe: str
+    token: str = field(default_factory=lambda: secrets.token_hex(8))
+
+    def __call__(self) -> None:
+        if self.token not in _passed and (fault := self.worker_fault()):
+            raise InputError(f"A worker on {socket.gethostname()} {fault}")
+
+    def worker_fault(self) -> str | None:
+        fault = self.software_fault() or _store_fault(self.store_url, self.probe)
+        if fault is None:
+            _passed.add(self.token)
+        return fault
+
+    def software_fault(self) -> str | None:
+        python, version, source = _software()
+        drivers_python, drivers_version, drivers_source = self.software
+        if python != drivers_python:
+            return f"runs Python {python}, and the driver {drivers_python}. Use one version."
+        if version != drivers_version:
+            return f"has mcstudy {version}, and the driver {drivers_version}. {_SAME_SOFTWARE}"
+        if source != drivers_source:
+            return (
+                f"has mcstudy {version} in {_package()}, whose source differs from the driver's. "
+                f"{_SAME_SOFTWARE} If the source has just changed, restart the driver."
+            )
+        return None
+
+
+def check_workers(client: Client, store_url: str, probe: str) -> Guard:
+    """Wait for a worker, check all that are there, and return the guard for those still to come.
+
+    `probe` names a file in the store that lasts as long as the run.
+    """
+    guard = Guard(_software(), os.fspath(store_url), probe)
+    _check_scheduler(client, guard)
+    _wait_for_a_worker(client)
+    answers = client.run(guard.worker_fault, on_error="return")
+    faults = {worker: fault for worker, answer in answers.items() if (fault := _fault_in(answer))}
+    if faults:
+        worker, fault = min(faults.items())
+        count = f" In all, {len(faults)} of {len(answers)} workers are unfit." * (len(answers) > 1)
+        raise InputError(f"The worker at {worker} {fault}{count}")
+    return guard
+
+
+def _check_scheduler(client: Client, guard: Guard) -> None:
+    """The scheduler unpickles tasks, so it needs mcstudy too."""
+    try:
+        answer = client.run_on_scheduler(guard.software_fault)
+    except Exception as error:
+        answer = error
+    if fault := _fault_in(answer):
+        raise InputError(f"The scheduler at {client.scheduler.address} {fault}")
+
+
+def _fault_in(answer: Any) -> str | None:
+    if isinstance(answer, ModuleNotFoundError) and answer.name == "mcstudy":
+        return f"has no mcstudy. {_SAME_SOFTWARE}"
+    if isinstance(answer, OSError):  # It has just died, which is no fault in the set-up.
+        return None
+    if isinstance(answer, Exception):
+        return f"cannot load this mcstudy ({type(answer).__name__}: {answer}). {_SAME_SOFTWARE}"
+    return str(answer) if answer else None
+
+
+def _wait_for_a_worker(client: Client) -> None:
+    start = time.monotonic()
+    next_message_s = _QUIET_WAIT_S
+    while client.status == "running":
+        if client.nthreads():
+            return
+        waited_s = time.monotonic() - start
+        if waited_s >= next_message_s:
+            so_far = f" ({waited_s / 60:.0f} min so far)" if waited_s >= _REMINDER_S else ""
+            _log.info("Waiting for the first worker to join%s. Ctrl-C stops the run.", so_far)
+            next_message_s += _REMINDER_S
+        time.sleep(0.2)
+    raise RunError("The connection to the scheduler was lost before any worker joined.")
+
+
+def _package() -> Path:
+    return Path(mcstudy.__file__).parent
+
+
+@cache
+def _software() -> tuple[str, str, str]:
+    """Return Python's version, mcstudy's, and a hash of mcstudy's source."""
+    digest = hashlib.sha256()
+    for name in sorted(
+        path.relative_to(_package()).as_posix() for path in _package().rglob("*.py")
+    ):
+        if all(part.isidentifier() for part in name.removesuffix(".py").split("/")):
+            digest.update(name.encode() + (_package() / name).read_bytes().replace(b"\r\n", b"\n"))
+    return "{}.{}".format(*sys.version_info), mcstudy.__version__, digest.hexdigest()
+
+
+def _store_fault(store_url: str, probe: str) -> str | None:
+    import fsspec
+
+    action = "read"
+    try:
+        files, root = fsspec.core.url_to_fs(store_url)
+        files.cat_file(f"{root}/{probe}")
+        action = "write to"
+        scratch = f"{root}/{probe}.{secrets.token_hex(8)}.partial"
+        files.pipe_file(scratch, b"")
+        files.rm_file(scratch)
+    except Exception as error:
+        mend = (
+            "Workers need the same packages, credentials and endpoint for it as the driver."
+            if "://" in store_url
+            else "It must be on a file system that the workers share and may write to, or a URL."
+        )
+        cause = f"cannot {action} the store {store_url} ({type(error).__name__}: {error})."
+        return f"{_without_credentials(cause)} {mend}"
+    return None
+
+
+def _without_credentials(text: str) -> str:
+    """Blank passwords and queries in URLs, and whatever secrets the environment holds."""
+    text = re.sub(r"(?<=://)\S*@", "", text)
+    text = re.sub(r"(://[^\s?]*)\?\S*", r"\1", text)
+    for name, value in os.environ.items():
+        if len(value) >= 6 and re.search("KEY|SECRET|TOKEN|PASSWORD", name.upper()):
+            text = text.replace(value, "***")
+    return text
