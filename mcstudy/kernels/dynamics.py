@@ -11,6 +11,7 @@ from mcstudy.kernels.lanes import convert, load, splat, store
 from mcstudy.kernels.neighbours import Grid
 from mcstudy.kernels.random import JITTER, THERMAL, TRAP_CENTRE, Words, normals, uniform_pair
 from mcstudy.kernels.simd import LANES
+from mcstudy.kernels.slots import Slots, scatter
 from mcstudy.kernels.yukawa import Array, ForceLaw, accelerate
 
 
@@ -25,21 +26,12 @@ class Motion(NamedTuple):
     seed: np.uint64
 
 
-class Slots(NamedTuple):
-    """What stands in each slot of a layout. Spare slots repeat a real one."""
-
-    row: NDArray[np.int64]  # the member's place in the batch
-    member: NDArray[np.uint64]  # its number in the ensemble
-    particle: NDArray[np.uint64]
-    real: NDArray[np.bool_]
-
-
 @kernel
 def trap_offsets(members: NDArray[np.int64], seed: np.uint64) -> Array:
     """Draw each member's offset of the trap, uniform within half a pixel."""
     offsets = np.empty((len(members), 2))
     for row in range(len(members)):
-        x, y = uniform_pair(0, 0, members[row], TRAP_CENTRE, seed)
+        x, y = uniform_pair((0, 0, members[row], TRAP_CENTRE), seed, 0)
         offsets[row, 0], offsets[row, 1] = x - 0.5, y - 0.5
     return offsets
 
@@ -57,12 +49,12 @@ def integrate(
 ) -> Array:
     """Fill ``truth`` and ``velocity`` (row, frame, particle, axis), from rest near ``sites``.
 
-    ``sites`` (axis, slot) is relative to the trap's ``centre`` (row, axis). Returns, by lane, the
+    ``sites`` is relative to the trap's ``centre``; both are (axis, slot). Returns, by lane, the
     least squared distance between two particles.
     """
     size = sites.shape[1]
     q, v, work = np.empty((2, size)), np.zeros((2, size)), np.empty((5, 2, size))
-    closest = np.empty(LANES)
+    seen, closest = np.empty((2, size)), np.empty(LANES)
     store(closest, 0, math.inf)
     for i in range(0, size, LANES):
         x, y, _, _ = _draw(motion, slots, i, 0, JITTER)
@@ -73,12 +65,11 @@ def integrate(
             max(frame - 1, 0) * motion.steps_per_frame, frame * motion.steps_per_frame
         ):
             _noisy_step(law, grid, motion, slots, count, q, v, work, closest)
-        for i in range(size):
-            if slots.real[i]:
-                row, particle = np.uint64(slots.row[i]), slots.particle[i]
-                for axis in range(2):
-                    truth[row, frame, particle, axis] = q[axis, i] + centre[row, axis]
-                    velocity[row, frame, particle, axis] = v[axis, i]
+        for i in range(0, size, LANES):
+            store(seen, (0, i), load(q, (0, i)) + load(centre, (0, i)))
+            store(seen, (1, i), load(q, (1, i)) + load(centre, (1, i)))
+        scatter(slots, seen, frame, truth)
+        scatter(slots, v, frame, velocity)
     return closest
 
 

@@ -69,7 +69,7 @@ def advance(state: Array, push: Array, measured: Array, noise: Noise, nis: Array
         )
         belief, surprise = update(prior, z, noise.measurement)
         if bits(waiting):
-            belief = choose_belief(waiting, _first_belief(z, noise.measurement), belief)
+            belief = choose_belief(waiting, first_belief(z, noise.measurement), belief)
         store_belief(state, i, belief)
         store(nis, i, surprise)
 
@@ -154,7 +154,7 @@ def _divided(numerator: Matrix, by: Belief) -> Matrix:
 
 
 @formula
-def _first_belief(z: Matrix, variance: float) -> Belief:
+def first_belief(z: Matrix, variance: float) -> Belief:
     seen = is_seen(z)
     speed = where(seen, 0.0, np.nan)
     rest = matrix(((speed,), (speed,)))

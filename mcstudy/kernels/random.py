@@ -7,8 +7,9 @@ group of pixels. So any number can be drawn alone, in any order, on any worker.
 import math
 
 import numpy as np
+from numpy import uint64 as u
 
-from mcstudy.kernels.jit import formula
+from mcstudy.kernels.jit import formula, step
 from mcstudy.kernels.lanes import convert, fma, reinterpret, sqrt
 from mcstudy.kernels.maths import cos_sin32, log32
 from mcstudy.kernels.simd import Lanes
@@ -17,6 +18,7 @@ from mcstudy.kernels.simd import Lanes
 JITTER, THERMAL, TRAP_CENTRE, READ_NOISE, OUTLIER_PLACE, OUTLIER_SIZE, SHOT_NOISE = range(7)
 ATTEMPT = 16
 
+Address = tuple[int, int, int, int]
 Words = tuple[Lanes, Lanes, Lanes, Lanes]
 
 _LOW, _HALF_WIDTH = np.uint64(0xFFFFFFFF), np.uint64(32)
@@ -39,13 +41,11 @@ def philox(counter: Words, seed: np.uint64) -> Words:
 
 
 @formula
-def uniform_pair(
-    item: int, step: int, member: int, stream: int, seed: np.uint64
-) -> tuple[float, float]:
+def uniform_pair(address: Address, seed: np.uint64, attempt: int) -> tuple[float, float]:
     """Draw two scalars, uniform in the open interval from 0 to 1, with 52 random bits each."""
-    a, b, c, d = philox(
-        (np.uint64(item), np.uint64(step), np.uint64(member), np.uint64(stream)), seed
-    )
+    item, moment, member, stream = address
+    counter = u(item), u(moment), u(member), u(stream + attempt * ATTEMPT)
+    a, b, c, d = philox(counter, seed)
     return _unit(a, b), _unit(c, d)
 
 
@@ -71,3 +71,42 @@ def _box_muller(for_radius: Lanes, for_angle: Lanes) -> tuple[Lanes, Lanes]:
     turn = convert(reinterpret(for_angle | 1, np.int32), np.float32)
     cosine, sine = cos_sin32(turn * (math.pi * 2.0**-32))
     return signed * cosine, signed * sine
+
+
+@formula
+def normal_beyond(bound: float, address: Address, seed: np.uint64) -> float:
+    """Draw from the standard normal's tail above a positive bound (Marsaglia, 1964)."""
+    attempt = 0
+    while True:
+        size, chance = uniform_pair(address, seed, attempt)
+        value = math.sqrt(bound * bound - 2.0 * math.log(size))
+        if chance * value < bound:
+            return value
+        attempt += 1
+
+
+@step
+def poisson(mean: float, address: Address, seed: np.uint64) -> float:
+    """Draw a Poisson count: by inversion for a small mean, else by Hörmann's PTRS (1993)."""
+    if mean < 30.0:
+        chance, _ = uniform_pair(address, seed, 0)
+        count, term = 0.0, math.exp(-mean)
+        while chance > term > 0.0:
+            chance, count = chance - term, count + 1.0
+            term *= mean / count
+        return count
+    b = 0.931 + 2.53 * math.sqrt(mean)
+    a = -0.059 + 0.02483 * b
+    attempt = 0
+    while True:
+        place, chance = uniform_pair(address, seed, attempt)
+        margin = 0.5 - abs(place - 0.5)
+        count = np.floor((2.0 * a / margin + b) * (place - 0.5) + mean + 0.43)
+        if margin >= 0.07 and chance <= 0.9277 - 3.6224 / (b - 2.0):
+            return count
+        height = chance * (1.1239 + 1.1328 / (b - 3.4)) / (a / (margin * margin) + b)
+        if count >= 0 and math.log(height) <= count * math.log(mean) - mean - math.lgamma(
+            count + 1
+        ):
+            return count
+        attempt += 1

@@ -1,9 +1,7 @@
 """The force field: screened pair forces and a parabolic trap, with their Jacobian.
 
-Positions are arrays (axis, slot), with a multiple of sixteen slots, in one of two layouts.
-
-- A cell, where ``grid`` is None: sixteen members side by side, at ``16 * particle + member``.
-- A crystal, with a `Grid`: one member, at ``particle``, and lanes that run over the neighbours.
+Positions are arrays (axis, slot), in a layout of `mcstudy.kernels.slots`. A cell has no ``grid``,
+and sums over all pairs. A crystal has one, and its lanes run over each particle's neighbours.
 """
 
 import math

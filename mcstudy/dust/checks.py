@@ -1,0 +1,99 @@
+"""Parameters that are each valid, but cannot work together. These run before any work."""
+
+import math
+
+import numpy as np
+
+from mcstudy.dust.crystal import is_relaxed, starting_sites, steps_per_frame
+from mcstudy.dust.lattice import lattice_sites
+from mcstudy.dust.parameters import Camera, Locate, Plasma
+from mcstudy.dust.units import count_targets, to_pixels
+
+LARGEST_JOINT_CELL = 19
+_MOST_STEPS_PER_FRAME = 10_000
+_MOST_SWELLING = 1.35
+"""Relaxing in the balancing trap widens a Yukawa lattice by less than this factor."""
+
+
+def plasma_can_be_filmed(plasma: Plasma, camera: Camera) -> None:
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            _check_physics(plasma, camera)
+    except ArithmeticError:
+        raise ValueError(
+            "the forces in [plasma] are too large or too small to compute at this camera's scale. "
+            "Check that lengths are in metres and the mass in kilograms."
+        ) from None
+
+
+def _check_physics(plasma: Plasma, camera: Camera) -> None:
+    physics = to_pixels(plasma, camera)
+    if physics.trap < 0:
+        raise ValueError(
+            'confinement_hz = "auto" finds no trap that balances this lattice, since its forces '
+            "attract on the whole. Give confinement_hz a value, or make spacing_m smaller."
+        )
+    if math.isinf(physics.diffusion):
+        raise ValueError('diffusion_m2_s = "einstein" needs a damping_per_s above 0.')
+    relaxed = is_relaxed(plasma, physics)
+    lattice = lattice_sites(plasma.particles) * physics.spacing
+    predictable = plasma.confinement_hz == "auto" and plasma.force_law == "yukawa"
+    if predictable or not relaxed:
+        _check_fit(lattice, camera, "lattice", swelling=_MOST_SWELLING if relaxed else 1.0)
+    steps = steps_per_frame(plasma, physics)
+    if steps > _MOST_STEPS_PER_FRAME or steps * camera.frames >= 2**32:
+        raise ValueError(
+            f"the motion is so fast that it needs {steps:,} steps per frame; the limits are "
+            f"{_MOST_STEPS_PER_FRAME:,}, and 2^32 in all. Raise frame_rate_hz, or soften the forces."
+        )
+    if relaxed and not (predictable and _fits(lattice * _MOST_SWELLING, camera)):
+        _check_fit(starting_sites(plasma, physics), camera, "relaxed crystal", swelling=1.0)
+
+
+def _needed_size(sites: np.ndarray) -> list[int]:
+    """The pixels across and down that hold the sites, wherever the trap's centre falls."""
+    return [math.ceil(2 * reach + 2) for reach in np.abs(sites).max(axis=1)]
+
+
+def _fits(sites: np.ndarray, camera: Camera) -> bool:
+    width, height = _needed_size(sites)
+    return width <= camera.width_px and height <= camera.height_px
+
+
+def _check_fit(sites: np.ndarray, camera: Camera, name: str, *, swelling: float) -> None:
+    if not _fits(sites, camera):
+        width, height = (size + 12 for size in _needed_size(sites * swelling))
+        raise ValueError(
+            f"the {name} of {sites.shape[1]:,} particles does not fit the image of "
+            f"{camera.width_px} x {camera.height_px} pixels. Set width_px = {width} and "
+            f"height_px = {height}, or make spacing_m smaller or pixel_size_m larger."
+        )
+
+
+def some_frames_are_scored(frames: int, burn_in_frames: int) -> None:
+    if burn_in_frames >= frames:
+        raise ValueError(
+            f"burn_in_frames = {burn_in_frames} leaves none of the {frames} frames to score. "
+            "Lower burn_in_frames, or raise frames."
+        )
+
+
+def targets_exist(targets: int | str, particles: int) -> None:
+    if count_targets(targets, particles) > particles:
+        raise ValueError(f'targets = {targets} exceeds particles = {particles}. Use "all" for all.')
+
+
+def joint_state_is_small(estimator: str, particles: int) -> None:
+    if estimator == "ekf-joint" and particles > LARGEST_JOINT_CELL:
+        raise ValueError(
+            f'estimator = "ekf-joint" takes at most {LARGEST_JOINT_CELL} particles, not '
+            f'{particles}. Use "ekf-tracked".'
+        )
+
+
+def band_is_open(locate: Locate) -> None:
+    if locate.background_sigma_px <= locate.smooth_sigma_px:
+        raise ValueError(
+            f"background_sigma_px = {locate.background_sigma_px:g} must exceed "
+            f"smooth_sigma_px = {locate.smooth_sigma_px:g}, or the band-pass passes nothing."
+        )

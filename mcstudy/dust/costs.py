@@ -1,0 +1,59 @@
+"""Rough CPU seconds and working bytes of each stage, for one member. They size the chunks."""
+
+import math
+
+from mcstudy.dust.crystal import steps_per_frame
+from mcstudy.dust.parameters import Camera, Filter, Locate, Optics, Plasma
+from mcstudy.dust.units import LARGEST_CELL, count_targets, to_pixels
+
+_NANOSECOND = 1e-9
+_LANES = 16
+
+
+def members_at_once(particles: int) -> int:
+    return _LANES if particles <= LARGEST_CELL else 1
+
+
+def simulate_seconds(plasma: Plasma, camera: Camera) -> float:
+    steps = camera.frames * steps_per_frame(plasma, to_pixels(plasma, camera))
+    return steps * plasma.particles * (10 + 4 * _neighbours(plasma, camera)) * _NANOSECOND
+
+
+def observe_seconds(particles: int, camera: Camera, optics: Optics, locate: Locate) -> float:
+    filtered = locate.centroid in ("moment-filtered", "quadratic")
+    noisy = locate.threshold < optics.background + 4 * optics.read_noise
+    whole = filtered or noisy or optics.exposure_fraction > 0 or particles > LARGEST_CELL
+    per_pixel = 1.0 * whole + 2.0 * filtered + 60.0 * (optics.shot_noise_gain > 0)
+    per_frame = 80 * particles + per_pixel * camera.width_px * camera.height_px
+    return camera.frames * per_frame * _NANOSECOND
+
+
+def score_seconds(particles: int, frames: int, targets: int | str) -> float:
+    return frames * 10 * count_targets(targets, particles) * _NANOSECOND
+
+
+def estimate_seconds(plasma: Plasma, camera: Camera, filter: Filter) -> float:
+    particles = plasma.particles
+    filters = count_targets(
+        "all" if filter.estimator == "ekf-tracked" else filter.targets, particles
+    )
+    neighbours = 0 if filter.estimator in ("kalman", "ptv") else _neighbours(plasma, camera)
+    per_frame = (
+        15.0 * particles**3 if filter.estimator == "ekf-joint" else filters * (8 + 2 * neighbours)
+    )
+    return camera.frames * per_frame * (3 if filter.smooth else 1) * _NANOSECOND
+
+
+def observe_bytes(particles: int, camera: Camera) -> float:
+    return 24 * camera.width_px * camera.height_px / members_at_once(particles)
+
+
+def estimate_bytes(particles: int, frames: int, filter: Filter) -> float:
+    if filter.estimator == "ekf-joint":
+        return 8 * frames * (20 * particles + filter.smooth * (4 * particles) ** 2)
+    return 8 * frames * 20 * count_targets(filter.targets, particles) * filter.smooth
+
+
+def _neighbours(plasma: Plasma, camera: Camera) -> float:
+    physics = to_pixels(plasma, camera)
+    return min(plasma.particles - 1, 2 * math.pi * (physics.cutoff / physics.spacing) ** 2)

@@ -1,0 +1,237 @@
+"""The dust model's declaration: simulate, observe, estimate and score.
+
+The stages import their kernels when they first run, so reading a study loads no Numba.
+"""
+
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mcstudy.dust import checks, costs
+from mcstudy.dust.parameters import Camera, Filter, Link, Locate, Optics, Plasma, Score
+from mcstudy.dust.units import count_targets, to_pixels
+from mcstudy.study.metrics import RMS, Mean, Nonuniformity
+from mcstudy.study.model import Model, Output, stage
+from mcstudy.study.streams import Streams
+
+Outputs = dict[str, Any]
+
+_PATHS = ("frame", "particle", "axis")
+_TARGET_PATHS = ("frame", "target", "axis")
+
+
+def _by_frame(meaning: str, units: str = "1") -> Output:
+    return Output(
+        meaning, units=units, dims=("frame",), summed=True, allow_nan=True, dtype="float32"
+    )
+
+
+def _histogram(name: str) -> Output:
+    meaning = f"Sub-pixel histogram of the targets' {name} positions"
+    return Output(meaning, dims=("group", "bin_y", "bin_x"), summed=True, dtype="float32")
+
+
+def _position_scores(name: str, adjective: str) -> dict[str, Output]:
+    return {
+        f"{name}_mse": Output(f"Mean squared error of the {adjective} position", units="px2"),
+        f"{name}_count_by_frame": _by_frame(f"Number of {adjective} targets"),
+        f"{name}_sse_by_frame": _by_frame(
+            f"Sum of the {adjective} positions' squared errors", "px2"
+        ),
+        f"{name}_sse2_by_frame": _by_frame(f"Sum over members of their {name}_sse, squared", "px4"),
+        f"{name}_subpixel": _histogram(adjective),
+    }
+
+
+@stage(
+    {
+        "truth": Output("True position", units="px", dims=_PATHS),
+        "truth_velocity": Output("True velocity", units="px/frame", dims=_PATHS),
+        "trap_centre": Output("Centre of the trap", units="px", dims=("axis",)),
+    },
+    batched=True,
+    seconds=costs.simulate_seconds,
+)
+def simulate(plasma: Plasma, camera: Camera, streams: Streams) -> Outputs:
+    from mcstudy.dust.simulate import simulate_batch
+
+    return simulate_batch(plasma, camera, streams)
+
+
+@stage({"truth_subpixel": _histogram("true")}, batched=True, seconds=costs.score_seconds)
+def score_truth(
+    truth: np.ndarray, particles: int, targets: int | str, score: Score, streams: Streams
+) -> Outputs:
+    from mcstudy.dust.scoring import Tally, make_reference
+
+    reference = make_reference(
+        truth, truth, score.burn_in_frames, count_targets(targets, particles)
+    )
+    tally = Tally(reference, streams.members, 1)
+    tally.score_positions(truth, [])
+    return {"truth_subpixel": tally.histogram(0)}
+
+
+@stage(
+    {
+        "measured": Output("Measured position", units="px", dims=_PATHS, allow_nan=True),
+        "lost_tracks": Output("Times that a particle's track ended"),
+        "identity_swaps": Output("Times that a particle's track strayed by half a spacing"),
+        "false_alarms": Output("Detections that belong to no particle's track", units="1/frame"),
+    },
+    batched=True,
+    together=("locate", "link"),
+    seconds=costs.observe_seconds,
+    memory=costs.observe_bytes,
+)
+def observe(
+    truth: np.ndarray,
+    truth_velocity: np.ndarray,
+    plasma: Plasma,
+    camera: Camera,
+    optics: Optics,
+    locate: list[Locate],
+    link: list[Link],
+    streams: Streams,
+) -> Iterator[Outputs]:
+    from mcstudy.dust.observe import observe_batch
+
+    variants = list(zip(locate, link, strict=True))
+    return observe_batch(truth, truth_velocity, (plasma, camera, optics), variants, streams)
+
+
+@stage(
+    {
+        **_position_scores("measured", "measured"),
+        "missed": Output("Share of the targets' scored frames without a measurement"),
+    },
+    batched=True,
+    seconds=costs.score_seconds,
+)
+def score_measured(
+    truth: np.ndarray,
+    measured: np.ndarray,
+    particles: int,
+    targets: int | str,
+    score: Score,
+    streams: Streams,
+) -> Outputs:
+    from mcstudy.dust.scoring import make_reference, score_measurements
+
+    reference = make_reference(
+        truth, truth, score.burn_in_frames, count_targets(targets, particles)
+    )
+    return score_measurements(reference, measured, streams.members)
+
+
+@stage(
+    {
+        "estimate": Output("Estimated position", units="px", dims=_TARGET_PATHS, allow_nan=True),
+        "estimate_velocity": Output(
+            "Estimated velocity", units="px/frame", dims=_TARGET_PATHS, allow_nan=True
+        ),
+        **_position_scores("estimate", "estimated"),
+        "velocity_mse": Output("Mean squared error of the estimated velocity", units="px2/frame2"),
+        "bias_x": Output("Mean error of the estimated x", units="px"),
+        "bias_y": Output("Mean error of the estimated y", units="px"),
+        "nees": Output("Normalised estimation error squared, of position", allow_nan=True),
+        "nis": Output("Normalised innovation squared", allow_nan=True),
+        "nll": Output("Negative log-likelihood of the true position", allow_nan=True),
+        "nees_sum_by_frame": _by_frame("Sum of the NEES"),
+        "nis_sum_by_frame": _by_frame("Sum of the NIS"),
+        "nis_count_by_frame": _by_frame("Number of innovations"),
+    },
+    batched=True,
+    together=("filter",),
+    seconds=costs.estimate_seconds,
+    memory=costs.estimate_bytes,
+)
+def estimate(
+    truth: np.ndarray,
+    truth_velocity: np.ndarray,
+    trap_centre: np.ndarray,
+    measured: np.ndarray,
+    missed: np.ndarray,
+    plasma: Plasma,
+    camera: Camera,
+    filter: list[Filter],
+    score: Score,
+    streams: Streams,
+    wanted: Collection[str],
+) -> Iterator[Outputs]:
+    """Estimating and scoring are one stage, so that no estimate is stored unless it is kept.
+
+    It names ``missed`` only so that members whose target was never seen do not come here.
+    """
+    from mcstudy.dust.estimate import Evidence, estimate_batch
+    from mcstudy.dust.layout import frozen
+    from mcstudy.dust.scoring import make_reference
+
+    evidence = Evidence(
+        physics=to_pixels(plasma, camera),
+        dynamics=plasma.dynamics,
+        measured=frozen(measured),
+        trap_centre=trap_centre,
+        members=streams.members,
+        reference=make_reference(truth, truth_velocity, score.burn_in_frames, plasma.particles),
+        keep="estimate" in wanted or "estimate_velocity" in wanted,
+    )
+    return estimate_batch(evidence, filter)
+
+
+_BIN_CENTRES = [round(tenth / 10 - 0.45, 2) for tenth in range(10)]
+
+model = Model(
+    "dust",
+    sections={
+        "plasma": Plasma,
+        "camera": Camera,
+        "optics": Optics,
+        "locate": Locate,
+        "link": Link,
+        "filter": Filter,
+        "score": Score,
+    },
+    stages=[simulate, score_truth, observe, score_measured, estimate],
+    metrics={
+        "measured_rms": RMS("measured_mse", "RMS error of the measured position", squared=True),
+        "estimate_rms": RMS("estimate_mse", "RMS error of the estimated position", squared=True),
+        "velocity_rms": RMS("velocity_mse", "RMS error of the estimated velocity", squared=True),
+        **{name: Mean(name) for name in ("bias_x", "bias_y", "nees", "nis", "nll", "missed")},
+        **{
+            f"{name}_locking": Nonuniformity(f"{name}_subpixel", f"Pixel locking of the {what}")
+            for name, what in [
+                ("truth", "truth"),
+                ("measured", "measurements"),
+                ("estimate", "estimates"),
+            ]
+        },
+        **{name: Mean(name) for name in ("lost_tracks", "identity_swaps", "false_alarms")},
+    },
+    dims={
+        "frame": lambda frames: frames,
+        "particle": lambda particles: particles,
+        "target": count_targets,
+        "axis": ["x", "y"],
+        "group": 8,
+        "bin_y": _BIN_CENTRES,
+        "bin_x": _BIN_CENTRES,
+    },
+    checks=[
+        checks.plasma_can_be_filmed,
+        checks.some_frames_are_scored,
+        checks.targets_exist,
+        checks.joint_state_is_small,
+        checks.band_is_open,
+    ],
+    batch=costs.members_at_once,
+    sources=[Path(__file__).parent, Path(__file__).parent.with_name("kernels")],
+    objective="estimate_rms",
+    starter={
+        "members": 1000,
+        "seed": 2010,
+        "sweep": {"centroid": ["threshold", "moment"], "sigma_q": {"log": [0.001, 10], "num": 25}},
+    },
+)

@@ -1,0 +1,62 @@
+"""The first stage: the true motion of each member's particles."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mcstudy.dust.crystal import (
+    closest_sites,
+    fastest_rate,
+    is_relaxed,
+    starting_sites,
+    steps_per_frame,
+)
+from mcstudy.dust.layout import by_slot, force_law, frozen, grid_for, layouts
+from mcstudy.dust.parameters import Camera, Plasma
+from mcstudy.dust.units import Physics, to_pixels
+from mcstudy.kernels.dynamics import Motion, integrate, trap_offsets
+from mcstudy.kernels.simd import LANES
+from mcstudy.study.streams import Streams
+
+_UNRESOLVED_PHASE = 1.5
+"""A step that turns a close pair's oscillation by more than this cannot be trusted."""
+
+
+def simulate_batch(plasma: Plasma, camera: Camera, streams: Streams) -> dict[str, Any]:
+    physics, members = to_pixels(plasma, camera), frozen(streams.members)
+    sites = starting_sites(plasma, physics).T
+    closest = closest_sites(plasma, physics) if is_relaxed(plasma, physics) else None
+    motion = _motion(physics, steps_per_frame(plasma, physics, closest), streams.seed)
+    middle = (camera.width_px - 1) / 2, (camera.height_px - 1) / 2
+    centre = trap_offsets(members, motion.seed) + middle
+    shape = len(members), camera.frames, plasma.particles, 2
+    truth, velocity = np.empty(shape), np.empty(shape)
+    law, grid, nearest = force_law(physics), grid_for(plasma.particles), np.empty(len(members))
+    for slots in layouts(members, plasma.particles):
+        start, origin = by_slot(sites, slots.particle), by_slot(centre, slots.row)
+        squares = integrate(law, grid, motion, slots, start, origin, truth, velocity)
+        nearest[slots.row[:LANES]] = np.sqrt(squares if grid is None else squares.min())
+    failed = _unresolved(physics, motion.steps_per_frame, nearest)
+    return {"truth": truth, "truth_velocity": velocity, "trap_centre": centre, "failed": failed}
+
+
+def _motion(physics: Physics, steps: int, seed: int) -> Motion:
+    return Motion(
+        steps_per_frame=steps,
+        jitter=physics.jitter,
+        position_noise=math.sqrt(2 * physics.diffusion / steps),
+        velocity_noise=math.sqrt(physics.thermal_variance * math.tanh(physics.damping / steps)),
+        damping=physics.damping,
+        seed=np.uint64(seed),
+    )
+
+
+def _unresolved(physics: Physics, steps: int, nearest: np.ndarray) -> dict[int, str]:
+    """Fail the members in which two particles came closer than the step can follow."""
+    if physics.particles == 1 or physics.pair.strength == 0:
+        return {}
+    phases = [fastest_rate(physics, max(r, 1e-9)) / steps for r in nearest[nearest < math.inf]]
+    rows = np.flatnonzero(nearest < math.inf)[np.greater(phases, _UNRESOLVED_PHASE)]
+    reason = f"two particles came too close for {steps} step(s) per frame: raise steps_per_frame"
+    return dict.fromkeys(rows.tolist(), reason)

@@ -1,0 +1,220 @@
+"""Camera frames: drawn whole, or only where a pixel can pass a threshold.
+
+Both ways give every pixel that they draw the same counts, so the centroids of the lazy way are
+exactly those of the whole frame.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint64 as u
+from numpy.typing import NDArray
+
+from mcstudy.kernels.jit import formula, kernel, step
+from mcstudy.kernels.lanes import absolute, bits, load
+from mcstudy.kernels.maths import lane_numbers
+from mcstudy.kernels.random import SHOT_NOISE, poisson
+from mcstudy.kernels.sensor import (
+    OUTLIER,
+    ROW_ADDRESS,
+    TILE,
+    Camera,
+    Pixels,
+    Shot,
+    clear_tile,
+    light_tile,
+    make_pixels,
+    mark_tile,
+    next_outlier,
+    read_outlier,
+    read_tile,
+    support,
+)
+from mcstudy.kernels.simd import LANES
+from mcstudy.kernels.slots import whole_lanes
+from mcstudy.kernels.strips import lowest_one
+
+Array = NDArray[np.float64]
+
+_MOST_LAZY_SPOTS = 64
+_MOST_BLUR_SEGMENTS = 256
+_STRAY_LIGHT = 0.05  # counts, from all the spots but the nearest
+
+
+class Canvas(NamedTuple):
+    """Room to draw in. The images have margins, which hold no meaning."""
+
+    light: Pixels
+    image: Pixels
+    spots: Array  # (axis, spot)
+
+
+class Shortcut(NamedTuple):
+    """Where pixels can pass a threshold, if no two spots are closer than ``separation``."""
+
+    threshold: float  # a whole number
+    reach: float  # from a spot, along either axis
+    separation: float
+
+
+def make_canvas(camera: Camera, spots: int) -> Canvas:
+    return Canvas(make_pixels(camera), make_pixels(camera), np.zeros((2, whole_lanes(spots))))
+
+
+def find_shortcut(camera: Camera, spots: int, threshold: float) -> Shortcut | None:
+    """Return the bounds that lazy drawing needs, or None if there are none."""
+    sigma, whole = camera.psf_sigma, math.floor(threshold)
+    peak = camera.flux / (2 * math.pi * sigma**2)
+    rounding = 1e-5 * (camera.flux + whole)
+    allowed = whole + 0.5 - camera.background - OUTLIER * camera.read_noise
+    allowed -= _STRAY_LIGHT + rounding
+    if allowed <= 0 or camera.shot_noise_gain or camera.exposure or spots > _MOST_LAZY_SPOTS:
+        return None
+
+    def share(distance: float) -> float:
+        scale = math.sqrt(0.5) / sigma
+        return (math.erf((distance + 0.5) * scale) - math.erf((distance - 0.5) * scale)) / 2
+
+    near, far = 0.0, 1 + 10 * sigma
+    while far - near > 1e-3:
+        middle = (near + far) / 2
+        bright = camera.flux * share(0) * share(middle) > allowed
+        near, far = (middle, far) if bright else (near, middle)
+    fading = sigma * math.sqrt(2 * math.log(max(peak * spots / _STRAY_LIGHT, 1)))
+    return Shortcut(float(whole), far, 2 * (fading + math.sqrt(0.5)))
+
+
+@kernel
+def draw_frame(
+    camera: Camera, canvas: Canvas, shot: Shot, position: Array, velocity: Array
+) -> None:
+    """Draw a whole frame into ``canvas.image``, from (particle, axis) arrays."""
+    draw_whole(camera, canvas, shot, position, velocity)
+
+
+@step
+def draw_whole(
+    camera: Camera, canvas: Canvas, shot: Shot, position: Array, velocity: Array
+) -> None:
+    light, image = canvas.light, canvas.image
+    for row in range(0, camera.height, TILE):
+        for column in range(0, camera.width, TILE):
+            clear_tile(camera, light, row, column)
+    for spot in range(len(position)):
+        dx, dy = velocity[spot, 0] * camera.exposure, velocity[spot, 1] * camera.exposure
+        _light_streak(camera, light, position[spot, 0], position[spot, 1], dx, dy)
+    if camera.shot_noise_gain > 0.0:
+        _count_photons(camera, shot, light)
+    for row in range(0, camera.height, TILE):
+        for column in range(0, camera.width, TILE):
+            read_tile(camera, shot, light, image, row, column)
+    pixel = next_outlier(camera, shot, -1)
+    while pixel < camera.width * camera.height:
+        row, column = pixel // camera.width, pixel % camera.width
+        image[row, column] = read_outlier(camera, shot, light[row, column], pixel)
+        pixel = next_outlier(camera, shot, pixel)
+
+
+@formula
+def _light_streak(camera: Camera, light: Pixels, x: float, y: float, dx: float, dy: float) -> None:
+    """Add a spot that moves by (dx, dy), through (x, y), while the shutter is open.
+
+    The path is integrated by two-point Gauss quadrature on segments no longer than the spot's width.
+    """
+    length = math.sqrt(dx * dx + dy * dy) / camera.psf_sigma
+    points = 2 * int(min(length + 1.0, _MOST_BLUR_SEGMENTS)) if length > 0.0 else 1
+    for point in range(points):
+        time = (point // 2 * 2 + 1 + (point % 2 * 2 - 1) / math.sqrt(3.0)) / points - 0.5
+        at_x, at_y = x + time * dx, y + time * dy
+        for row in _tiles(at_y, support(camera), camera.height):
+            for column in _tiles(at_x, support(camera), camera.width):
+                light_tile(camera, light, row, column, at_x, at_y, camera.flux / points)
+
+
+@formula
+def _count_photons(camera: Camera, shot: Shot, light: Pixels) -> None:
+    for row in range(camera.height):
+        for column in range(camera.width):
+            address = row * ROW_ADDRESS + column, shot.frame, shot.member, SHOT_NOISE
+            mean = max(light[row, column], 0.0) / camera.shot_noise_gain
+            light[row, column] = camera.shot_noise_gain * poisson(mean, address, camera.seed)
+
+
+@formula
+def draw_bright(
+    camera: Camera,
+    canvas: Canvas,
+    shot: Shot,
+    position: Array,
+    shortcut: Shortcut,
+    marks: NDArray[np.uint64],
+) -> bool:
+    """Mark the pixels above the threshold, and draw at least those. ``marks`` has the canvas's rows.
+
+    Returns False, having drawn nothing, if two spots are too close for the shortcut.
+    """
+    spots, count = canvas.spots, len(position)
+    for spot in range(count):
+        spots[0, spot], spots[1, spot] = position[spot, 0], position[spot, 1]
+    for row in range(marks.shape[0]):
+        for word in range(marks.shape[1]):
+            marks[row, word] = 0
+    if _are_crowded(spots, count, shortcut.separation):
+        return False
+    for spot in range(count):
+        for row in _tiles(spots[1, spot], shortcut.reach, camera.height):
+            for column in _tiles(spots[0, spot], shortcut.reach, camera.width):
+                _gather_light(camera, canvas.light, row, column, spots, count)
+                read_tile(camera, shot, canvas.light, canvas.image, row, column)
+                mark_tile(camera, canvas.image, row, column, shortcut.threshold, marks)
+    pixel = next_outlier(camera, shot, -1)
+    while pixel < camera.width * camera.height:
+        row, column = pixel // camera.width, pixel % camera.width
+        _gather_light(camera, canvas.light, row, column, spots, count)
+        counts = read_outlier(camera, shot, canvas.light[row, column], pixel)
+        canvas.image[row, column] = counts
+        marks[row, column >> 6] |= u(counts > shortcut.threshold) << u(column & 63)
+        pixel = next_outlier(camera, shot, pixel)
+    return True
+
+
+@formula
+def _tiles(centre: float, reach: float, size: int) -> range:
+    """Return the even starts of tiles that cover the image's pixels within reach, along one axis."""
+    first = math.ceil(min(max(centre - reach, 0.0), size + 1.0))
+    last = math.floor(max(min(centre + reach, size - 1.0), -1.0))
+    return range(first & ~1, last + 1, TILE)
+
+
+@formula
+def _are_crowded(spots: Array, count: int, separation: float) -> bool:
+    close = 0
+    for spot in range(1, count):
+        for first in range(0, spot, LANES):
+            dx = load(spots, (0, first)) - spots[0, spot]
+            dy = load(spots, (1, first)) - spots[1, spot]
+            close |= bits((dx * dx + dy * dy < separation**2) & (lane_numbers() < spot - first))
+    return close != 0
+
+
+@formula
+def _gather_light(
+    camera: Camera, light: Pixels, row: int, column: int, spots: Array, count: int
+) -> None:
+    """Light one tile with every spot that reaches it, in the order that a whole frame takes."""
+    clear_tile(camera, light, row, column)
+    middle = (TILE - 1) / 2
+    for first in range(0, count, LANES):
+        dx, dy = (
+            load(spots, (0, first)) - (column + middle),
+            load(spots, (1, first)) - (row + middle),
+        )
+        reach = support(camera) + TILE / 2
+        near = bits(
+            (absolute(dx) < reach) & (absolute(dy) < reach) & (lane_numbers() < count - first)
+        )
+        while near:
+            spot = u(first + lowest_one(near))
+            light_tile(camera, light, row, column, spots[0, spot], spots[1, spot], camera.flux)
+            near &= near - 1
