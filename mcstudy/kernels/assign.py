@@ -12,8 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64 as u
 
-from mcstudy.kernels.grid import Grid, fill_grid, make_grid, places_near, rows_near
 from mcstudy.kernels.jit import formula, step
+from mcstudy.kernels.neighbours import (
+    Extent,
+    Grid,
+    make_grid,
+    run_near,
+    sort_into_cells,
+    strips_near,
+)
 from mcstudy.kernels.strips import SHORT, bits_within, lowest_one
 
 X, Y, GATE, WORTH = range(4)  # The columns of a forecast, which has a row per track.
@@ -24,6 +31,7 @@ class Search(NamedTuple):
     """The scratch space of `assign`. Arrays have an entry per detection."""
 
     grid: Grid
+    points: np.ndarray  # (axis, detection)
     owner: np.ndarray  # The track that holds it.
     price: np.ndarray  # The dual variable: what competition has added to its cost.
     distance: np.ndarray  # The cost of the cheapest path to it in this search.
@@ -33,7 +41,10 @@ class Search(NamedTuple):
 
 def make_search(capacity: int) -> Search:
     owner, via, reached = np.empty((3, capacity), np.int64)
-    return Search(make_grid(capacity), owner, np.empty(capacity), np.empty(capacity), via, reached)
+    price, distance = np.empty((2, capacity))
+    return Search(
+        make_grid(capacity), np.empty((2, capacity)), owner, price, distance, via, reached
+    )
 
 
 @formula
@@ -78,14 +89,21 @@ def _assign_globally(
     search: Search,
     match: np.ndarray,
 ) -> None:
-    fill_grid(search.grid, x, y, count)
     for detection in range(count):
+        search.points[0, u(detection)] = x[u(detection)]
+        search.points[1, u(detection)] = y[u(detection)]
         search.owner[u(detection)] = NONE
         search.price[u(detection)] = 0.0
         search.distance[u(detection)] = np.inf
+    gates = 0.0
     for track in range(tracks):
         match[u(track)] = NONE
-        _augment(forecast, track, x, y, search, match)
+        gates += forecast[u(track), GATE]
+    if tracks and count:
+        grid = Grid(search.grid.position, search.grid.particle, search.grid.starts[: 2 * count + 2])
+        extent = sort_into_cells(grid, search.points, count, 4.0 * gates / tracks)
+        for track in range(tracks):
+            _augment(forecast, track, search, extent, match)
 
 
 @formula
@@ -98,7 +116,7 @@ def _cost(forecast: np.ndarray, track: int, x: float, y: float) -> float:
 
 @formula
 def _augment(
-    forecast: np.ndarray, new: int, x: np.ndarray, y: np.ndarray, search: Search, match: np.ndarray
+    forecast: np.ndarray, new: int, search: Search, extent: Extent, match: np.ndarray
 ) -> None:
     """Add a track to an optimal assignment, by Dijkstra's search for the cheapest chain of swaps.
 
@@ -111,7 +129,7 @@ def _augment(
     while True:
         if release < least:
             loser, least = track, release
-        frontier = _offer(forecast, track, release, x, y, search, settled, frontier)
+        frontier = _offer(forecast, track, release, search, extent, settled, frontier)
         if settled == frontier:
             break
         nearest = _nearest(search, settled, frontier)
@@ -124,7 +142,8 @@ def _augment(
             break
         reached[u(nearest)], reached[u(settled)] = reached[u(settled)], detection
         settled += 1
-        held = _cost(forecast, track, x[u(detection)], y[u(detection)]) + price[u(detection)]
+        x, y = search.points[0, u(detection)], search.points[1, u(detection)]
+        held = _cost(forecast, track, x, y) + price[u(detection)]
         release = distance[u(detection)] - held
 
     for place in range(frontier):
@@ -145,9 +164,8 @@ def _offer(
     forecast: np.ndarray,
     track: int,
     release: float,
-    x: np.ndarray,
-    y: np.ndarray,
     search: Search,
+    extent: Extent,
     settled: int,
     frontier: int,
 ) -> int:
@@ -155,10 +173,13 @@ def _offer(
     grid, distance, gate = search.grid, search.distance, forecast[u(track), GATE]
     # Paths only lengthen. Holding rounding errors to that keeps a settled detection settled.
     floor = distance[u(search.reached[u(settled - 1)])] if settled else -np.inf
-    for row in rows_near(grid, forecast[u(track), Y], gate):
-        for place in places_near(grid, row, forecast[u(track), X], gate):
-            detection = u(grid.order[u(place)])
-            cost = _cost(forecast, track, x[detection], y[detection])
+    x, y = forecast[u(track), X], forecast[u(track), Y]
+    first_strip, end_strip = strips_near(extent, y, gate)
+    for strip in range(first_strip, end_strip):
+        first, end = run_near(grid, extent, strip, x, y, gate)
+        for place in range(first, end):
+            detection = u(grid.particle[u(place)])
+            cost = _cost(forecast, track, grid.position[0, u(place)], grid.position[1, u(place)])
             length = max(release + cost + search.price[detection], floor)
             if cost < 0.0 and length < distance[detection]:
                 if distance[detection] == np.inf:

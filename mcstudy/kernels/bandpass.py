@@ -1,9 +1,13 @@
 """The Gaussian band-pass: a narrow blur, which calms the noise, less a wide one, the background.
 
-Both blurs run row by row through a ring of recent rows, so the work stays in cache. The image is
-mirrored at its edges.
+Both blurs run row by row, so the work stays in cache. The image is mirrored at its edges.
+
+A wide blur is split into two equal blurs down the columns. After the first, every few rows say all
+that there is to say, so only those are blurred across, and the second fills in the rest. That is
+the same Gaussian to a part in a thousand, at a cost that hardly grows with its width.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,17 +17,21 @@ from mcstudy.kernels.jit import step
 from mcstudy.kernels.strips import WORD, weigh_strips
 
 _REACH_SIGMAS = 3.5
+_ROWS_PER_SIGMA = 0.8
 
 
 class Blur(NamedTuple):
     """A Gaussian blur of images of one size."""
 
-    taps: np.ndarray
-    columns: np.ndarray  # The image's column behind each place of `line`.
-    across: np.ndarray  # 0, 1, 2, ...: the offsets of the taps in `line`.
-    down: np.ndarray  # Where in `ring` each row lies, from the mirrored rows above the image on.
+    down: np.ndarray  # The taps of the first blur down the columns.
+    across: np.ndarray
+    fill: np.ndarray  # The taps of the second, for each row from one kept row to the next.
+    rows: np.ndarray  # The image's rows, with mirrored margins.
+    columns: np.ndarray  # Its columns, likewise.
+    counting: np.ndarray  # 0, 1, 2, ...
     line: np.ndarray  # One row, with mirrored margins.
-    ring: np.ndarray  # Recent rows, blurred across.
+    ring: np.ndarray  # The latest kept rows.
+    turns: np.ndarray  # The rows of the ring, twice over.
 
 
 class BandPass(NamedTuple):
@@ -43,21 +51,38 @@ def aligned_image(height: int, width: int) -> np.ndarray:
 
 def gaussian_taps(sigma: float) -> np.ndarray:
     reach = int(_REACH_SIGMAS * sigma + 0.5)
-    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2) if reach else np.ones(1)
-    return (taps / taps.sum()).astype(np.float32)
+    return _bell(np.arange(-reach, reach + 1), sigma) if reach else np.ones(1, np.float32)
+
+
+def _bell(offsets: np.ndarray, sigma: float) -> np.ndarray:
+    taps = np.exp(-0.5 * (offsets / sigma) ** 2)
+    return (taps / taps.sum(axis=-1, keepdims=True)).astype(np.float32)
+
+
+def _mirrored(size: int, before: int, after: int) -> np.ndarray:
+    places = np.arange(-before, size + after) % (2 * size)
+    return np.minimum(places, 2 * size - 1 - places)
 
 
 def make_blur(height: int, width: int, sigma: float) -> Blur:
-    taps = gaussian_taps(sigma)
-    reach = len(taps) // 2
-    ring = aligned_image(min(height, len(taps)), width)
+    down = across = gaussian_taps(sigma)
+    fill, lead, every = np.ones((1, 1), np.float32), 0, int(_ROWS_PER_SIGMA * sigma)
+    if every > 1:
+        half = sigma / math.sqrt(2)
+        down = gaussian_taps(half)
+        lead = len(down) // 2 // every * every
+        fill = _bell(np.arange(-lead, lead + every + 1, every) - np.arange(every)[:, None], half)
+    ring, margin = aligned_image(fill.shape[1], width), len(down) // 2 + lead
     return Blur(
-        taps=taps,
-        columns=np.pad(np.arange(width), reach, "symmetric"),
-        across=np.arange(len(taps)),
-        down=np.pad(np.arange(height), reach, "symmetric") % len(ring) * ring.shape[1],
-        line=np.zeros(ring.shape[1] + 2 * reach, np.float32),
+        down=down,
+        across=across,
+        fill=fill,
+        rows=_mirrored(height, margin, margin + every),
+        columns=_mirrored(width, len(across) // 2, len(across) // 2),
+        counting=np.arange(len(across)),
+        line=np.zeros(ring.shape[1] + len(across), np.float32),
         ring=ring,
+        turns=np.arange(2 * len(ring)) % len(ring),
     )
 
 
@@ -77,26 +102,37 @@ def band_pass(image: np.ndarray, band: BandPass) -> None:
     """Fill ``band.filtered``."""
     filtered, level = band.filtered, band.level
     for row in range(filtered.shape[0]):
-        blur_row(image, band.smooth, row, filtered, row)
-        blur_row(image, band.background, row, level, row % len(level))
+        _blur_row(image, band.smooth, row, filtered[row])
+        _blur_row(image, band.background, row, level[0])
         for column in range(filtered.shape[1]):
             filtered[u(row), u(column)] -= level[0, u(column)]
 
 
 @step
-def blur_row(image: np.ndarray, blur: Blur, row: int, out: np.ndarray, out_row: int) -> None:
+def _blur_row(image: np.ndarray, blur: Blur, row: int, out: np.ndarray) -> None:
     """Write one row of the blurred image. Rows must be asked for in order, from 0."""
-    taps, line, ring = blur.taps, blur.line, blur.ring
-    reach, padded = len(taps) // 2, ring.shape[1]
-    height, width = len(blur.down) - 2 * reach, len(blur.columns) - 2 * reach
-    for new in range(row + reach if row else 0, min(row + reach + 1, height)):
-        for column in range(width):
-            line[u(reach + column)] = image[u(new), u(column)]
-        for left in range(reach):
-            right = u(reach + width + left)
-            line[u(left)] = image[u(new), u(blur.columns[u(left)])]
-            line[right] = image[u(new), u(blur.columns[right])]
-        for at in range(0, padded, WORD):
-            weigh_strips(line, at, blur.across, taps, ring, blur.down[u(new + reach)] + at)
-    for at in range(0, padded, WORD):
-        weigh_strips(ring, at, blur.down[row:], taps, out, out_row * padded + at)
+    every, depth = blur.fill.shape
+    if every == 1:
+        _blur_kept_row(image, blur, row, out)
+        return
+    first, phase = divmod(row, every)
+    if phase == 0:
+        for kept in range(first + depth - 1 if row else 0, first + depth):
+            _blur_kept_row(image, blur, kept * every, blur.ring[kept % depth])
+    turns, taps = blur.turns[first % depth :], blur.fill[phase]
+    for at in range(0, len(out), WORD):
+        weigh_strips(blur.ring, at, WORD, turns, len(out), taps, out, at)
+
+
+@step
+def _blur_kept_row(image: np.ndarray, blur: Blur, first_row: int, out: np.ndarray) -> None:
+    line, rows, reach = blur.line, blur.rows[first_row:], len(blur.across) // 2
+    width = len(blur.columns) - 2 * reach
+    for at in range(0, width, WORD):
+        weigh_strips(image, at, width - at, rows, image.shape[1], blur.down, line, reach + at)
+    for left in range(reach):
+        right = u(reach + width + left)
+        line[u(left)] = line[u(reach + blur.columns[u(left)])]
+        line[right] = line[u(reach + blur.columns[right])]
+    for at in range(0, width, WORD):
+        weigh_strips(line, at, WORD, blur.counting, 1, blur.across, out, at)

@@ -141,23 +141,42 @@ def mass_and_moment(_: Any, pixels: Any, at: Any, count: Any) -> Any:
 
 
 @intrinsic
-def weigh_strips(_: Any, source: Any, at: Any, offsets: Any, taps: Any, out: Any, to: Any) -> Any:
-    """Write `WORD` pixels: ``out[to + c]`` = Σ ``taps[k] · source[at + offsets[k] + c]``."""
+def weigh_strips(
+    _: Any, source: Any, at: Any, count: Any, steps: Any, stride: Any, taps: Any, out: Any, to: Any
+) -> Any:
+    """Write `WORD` pixels: ``out[to + c]`` = Σ ``taps[k] · source[at + steps[k] · stride + c]``."""
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        pixels, first, length, step_list, step_size, tap_list, target, target_at = args
         strip = ir.VectorType(ir.FloatType(), WORD)
         total = cgutils.alloca_once_value(builder, ir.Constant(strip, None))
-        count = context.make_array(taps)(context, builder, args[3]).nitems
-        with cgutils.for_range(builder, count) as loop:
-            offset = builder.load(_address(context, builder, offsets, args[2], loop.index))
-            tap = builder.load(_address(context, builder, taps, args[3], loop.index))
-            first = _address(context, builder, source, args[0], builder.add(args[1], offset), WORD)
-            terms = builder.load(first, align=4), _splat(builder, tap, WORD), builder.load(total)
-            builder.store(_call(builder, f"llvm.fmuladd.v{WORD}f32", strip, *terms), total)
-        target = _address(context, builder, out, args[4], args[5], WORD)
-        builder.store(builder.load(total), target, align=4)
+        tap_count = context.make_array(taps)(context, builder, tap_list).nitems
+        with builder.if_else(builder.icmp_signed(">=", length, _INT64(WORD))) as branches:
+            for branch, limit in zip(branches, (_INT64(WORD), length), strict=True):
+                with branch, cgutils.for_range(builder, tap_count) as loop:
+                    step = builder.load(_address(context, builder, steps, step_list, loop.index))
+                    tap = builder.load(_address(context, builder, taps, tap_list, loop.index))
+                    place = builder.add(first, builder.mul(step, step_size))
+                    values, _ = _load(context, builder, source, pixels, place, limit, WORD)
+                    terms = values, _splat(builder, tap, WORD), builder.load(total)
+                    builder.store(_call(builder, f"llvm.fmuladd.v{WORD}f32", strip, *terms), total)
+        address = _address(context, builder, out, target, target_at, WORD)
+        builder.store(builder.load(total), address, align=4)
         return context.get_dummy_value()
 
-    signature = types.none(source, types.int64, offsets, taps, out, types.int64)
+    whole = types.int64
     fits = all(_is_flat(each, types.float32) for each in (source, taps, out))
-    return (signature, build) if fits and _is_flat(offsets, types.int64) else None
+    signature = types.none(source, whole, whole, steps, whole, taps, out, whole)
+    return (signature, build) if fits and _is_flat(steps, whole) else None
+
+
+@intrinsic
+def bits_greater(_: Any, pixels: Any, at: Any, other: Any, count: Any) -> Any:
+    """Return a bit for each of up to `WORD` pixels: whether it exceeds its match from ``other``."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        strips = [_load(context, builder, pixels, args[0], k, args[3], WORD)[0] for k in args[1:3]]
+        return builder.bitcast(builder.fcmp_ordered(">", *strips), _INT64)
+
+    signature = types.uint64(pixels, types.int64, types.int64, types.int64)
+    return (signature, build) if _is_flat(pixels, types.float32) else None
