@@ -1,0 +1,92 @@
+"""The whole camera frames from which a member's measurements come."""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+
+from mcstudy.dust.parameters import Camera, Optics, Plasma
+from mcstudy.study.errors import InputError, RunError
+from mcstudy.study.streams import Streams
+from mcstudy.study.study import MAX_MEMBERS, Study
+from mcstudy.study.sweep import check_count
+
+_LARGEST_ARRAY_BYTES = 4e9
+_LARGEST_PLAIN_TIFF_BYTES = 3.9e9
+
+
+class Film:
+    """One member's frames, drawn one at a time."""
+
+    def __init__(self, study: Study, member: int) -> None:
+        sections = study.model.sections
+        if [sections.get(name) for name in ("plasma", "camera", "optics")] != [
+            Plasma,
+            Camera,
+            Optics,
+        ]:
+            raise InputError(f'Only the model "dust" has frames, and this is "{study.model.name}".')
+        self._streams = Streams(
+            study.seed, np.array([check_count(member, "member", 0, MAX_MEMBERS - 1)]), "simulate"
+        )
+        seen = {*Plasma.model_fields, *Camera.model_fields, *Optics.model_fields}
+        unseen = {name: values[0] for name, values in study.sweep.items() if name not in seen}
+        point = study.replace(parameters=unseen).point()
+        self._plasma, self._camera = cast(Plasma, point["plasma"]), cast(Camera, point["camera"])
+        self._optics = cast(Optics, point["optics"])
+        self.shape = self._camera.frames, self._camera.height_px, self._camera.width_px
+        self.dtype = np.dtype(np.uint8 if self._optics.bit_depth <= 8 else np.uint16)
+        self.nbytes = math.prod(self.shape) * self.dtype.itemsize
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        from mcstudy.dust.layout import frozen, sensor_of
+        from mcstudy.dust.simulate import simulate_batch
+        from mcstudy.kernels.render import draw_frame, make_canvas
+        from mcstudy.kernels.sensor import Shot
+
+        motion = simulate_batch(self._plasma, self._camera, self._streams)
+        member = int(self._streams.members[0])
+        if motion["failed"]:
+            raise RunError(f"Member {member} has no frames: {motion['failed'][0]}.")
+        camera = sensor_of(self._camera, self._optics, self._streams.seed)
+        canvas = make_canvas(camera, self._plasma.particles)
+        path = zip(frozen(motion["truth"][0]), frozen(motion["truth_velocity"][0]), strict=True)
+        for frame, (position, velocity) in enumerate(path):
+            draw_frame(camera, canvas, Shot(member, frame), position, velocity)
+            yield canvas.image[: camera.height, : camera.width].astype(self.dtype)
+
+    def write_tiff(self, path: Path) -> None:
+        """Write a page per frame. A file already there is replaced only by a finished one."""
+        import tifffile
+
+        partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+        try:
+            tifffile.imwrite(
+                partial,
+                iter(self),
+                shape=self.shape,
+                dtype=self.dtype,
+                photometric="minisblack",
+                bigtiff=self.nbytes > _LARGEST_PLAIN_TIFF_BYTES,
+            )
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def render(study: Study, *, member: int = 0) -> np.ndarray:
+    """Return the very frames that a member's measurements come from, as (frame, row, column).
+
+    The study must not sweep the plasma, the camera or the optics. The limit is 4 GB of frames;
+    the command ``mcstudy render`` streams any number to a file.
+    """
+    film = Film(study, member)
+    if film.nbytes > _LARGEST_ARRAY_BYTES:
+        raise InputError(
+            f"These frames take {film.nbytes / 1e9:.1f} GB, and the limit for an array is 4 GB. "
+            "Lower frames, or write them to a file with `mcstudy render`."
+        )
+    return np.fromiter(film, np.dtype((film.dtype, film.shape[1:])), film.shape[0])
