@@ -20,3 +20,8 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if close:
         return f'Did you mean "{by_lower[close[0]]}"?'
     return f"Choose from: {', '.join(names)}." if names else ""
+
+
+def printable(text: str) -> str:
+    """Blank the characters with which text could command a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)

@@ -1,0 +1,86 @@
+"""The ``mcstudy`` command: its subcommands, and how each ending becomes an exit status."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from functools import wraps
+from importlib import import_module, util
+from typing import Annotated, Any
+
+import typer
+
+import mcstudy
+from mcstudy.study.errors import InputError, RunError, printable
+
+_COMMANDS = {
+    "studies": ("init", "run", "status", "summary", "replay"),
+    "tuning": ("tune",),
+    "report": ("report",),
+    "render": ("render",),
+    "footage": ("locate", "track"),
+}
+_RESUMABLE = ("run", "tune")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line, and exit."""
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_mcstudy)
+    for module, names in _COMMANDS.items():
+        if util.find_spec(f"mcstudy.cli.{module}"):
+            for name in names:
+                app.command()(_reporting(getattr(import_module(f"mcstudy.cli.{module}"), name)))
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    app(args=arguments, prog_name="mcstudy")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"mcstudy {mcstudy.__version__}")
+        raise typer.Exit
+
+
+def _mcstudy(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Monte Carlo studies with an error bar on every figure.
+
+    Exit status: 0 for success, 2 for bad input, 1 for a run that failed or left members out.
+    """
+
+
+def _reporting(command: Callable[..., None]) -> Callable[..., None]:
+    """Turn a command's expected endings into one message and an exit status."""
+
+    @wraps(command)
+    def reported(**arguments: Any) -> None:
+        # A batch system's SIGTERM stops a run as Ctrl-C does, so that its jobs are cancelled.
+        before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        try:
+            command(**arguments)
+            sys.stdout.flush()
+        except (InputError, RunError) as error:
+            print(f"Error: {printable(str(error))}", file=sys.stderr)
+            raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+        except KeyboardInterrupt:
+            resumable = command.__name__ in _RESUMABLE
+            hint = " Finished work is kept: the same command resumes it." * resumable
+            print(f"Stopped.{hint}", file=sys.stderr)
+            raise typer.Exit(1) from None
+        except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        finally:
+            signal.signal(signal.SIGTERM, before)
+
+    return reported

@@ -1,0 +1,38 @@
+"""The arguments and flags that commands share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from mcstudy.study.study import Study
+
+StudyFile = Annotated[Path, Argument(metavar="STUDY", help="A study file.")]
+StoreName = Annotated[str, Argument(metavar="STORE", help="A store's path or URL.")]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="Fix a parameter, swept or not. Repeatable."),
+]
+Members = Annotated[int | None, Option("--members", metavar="N", help="The size of the ensemble.")]
+Member = Annotated[int, Option("--member", metavar="K", help="The member's number, from 0.")]
+Workers = Annotated[
+    int | None,
+    Option("--workers", metavar="N", help="Local workers. By default, one for each usable core."),
+]
+Cluster = Annotated[
+    Path | None, Option("--cluster", metavar="FILE", help="Start workers as batch jobs.")
+]
+Scheduler = Annotated[
+    str | None, Option("--scheduler", metavar="ADDRESS", help="Join a running Dask cluster.")
+]
+
+
+def load_study(path: Path, settings: Sequence[str] | None, members: int | None = None) -> Study:
+    """Read a study file, with ``--set`` and ``--members`` laid over it."""
+    from mcstudy.study.study import Study
+
+    return Study._from_file(path, settings or (), members)

@@ -1,0 +1,154 @@
+"""The commands that write, run and read studies."""
+
+import sys
+from collections import defaultdict
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from mcstudy.cli import options
+from mcstudy.study.errors import InputError, printable
+
+_LISTED_ERRORS = 10
+_LISTED_MEMBERS = 8
+
+Out = Annotated[str, Option("--out", metavar="STORE", help="A path, or a URL such as s3://...")]
+
+
+def init(
+    file: Annotated[Path, Argument(metavar="FILE", help="The study file to write.")],
+    model: Annotated[
+        str, Option("--model", metavar="MODEL", help="dust, file.py:object or module:object.")
+    ] = "dust",
+) -> None:
+    """Write a commented study file, with every parameter."""
+    from mcstudy.study.loading import load_model
+    from mcstudy.study.starter import save_new, starter_text
+
+    save_new(file, starter_text(load_model(model, Path.cwd()), file.parent))
+    print(f"Wrote {file}. Next: mcstudy run {file} --out {file.with_suffix('.zarr')}")
+
+
+def run(
+    study: options.StudyFile,
+    out: Out,
+    settings: options.Settings = None,
+    members: options.Members = None,
+    workers: options.Workers = None,
+    cluster: options.Cluster = None,
+    scheduler: options.Scheduler = None,
+    until: Annotated[
+        list[str] | None,
+        Option(metavar="METRIC=MCSE", help="Add members until every point has this error."),
+    ] = None,
+    max_members: Annotated[
+        int, Option(metavar="N", help="The most members that --until may lead to.")
+    ] = 1_000_000,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Show the job script, tasks, time and size. Run nothing.")
+    ] = False,
+) -> None:
+    """Run, resume or grow a study, then print its summary."""
+    from mcstudy.study.precision import Precision
+    from mcstudy.study.progress import Progress
+    from mcstudy.study.run import execute
+
+    loaded = options.load_study(study, settings, members)
+    precision = Precision(dict(map(_target, until or [])), max_members, loaded)
+    where = {"workers": workers, "cluster": cluster, "scheduler": scheduler}
+    if dry_run:
+        _print_forecast(loaded, out, where)
+        return
+    shortfalls = execute(loaded, out, where, precision, Progress())
+    summary(out)
+    for shortfall in shortfalls:
+        print(printable(shortfall), file=sys.stderr)
+    if shortfalls:
+        raise Exit(1)
+
+
+def status(store: options.StoreName) -> None:
+    """Count done, failed and missing members, also during a run."""
+    from mcstudy.study.status import status as read_status
+
+    found = read_status(store)
+    state = "partial" if found.pending else "complete"
+    print(f"{store} is {state}{', and a run is at work on it' * found.running}.")
+    counts = {"done": found.done, "failed": found.failed, "missing": found.pending}
+    for name, count in {"members": found.members, **counts}.items():
+        print(f"{name:<8} {count}")
+    alike = defaultdict(list)
+    for failure in found.failures:
+        alike[failure.stage, failure.error].append(failure)
+    for first, *others in list(alike.values())[:_LISTED_ERRORS]:
+        listed = ", ".join(str(failure.member) for failure in others[:_LISTED_MEMBERS])
+        likewise = f" Likewise {listed}{', and more' * (len(others) > _LISTED_MEMBERS)}."
+        print(printable(f"{first}{likewise * bool(others)}"))
+    if len(alike) > _LISTED_ERRORS:
+        print("There are more errors. In Python, mcstudy.status(STORE).failures lists them.")
+    if alike:
+        print("`mcstudy replay STUDY --member K --out STORE` runs one member alone.")
+
+
+def summary(
+    store: options.StoreName,
+    csv: Annotated[bool, Option("--csv", help="Print everything, at full precision.")] = False,
+) -> None:
+    """Print each metric at each sweep point, with its standard error."""
+    from mcstudy.study.summary import summarize
+    from mcstudy.study.tables import csv_text, notes, summary_text
+
+    figures = summarize(store)
+    print(csv_text(figures) if csv else summary_text(figures), end="")
+    if csv:
+        sys.stderr.writelines(f"{note}\n" for note in notes(figures))
+
+
+def replay(
+    study: options.StudyFile,
+    member: options.Member,
+    out: Out,
+    settings: options.Settings = None,
+) -> None:
+    """Compute one member in this process, and store all its arrays."""
+    from mcstudy.study.replay import replay_member
+
+    failures = replay_member(options.load_study(study, settings), out, member)
+    summary(out)
+    for failure in failures:
+        print(printable(f"{failure}\n{failure.trace}".strip()), file=sys.stderr)
+    if failures:
+        raise Exit(1)
+
+
+def _target(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), float(value)
+    except ValueError:
+        raise InputError(f"--until {text}: write it as METRIC=MCSE, such as rms=1e-4.") from None
+
+
+def _print_forecast(study: Any, out: str, where: dict[str, Any]) -> None:
+    from dask.system import cpu_count
+
+    from mcstudy.study.forecast import forecast
+    from mcstudy.study.layout import size_text
+    from mcstudy.study.progress import duration_text
+    from mcstudy.study.run import prepare
+
+    store = prepare(study, out, where)
+    threads = where["workers"] or cpu_count()
+    if where["cluster"] is not None:
+        from mcstudy.study.cluster.jobs import describe_jobs
+
+        script, threads = describe_jobs(where["cluster"])
+        print(script.rstrip(), end="\n\n")
+    work = forecast(store, threads)
+    print(f"Members to compute  {work.members:,}, at {len(study._grid):,} sweep point(s)")
+    print(f"Tasks               about {work.tasks:,}, for {work.chunks:,} chunk(s)")
+    print(f"Estimated time      {duration_text(work.cpu_seconds)} of CPU", end="")
+    print(f", or {duration_text(work.wall_seconds)} on {threads:,} worker thread(s)")
+    print(f"Estimated size      up to {size_text(work.bytes)}, in {work.files:,} files")
+    print(f"Memory per thread   about {size_text(store.layout.process_bytes())}")

@@ -1,0 +1,153 @@
+"""The driver's loop: a bounded number of tasks in flight, each sized to the work."""
+
+import itertools
+import pickle
+import queue
+import secrets
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+
+from distributed import Client, Future, KilledWorker
+
+from mcstudy.study.cluster.preflight import check_workers
+from mcstudy.study.errors import RunError
+from mcstudy.study.progress import Progress
+from mcstudy.study.sizing import chunks_per_task
+from mcstudy.study.store.metadata import FIRST
+from mcstudy.study.store.writing import Store
+from mcstudy.study.worker import Done, Job, run_chunks
+
+_TASKS_PER_THREAD = 2
+_RECOUNT_S = 2.0
+_HOPELESS_MEMBERS = 64
+_HOPELESS_CHUNKS = 3
+_KILLINGS_PER_CHUNK = 2
+
+
+@contextmanager
+def dispatcher(client: Client, store: Store, progress: Progress) -> Iterator["Dispatcher"]:
+    """Check the workers and send them the study. Afterwards, leave nothing on the cluster."""
+    cargo = pickle.dumps((store.layout.study, store.layout.chunking, store.files.url))
+    guard = check_workers(client, store.files.url, FIRST)
+    job = Job(f"mcstudy-{secrets.token_hex(8)}", cargo)
+    client.subscribe_topic(job.name, lambda event: progress.say(str(event[1])))
+    client.register_plugin(job)
+    sender = Dispatcher(client, store, job.name, guard)
+    try:
+        yield sender
+    finally:
+        if client.status == "running":
+            with suppress(OSError, CancelledError):
+                client.cancel(list(sender.in_flight))
+                client.unsubscribe_topic(job.name)
+                client.unregister_worker_plugin(job.name)
+
+
+class Dispatcher:
+    """Fills a store through a cluster."""
+
+    def __init__(self, client: Client, store: Store, job: str, guard: Callable[[], None]) -> None:
+        self.in_flight: dict[Future, list[int]] = {}
+        self._client = client
+        self._store = store
+        self._task = (job, guard, store.claim.key)
+        self._numbers = itertools.count()
+        self._ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        self._threads, self._recount_at = 1, 0.0
+        self._chunk_seconds: deque[float] = deque(maxlen=256)
+        self._retries: deque[int] = deque()
+        self._killings: Counter[int] = Counter()
+        self._abandoned: list[int] = []
+
+    def fill(self, advance: Callable[[int], None]) -> None:
+        """Compute every unfinished chunk, and call ``advance`` with the members newly finished."""
+        waiting = deque(self._store.unfinished())
+        while waiting or self._retries or self.in_flight:
+            self._submit(waiting)
+            for done in self._collect():
+                advance(done.receipt.members - self._store.held.get(done.chunk, 0))
+                self._record(done)
+        if self._abandoned:
+            raise self._deadly()
+        if not self._store.has_results:
+            raise self._hopeless()
+
+    def _submit(self, waiting: deque[int]) -> None:
+        if time.monotonic() >= self._recount_at:
+            if self._client.status != "running":
+                raise RunError("The connection to the scheduler was lost.")
+            self._threads = max(1, sum(self._client.nthreads().values()))
+            self._recount_at = time.monotonic() + _RECOUNT_S
+        timed = self._chunk_seconds
+        seconds = sum(timed) / len(timed) if timed and self._store.has_results else None
+        while (waiting or self._retries) and len(
+            self.in_flight
+        ) <= _TASKS_PER_THREAD * self._threads:
+            count = chunks_per_task(seconds, len(waiting), self._threads)
+            source, count = (self._retries, 1) if self._retries else (waiting, count)
+            chunks = [source.popleft() for _ in range(count)]
+            key = (self._task[0], next(self._numbers))
+            future = self._client.submit(
+                run_chunks, *self._task, tuple(chunks), self._store.members, key=key
+            )
+            self.in_flight[future] = chunks
+            future.add_done_callback(self._ended.put)
+
+    def _collect(self) -> Iterator[Done]:
+        """Wait a while for tasks to end, and yield the chunks of those that have."""
+        ended = []
+        with suppress(queue.Empty):
+            ended.append(self._ended.get(timeout=_RECOUNT_S))
+            while True:
+                ended.append(self._ended.get_nowait())
+        sound = [future for future in ended if future.status == "finished"]
+        results = {}
+        with suppress(KilledWorker, CancelledError):  # Lost since; each is asked again below.
+            results = dict(zip(sound, self._client.gather(sound) if sound else [], strict=True))
+        for future in ended:
+            chunks = self.in_flight.pop(future)
+            try:
+                yield from results.get(future) or future.result()
+            except KilledWorker:
+                self._retry(chunks)
+            except CancelledError:
+                raise RunError("The scheduler was lost, or has cancelled the run.") from None
+
+    def _record(self, done: Done) -> None:
+        store = self._store
+        if done.unwritten:
+            store.write(done.unwritten)
+        else:
+            self._chunk_seconds.append(done.seconds)
+        store.enter(done.chunk, done.receipt)
+        if not store.has_results and sum(store.failed.values()) >= _HOPELESS_MEMBERS:
+            raise self._hopeless()
+
+    def _retry(self, chunks: list[int]) -> None:
+        """Try chunks one by one. Batch jobs end all the time, so one death proves little."""
+        for chunk in chunks:
+            self._killings[chunk] += len(chunks) == 1
+            gave_up = self._killings[chunk] >= _KILLINGS_PER_CHUNK
+            (self._abandoned if gave_up else self._retries).append(chunk)
+        if len(self._abandoned) >= _HOPELESS_CHUNKS and not self._store.has_results:
+            raise self._deadly()
+
+    def _hopeless(self) -> RunError:
+        failed, failure = sum(self._store.failed.values()), self._store.failure
+        assert failure is not None
+        return RunError(
+            f"Stopped, since all {failed} members so far have failed. {failure} "
+            f"`mcstudy replay STUDY --member {failure.member}` shows where."
+        )
+
+    def _deadly(self) -> RunError:
+        chunking, members = self._store.layout.chunking, self._store.members
+        spans = [chunking.members_of(chunk, members) for chunk in sorted(self._abandoned)[:5]]
+        listed = ", ".join(f"{span[0]} to {span[-1]}" for span in spans)
+        return RunError(
+            f"Workers died again and again on members {listed}, which are left pending. The model "
+            "may crash, run out of memory, or outlast the wall time. Finished work is kept."
+        )

@@ -1,0 +1,146 @@
+"""Hashes of the code that decides a model's results, by name, so that a change can be named."""
+
+import dis
+import functools
+import hashlib
+import inspect
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+from mcstudy.study.bundle import is_installed
+from mcstudy.study.errors import InputError
+from mcstudy.study.model import Model, Section
+
+
+def digest(content: bytes) -> str:
+    """Hash a file's content, whichever line endings a checkout gave it."""
+    return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()[:16]
+
+
+def source_files(sources: Iterable[str | Path], folder: Path) -> Iterator[tuple[str, Path]]:
+    """Yield a name and a path for each file, and each Python file in each folder."""
+    for source in ((folder / source).resolve() for source in sources):
+        if not source.exists():
+            raise InputError(f"the model's `sources` name {source}, which does not exist.")
+        for path in sorted(source.rglob("*.py")) if source.is_dir() else [source]:
+            name = path.relative_to(source.parent)
+            if path == source or not any(part.startswith(".") for part in name.parts[1:]):
+                yield name.as_posix(), path
+
+
+class Reach:
+    """The user's own code and data that a model's functions can reach, as they are in memory.
+
+    Attributes:
+        hashes: A hash for each function, class and module on the way.
+        modules: The user's modules that hold them, by name.
+        imported: The names of the modules that the functions import when they run.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.hashes: dict[str, str] = {}
+        self.modules: dict[str, ModuleType] = {}
+        self.imported: set[str] = set()
+        self._seen: dict[int, Any] = {}
+        for stage in model.stages:
+            self._record(f"{stage.name}()", self._describe(stage.function))
+        self._record("sections", self._describe(dict(model.sections)))
+
+    def _record(self, name: str, description: str) -> None:
+        self.hashes[name] = digest((self.hashes.get(name, "") + description).encode())
+
+    def _describe(self, thing: Any) -> str:
+        """Return text that changes when the thing does. It holds no address and no path."""
+        if thing is None or isinstance(thing, int | float | complex | str | bytes | range):
+            return repr(thing)
+        if isinstance(thing, tuple):
+            return f"({','.join(map(self._describe, thing))})"
+        if isinstance(thing, set | frozenset):
+            return f"{{{','.join(sorted(map(self._describe, thing)))}}}"
+        if isinstance(thing, CodeType):
+            return self._describe((thing.co_code, thing.co_consts, thing.co_names))
+        if id(thing) in self._seen:
+            return getattr(thing, "__name__", "...")
+        self._seen[id(thing)] = thing
+        if isinstance(thing, ModuleType | FunctionType | type):
+            return self._describe_code(thing)
+        return self._describe(_contents(thing))
+
+    def _describe_code(self, thing: Any) -> str:
+        is_module = isinstance(thing, ModuleType)
+        module = thing if is_module else sys.modules.get(thing.__module__)
+        path = getattr(module, "__file__", None)
+        if module is not None and module.__name__ != "__main__":
+            if path is None or is_installed(path):
+                wrapped = getattr(thing, "__wrapped__", None) if not is_module else None
+                return thing.__name__ + self._describe(wrapped)
+            self.modules[module.__name__] = module
+        if is_module:
+            self._record(thing.__name__, self._describe(_public(vars(thing))))
+        elif isinstance(thing, type):
+            self._record(thing.__name__, self._describe(_class_parts(thing)))
+        else:
+            self._record(f"{thing.__name__}()", self._describe(self._function_parts(thing)))
+        return thing.__name__
+
+    def _function_parts(self, function: FunctionType) -> tuple[Any, ...]:
+        steps = list(_instructions(function.__code__))
+        self.imported |= {step.argval for step in steps if step.opname == "IMPORT_NAME"}
+        names = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+        known = function.__globals__
+        closure = tuple(cell.cell_contents for cell in function.__closure__ or ())
+        used = {name: known[name] for name in sorted(names) if name in known}
+        arguments = function.__code__.co_varnames
+        defaults = function.__defaults__, function.__kwdefaults__
+        return function.__code__, arguments, defaults, closure, used
+
+
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _instructions(constant)
+
+
+def _public(namespace: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in namespace.items() if not name.startswith("__")}
+
+
+def _class_parts(kind: type) -> tuple[Any, ...]:
+    """Return a class's bases, methods and constants. A section's values are compared elsewhere."""
+    parts = {
+        name: value
+        for name, value in vars(kind).items()
+        if inspect.isfunction(value)
+        or isinstance(value, property | staticmethod | classmethod | functools.cached_property)
+        or not (name.startswith(("__", "_abc")) or issubclass(kind, Section))
+    }
+    return kind.__bases__, parts
+
+
+def _contents(thing: Any) -> Any:
+    """Return what an object holds, as far as it can decide a result."""
+    if isinstance(thing, Mapping):
+        return tuple(thing.items())
+    if isinstance(thing, list):
+        return tuple(thing)
+    if hasattr(thing, "__array__"):
+        array = thing.__array__()
+        if array.dtype.kind in "OT":
+            return array.tolist()
+        return array.shape, array.dtype.str, hashlib.sha256(array.tobytes()).hexdigest()
+    if isinstance(thing, functools.partial):
+        return thing.func, thing.args, thing.keywords
+    if isinstance(thing, MethodType):
+        return thing.__func__, thing.__self__
+    for wrapper in ("py_func", "__wrapped__", "fget", "func"):
+        if inspect.isfunction(inner := getattr(thing, wrapper, None)):
+            return inner
+    if isinstance(thing, Path):
+        return str(thing)
+    if type(thing).__module__.partition(".")[0] in ("logging", "threading", "_io", "builtins"):
+        return type(thing).__name__, getattr(thing, "__name__", None)
+    return type(thing), getattr(thing, "__name__", None), _public(getattr(thing, "__dict__", {}))

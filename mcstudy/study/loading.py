@@ -1,0 +1,187 @@
+"""Finding a model by its reference, and carrying it to workers that lack its files."""
+
+import importlib
+import inspect
+import pickle
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mcstudy.study.bundle import Bundle, is_installed
+from mcstudy.study.errors import InputError, suggest
+from mcstudy.study.fingerprint import Reach, digest, source_files
+from mcstudy.study.model import Model
+from mcstudy.study.parameters import show
+from mcstudy.study.wiring import Wiring
+
+_BUILT_IN = {"dust": "mcstudy.dust.model:model"}
+_MAIN = "_mcstudy_model"
+
+
+@dataclass(frozen=True, eq=False)
+class ModelCode:
+    """A loaded model, with what it takes to load it again elsewhere. It can be pickled.
+
+    Attributes:
+        reference: As the study names it. A model that was given as an object has its own name.
+        target: ``module:object``, once the bundle is active. None for a model given as an object.
+        path: The model's file, if the reference names one.
+        file_hashes: Of the files that decide its results.
+    """
+
+    wiring: Wiring
+    bundle: Bundle
+    reference: str
+    target: str | None
+    path: Path | None
+    file_hashes: dict[str, str]
+
+    def hashes(self) -> dict[str, str]:
+        """Return a hash for each named piece of code that decides the results."""
+        if self.target is not None:
+            return self.file_hashes
+        return self.file_hashes | Reach(self.wiring.model).hashes
+
+    def activate(self) -> None:
+        """Make the model's own modules the ones that its stages import, in this process."""
+        if self.target is not None:
+            self.bundle.activate()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.target is None:
+            return _unpickled, (self.bundle, _pickled(self.wiring.model))
+        return _reloaded, (self.bundle, self.reference, self.target, self.file_hashes)
+
+
+def load_model(model: Any, folder: Path) -> ModelCode:
+    """Load a model. A file is sought from ``folder``, and so is a module that is not installed."""
+    if isinstance(model, Model):
+        return _from_object(model)
+    text = _BUILT_IN.get(model, model) if isinstance(model, str) else ""
+    home, _, name = text.rpartition(":")
+    if not home or not name.isidentifier():
+        hint = f' Did you mean "{text}:model"?' if text.endswith(".py") else ""
+        raise InputError(
+            f'model = {show(model)} must be "dust", "file.py:object" or "module:object".{hint}'
+        )
+    path = None
+    if home.endswith(".py"):
+        path = (folder / Path(home).expanduser()).resolve()
+        if not path.is_file():
+            raise InputError(f"model = {show(model)}: there is no file {path}.")
+        bundle, home = Bundle(path.parent), _MAIN
+        bundle.add_module(_MAIN, path)
+    else:
+        bundle = Bundle(folder.resolve())
+        bundle.add_imports([home])
+    wiring = Wiring(_import(bundle, f"{home}:{name}", model))
+    hashes = _hash_files(wiring.model, bundle)
+    return ModelCode(wiring, bundle, model, f"{home}:{name}", path, hashes)
+
+
+def _import(bundle: Bundle, target: str, reference: str) -> Model:
+    home, _, name = target.partition(":")
+    bundle.activate()
+    try:
+        module = importlib.import_module(home)
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [f for f in frames if Path(f.filename).is_relative_to(bundle.folder)]
+        own = [frame for frame in own if not is_installed(frame.filename)]
+        place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+        raise InputError(
+            f"model = {show(reference)} cannot be loaded{place}: {type(error).__name__}: {error}"
+        ) from error
+    found = getattr(module, name, None)
+    if not isinstance(found, Model):
+        models = [key for key, value in vars(module).items() if isinstance(value, Model)]
+        fault = f'model = {show(reference)}: there is no mcstudy.Model named "{name}".'
+        raise InputError(f"{fault} {suggest(name, models)}".strip())
+    return found
+
+
+def _hash_files(model: Model, bundle: Bundle) -> dict[str, str]:
+    """Hash the bundle, the stages' files and the declared sources. Bundle those that lie by it."""
+    files = dict(source_files(model.sources, bundle.folder))
+    for stage in model.stages:
+        module = inspect.getmodule(stage.function)
+        if module and module.__name__ not in bundle.paths and hasattr(module, "__file__"):
+            path = Path(str(module.__file__)).resolve()
+            if path not in files.values():
+                files[module.__name__] = path
+    hashes = {}
+    for name, path in files.items():
+        if bundle.paths and path.is_relative_to(bundle.folder) and not is_installed(path):
+            bundle.add_file(path)
+        else:
+            hashes[name] = digest(path.read_bytes())
+    return hashes | {name: digest(content) for name, content in bundle.files.items()}
+
+
+def _from_object(model: Model) -> ModelCode:
+    wiring = Wiring(model)
+    folder = Path(getattr(sys.modules["__main__"], "__file__", None) or "notebook").resolve().parent
+    bundle = Bundle(Path.cwd() if is_installed(folder) else folder)
+    reach = Reach(model)
+    bundle.add_imports(sorted(reach.imported))
+    hashes = {name: digest(content) for name, content in bundle.files.items()}
+    hashes |= {name: digest(p.read_bytes()) for name, p in source_files(model.sources, folder)}
+    bundle.add_imports(sorted(reach.modules))
+    return ModelCode(wiring, bundle, model.name, None, None, hashes)
+
+
+def _pickled(model: Model) -> bytes:
+    """Pickle a model with the user's own functions and classes in it, rather than their names."""
+    import cloudpickle
+
+    with _by_value(model):
+        try:
+            return cloudpickle.dumps(model)
+        except Exception as error:
+            raise InputError(
+                f'Model "{model.name}" cannot be sent to workers: {error}. '
+                'Put it in a file, and name it as "file.py:object".'
+            ) from error
+
+
+@contextmanager
+def _by_value(model: Model) -> Iterator[None]:
+    import cloudpickle
+
+    registered = cloudpickle.list_registry_pickle_by_value()
+    modules = [
+        module
+        for name, module in Reach(model).modules.items()
+        if name not in registered and name in sys.modules
+    ]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def _unpickled(bundle: Bundle, pickled: bytes) -> ModelCode:
+    bundle.settle()
+    bundle.activate()
+    model = pickle.loads(pickled)
+    return ModelCode(Wiring(model), bundle, model.name, None, None, {})
+
+
+def _reloaded(bundle: Bundle, reference: str, target: str, hashes: dict[str, str]) -> ModelCode:
+    bundle.settle()
+    model = _import(bundle, target, reference)
+    # A bundle is the driver's own code. An installed model is this machine's copy, and may differ.
+    found = hashes if bundle.paths else _hash_files(model, bundle)
+    if changed := sorted(name for name in hashes | found if hashes.get(name) != found.get(name)):
+        raise InputError(
+            f"A worker's copy of the model {show(reference)} differs from the driver's, in "
+            f"{', '.join(changed)}. Install the same version everywhere, and restart the workers."
+        )
+    return ModelCode(Wiring(model), bundle, reference, target, None, hashes)

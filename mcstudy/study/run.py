@@ -1,0 +1,122 @@
+"""Running a study: from nothing, from where it stopped, or on to more members."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
+
+from mcstudy.study.cluster.connect import connect
+from mcstudy.study.errors import InputError
+from mcstudy.study.layout import Layout
+from mcstudy.study.precision import MAX_MEMBERS, Precision
+from mcstudy.study.progress import Progress
+from mcstudy.study.store.files import Location, open_files
+from mcstudy.study.store.reading import open_store
+from mcstudy.study.store.writing import Store
+from mcstudy.study.study import Study
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from distributed import Client
+
+
+def run(
+    study: Study | str | os.PathLike[str],
+    store: Location,
+    *,
+    client: Client | None = None,
+    workers: int | None = None,
+    cluster: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
+    until: Mapping[str, float] | None = None,
+    max_members: int = MAX_MEMBERS,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Run, resume or grow a study, and return its store as a lazy dataset.
+
+    It warns if some members failed, or if ``until`` was not reached.
+
+    Args:
+        study: A `Study`, or a study file.
+        store: A path, or an fsspec URL such as ``s3://bucket/name.zarr``.
+        client: Your own Dask client. Give at most one of this and the next three.
+        workers: The number of local workers. By default there is one for each usable core.
+        cluster: A cluster file.
+        scheduler: The address of a running Dask scheduler.
+        until: For some metrics, the standard error to reach at every point by adding members.
+        max_members: The most members that ``until`` may lead to.
+        progress: Show progress on standard error.
+    """
+    study = study if isinstance(study, Study) else Study.from_file(study)
+    where = {"client": client, "workers": workers, "cluster": cluster, "scheduler": scheduler}
+    precision = Precision(until or {}, max_members, study)
+    for shortfall in execute(study, store, where, precision, Progress(progress)):
+        warnings.warn(shortfall, stacklevel=2)
+    return open_store(store)
+
+
+def execute(
+    study: Study,
+    location: Location,
+    where: Mapping[str, Any],
+    precision: Precision,
+    progress: Progress,
+) -> list[str]:
+    """Finish a store, and return a sentence for each way in which it falls short.
+
+    ``where`` holds the arguments of `connect`. No cluster starts for a store that is finished.
+    """
+    store = prepare(study, location, where)
+    with progress, store.writing(), ExitStack() as stack:
+        _announce(store, progress)
+        sender = None
+        while True:
+            if (finished := sum(store.held.values())) < store.members:
+                if sender is None:
+                    client = stack.enter_context(connect(**where))
+                    from mcstudy.study.dispatch import dispatcher  # Workers start meanwhile.
+
+                    sender = stack.enter_context(dispatcher(client, store, progress))
+                with progress.counting(finished, store.members, "members") as advance:
+                    sender.fill(advance)
+            members, lack = precision.review(store)
+            if members == store.members:
+                return [*_failures(store), *lack]
+            progress.say(f"{lack[0]} Growing to {members:,} members.")
+            store.grow(members)
+
+
+def prepare(study: Study, location: Location, where: Mapping[str, Any]) -> Store:
+    """Check all that can be checked without writing, and return the store as it stands."""
+    import psutil
+
+    given = [name for name, value in where.items() if value is not None]
+    if len(given) > 1:
+        raise InputError(f"{' and '.join(given)} each say where to run. Give only one of them.")
+    layout = Layout(study)
+    is_local = given in ([], ["workers"])
+    layout.check_fits(psutil.virtual_memory().total if is_local else float("inf"))
+    return Store(open_files(location), layout)
+
+
+def _announce(store: Store, progress: Progress) -> None:
+    name, asked = store.files.name, store.layout.study.members
+    if store.members > asked:
+        progress.say(f"{name} has {store.members:,} members, and keeps them all.")
+    if store.damaged:
+        progress.say(f"Computing again {len(store.damaged)} damaged or unfinished chunk(s).")
+    if store.held:
+        progress.say(f"{name} holds {sum(store.held.values()):,} of {store.members:,} members.")
+
+
+def _failures(store: Store) -> list[str]:
+    if not store.failed:
+        return []
+    count = sum(store.failed.values())
+    return [
+        f"{count:,} of {store.members:,} members failed at one point or more, and are left out "
+        f"there. {store.failure} `mcstudy status` lists the errors."
+    ]

@@ -1,0 +1,129 @@
+"""Reading a store, or any selection of one, in slabs of finished work."""
+
+import math
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcstudy.study.errors import InputError, suggest
+from mcstudy.study.estimators import Array, histograms, read_metric
+from mcstudy.study.metrics import Metric
+from mcstudy.study.store.arrays import DONE, FAILED, PENDING
+from mcstudy.study.store.files import Location
+from mcstudy.study.store.manifest import Manifest
+from mcstudy.study.store.reading import MEND, open_store, reading
+
+_SLAB_VALUES = 2**17
+_SLAB_CHUNKS = 64
+
+
+class Samples:
+    """The members that were finished when it was made, however the store moves on meanwhile.
+
+    Attributes:
+        counts: At each point, the ``members`` that are done, and those ``failed`` and ``pending``.
+    """
+
+    def __init__(self, results: xr.Dataset | Location) -> None:
+        if isinstance(results, xr.Dataset):
+            self.name, dataset = "The dataset", results
+        elif isinstance(results, str | os.PathLike):
+            self.name = os.fspath(results)
+            dataset = open_store(results, chunks=None, create_default_indexes=False)
+        else:
+            raise InputError(f"Give a store's path or a Dataset, not a {type(results).__name__}.")
+        self.manifest = Manifest.from_attributes(dataset.attrs, self.name)
+        if "status" not in dataset or not dataset["status"].size:
+            raise InputError(f'{self.name} needs its variable "status", with at least one member.')
+        for dim in ("member", "chunk"):
+            if dim in dataset.coords and dim not in dataset.dims:
+                dataset = dataset.expand_dims(dim)
+        self.dataset = dataset
+        self._finished = np.zeros(dataset.sizes["member"], bool)
+        self.counts = self._count()
+
+    def metrics(self, names: Sequence[str] | None) -> dict[str, Metric]:
+        """Return some metrics by name: by default all whose outputs the dataset has."""
+        tables = self.manifest.metrics
+        known = [name for name, table in tables.items() if table["output"] in self.dataset]
+        for name in names or ():
+            if name not in known:
+                raise InputError(f'{self.name} has no metric "{name}". {suggest(name, known)}')
+        return {name: read_metric(name, tables[name]) for name in names or known}
+
+    def sweep_dims(self, output: str) -> tuple[str, ...]:
+        points = self.counts["members"].dims
+        return tuple(str(dim) for dim in points if dim in self.dataset[output].dims)
+
+    def slabs(self, output: str) -> Iterator[Array]:
+        """Yield an output as the estimators take it, after its sweep dimensions."""
+        variable = self.dataset[output].variable
+        if "member" not in variable.dims:
+            yield from self._histograms(output)
+            return
+        for part in self._parts(math.prod(variable.shape) // len(self._finished)):
+            if (finished := self._finished[part]).any() or part.start == 0:
+                slab = self._read(variable.isel(member=part), *self.sweep_dims(output), "member")
+                self._check_present(output, slab, finished)
+                yield np.where(finished, slab, np.nan)
+
+    def _check_present(self, output: str, slab: Array, finished: Array) -> None:
+        """A missing file reads as NaN, and must not pass for members that were left out."""
+        if self.dataset[output].attrs.get("allow_nan", 1) or self.counts["failed"].any():
+            return
+        if np.isnan(slab[..., finished]).any():
+            raise InputError(
+                f'{self.name} lacks values of "{output}" for members that are done. {MEND}'
+            )
+
+    def _count(self) -> dict[str, xr.Variable]:
+        status = self.dataset["status"].variable
+        dims = [str(dim) for dim in status.dims if dim != "member"]
+        counts: Any = 0
+        for part in self._parts(math.prod(status.shape) // len(self._finished)):
+            slab = self._read(status.isel(member=part), *dims, "member")
+            done, failed = slab == DONE, slab == FAILED
+            self._finished[part] = (done | failed).reshape(-1, slab.shape[-1]).any(axis=0)
+            counts = counts + np.sum([done, failed, slab == PENDING], axis=-1)
+        names = ("members", "failed", "pending")
+        return {name: xr.Variable(dims, count) for name, count in zip(names, counts, strict=True)}
+
+    def _parts(self, points: int) -> Iterator[slice]:
+        chunk = self.manifest.members_per_chunk
+        step = chunk * max(1, min(_SLAB_VALUES // (points * chunk), _SLAB_CHUNKS))
+        return (slice(start, start + step) for start in range(0, len(self._finished), step))
+
+    def _histograms(self, output: str) -> Iterator[Array]:
+        variable = self.dataset[output].variable
+        swept = self.sweep_dims(output)
+        own = [str(dim) for dim in variable.dims if dim not in (*swept, "chunk")]
+        usable = self._whole_chunks()
+        step = max(1, min(_SLAB_VALUES * len(usable) // variable.size, _SLAB_CHUNKS))
+        for start in range(0, len(usable), step):
+            part = slice(start, start + step)
+            if usable[part].any() or start == 0:
+                sums = self._read(variable.isel(chunk=part), *swept, *own, "chunk")
+                yield histograms(np.where(usable[part], sums, np.nan), len(own) - 1)
+
+    def _whole_chunks(self) -> Array:
+        """Tell which sums are of finished members, all selected. A cut chunk spoils them all."""
+        size, total = self.manifest.members_per_chunk, self.manifest.members
+        first = self.manifest.replayed_member or 0
+        chunks = self._read(self.dataset["chunk"].variable, "chunk") - first
+        selected, finished = np.zeros((2, -(-total // size)), np.int64)
+        for part in self._parts(1):
+            owners = (self._read(self.dataset["member"].variable[part], "member") - first) // size
+            np.add.at(selected, owners, 1)
+            np.add.at(finished, owners, self._finished[part])
+        full = np.minimum(size, total - size * np.arange(len(selected)))
+        touched = np.flatnonzero(selected)
+        if (selected[touched] != full[touched]).any() or not np.isin(touched, chunks).all():
+            return np.zeros(len(chunks), bool)
+        return np.asarray(finished == full)[chunks]
+
+    def _read(self, variable: xr.Variable, *dims: str) -> Array:
+        with reading(self.name):
+            return variable.compute(scheduler="synchronous").transpose(*dims).values

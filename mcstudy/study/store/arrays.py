@@ -1,0 +1,88 @@
+"""Zarr version 3 arrays, written directly: a worker needs neither zarr nor xarray for a chunk."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numcodecs import VLenUTF8, blosc
+
+PENDING, DONE, FAILED = 0, 1, 2
+ENSEMBLE_DIMS = ("member", "chunk")
+_LEVEL = 5
+_FILLS = {"float64": "NaN", "float32": "NaN", "string": "", "bool": False}
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An array that is cut into chunks along ``member`` or ``chunk`` only, if it has either.
+
+    Attributes:
+        chunk_shape: The shape of one chunk, by dimension.
+    """
+
+    name: str
+    chunk_shape: Mapping[str, int]
+    dtype: str
+    attributes: Mapping[str, Any]
+
+    @property
+    def chunk_bytes(self) -> int:
+        return math.prod(self.chunk_shape.values()) * np.dtype(self.dtype).itemsize
+
+    def key(self, chunk: int) -> str:
+        places = (str(chunk if dim in ENSEMBLE_DIMS else 0) for dim in self.chunk_shape)
+        return "/".join([self.name, "c", *places])
+
+    def metadata(self, ensemble: Mapping[str, int]) -> dict[str, Any]:
+        """Return its ``zarr.json``, given the sizes of ``member`` and ``chunk``."""
+        return {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": [ensemble.get(dim, size) for dim, size in self.chunk_shape.items()],
+            "dimension_names": list(self.chunk_shape),
+            "data_type": self.dtype,
+            "chunk_grid": _named("regular", chunk_shape=list(self.chunk_shape.values())),
+            "chunk_key_encoding": _named("default", separator="/"),
+            "fill_value": _FILLS.get(self.dtype, 0),
+            "codecs": [*self._codecs(), {"name": "crc32c"}],
+            "attributes": dict(self.attributes),
+        }
+
+    @classmethod
+    def from_metadata(cls, name: str, metadata: Mapping[str, Any]) -> "StoredArray":
+        sizes = metadata["chunk_grid"]["configuration"]["chunk_shape"]
+        shape = dict(zip(metadata["dimension_names"], sizes, strict=True))
+        return cls(name, shape, metadata["data_type"], metadata["attributes"])
+
+    def encode(self, values: Any) -> bytes:
+        """Return the file of one whole chunk."""
+        if self.dtype == "string":
+            body = bytes(VLenUTF8().encode(np.array(values, object)))
+        else:
+            array = np.ascontiguousarray(values, np.dtype(self.dtype).newbyteorder("<"))
+            body = blosc.compress(array, b"lz4", _LEVEL, blosc.SHUFFLE)
+        return body + google_crc32c.value(body).to_bytes(4, "little")
+
+    def _codecs(self) -> list[dict[str, Any]]:
+        if self.dtype == "string":
+            return [_named("vlen-utf8")]
+        size = np.dtype(self.dtype).itemsize
+        options = {"cname": "lz4", "clevel": _LEVEL, "shuffle": "shuffle", "blocksize": 0}
+        return [_named("bytes", endian="little"), _named("blosc", typesize=size, **options)]
+
+
+def checksum(content: bytes) -> int:
+    """Return the checksum that a chunk's file ends with."""
+    return int.from_bytes(content[-4:], "little")
+
+
+def is_sound(content: bytes | None, expected: Any) -> bool:
+    """Tell whether a chunk's file is there, undamaged, and the one that was expected."""
+    return bool(content and checksum(content) == expected == google_crc32c.value(content[:-4]))
+
+
+def _named(name: str, **configuration: Any) -> dict[str, Any]:
+    return {"name": name, "configuration": configuration}

@@ -1,0 +1,81 @@
+"""A store's ``zarr.json`` files and coordinates: reading them, and writing them safely."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from mcstudy.study.errors import InputError
+from mcstudy.study.layout import Layout
+from mcstudy.study.store.arrays import StoredArray
+from mcstudy.study.store.files import BOOKS, Files
+from mcstudy.study.store.manifest import Manifest
+
+ROOT = "zarr.json"
+FIRST = f"{BOOKS}/zarr.json"
+_NUMBERS_PER_FILE = 2**14
+_CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
+
+
+def read_root(files: Files, key: str = ROOT) -> dict[str, Any] | None:
+    """Return a group's metadata, or None if it is absent or unreadable."""
+    with suppress(ValueError):
+        root = json.loads(files.read(key) or b"")
+        if isinstance(root, dict) and isinstance(root.get("attributes"), dict):
+            return root
+    return None
+
+
+def find_manifest(files: Files) -> Manifest | None:
+    """Return the manifest of a store that is to be written, or None if none was begun there."""
+    entries = set(files.entries()) - _CLUTTER
+    root = read_root(files) or read_root(files, FIRST)
+    if root is not None and BOOKS in entries:
+        return Manifest.from_attributes(root["attributes"], files.name)
+    if entries - {BOOKS}:
+        raise InputError(
+            f"{files.name} already exists, and is not a store that mcstudy can add to. "
+            "Nothing was changed. Give a new name, or an empty folder."
+        )
+    return None
+
+
+def write_metadata(files: Files, layout: Layout, manifest: Manifest) -> None:
+    """Create, grow or mend a store's metadata. The root's file comes last, and commits the rest."""
+    ensemble = {"member": manifest.members}
+    if any("chunk" in array.chunk_shape for array in layout.arrays):
+        ensemble["chunk"] = layout.chunking.count(manifest.members)
+    group = {"zarr_format": 3, "node_type": "group", "attributes": manifest.attributes()}
+    # From here on the folder is known as this study's, whenever the driver is killed.
+    _update(files, {FIRST: _json(group)}, durable=True)
+    nodes = {array.name: array.metadata(ensemble) for array in layout.arrays}
+    contents = {}
+    for array, labels in layout.coordinates():
+        nodes[array.name] = array.metadata(ensemble)
+        contents[array.key(0)] = array.encode(labels)
+    for dim, size in ensemble.items():
+        array = StoredArray(dim, {dim: _NUMBERS_PER_FILE}, "int64", {"long_name": dim})
+        nodes[dim] = array.metadata(ensemble)
+        contents |= _numbering(array, manifest.replayed_member or 0, size)
+    contents |= {f"{name}/{ROOT}": _json(node) for name, node in nodes.items()}
+    _update(files, contents)
+    consolidated = {"kind": "inline", "must_understand": False, "metadata": nodes}
+    _update(files, {ROOT: _json(group | {"consolidated_metadata": consolidated})}, durable=True)
+
+
+def _numbering(array: StoredArray, first: int, size: int) -> Iterator[tuple[str, bytes]]:
+    """Each file is full, also past the array's end, so that growth changes none."""
+    for place, start in enumerate(range(first, first + size, _NUMBERS_PER_FILE)):
+        yield array.key(place), array.encode(np.arange(start, start + _NUMBERS_PER_FILE))
+
+
+def _update(files: Files, contents: Mapping[str, bytes], *, durable: bool = False) -> None:
+    present = zip(contents, files.read_many(list(contents)), strict=True)
+    if changed := {key: contents[key] for key, found in present if found != contents[key]}:
+        files.write(changed, durable=durable)
+
+
+def _json(node: Mapping[str, Any]) -> bytes:
+    return json.dumps(node, indent=1).encode()

@@ -1,0 +1,59 @@
+"""Opening a store. Nothing here runs, or even imports, the code of its model."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from mcstudy.study.errors import InputError
+from mcstudy.study.store.arrays import StoredArray
+from mcstudy.study.store.files import BOOKS, Files, Location, before_any_work, open_files, scrub
+from mcstudy.study.store.manifest import Manifest
+from mcstudy.study.store.metadata import read_root
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MEND = "Run the study again with the same store, which mends it."
+
+
+def describe_store(files: Files) -> tuple[Manifest, dict[str, StoredArray]]:
+    """Return a store's manifest, and those of its arrays that are written chunk by chunk."""
+    with before_any_work():
+        entries, root = files.entries(), read_root(files)
+    if not entries:
+        raise InputError(f"{files.name}: there is no such store.")
+    if root is None and BOOKS in entries:
+        raise InputError(f"{files.name} is not fully created yet, or is damaged. {MEND}")
+    manifest = Manifest.from_attributes(root["attributes"] if root else {}, files.name)
+    try:
+        nodes = (root or {})["consolidated_metadata"]["metadata"]
+        arrays = {
+            name: StoredArray.from_metadata(name, node)
+            for name, node in nodes.items()
+            if node.get("dimension_names", [name]) != [name]
+        }
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{files.name} has damaged metadata. {MEND}") from None
+    return manifest, arrays
+
+
+def open_store(location: Location, **options: Any) -> "xr.Dataset":
+    """Return a store as a lazy dataset. ``options`` go to `xarray.open_zarr`."""
+    import xarray as xr
+
+    files = open_files(location)
+    describe_store(files)
+    with reading(files.name):
+        dataset: xr.Dataset = xr.open_zarr(files.url, consolidated=True, zarr_format=3, **options)
+    return dataset
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Report a chunk that cannot be decoded."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (ValueError, RuntimeError, OSError) as error:
+        raise InputError(f"{name} has a damaged chunk ({scrub(str(error))[:80]}). {MEND}") from None

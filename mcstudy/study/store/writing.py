@@ -1,0 +1,140 @@
+"""The driver's hold on a store: creating, resuming and growing it."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+
+from mcstudy.study.errors import InputError
+from mcstudy.study.evaluate import Failure
+from mcstudy.study.layout import Layout, size_text
+from mcstudy.study.store.claim import Claim
+from mcstudy.study.store.files import SCRATCH, Files, before_any_work
+from mcstudy.study.store.manifest import Manifest
+from mcstudy.study.store.metadata import find_manifest, write_metadata
+from mcstudy.study.store.receipts import Receipt, audit, chunk_keys
+
+_BLOCK_BYTES = 4096
+_LISTED_DIFFERENCES = 8
+
+
+class Store:
+    """A study's store as it stands, or would stand. Looking at it writes nothing.
+
+    Attributes:
+        members: The size of the ensemble. A store never shrinks.
+        held: For each sound chunk, how many members it holds.
+        failed: For each chunk that has any, how many members failed at one point or more.
+        failure: That of the first such member.
+        damaged: Chunks whose files do not match their receipts.
+        has_results: Some member is done at some point.
+    """
+
+    def __init__(self, files: Files, layout: Layout) -> None:
+        self.files = files
+        self.layout = layout
+        self.manifest = Manifest.of(layout)
+        self.members = layout.study.members
+        self.held: dict[int, int] = {}
+        self.failed: dict[int, int] = {}
+        self.failure: Failure | None = None
+        self.damaged: list[int] = []
+        self.has_results = False
+        self._exists = False
+        self.claim = Claim(files)
+        self._match()
+
+    def survey(self) -> None:
+        """Check every chunk against its receipt."""
+        if not self._exists:
+            return
+        for chunk, receipt in audit(self.files, self.layout.arrays):
+            if receipt is None:
+                self.damaged.append(chunk)
+            else:
+                self.enter(chunk, receipt)
+                reached = chunk * self.layout.chunking.chunk + receipt.members
+                self.members = max(self.members, reached)
+
+    def enter(self, chunk: int, receipt: Receipt) -> None:
+        """Take note of a chunk that is in the store."""
+        self.held[chunk] = receipt.members
+        self.has_results |= receipt.done > 0
+        if receipt.failures:
+            self.failed[chunk] = receipt.failed
+            if self.failure is None or receipt.failures[0].member < self.failure.member:
+                self.failure = receipt.failures[0]
+
+    def unfinished(self) -> Iterator[int]:
+        """Yield the chunks that lack members."""
+        chunking = self.layout.chunking
+        for chunk in range(chunking.count(self.members)):
+            if self.held.get(chunk) != len(chunking.members_of(chunk, self.members)):
+                yield chunk
+
+    def bytes_for(self, members: int) -> int:
+        """Return at most what the chunks take on disk that are not begun, at some ensemble size."""
+        chunks = self.layout.chunking.count(members) - len(self.held)
+        size = self.layout.chunk_bytes + _BLOCK_BYTES * (len(self.layout.arrays) + 1)
+        return chunks * size
+
+    def check_room(self, members: int) -> None:
+        if (needed := self.bytes_for(members)) > (free := self.files.free_bytes()):
+            raise InputError(
+                f"The study is too large for the disk: {self.files.name} needs up to "
+                f"{size_text(needed)} more, and {size_text(free)} is free. Make room, use fewer "
+                "members, or keep fewer arrays."
+            )
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Claim the store, clear away what is damaged, and bring it to the study's size."""
+        with ExitStack() as stack:
+            with before_any_work():
+                if not self._exists:
+                    self.check_room(self.members)
+                drafts = self.files.entries(SCRATCH)
+                stack.enter_context(self.claim)
+                self._match()
+                self.survey()
+                for chunk in self.damaged:
+                    self.files.remove(chunk_keys(self.layout.arrays, chunk)[::-1])
+                self.files.remove([f"{SCRATCH}/{name}" for name in drafts])
+                self.grow(self.members)
+            yield
+
+    def grow(self, members: int) -> None:
+        self.check_room(members)
+        self.claim.check()
+        self.members = members
+        self.manifest = replace(self.manifest, study=self.manifest.study | {"members": members})
+        write_metadata(self.files, self.layout, self.manifest)
+
+    def write(self, contents: Mapping[str, bytes]) -> None:
+        """Write files that no one but the holder of the claim may write."""
+        self.claim.check()
+        self.files.write(contents)
+
+    def _match(self) -> None:
+        """Refuse the store of another study, and take on the size and chunks of this one's."""
+        with before_any_work():
+            stored = find_manifest(self.files)
+        if stored is None:
+            return
+        if stored.replayed_member is not None:
+            raise InputError(f"{self.files.name} holds a replayed member. Give another name.")
+        if differences := list(stored.differences(self.manifest)):
+            raise InputError(
+                f"{self.files.name} holds a different study, and results are never mixed: "
+                f"{'; '.join(differences[:_LISTED_DIFFERENCES])}. "
+                "Give a new store, or undo the change."
+            )
+        if stored.chunking != self.layout.chunking:
+            self.layout = Layout(self.layout.study, stored.chunking)
+        self.manifest = replace(
+            self.manifest,
+            versions=stored.versions,
+            members_per_chunk=stored.members_per_chunk,
+            members_per_batch=stored.members_per_batch,
+        )
+        self.members = max(self.members, stored.members)
+        self._exists = True

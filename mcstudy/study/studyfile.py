@@ -1,0 +1,65 @@
+"""Reading a study file into the arguments of a `Study`."""
+
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NoReturn
+
+from mcstudy.study.errors import InputError, suggest
+from mcstudy.study.loading import load_model
+from mcstudy.study.sweep import check_table
+from mcstudy.study.text import read_text
+from mcstudy.study.wiring import STUDY_KEYS, Wiring
+
+
+def read_tables(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Parse a study file."""
+    try:
+        tables = tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    if not tables:
+        raise InputError(f"{path} is empty. `mcstudy init FILE` writes a study to start from.")
+    return tables
+
+
+def study_arguments(tables: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Load the model that the tables name, and gather their sections into ``parameters``."""
+    code = load_model(tables.get("model", "dust"), folder)
+    sections = code.wiring.model.sections
+    arguments: dict[str, Any] = {"parameters": {}}
+    for key, entry in tables.items():
+        if key in STUDY_KEYS:
+            arguments[key] = entry
+        elif key in sections:
+            for name in check_table(entry, f"[{key}]"):
+                if name not in sections[key].model_fields:
+                    _refuse_key(name, key, code.wiring)
+            arguments["parameters"] |= entry
+        else:
+            _refuse_key(key, None, code.wiring)
+    return arguments | {"model": code}
+
+
+@contextmanager
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Put a file's name before the message of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error.__cause__
+
+
+def _refuse_key(name: str, section: str | None, wiring: Wiring) -> NoReturn:
+    sections = wiring.model.sections
+    here = sections[section].model_fields if section else [*STUDY_KEYS, *sections]
+    if name in wiring.parameters:
+        hint = f"It belongs under [{wiring.parameters[name].section}]."
+    elif name in STUDY_KEYS:
+        hint = "It belongs at the top of the file, before any table."
+    else:
+        hints = [suggest(name, here), suggest(name, wiring.parameters)]
+        hint = next((hint for hint in hints if hint.startswith("Did")), hints[0])
+    raise InputError(f'{f"[{section}]" if section else "a study"} has no "{name}". {hint}')

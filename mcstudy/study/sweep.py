@@ -1,0 +1,166 @@
+"""The ``[sweep]`` and ``[tune]`` tables of a study file."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mcstudy.study.errors import InputError, suggest
+from mcstudy.study.parameters import Parameter, find, show
+from mcstudy.study.wiring import Wiring
+
+MAX_POINTS = 100_000
+_SCALES = ("log", "linear")
+
+
+@dataclass(frozen=True)
+class Range:
+    """An interval to search. Its ends are both `int` if the parameter takes whole numbers only."""
+
+    low: float
+    high: float
+    log: bool
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The ``[tune]`` table. Each entry of ``space`` is a `Range` or a tuple of choices."""
+
+    metric: str
+    maximize: bool
+    space: Mapping[str, Range | tuple[Any, ...]]
+    trials: int = 100
+    batch: int | None = None
+    holdout: int | None = None
+
+
+def read_sweep(table: Any, wiring: Wiring) -> dict[str, tuple[Any, ...]]:
+    """Return the checked values of each swept parameter."""
+    sweep = {}
+    for name, entry in check_table(table, "[sweep]").items():
+        parameter = find(wiring.parameters, name, "[sweep]: ")
+        if isinstance(entry, Mapping):
+            entry = _spaced(parameter, entry)
+        sweep[name] = _values(parameter, entry, "[sweep] ")
+    points = math.prod(map(len, sweep.values()))
+    if points > MAX_POINTS:
+        raise InputError(
+            f"[sweep] is too large: it has {points:,} points, and the limit is {MAX_POINTS:,}. "
+            "Use fewer values, or search with `mcstudy tune`."
+        )
+    return sweep
+
+
+def read_tuning(table: Any, wiring: Wiring) -> Tuning:
+    """Return the checked ``[tune]`` table."""
+    counts = {"trials": 1, "batch": 1, "holdout": 2}
+    check_keys(check_table(table, "[tune]"), ["minimize", "maximize", "space", *counts], "[tune]")
+    if ("minimize" in table) == ("maximize" in table):
+        raise InputError('[tune] needs either minimize = "METRIC" or maximize = "METRIC".')
+    metric = str(table.get("minimize", table.get("maximize")))
+    if metric not in wiring.model.metrics:
+        hint = suggest(metric, wiring.model.metrics)
+        raise InputError(f'[tune]: the model has no metric "{metric}". {hint}')
+    space: dict[str, Range | tuple[Any, ...]] = {}
+    for name, entry in check_table(table.get("space", {}), "[tune.space]").items():
+        parameter = find(wiring.parameters, name, "[tune.space]: ")
+        if isinstance(entry, Mapping):
+            check_keys(entry, _SCALES, f"[tune.space] {name}")
+            space[name] = _search_range(parameter, entry)
+        else:
+            space[name] = _values(parameter, entry, "[tune.space] ")
+    if not space:
+        raise InputError("[tune.space] is empty. Add a line such as NAME = { log = [0.01, 1] }.")
+    given = {
+        key: check_count(table[key], f"[tune] {key}", least, 10**8)
+        for key, least in counts.items()
+        if key in table
+    }
+    return Tuning(metric, "maximize" in table, space, **given)
+
+
+def check_table(table: Any, label: str) -> Mapping[str, Any]:
+    """Return a table, or raise if it is anything else."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"{label} must be a table of NAME = VALUE lines, not {show(table)}.")
+    return table
+
+
+def check_keys(table: Mapping[str, Any], known: Iterable[str], label: str) -> None:
+    """Raise for a key that a table does not have."""
+    for key in table:
+        if key not in known:
+            raise InputError(f'{label} has no "{key}". {suggest(str(key), known)}')
+
+
+def check_count(value: Any, label: str, least: int, most: int) -> int:
+    """Return a whole number within limits."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or not least <= value <= most:
+        raise InputError(
+            f"{label} = {show(value)} must be a whole number from {least} to {most:,}."
+        )
+    return int(value)
+
+
+def _values(parameter: Parameter, entry: Any, where: str) -> tuple[Any, ...]:
+    label = where + parameter.name
+    if isinstance(entry, str) or not isinstance(entry, Iterable):
+        raise InputError(f"{label} must be a list of values, such as [{show(entry)}], or a range.")
+    values = tuple(parameter.check(value, where) for value in entry)
+    if not values:
+        raise InputError(f"{label} is empty. List some values, or remove the line.")
+    kinds = set(map(type, values))
+    if not kinds <= {bool, int, float, str}:
+        raise InputError(f"{label}: only numbers, text, and true or false can be varied.")
+    if kinds == {int, float}:
+        values = tuple(map(float, values))
+    elif len(kinds) > 1:
+        raise InputError(f"{label} = {show(values)} mixes types. Make a study for each type.")
+    if len(set(values)) < len(values):
+        raise InputError(f"{label} = {show(values)} has a value twice. List each once.")
+    return values
+
+
+def _ends(entry: Mapping[str, Any], label: str) -> Range:
+    scales = [scale for scale in _SCALES if scale in entry]
+    if len(scales) != 1:
+        raise InputError(f"{label} needs either log = [first, last] or linear = [first, last].")
+    ends = entry[scales[0]]
+    pair = isinstance(ends, list | tuple) and len(ends) == 2
+    if not pair or not all(_is_number(end) for end in ends):
+        raise InputError(f"{label}: {scales[0]} = {show(ends)} must be two finite numbers.")
+    if scales == ["log"] and min(ends) <= 0:
+        raise InputError(f"{label}: the ends of a log range must be above 0, unlike {show(ends)}.")
+    return Range(ends[0], ends[1], scales == ["log"])
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _spaced(parameter: Parameter, entry: Mapping[str, Any]) -> list[float]:
+    """Spread values over a range, rounded so that ``sel(sigma_q=0.1)`` finds its point."""
+    label = f"[sweep] {parameter.name}"
+    check_keys(entry, [*_SCALES, "num"], label)
+    span = _ends(entry, label)
+    if "num" not in entry:
+        raise InputError(f"{label} needs num, the number of values.")
+    count = check_count(entry["num"], f"{label}: num", 1, MAX_POINTS)
+    shares = [step / (count - 1) for step in range(1, count - 1)]
+    if span.log:
+        inner = [span.low ** (1 - share) * span.high**share for share in shares]
+    else:
+        inner = [span.low * (1 - share) + span.high * share for share in shares]
+        rounding = 1e-14 * abs(span.high - span.low)
+        inner = [0 if abs(value) < rounding else value for value in inner]
+    values = [span.low, *(float(f"{value:.13g}") for value in inner), span.high][:count]
+    return [int(value) if value == int(value) else value for value in values]
+
+
+def _search_range(parameter: Parameter, entry: Mapping[str, Any]) -> Range:
+    label = f"[tune.space] {parameter.name}"
+    span = _ends(entry, label)
+    low, high = (parameter.check(end, "[tune.space] ") for end in (span.low, span.high))
+    if low >= high:
+        raise InputError(f"{label}: the range must run from a low value to a higher one.")
+    return Range(low, high, span.log)
