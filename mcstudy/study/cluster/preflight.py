@@ -11,22 +11,24 @@ import socket
 import sys
 import time
 from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import mcstudy
+from mcstudy import __version__
 from mcstudy.study.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from distributed import Client
 
+_PACKAGE = Path(__file__).parents[2]
+_PYTHON = "{}.{}".format(*sys.version_info)
 _QUIET_WAIT_S = 1
 _REMINDER_S = 600
 _SAME_SOFTWARE = "Install the same mcstudy there as here, and restart it."
 
 _log = logging.getLogger("mcstudy.cluster")
 _passed: set[str] = set()
+_first_seen: dict[str, bytes] = {}
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,9 @@ class Guard:
     on a cluster that others use.
     """
 
-    software: tuple[str, str, str]
+    python: str
+    version: str
+    source: str
     store_url: str = field(repr=False)
     probe: str
     token: str = field(default_factory=lambda: secrets.token_hex(8))
@@ -47,24 +51,24 @@ class Guard:
             raise InputError(f"A worker on {socket.gethostname()} {fault}")
 
     def worker_fault(self) -> str | None:
-        fault = self.software_fault() or _store_fault(self.store_url, self.probe)
+        fault = (
+            self.version_fault() or self._source_fault() or _store_fault(self.store_url, self.probe)
+        )
         if fault is None:
             _passed.add(self.token)
         return fault
 
-    def software_fault(self) -> str | None:
-        python, version, source = _software()
-        drivers_python, drivers_version, drivers_source = self.software
-        if python != drivers_python:
-            return f"runs Python {python}, and the driver {drivers_python}. Use one version."
-        if version != drivers_version:
-            return f"has mcstudy {version}, and the driver {drivers_version}. {_SAME_SOFTWARE}"
-        if source != drivers_source:
-            return (
-                f"has mcstudy {version} in {_package()}, whose source differs from the driver's. "
-                f"{_SAME_SOFTWARE} If the source has just changed, restart the driver."
-            )
+    def version_fault(self) -> str | None:
+        if self.python != _PYTHON:
+            return f"runs Python {_PYTHON}, and the driver {self.python}. Use one version."
+        if self.version != __version__:
+            return f"has mcstudy {__version__}, and the driver {self.version}. {_SAME_SOFTWARE}"
         return None
+
+    def _source_fault(self) -> str | None:
+        if self.source == _combined(_as_loaded(_hash_modules())):
+            return None
+        return f"has a mcstudy in {_PACKAGE} whose source is not the driver's. {_SAME_SOFTWARE}"
 
 
 def check_workers(client: Client, store_url: str, probe: str) -> Guard:
@@ -72,7 +76,7 @@ def check_workers(client: Client, store_url: str, probe: str) -> Guard:
 
     `probe` names a file in the store that lasts as long as the run.
     """
-    guard = Guard(_software(), os.fspath(store_url), probe)
+    guard = Guard(_PYTHON, __version__, _combined(_hash_modules()), os.fspath(store_url), probe)
     _check_scheduler(client, guard)
     _wait_for_a_worker(client)
     answers = client.run(guard.worker_fault, on_error="return")
@@ -87,7 +91,7 @@ def check_workers(client: Client, store_url: str, probe: str) -> Guard:
 def _check_scheduler(client: Client, guard: Guard) -> None:
     """The scheduler unpickles tasks, so it needs mcstudy too."""
     try:
-        answer = client.run_on_scheduler(guard.software_fault)
+        answer = client.run_on_scheduler(guard.version_fault)
     except Exception as error:
         answer = error
     if fault := _fault_in(answer):
@@ -95,12 +99,12 @@ def _check_scheduler(client: Client, guard: Guard) -> None:
 
 
 def _fault_in(answer: Any) -> str | None:
-    if isinstance(answer, ModuleNotFoundError) and answer.name == "mcstudy":
+    if isinstance(answer, Exception) and "No module named 'mcstudy'" in str(answer):
         return f"has no mcstudy. {_SAME_SOFTWARE}"
     if isinstance(answer, OSError):  # It has just died, which is no fault in the set-up.
         return None
     if isinstance(answer, Exception):
-        return f"cannot load this mcstudy ({type(answer).__name__}: {answer}). {_SAME_SOFTWARE}"
+        return f"cannot load this mcstudy ({answer}). {_SAME_SOFTWARE}"
     return str(answer) if answer else None
 
 
@@ -119,20 +123,27 @@ def _wait_for_a_worker(client: Client) -> None:
     raise RunError("The connection to the scheduler was lost before any worker joined.")
 
 
-def _package() -> Path:
-    return Path(mcstudy.__file__).parent
+def _hash_modules() -> dict[str, bytes]:
+    """Hash each of mcstudy's files as it is now, by its module's name."""
+    hashes = {}
+    for path in _PACKAGE.rglob("*.py"):
+        parts = path.relative_to(_PACKAGE).with_suffix("").parts
+        if all(part.isidentifier() for part in parts):  # Not an editor's spare copy.
+            name = ".".join(("mcstudy", *parts)).removesuffix(".__init__")
+            hashes[name] = hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).digest()
+    return hashes
 
 
-@cache
-def _software() -> tuple[str, str, str]:
-    """Return Python's version, mcstudy's, and a hash of mcstudy's source."""
-    digest = hashlib.sha256()
-    for name in sorted(
-        path.relative_to(_package()).as_posix() for path in _package().rglob("*.py")
-    ):
-        if all(part.isidentifier() for part in name.removesuffix(".py").split("/")):
-            digest.update(name.encode() + (_package() / name).read_bytes().replace(b"\r\n", b"\n"))
-    return "{}.{}".format(*sys.version_info), mcstudy.__version__, digest.hexdigest()
+def _as_loaded(hashes: dict[str, bytes]) -> dict[str, bytes]:
+    """A worker that outlives an upgrade still runs the modules that it had loaded."""
+    for name, digest in hashes.items():
+        if name not in _first_seen or name not in sys.modules:
+            _first_seen[name] = digest
+    return {name: _first_seen[name] for name in hashes}
+
+
+def _combined(hashes: dict[str, bytes]) -> str:
+    return hashlib.sha256(repr(sorted(hashes.items())).encode()).hexdigest()
 
 
 def _store_fault(store_url: str, probe: str) -> str | None:
@@ -153,15 +164,16 @@ def _store_fault(store_url: str, probe: str) -> str | None:
             else "It must be on a file system that the workers share and may write to, or a URL."
         )
         cause = f"cannot {action} the store {store_url} ({type(error).__name__}: {error})."
-        return f"{_without_credentials(cause)} {mend}"
+        return f"{_without_credentials(cause, store_url)} {mend}"
     return None
 
 
-def _without_credentials(text: str) -> str:
-    """Blank passwords and queries in URLs, and whatever secrets the environment holds."""
-    text = re.sub(r"(?<=://)\S*@", "", text)
-    text = re.sub(r"(://[^\s?]*)\?\S*", r"\1", text)
+def _without_credentials(text: str, url: str) -> str:
+    """Blank a URL's password and query, and whatever secrets the environment holds."""
+    hidden = re.findall(r"://[^/:]*:(.+)@", url) + re.findall(r"://.*\?(.+)", url)
     for name, value in os.environ.items():
         if len(value) >= 6 and re.search("KEY|SECRET|TOKEN|PASSWORD", name.upper()):
-            text = text.replace(value, "***")
+            hidden.append(value)
+    for secret in hidden:
+        text = text.replace(secret, "***")
     return text
