@@ -112,8 +112,9 @@ def _force_model(evidence: Evidence, settings: Filter, slots: Slots) -> tuple[Fo
 
 def _mean_positions(measured: Array, slots: Slots) -> Array:
     tracks = measured[slots.row, :, slots.particle].transpose(2, 0, 1).copy()
-    counts = np.isfinite(tracks).sum(-1)
-    return np.nansum(tracks, -1) / np.where(counts, counts, np.nan)
+    whole = np.isfinite(tracks).all(0)
+    counts = whole.sum(-1)
+    return np.where(whole, tracks, 0).sum(-1) / np.where(counts, counts, np.nan)
 
 
 def _run_separate(

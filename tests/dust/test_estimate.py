@@ -1,0 +1,223 @@
+import numpy as np
+import pytest
+from filterpy.kalman import ExtendedKalmanFilter
+from scipy import linalg, stats
+
+from mcstudy.dust.layout import force_law
+from mcstudy.dust.model import estimate, simulate
+from mcstudy.dust.parameters import Camera, Filter, Plasma, Score
+from mcstudy.dust.units import to_pixels
+from mcstudy.study.streams import Streams
+from tests.dust.twins import acceleration, outputs
+
+CAMERA, BURN_IN = Camera(frames=30), 8
+STREAMS = Streams(1, np.arange(1), "simulate")
+
+
+class Case:
+    """One member with patchy measurements, and the model's own estimates from them."""
+
+    def __init__(self, plasma=None, **settings):
+        self.plasma, self.filter = plasma or Plasma(), Filter(targets="all", **settings)
+        motion = simulate(self.plasma, CAMERA, STREAMS)
+        truth, velocity, centre = (motion[k] for k in ("truth", "truth_velocity", "trap_centre"))
+        rng = np.random.default_rng(0)
+        measured = truth + rng.normal(0, 0.1, truth.shape)
+        measured[rng.random(truth.shape) < 0.06] = np.nan  # Mostly half of a measurement.
+        measured[0, 0, 0, 1] = measured[0, :3, 2] = measured[0, 12:16, 0] = np.nan
+        (self.found,) = estimate(
+            *(truth, velocity, centre, measured, None, self.plasma, CAMERA, [self.filter]),
+            *(Score(burn_in_frames=BURN_IN), STREAMS, ["estimate"]),
+        )
+        self.centre, self.truth, self.velocity = centre[0], truth[0] - centre[0], velocity[0]
+        self.z = (
+            np.where(np.isnan(measured[0]).any(-1, keepdims=True), np.nan, measured[0]) - centre
+        )
+        law, scale = force_law(to_pixels(self.plasma, CAMERA)), self.filter.force_scale
+        scale *= self.filter.estimator != "kalman"
+        self.law = law._replace(strength=scale * law.strength, trap=scale * law.trap)
+        self.steady = 0
+        if self.filter.neighbour_cutoff != "auto":
+            whole, mean = self.law, np.nanmean(self.z, 0)
+            self.law = whole._replace(cutoff=20 * self.filter.neighbour_cutoff)
+            self.steady = acceleration(whole, mean, mean) - acceleration(self.law, mean, mean)
+        on_acceleration = self.filter.process_noise == "acceleration" or (
+            self.filter.estimator == "kalman" or self.plasma.dynamics == "langevin"
+        )
+        shape = [0.5, 1] if on_acceleration else [1, 0]
+        self.q = self.filter.sigma_q**2 * np.outer(shape, shape)
+
+    def last_seen(self, frame):
+        result = np.full_like(self.z[0], np.nan)
+        for z in self.z[: frame + 1]:
+            result = np.where(np.isnan(z), result, z)
+        return result
+
+
+def derivative(function, x):
+    steps = 1e-4 * np.eye(len(x))
+    return np.transpose([(function(x + step) - function(x - step)) / 2e-4 for step in steps])
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        {},
+        {"sigma_q": 0.004, "sigma_r": 0.07, "process_noise": "acceleration"},
+        {"plasma": Plasma(force_law="attractive-tail", charge_e=25000.0), "force_scale": 0.8},
+    ],
+)
+def test_the_filter_equals_filterpy_on_the_papers_six_states(case):
+    case, position = Case(**case), [0, 3]
+    pick = np.eye(6)[position]
+    ekf = ExtendedKalmanFilter(6, 2)
+    ekf.x, ekf.R = pick.T @ case.z[1, 0], case.filter.sigma_r**2 * np.eye(2)
+    ekf.P = np.diag([case.filter.sigma_r**2, 1, 1] * 2)
+    ekf.Q = np.kron(np.eye(2), linalg.block_diag(case.q, 0.3))
+    for frame in range(2, CAMERA.frames):
+
+        def step(x, neighbours=case.last_seen(frame - 1)):  # noqa: B008
+            q, v, a = x.reshape(2, 3).T
+            force = acceleration(case.law, q[None], neighbours)[0]
+            return np.transpose([q + v + force / 2, v + force, a]).ravel()
+
+        ekf.F, predicted = derivative(step, ekf.x), step(ekf.x)
+        ekf.predict()
+        ekf.x = predicted
+        if not np.isnan(case.z[frame, 0, 0]):
+            ekf.update(case.z[frame, 0], lambda _: pick, lambda x: pick @ x)
+        found = case.found["estimate"][0, frame, 0] - case.centre
+        np.testing.assert_allclose(found, ekf.x[position], atol=1e-8)
+        np.testing.assert_allclose(
+            case.found["estimate_velocity"][0, frame, 0], ekf.x[[1, 4]], atol=1e-8
+        )
+    assert np.isnan(case.found["estimate"][0, 0, 0]).all()
+
+
+def dense_reference(case):
+    """The textbook filter and smoother on one dense state (particle, q or v, axis).
+
+    The separate filters are the case in which neighbours are given, not part of the state.
+    """
+    count, r = case.plasma.particles, case.filter.sigma_r**2
+    x, p, started = np.zeros(4 * count), np.eye(4 * count), np.zeros(count, bool)
+    process, log = np.kron(np.eye(count), np.kron(case.q, np.eye(2))), []
+    for frame, z in enumerate(case.z):
+        before = np.where(started[:, None], x.reshape(-1, 4)[:, :2], np.nan)
+        given = case.last_seen(frame - 1) if case.filter.estimator == "ekf" else before
+
+        def step(x, started=started[:, None], given=given):
+            q, v = x.reshape(-1, 2, 2).transpose(1, 0, 2)
+            sources = (
+                np.where(started, q, np.nan) if case.filter.estimator == "ekf-joint" else given
+            )
+            a = started * (acceleration(case.law, q, sources) + case.steady)
+            return np.hstack([q + v + a / 2, v + a]).ravel()
+
+        f, x = derivative(step, x), step(x)
+        p = f @ p @ f.T + process
+        prior, seen = (x.copy(), p.copy()), ~np.isnan(z[:, 0])
+        h = np.kron(np.eye(count)[seen & started], np.eye(2, 4))
+        innovation, s = z[seen & started].ravel() - h @ x, h @ p @ h.T + r * np.eye(len(h))
+        nis = np.full(count, np.nan)
+        for k, particle in enumerate(np.flatnonzero(seen & started)):
+            own = slice(2 * k, 2 * k + 2)
+            nis[particle] = innovation[own] @ np.linalg.solve(s[own, own], innovation[own])
+        gain = p @ h.T @ np.linalg.inv(s)
+        x, p = x + gain @ innovation, p - gain @ s @ gain.T
+        for particle in np.flatnonzero(seen & ~started):
+            own = slice(4 * particle, 4 * particle + 4)
+            x[own], p[own, own] = [*z[particle], 0, 0], np.diag([r, r, 1, 1])
+        started = started | seen
+        log.append({"x": x, "p": p, "f": f, "prior": prior, "started": started, "nis": nis})
+    if case.filter.smooth:
+        for now, later in zip(log[-2::-1], log[:0:-1], strict=True):
+            gain = now["p"] @ later["f"].T @ np.linalg.inv(later["prior"][1])
+            now["x"] = now["x"] + gain @ (later["x"] - later["prior"][0])
+            now["p"] = now["p"] + gain @ (later["p"] - later["prior"][1]) @ gain.T
+    means = np.array([np.where(e["started"][:, None], e["x"].reshape(-1, 4), np.nan) for e in log])
+    blocks = np.array([np.einsum("iaib->iab", e["p"].reshape(count, 4, count, 4)) for e in log])
+    return means, blocks[..., :2, :2], np.array([e["nis"] for e in log])
+
+
+def assert_equals_reference(case):
+    (means, covariances, nis), found = dense_reference(case), case.found
+    np.testing.assert_allclose(found["estimate"][0] - case.centre, means[..., :2], atol=1e-7)
+    np.testing.assert_allclose(found["estimate_velocity"][0], means[..., 2:], atol=1e-7)
+    error = means[..., :2] - case.truth
+    nees = np.einsum("fpa,fpab,fpb->fp", error, np.linalg.inv(covariances), error)
+    late = error[BURN_IN:].reshape(-1, 2), covariances[BURN_IN:].reshape(-1, 2, 2)
+    nll = [-stats.multivariate_normal(cov=c).logpdf(e) for e, c in zip(*late, strict=True)]
+    expected = {
+        "estimate_mse": 2 * np.mean(late[0] ** 2),
+        "velocity_mse": 2 * np.mean((means[..., 2:] - case.velocity)[BURN_IN:] ** 2),
+        "bias_x": late[0][:, 0].mean(),
+        "bias_y": late[0][:, 1].mean(),
+        "nees": nees[BURN_IN:].mean(),
+        "nis": np.nanmean(nis[BURN_IN:]),
+        "nll": np.mean(nll),
+        "estimate_count_by_frame": np.isfinite(nees).sum(1),
+        "estimate_sse_by_frame": np.nansum(error**2, (1, 2)),
+        "estimate_sse2_by_frame": np.nansum(error**2, (1, 2)) ** 2,
+        "nees_sum_by_frame": np.nansum(nees, 1),
+        "nis_sum_by_frame": np.nansum(nis, 1),
+        "nis_count_by_frame": np.isfinite(nis).sum(1),
+    }
+    for name, value in expected.items():
+        np.testing.assert_allclose(found[name], value, 1e-5, 1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize("estimator", ["ekf", "ekf-tracked", "ekf-joint", "kalman"])
+def test_estimates_and_scores_equal_the_dense_reference(estimator, smooth):
+    assert_equals_reference(Case(estimator=estimator, smooth=smooth, sigma_q=0.03, sigma_r=0.08))
+
+
+@pytest.mark.parametrize("estimator", ["ekf", "ekf-joint"])
+def test_a_short_cut_off_and_langevin_noise_equal_the_dense_reference(estimator):
+    plasma = Plasma(dynamics="langevin", particles=5)
+    assert_equals_reference(Case(plasma, estimator=estimator, neighbour_cutoff=1.3, smooth=True))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("estimator", ["ekf", "ekf-tracked"])
+def test_a_crystals_filters_equal_the_dense_reference(estimator):
+    plasma = Plasma(particles=38, force_cutoff=50.0)
+    assert_equals_reference(Case(plasma, estimator=estimator, smooth=estimator == "ekf"))
+
+
+def test_ptv_is_raw_positions_and_two_frame_velocities():
+    case = Case(estimator="ptv")
+    held = np.array([case.last_seen(frame) for frame in range(CAMERA.frames)])
+    np.testing.assert_allclose(case.found["estimate"][0] - case.centre, held, atol=1e-12)
+    for particle in range(7):
+        (seen,) = np.nonzero(~np.isnan(case.z[:, particle, 0]))
+        expected = np.diff(case.z[seen, particle], axis=0) / np.diff(seen)[:, None]
+        np.testing.assert_allclose(
+            case.found["estimate_velocity"][0, seen[1:], particle], expected, 1e-9
+        )
+    assert np.isnan([case.found[name] for name in ("nees", "nis", "nll")]).all()
+
+
+def test_histograms_count_the_scored_sub_pixel_positions_by_group():
+    found, edges = outputs(range(3, 23), targets=2, frames=90), np.linspace(0, 1, 11)
+    for name in "truth", "measured", "estimate":
+        for group in range(8):
+            x, y = (found[name][(group - 3) % 8 :: 8, 50:, :2].reshape(-1, 2).T + 0.5) % 1
+            expected = np.histogram2d(y, x, [edges, edges])[0]
+            # A moment can fall exactly on a bin's edge.
+            assert np.abs(found[f"{name}_subpixel"][group] - expected).sum() <= 2 * (
+                name == "measured"
+            )
+
+
+def test_dropped_forces_are_put_back_for_the_outer_particles():
+    found = outputs(32, targets="all", sweep={"neighbour_cutoff": [0.0, 1.3, 9.0]})
+    none, nearest, every = np.sqrt(found["estimate_mse"].mean(1))
+    assert every < nearest < 1.1 * every < none < 0.2
+
+
+def test_a_filter_that_diverges_fails_its_member_and_stays_out_of_the_sums():
+    found = outputs(3, force_scale=1e200, frames=60)
+    assert found["failed"].all() and set(found["errors"]) == {"the filter diverged"}
+    assert not found["estimate_sse_by_frame"].any()
