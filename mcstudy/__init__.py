@@ -36,6 +36,8 @@ _HOMES = {
     "consistency": "dust.diagnostics",
     "cramer_rao_bound": "dust.diagnostics",
     "neighbour_ratio": "dust.diagnostics",
+    "rms_by_frame": "dust.diagnostics",
+    "subpixel_maps": "dust.diagnostics",
     # Real footage
     "locate": "footage.locate",
     "track": "footage.track",

@@ -2,7 +2,9 @@
 
 import math
 import os
+import shutil
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import cast
 
@@ -64,6 +66,12 @@ class Film:
 
         partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
         try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if path.is_dir():
+                raise InputError(f"{path} is a folder. Name a file.")
+            if (free := shutil.disk_usage(path.parent).free) < self.nbytes:
+                sizes = f"{self.nbytes / 1e9:.1f} GB, and its disk has {free / 1e9:.1f} GB free"
+                raise InputError(f"{path} needs {sizes}. Lower frames, or choose another disk.")
             tifffile.imwrite(
                 partial,
                 iter(self),
@@ -73,8 +81,11 @@ class Film:
                 bigtiff=self.nbytes > _LARGEST_PLAIN_TIFF_BYTES,
             )
             partial.replace(path)
+        except OSError as error:
+            raise InputError(f"{path} cannot be written: {error.strerror or error}.") from None
         finally:
-            partial.unlink(missing_ok=True)
+            with suppress(OSError):
+                partial.unlink()
 
 
 def render(study: Study, *, member: int = 0) -> np.ndarray:

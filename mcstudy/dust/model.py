@@ -181,6 +181,8 @@ def estimate(
     return estimate_batch(evidence, filter)
 
 
+_FOLDER = Path(__file__).parent
+_SOURCES = [p for p in sorted(_FOLDER.glob("*.py")) if p.stem not in ("diagnostics", "frames")]
 _BIN_CENTRES = [round(tenth / 10 - 0.45, 2) for tenth in range(10)]
 
 model = Model(
@@ -227,7 +229,7 @@ model = Model(
         checks.band_is_open,
     ],
     batch=costs.members_at_once,
-    sources=[Path(__file__).parent, Path(__file__).parent.with_name("kernels")],
+    sources=[*_SOURCES, _FOLDER.with_name("kernels")],
     objective="estimate_rms",
     starter={
         "members": 1000,
