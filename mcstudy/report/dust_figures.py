@@ -1,0 +1,181 @@
+"""Figures of a dust sweep. Each shows up to five points, with the filter's noises at their best.
+
+To choose other points, pass a selection of the dataset.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from mcstudy.dust import diagnostics
+from mcstudy.report import canvas, dust_points
+from mcstudy.report.canvas import COLOURS, FAINT, INK, MARKERS, NotDrawn, plain
+from mcstudy.report.dust_points import NOISES, dust_sweep, featured, names, shared
+from mcstudy.report.sweep import Point, Results, Sweep, at
+from mcstudy.study.tables import label, with_error
+
+_RMS = "RMS position error (px)"
+_TRAJECTORY_FRAMES = 100
+_TRAJECTORY_POINTS = 3
+_SHADE = "#dddddd"
+
+
+def rms_against_sigma_q(results: Results) -> Figure:
+    """Draw the estimates' RMS error against the process noise, and the measurements' as levels."""
+    sweep = dust_sweep(results)
+    if "sigma_q" not in sweep.dims:
+        raise NotDrawn("sigma_q is not swept.")
+    points = featured(sweep)
+    figure = _figure(points, but=["sigma_q"])
+    axes = canvas.add_axes(figure, ylabel=_RMS)
+    x = canvas.positions(axes, "x", sweep.summary["sigma_q"])
+    lines, levels = [], []
+    for point, colour, marker in zip(points, COLOURS, MARKERS, strict=False):
+        row = at(sweep.summary, {dim: v for dim, v in point.items() if dim != "sigma_q"})
+        value, mcse = row["estimate_rms"].values, row["estimate_rms_mcse"].values
+        lines.append(canvas.curve(axes, x, value, mcse, color=colour, marker=marker))
+        level, error = (np.full(len(x), row[f"measured_rms{end}"]) for end in ("", "_mcse"))
+        canvas.curve(axes, x, level, error, color=colour, linestyle="--", linewidth=1)
+        star = canvas.mark_best(axes, x[np.nanargmin(value)], np.nanmin(value))
+        levels += [level, value]
+    canvas.scale_values(axes, "y", np.concatenate(levels))
+    if axes.get_yscale() == "linear":
+        axes.set_ylim(bottom=0)
+    keys = [(_key(linestyle="--"), "measured"), (star, "least error")]
+    canvas.legend(figure, [*_named(lines, points), *keys])
+    return figure
+
+
+def trajectory(results: Results, *, member: int | None = None) -> Figure:
+    """Draw the first target's y over the first hundred frames: true, measured and estimated.
+
+    Paths that the store did not keep are recomputed, and checked against its stored error.
+
+    Args:
+        results: A store, or a dataset opened from one, or a selection of that.
+        member: The member's number. By default the first that is done.
+    """
+    sweep = dust_sweep(results)
+    points = featured(sweep)
+    motion = sweep.dataset["truth_subpixel"].dims  # Points that differ in it have another truth.
+    points = [p for p in points if all(p[d] == points[0][d] for d in p if d in motion)]
+    points = points[:_TRAJECTORY_POINTS]
+    member = dust_points.sample_member(sweep, points, member)
+    held = shared(points) | {"member": member}
+    figure = canvas.new_figure(note=canvas.point_text(held))
+    axes = canvas.add_axes(figure, xlabel="frame", ylabel="y (px)")
+    axes.ticklabel_format(axis="y", useOffset=False)
+    lines = []
+    for point, colour, marker in zip(points, COLOURS, "+x1", strict=False):
+        paths = dust_points.replay(sweep, point, member, ["truth", "measured", "estimate"])
+        y = {name: path[:_TRAJECTORY_FRAMES, 1] for name, path in paths.items()}
+        axes.plot(y["measured"], marker, color=colour, markersize=4, mew=0.7, alpha=0.75)
+        lines += axes.plot(y["estimate"], color=colour, linewidth=1.3)
+    (truth,) = axes.plot(y["truth"], color=INK, linewidth=0.9)
+    keys = [(_key(linestyle="", marker="x"), "measured"), (truth, "truth")]
+    canvas.legend(figure, [*_named(lines, points), *keys])
+    return figure
+
+
+def rms_over_time(results: Results) -> Figure:
+    """Draw the RMS error of the measurements and of the estimates in each frame."""
+    sweep = dust_sweep(results)
+    points = featured(sweep)
+    figure = _figure(points)
+    axes = canvas.add_axes(figure, xlabel="frame", ylabel=_RMS, xmargin=0)
+    lines = []
+    for point, colour in zip(points, COLOURS, strict=False):
+        rms = diagnostics.rms_by_frame(at(sweep.dataset, point))
+        for name, style in (("measured", ":"), ("estimate", "-")):
+            series = rms["frame"], rms[f"{name}_rms"], rms[f"{name}_rms_mcse"]
+            line = canvas.curve(axes, *series, color=colour, linestyle=style, linewidth=1)
+        lines.append(line)
+    axes.set_ylim(bottom=0)
+    keys = [(_key(linestyle=":"), "measured"), *_mark_burn_in(axes, sweep, points)]
+    canvas.legend(figure, [*_named(lines, points), *keys])
+    return figure
+
+
+def subpixel_maps(results: Results) -> Figure:
+    """Draw where in their pixel the true, measured and estimated positions lie."""
+    sweep = dust_sweep(results)
+    points = featured(sweep)
+    maps = [diagnostics.subpixel_maps(at(sweep.dataset, point)) for point in points]
+    cells = [(0, 0, "truth", 0)] + [
+        (row, column, kind, row)
+        for row in range(len(points))
+        for column, kind in ((1, "measured"), (2, "estimate"))
+    ]
+    if all(maps[k][kind].isnull().all() for *_, kind, k in cells):
+        raise NotDrawn("The selection holds no whole chunk of members.")
+    figure = _figure(points, height=0.75 + 1.95 * len(points))
+    grid = figure.add_gridspec(len(points), 3)
+    top = max(1.5, *(float(maps[k][kind].max()) for *_, kind, k in cells))
+    for row, column, kind, k in cells:
+        axes = figure.add_subplot(grid[row, column])
+        density, locking = maps[k][kind].transpose("bin_y", "bin_x"), at(sweep.summary, points[k])
+        image = axes.imshow(
+            density, "magma", Normalize(0, top), extent=(-0.5, 0.5, 0.5, -0.5), interpolation="none"
+        )
+        score = with_error(*(float(locking[f"{kind}_locking{end}"]) for end in ("", "_mcse")))
+        title = ", ".join(filter(None, [kind, names(points)[k] * (kind != "truth")]))
+        axes.set_title(f"{plain(title, 26)}\n{score}", size=8)
+        axes.set(xticks=[-0.5, 0, 0.5], yticks=[-0.5, 0, 0.5])
+        axes.tick_params(labelsize=7, length=2, labelleft=not column, labelbottom=not column)
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_major_formatter("{x:g}")
+    place = {"ax": figure.axes, "location": "bottom", "shrink": 0.6, "aspect": 30}
+    canvas.colour_bar(axes, image, "density; 1 is uniform", **place)
+    return figure
+
+
+def consistency(results: Results) -> Figure:
+    """Draw the mean NEES and NIS in each frame, and the window in which they should lie."""
+    sweep = dust_sweep(results)
+    points = featured(sweep)
+    tests = [diagnostics.consistency(at(sweep.dataset, point)) for point in points]
+    if all(test["nees_verdict"] == "untested" for test in tests):
+        raise NotDrawn("The estimator has no covariance, or no whole chunk of members is selected.")
+    figure = _figure(points, height=4.65)
+    upper = canvas.add_axes(figure, 2, 1, 1, xmargin=0)
+    lower = canvas.add_axes(figure, 2, 1, 2, sharex=upper, xlabel="frame", xmargin=0)
+    upper.tick_params(labelbottom=False)
+    for axes, name in ((upper, "nees"), (lower, "nis")):
+        lines = []
+        for test, colour in zip(tests, COLOURS, strict=False):
+            window = test["frame"], test[f"{name}_low"], test[f"{name}_high"]
+            axes.fill_between(*window, color=_SHADE, linewidth=0)
+            lines += axes.plot(test["frame"], test[name], color=colour, linewidth=0.9)
+        canvas.log_axis(axes, "y")
+        axes.set_ylabel(f"mean {name.upper()}")
+        keys = [(Patch(color=_SHADE), "95% window"), *_mark_burn_in(axes, sweep, points)]
+    canvas.legend(figure, [*_named(lines, points), *keys])
+    return figure
+
+
+def _figure(points: Sequence[Point], *, but: Sequence[str] = (), height: float = 3.7) -> Figure:
+    held = shared(points, but)
+    notes = [canvas.point_text(held)]
+    for dim in NOISES:
+        if dim in points[0] and dim not in (*held, *but):
+            notes.append(f"{dim} = {', '.join(label(point[dim]) for point in points)} in turn")
+    return canvas.new_figure(height, "; ".join(filter(None, notes)))
+
+
+def _named(lines: Sequence[Any], points: Sequence[Point]) -> list[tuple[Any, str]]:
+    return [(line, name or "estimate") for line, name in zip(lines, names(points), strict=True)]
+
+
+def _key(**style: Any) -> Line2D:
+    return Line2D([], [], color=FAINT, linewidth=1, markersize=4, **style)
+
+
+def _mark_burn_in(axes: Any, sweep: Sweep, points: Sequence[Point]) -> list[tuple[Any, str]]:
+    starts = {sweep.parameters(point)["burn_in_frames"] for point in points} - {0}
+    lines = [axes.axvline(start, color=FAINT, linewidth=0.7, linestyle="-.") for start in starts]
+    return [(line, "scoring starts") for line in lines[:1]]

@@ -1,0 +1,151 @@
+"""The sections that the dust model adds to a page."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from mcstudy.dust import diagnostics
+from mcstudy.dust.parameters import Optics
+from mcstudy.report import camera_figures, dust_figures, dust_points
+from mcstudy.report.canvas import NotDrawn, point_text
+from mcstudy.report.landscape import noise_landscape
+from mcstudy.report.parts import Section, Table
+from mcstudy.report.sweep import Point, Sweep, at
+from mcstudy.study.store.manifest import Manifest
+from mcstudy.study.tables import label, with_error
+
+LANDSCAPE = (
+    "Both noises",
+    "The RMS error follows the ratio of sigma_q to sigma_r alone, so its least values form a "
+    "ridge. The negative log-likelihood (nll) also fixes their scale.",
+)
+_ACCURACY = [
+    (
+        "Error against process noise",
+        "Solid lines are the estimates, and dashed levels the measurements. A filter with a large "
+        "sigma_q trusts only the measurements, and so has their error.",
+        dust_figures.rms_against_sigma_q,
+    ),
+    (
+        "A sample trajectory",
+        "The first target of one member. Marks are measurements, and coloured lines estimates.",
+        dust_figures.trajectory,
+    ),
+    (
+        "Error over time",
+        "The RMS over the ensemble in each frame. Solid lines are the estimates.",
+        dust_figures.rms_over_time,
+    ),
+    (
+        "Sub-pixel maps",
+        "Where in its pixel a position lies, with x across, y down and the pixel's centre in the "
+        "middle. Above each map is its locking score, the distance from uniform. A finite "
+        "ensemble raises every score, so compare each with the truth's.",
+        dust_figures.subpixel_maps,
+    ),
+]
+_MOST_FILMED = 2000
+
+
+def sections(sweep: Sweep, *, landscape: bool = True) -> list[Section]:
+    try:
+        points = dust_points.featured(sweep)
+    except NotDrawn as reason:
+        return [Section("Accuracy", lacking=[str(reason)])]
+    accuracy = Section("Accuracy", _choice(sweep, points), [_errors(sweep, points)])
+    for title, caption, function in _ACCURACY:
+        if "sigma_q" in sweep.dims or function is not dust_figures.rms_against_sigma_q:
+            accuracy.draw(title, caption, partial(function, sweep))
+    consistency = _consistency(sweep, points)
+    if landscape:
+        consistency.draw(*LANDSCAPE, partial(noise_landscape, sweep))
+    best = sweep.best()
+    unfiltered = {dim: best[dim] for dim in sweep.dataset["measured_mse"].dims if dim in best}
+    return [accuracy, consistency, experiment(sweep.manifest, sweep.parameters(best), unfiltered)]
+
+
+def experiment(manifest: Manifest, parameters: Mapping[str, Any], swept: Point) -> Section:
+    """Show the camera's frames and the neighbours' weight, at some values of the parameters."""
+
+    def frames() -> Any:
+        if parameters["particles"] > _MOST_FILMED:
+            raise NotDrawn("The crystal is too large to simulate here. `mcstudy render` films it.")
+        return camera_figures.sample_frames(dust_points.study_at(manifest, parameters))
+
+    def neighbours() -> Any:
+        spacing = parameters["spacing_m"] / parameters["debye_length_m"]
+        if spacing > diagnostics.WIDEST_SPACING:
+            raise NotDrawn("The particles are too far apart to feel each other.")
+        return camera_figures.neighbour_ratio(spacing=spacing, force_law=parameters["force_law"])
+
+    section = Section("The virtual experiment", f"At {point_text(swept)}." * bool(swept))
+    section.draw(
+        "Sample frames",
+        "The first frame of member 0, with the study's optics and at another focus. Both hold "
+        "the same light.",
+        frames,
+    )
+    section.draw(
+        "The weight of farther neighbours",
+        "How much an error in a particle's position disturbs the force on the target, relative "
+        "to a nearest neighbour. The second and third shells of the lattice are marked.",
+        neighbours,
+    )
+    return section
+
+
+def _choice(sweep: Sweep, points: list[Point]) -> str:
+    noises = " and ".join(dim for dim in dust_points.NOISES if dim in sweep.dims)
+    if not sweep.dims:
+        return ""
+    subject = f"{len(points)} points of the sweep, each" if len(points) > 1 else "one point,"
+    subject = f"{subject} at its best {noises}" if noises else subject.partition(",")[0]
+    return f"This section and the next show {subject}."
+
+
+def _errors(sweep: Sweep, points: list[Point]) -> Table:
+    rows = []
+    for point in points:
+        found, parameters = at(sweep.summary, point), sweep.parameters(point)
+        errors = [
+            with_error(float(found[name]), float(found[f"{name}_mcse"]))
+            for name in ("measured_rms", "estimate_rms")
+        ]
+        bound = diagnostics.cramer_rao_bound(**{n: parameters[n] for n in Optics.model_fields})
+        rows.append([*map(label, point.values()), *errors, f"{bound:.3g}"])
+    head = [*sweep.dims, "measured", "estimated", "Cramér–Rao bound of one frame"]
+    return Table("RMS position error, in pixels", head, rows)
+
+
+def _consistency(sweep: Sweep, points: list[Point]) -> Section:
+    text = (
+        "If a filter's covariance matches its errors, the normalised estimation error squared "
+        "(NEES) and the normalised innovation squared (NIS) each have a mean of 2. It passes if at "
+        f"least {diagnostics.PASSING_SHARE:.0%} of the scored frames lie inside the two-sided "
+        f"{diagnostics.WINDOW:.0%} chi-squared window."
+    )
+    if any(sweep.parameters(point)["targets"] != 1 for point in points):
+        text += (
+            " The window takes a member's targets as independent. They are only nearly so, which "
+            "makes it somewhat too narrow."
+        )
+    rows = []
+    for point in points:
+        found, test = at(sweep.summary, point), diagnostics.consistency(at(sweep.dataset, point))
+        rows.append(list(map(label, point.values())))
+        for name in ("nees", "nis"):
+            inside = float(test[f"{name}_inside"])
+            rows[-1] += [
+                with_error(float(found[name]), float(found[f"{name}_mcse"])),
+                "-" if math.isnan(inside) else f"{inside:.0%}",
+                test[f"{name}_verdict"].item(),
+            ]
+    head = [*sweep.dims, "NEES", "frames inside", "verdict", "NIS", "frames inside", "verdict"]
+    section = Section("Consistency", text, [Table("Two-sided tests", head, rows)])
+    section.draw(
+        "NEES and NIS",
+        "Above the window a filter is overconfident. Below it, it claims less accuracy than it has.",
+        partial(dust_figures.consistency, sweep),
+    )
+    return section

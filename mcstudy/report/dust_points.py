@@ -1,0 +1,130 @@
+"""The few points of a dust sweep that its figures show, and recomputing what no store holds."""
+
+from collections.abc import Mapping, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from mcstudy.report.canvas import NotDrawn, is_numeric
+from mcstudy.report.sweep import Point, Results, Sweep, at
+from mcstudy.study.errors import InputError
+from mcstudy.study.evaluate import evaluate
+from mcstudy.study.layout import batch_size
+from mcstudy.study.plan import Plan
+from mcstudy.study.store.manifest import Manifest
+from mcstudy.study.study import Study
+from mcstudy.study.tables import label
+
+NOISES = ("sigma_q", "sigma_r")
+MOST_SECONDS = 10.0
+"""The declared CPU time that one figure may spend on recomputing."""
+
+_MOST_POINTS = 5
+_MOST_BYTES = 5e8
+_SEARCHED_MEMBERS = 4096
+_FIRST = {"particle": 0, "target": 0}
+_BUILT_IN = ("dust", "mcstudy.dust.model:model")
+
+
+def is_dust(manifest: Manifest) -> bool:
+    """Tell the built-in model by name and by its metrics. No model is ever loaded from a store."""
+    return manifest.study["model"] in _BUILT_IN and "estimate_locking" in manifest.metrics
+
+
+def dust_sweep(results: Results) -> Sweep:
+    sweep = Sweep.of(results)
+    if not is_dust(sweep.manifest):
+        raise InputError(f'This figure needs the model "dust", not "{sweep.manifest.model}".')
+    return sweep
+
+
+def featured(sweep: Sweep) -> list[Point]:
+    """Return up to five points, each with its filter's noises at their best.
+
+    They are all the combinations of the other parameters if those are few enough. Otherwise one
+    parameter varies, and the rest stand at the best point of the sweep.
+    """
+    others = [dim for dim in sweep.dims if dim not in NOISES]
+    values = {dim: sweep.summary[dim].values.tolist() for dim in others}
+    if np.prod([len(each) for each in values.values()]) > _MOST_POINTS:
+        varied = min(others, key=lambda dim: (dim != "centroid", is_numeric(sweep.summary[dim])))
+        places = np.unique(np.linspace(0, len(values[varied]) - 1, _MOST_POINTS).round())
+        best = sweep.best()
+        values = {dim: [best[dim]] for dim in others} | {
+            varied: [values[varied][int(place)] for place in places]
+        }
+    combinations = (dict(zip(others, each, strict=True)) for each in product(*values.values()))
+    points = [_tuned(sweep, fixed) for fixed in combinations]
+    if scored := [point for point in points if at(sweep.summary["estimate_rms"], point).notnull()]:
+        return scored
+    raise NotDrawn("No finished member has an estimate.")
+
+
+def _tuned(sweep: Sweep, fixed: Point) -> Point:
+    """The RMS error depends only on the ratio of the two noises, so nll chooses if both vary."""
+    both = set(NOISES) <= set(sweep.dims) and at(sweep.summary["nll"], fixed).notnull().any()
+    return sweep.best(fixed, "nll" if both else None)
+
+
+def names(points: Sequence[Point]) -> list[str]:
+    """Name points by what tells them apart, besides their noises. A lone point needs no name."""
+    dims = [d for d in points[0] if d not in NOISES and len({p[d] for p in points}) > 1]
+    return [
+        ", ".join(p[d] if isinstance(p[d], str) else f"{d} = {label(p[d])}" for d in dims)
+        for p in points
+    ]
+
+
+def shared(points: Sequence[Point], but: Sequence[str] = ()) -> Point:
+    """Return the swept values that all the points have in common."""
+    common = (dim for dim in points[0] if len({point[dim] for point in points}) == 1)
+    return {dim: points[0][dim] for dim in common if dim not in but}
+
+
+def study_at(manifest: Manifest, parameters: Mapping[str, Any]) -> Study:
+    """Return the built-in model's study at one point of a store."""
+    try:
+        return Study("dust", seed=manifest.study["seed"], parameters=parameters)
+    except InputError as error:
+        raise NotDrawn(f"This version of the model does not take the study: {error}") from None
+
+
+def seconds(plan: Plan, members: int) -> float:
+    """Return the declared CPU time of some members, or infinity if memory forbids them."""
+    if plan.working_bytes() * plan.multiple() > _MOST_BYTES:
+        return np.inf
+    return (plan.seconds() or 0.0) * max(members, plan.multiple())
+
+
+def recompute(study: Study, outputs: Sequence[str], members: range) -> dict[str, np.ndarray]:
+    """Compute outputs in this process, as (point, member, ...)."""
+    plan = Plan(study._grid, outputs)
+    if seconds(plan, len(members)) > MOST_SECONDS:
+        raise NotDrawn("The store lacks its data, and this study is too large to recompute here.")
+    results = evaluate(plan, study.seed, members, batch=batch_size(plan, len(members)))
+    return {name: results.at(name) for name in outputs}
+
+
+def sample_member(sweep: Sweep, points: Sequence[Point], wanted: int | None = None) -> int:
+    """Return the wanted member, or else the first, that has an estimate at all the points."""
+    errors = sweep.dataset["estimate_mse"]
+    members = errors["member"].values
+    places = slice(_SEARCHED_MEMBERS) if wanted is None else np.flatnonzero(members == wanted)
+    known = [at(errors, point).isel(member=places).notnull().values for point in points]
+    for member in members[places][np.all(known, axis=0)]:
+        return int(member)
+    who = "None of the first members is" if wanted is None else f"Member {wanted} is not"
+    raise NotDrawn(f"{who} done at all the points shown.")
+
+
+def replay(sweep: Sweep, point: Point, member: int, outputs: Sequence[str]) -> dict[str, Any]:
+    """Return paths of a member's first target: as kept, or recomputed and checked by its error."""
+    stored = at(sweep.dataset, point | {"member": member})
+    if all(name in stored for name in outputs) and outputs:
+        return {name: stored[name].isel(_FIRST, missing_dims="ignore").values for name in outputs}
+    study = study_at(sweep.manifest, sweep.parameters(point))
+    arrays = recompute(study, [*outputs, "estimate_mse"], range(member, member + 1))
+    if not np.isclose(arrays["estimate_mse"].item(), float(stored["estimate_mse"]), 1e-3, 0):
+        raise NotDrawn("This version of the model does not reproduce the store's numbers.")
+    return {name: arrays[name][0, 0, :, 0] for name in outputs}

@@ -1,0 +1,32 @@
+"""Every figure of the report, as a function that returns a matplotlib figure.
+
+``results`` is a store, or a dataset opened from one, or a selection of that. The figures are not
+known to pyplot: show one as the last line of a notebook's cell, or save it with ``savefig``.
+"""
+
+from mcstudy.report.camera_figures import neighbour_ratio, sample_frames
+from mcstudy.report.dust_figures import (
+    consistency,
+    rms_against_sigma_q,
+    rms_over_time,
+    subpixel_maps,
+    trajectory,
+)
+from mcstudy.report.landscape import noise_landscape
+from mcstudy.report.sweep_figures import distribution, metric
+from mcstudy.report.tuning_figures import tuning_history, tuning_slice
+
+__all__ = [
+    "consistency",
+    "distribution",
+    "metric",
+    "neighbour_ratio",
+    "noise_landscape",
+    "rms_against_sigma_q",
+    "rms_over_time",
+    "sample_frames",
+    "subpixel_maps",
+    "trajectory",
+    "tuning_history",
+    "tuning_slice",
+]

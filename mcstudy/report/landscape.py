@@ -1,0 +1,110 @@
+"""The dust filter's scores over both of its noises: from a sweep, from trials, or computed here."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from mcstudy.report import canvas, dust_points
+from mcstudy.report.canvas import INK, NotDrawn
+from mcstudy.report.dust_points import NOISES
+from mcstudy.report.sweep import Point, Results, Sweep, at
+from mcstudy.report.trials import Trials, is_tuning
+from mcstudy.study.plan import Plan
+
+_GRID_MEMBERS = (64, 16, 4)
+_GRID_STEPS = {"sigma_q": np.arange(-7, 8), "sigma_r": np.arange(-6, 7)}
+_STEPS_PER_DECADE = 6
+_QUICK_SECONDS = 1.5
+_CONTOUR: dict[str, Any] = {"colors": INK, "linewidths": 0.9, "linestyles": "--"}
+
+
+@dataclass(frozen=True)
+class _Landscape:
+    scores: xr.Dataset  # over both noises, or over trials
+    source: str
+    setting: Point | None = None  # the study's own noises
+
+
+def noise_landscape(results: Results) -> Figure:
+    """Draw the RMS error and the negative log-likelihood over ``sigma_q`` and ``sigma_r``.
+
+    Args:
+        results: A store that sweeps both, or the folder of a tuning run over both. For any other
+            store of the dust model a small grid is computed in this process, as the figure says.
+    """
+    found = _from_trials(Trials.of(results)) if is_tuning(results) else _from_sweep(results)
+    scores = found.scores
+    if not np.isfinite(scores["nll"]).any():
+        raise NotDrawn("The estimator has no noises to tune, or no member is done.")
+    figure = canvas.new_figure(3.9, found.source)
+    left = canvas.add_axes(figure, 1, 2, 1)
+    right = canvas.add_axes(figure, 1, 2, 2, sharex=left, sharey=left)
+    least = scores["nll"][np.unravel_index(np.nanargmin(scores["nll"]), scores["nll"].shape)]
+    for axes, name, text in ((left, "estimate_rms", "estimate_rms (px)"), (right, "nll", "nll")):
+        if "trial" in scores.dims:
+            drawn = canvas.scatter(axes, scores[name], scores["sigma_q"], scores["sigma_r"])
+        else:
+            drawn = canvas.heat_map(axes, scores[name], *NOISES)
+        canvas.colour_bar(axes, drawn, text, location="top")
+        keys = [(canvas.mark_best(axes, least["sigma_q"], least["sigma_r"]), "least nll")]
+        if found.setting:
+            place = (found.setting[noise] for noise in NOISES)
+            keys.append((*axes.plot(*place, "o", color="white", mec=INK, ms=6), "this study"))
+    if "trial" not in scores.dims and scores["nees"].min() < 2 < scores["nees"].max():
+        nees = scores["nees"].sortby(list(NOISES)).transpose("sigma_r", "sigma_q")
+        right.contour(nees["sigma_q"], nees["sigma_r"], np.log(nees), [np.log(2)], **_CONTOUR)
+        keys.append((Line2D([], [], color=INK, linewidth=0.9, linestyle="--"), "NEES = 2"))
+    right.set_ylabel("")
+    right.tick_params(labelleft=False)
+    canvas.legend(figure, keys)
+    return figure
+
+
+def _from_trials(trials: Trials) -> _Landscape:
+    if not dust_points.is_dust(trials.manifest) or not set(NOISES) <= set(trials.space):
+        raise NotDrawn("The run does not tune both sigma_q and sigma_r of the dust model.")
+    others = ", ".join(name for name in trials.space if name not in NOISES)
+    source = "one dot for each trial" + f"; they also differ in {others}" * bool(others)
+    return _Landscape(trials.done.set_coords(NOISES), source)
+
+
+def _from_sweep(results: Results) -> _Landscape:
+    sweep = dust_points.dust_sweep(results)
+    points = dust_points.featured(sweep)
+    filtered = [point for point in points if at(sweep.summary["nll"], point).notnull()] or points
+    point = min(filtered, key=lambda point: float(at(sweep.summary["estimate_rms"], point)))
+    held = {dim: value for dim, value in point.items() if dim not in NOISES}
+    if set(NOISES) <= set(sweep.dims):
+        return _Landscape(at(sweep.summary, held), canvas.point_text(held))
+    scores, members = _small_grid(sweep, point)
+    source = f"not from the store: a grid of {members} members, computed for this figure"
+    setting = sweep.parameters(point)
+    return _Landscape(scores, "; ".join(filter(None, [source, canvas.point_text(held)])), setting)
+
+
+def _small_grid(sweep: Sweep, point: Point) -> tuple[xr.Dataset, int]:
+    """Centre a grid on the measurements' true error, at the study's ratio of the noises."""
+    dust_points.replay(sweep, point, dust_points.sample_member(sweep, [point]), [])
+    setting = sweep.parameters(point)
+    sigma_r = np.clip(float(at(sweep.summary["measured_rms"], point)) / 2**0.5, 1e-4, 1e2)
+    ratio = np.clip(setting["sigma_q"] / setting["sigma_r"], 1e-3, 10)
+    grid = {
+        name: centre * 10 ** (_GRID_STEPS[name] / _STEPS_PER_DECADE)
+        for name, centre in zip(NOISES, (ratio * sigma_r, sigma_r), strict=True)
+    }
+    study = dust_points.study_at(sweep.manifest, setting).replace(sweep=grid)
+    outputs = ["estimate_mse", "nll", "nees"]
+    plan = Plan(study._grid, outputs)
+    sizes = [size for size in _GRID_MEMBERS if size >= plan.multiple()]
+    members = next((n for n in sizes if dust_points.seconds(plan, n) <= _QUICK_SECONDS), sizes[-1])
+    arrays = dust_points.recompute(study, outputs, range(members))
+    shape = (*map(len, grid.values()), members)
+    scores = xr.Dataset(
+        {name: ((*NOISES, "member"), array.reshape(shape)) for name, array in arrays.items()},
+        {name: (name, values, {"units": "px"}) for name, values in grid.items()},
+    ).mean("member")
+    return scores.assign(estimate_rms=scores["estimate_mse"] ** 0.5), members

@@ -1,0 +1,121 @@
+"""What a page is made of. All text here is plain, and the template escapes it."""
+
+import base64
+import io
+import json
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import matplotlib
+import xarray as xr
+from matplotlib.figure import Figure
+
+from mcstudy.report.canvas import NotDrawn, with_units
+from mcstudy.study.store.manifest import Manifest
+from mcstudy.study.tables import label, with_error
+from mcstudy.study.wiring import STUDY_KEYS
+
+MOST_ROWS = 500
+_OPEN_ROWS = 20
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    head: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    folded: bool = False
+
+
+@dataclass(frozen=True)
+class Plate:
+    """A figure as an SVG image in a data URL, where nothing in it can act on the page."""
+
+    title: str
+    caption: str
+    source: str
+
+
+@dataclass
+class Section:
+    title: str
+    text: str = ""
+    tables: list[Table] = field(default_factory=list)
+    plates: list[Plate] = field(default_factory=list)
+    lacking: list[str] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return bool(self.tables or self.plates or self.lacking)
+
+    def draw(self, title: str, caption: str, function: Callable[[], Figure]) -> None:
+        """Add a figure, or the reason why these results cannot give it."""
+        try:
+            self.plates.append(Plate(title, caption, _data_url(function())))
+        except NotDrawn as reason:
+            self.lacking.append(f"{title}: {reason}")
+
+
+@dataclass(frozen=True)
+class Page:
+    """``warnings`` stand above all else, since they qualify every figure."""
+
+    title: str
+    lead: str
+    warnings: Sequence[str]
+    sections: Sequence[Section]
+
+
+def points_table(
+    caption: str,
+    data: xr.Dataset,
+    keys: Sequence[str],
+    metrics: Sequence[str],
+    counts: Iterable[str] = (),
+) -> Table:
+    """Return a row for each entry of a dataset with one dimension."""
+
+    def column(name: str) -> list[Any]:
+        return data[name].variable.set_dims(data.sizes).values.ravel().tolist()
+
+    columns = {with_units(data[name]): list(map(label, column(name))) for name in keys}
+    for name in metrics:
+        columns[with_units(data[name])] = list(
+            map(with_error, column(name), column(f"{name}_mcse"))
+        )
+    columns |= {name: [f"{count:,}" for count in column(name)] for name in counts}
+    rows = list(zip(*columns.values(), strict=True))
+    return Table(caption, list(columns), rows, folded=len(rows) > _OPEN_ROWS)
+
+
+def provenance(manifest: Manifest) -> Section:
+    """Return the study, and the versions that computed it."""
+    study = manifest.study
+    tables = [name for name in study if name not in STUDY_KEYS or name == "sweep"]
+    rows = [["", key, _as_typed(study[key])] for key in ("model", "members", "seed")]
+    rows += [[f"[{t}]", name, _as_typed(v)] for t in tables for name, v in study[t].items()]
+    versions = ", ".join(f"{name} {version}" for name, version in manifest.versions.items())
+    text = f"Version {manifest.model_version} of the model, computed with {versions}."
+    return Section("Study", text, [Table("Parameters", ["table", "name", "value"], rows, True)])
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _as_typed(value: Any) -> str:
+    if not isinstance(value, list):
+        return json.dumps(value, ensure_ascii=False)
+    if len(value) <= 6:
+        return ", ".join(map(_as_typed, value))
+    return f"{label(value[0])}, {label(value[1])}, …, {label(value[-1])} ({len(value):,} values)"
+
+
+def _data_url(figure: Figure) -> str:
+    image = io.BytesIO()
+    # A fixed salt and no date, so that the same results give the same page.
+    with matplotlib.rc_context({"svg.hashsalt": "mcstudy"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(image, format="svg", dpi=200, metadata={"Date": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"

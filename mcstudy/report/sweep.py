@@ -1,0 +1,114 @@
+"""A sweep's results as figures need them: the summary, and the points worth showing."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcstudy.report.canvas import NotDrawn, is_numeric
+from mcstudy.study.errors import InputError, suggest
+from mcstudy.study.samples import Samples
+from mcstudy.study.store.files import Location
+from mcstudy.study.summary import summarize
+from mcstudy.study.tables import metric_names
+
+Point = dict[str, Any]
+
+
+class Sweep:
+    """A store or a selection of one. A report makes one, so that it is summarised once.
+
+    Attributes:
+        dims: The parameters that take more than one value.
+    """
+
+    def __init__(self, results: xr.Dataset | Location) -> None:
+        self.samples = Samples(results)
+        self.manifest = self.samples.manifest
+        sizes = self.samples.counts["members"].sizes
+        self.dims = [str(dim) for dim, size in sizes.items() if size > 1]
+        dataset = self.samples.dataset.isel({dim: 0 for dim in sizes if dim not in self.dims})
+        self.dataset = dataset.assign_coords(
+            {name: dataset[name].compute() for name in self.manifest.sweep if name in dataset}
+        )
+
+    @classmethod
+    def of(cls, results: "Results") -> "Sweep":
+        return results if isinstance(results, Sweep) else cls(results)
+
+    @cached_property
+    def summary(self) -> xr.Dataset:
+        return summarize(self.dataset)
+
+    @property
+    def metrics(self) -> list[str]:
+        """The metrics' names, with the model's objective first."""
+        return sorted(metric_names(self.summary), key=lambda name: name != self.manifest.objective)
+
+    @property
+    def objective(self) -> str | None:
+        """The metric that the model wants small, if it has a value anywhere."""
+        name = self.manifest.objective
+        return name if name in self.summary and self.summary[name].notnull().any() else None
+
+    def metric(self, name: str | None) -> str:
+        """Return the name of a metric that has values: by default the first."""
+        name = self.metrics[0] if name is None else name
+        if name not in self.metrics:
+            hint = suggest(name, self.metrics)
+            raise InputError(f'{self.samples.name} has no metric "{name}". {hint}')
+        if not np.isfinite(self.summary[name]).any():
+            raise NotDrawn(f"No finished member has a value of {name}.")
+        return name
+
+    def swept(self, name: str) -> str:
+        if name not in self.dims:
+            raise InputError(f'"{name}" is not swept in these results. {suggest(name, self.dims)}')
+        return name
+
+    def numeric(self, dims: Iterable[Any]) -> list[str]:
+        return [dim for dim in dims if is_numeric(self.summary[dim])]
+
+    def best(self, fixed: Mapping[str, Any] | None = None, by: str | None = None) -> Point:
+        """Complete a point where a metric is least: by default the objective.
+
+        What the metric leaves open stands at its middle value if a number, or else at its first.
+        """
+        point = {dim: _usual(self.summary[dim]) for dim in self.dims} | dict(fixed or {})
+        if name := by or self.objective:
+            values = at(self.summary[name], fixed or {})
+            if values.ndim and values.notnull().any():
+                place = np.unravel_index(np.nanargmin(values.values), values.shape)
+                least = values[place]
+                point |= {str(dim): least[dim].item() for dim in values.dims}
+        return point
+
+    def at_best(self, dim: str) -> xr.Dataset:
+        """Return the summary where, for each value of the others, a parameter is at its best."""
+        if self.objective is None or dim not in self.summary[self.objective].dims:
+            raise InputError(f"There is no best {dim}: the model has no objective that it affects.")
+        return self.summary.isel({dim: self.summary[self.objective].fillna(np.inf).argmin(dim)})
+
+    def parameters(self, point: Mapping[str, Any]) -> Point:
+        """Return the value of every parameter at a point."""
+        swept = self.manifest.sweep
+        if lost := [name for name in swept if name not in self.dataset.coords]:
+            raise InputError(f"The dataset has lost its {lost[0]}. Select without drop=True.")
+        chosen = {name: self.dataset[name].item() for name in swept if name not in self.dims}
+        return self.manifest.parameters | chosen | dict(point)
+
+
+Results = xr.Dataset | Location | Sweep
+
+
+def at(data: Any, point: Mapping[str, Any]) -> Any:
+    """Select a point, along those of its dimensions that the data has."""
+    places = {n: data[n].values.tolist().index(v) for n, v in point.items() if n in data.dims}
+    return data.isel(places)
+
+
+def _usual(coordinate: xr.DataArray) -> Any:
+    values = coordinate.values.tolist()
+    return sorted(values)[len(values) // 2] if is_numeric(coordinate) else values[0]

@@ -1,0 +1,66 @@
+"""A finished tuning run, read from its folder."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcstudy.report.canvas import NotDrawn
+from mcstudy.study.errors import InputError
+from mcstudy.study.store.manifest import Manifest
+from mcstudy.study.text import read_text
+
+_MEND = "Run the same `mcstudy tune` again, which finishes it."
+
+
+class Trials:
+    """The trials of a tuning run, and its winner.
+
+    Attributes:
+        table: The tuned values and the metrics, along ``trial``.
+        space: What was searched, as the study file has it.
+        best: The content of ``best.json``.
+    """
+
+    def __init__(self, folder: Any) -> None:
+        if not is_tuning(folder):
+            raise InputError("Give the folder that `mcstudy tune` wrote.")
+        self.folder = Path(folder).expanduser()
+        if not (self.folder / "best.json").exists():
+            raise InputError(f"{folder} is a tuning run that has not finished. {_MEND}")
+        try:
+            self.table = xr.open_zarr(self.folder / "trials.zarr", chunks=None).load()
+            self.manifest = Manifest.from_attributes(self.table.attrs, str(folder))
+            self.space: dict[str, Any] = json.loads(self.table.attrs["space"])
+            self.maximize = self.table.attrs["direction"] == "maximize"
+            self.winner = self.table.sel(trial=self.table.attrs["best_trial"])
+            self.best: dict[str, Any] = json.loads(read_text(self.folder / "best.json"))
+            self.holdout: dict[str, float | None] = dict(self.best["holdout"])
+        except (KeyError, TypeError, ValueError, RuntimeError, OSError) as error:
+            raise InputError(f"{folder} has a damaged file ({error}). {_MEND}") from None
+
+    @classmethod
+    def of(cls, folder: Any) -> "Trials":
+        return folder if isinstance(folder, Trials) else cls(folder)
+
+    @property
+    def objective(self) -> str:
+        return self.manifest.objective
+
+    @property
+    def done(self) -> xr.Dataset:
+        """The trials that have a value."""
+        done = np.isfinite(self.table[self.objective].values)
+        if not done.any():
+            raise NotDrawn("No trial has a value.")
+        return self.table.isel(trial=done)
+
+
+def is_tuning(results: Any) -> bool:
+    if isinstance(results, str | os.PathLike):
+        names = ("optuna.journal", "best.json")
+        return any(os.path.exists(os.path.expanduser(Path(results, name))) for name in names)
+    return isinstance(results, Trials)

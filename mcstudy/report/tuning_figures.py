@@ -1,0 +1,71 @@
+"""Figures of any model's tuning run."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mcstudy.report import canvas
+from mcstudy.report.canvas import BAND_ERRORS, COLOURS, plain, with_units
+from mcstudy.report.trials import Trials
+from mcstudy.study.errors import InputError, suggest
+from mcstudy.study.store.files import Location
+
+
+def tuning_history(folder: Location | Trials) -> Figure:
+    """Draw each trial's objective in turn, and the best so far.
+
+    Args:
+        folder: The folder that `mcstudy.tune` wrote.
+    """
+    trials = Trials.of(folder)
+    done = trials.done
+    figure = canvas.new_figure()
+    axes = canvas.add_axes(figure)
+    x, values = canvas.positions(axes, "x", done["trial"]), done[trials.objective].values
+    record = (np.maximum if trials.maximize else np.minimum).accumulate(values)
+    (line,) = axes.step(x, record, where="post", color=COLOURS[1], linewidth=1.4)
+    canvas.legend(figure, [*_objective(axes, trials, x), (line, "best so far")])
+    return figure
+
+
+def tuning_slice(folder: Location | Trials, parameter: str) -> Figure:
+    """Draw each trial's objective against one tuned parameter, whatever the others were.
+
+    Args:
+        folder: The folder that `mcstudy.tune` wrote.
+        parameter: A tuned parameter.
+    """
+    trials = Trials.of(folder)
+    if parameter not in trials.space:
+        raise InputError(f'"{parameter}" was not tuned. {suggest(parameter, trials.space)}')
+    figure = canvas.new_figure()
+    axes = canvas.add_axes(figure)
+    x = canvas.positions(axes, "x", trials.done[parameter])
+    canvas.legend(figure, _objective(axes, trials, x))
+    return figure
+
+
+def _objective(axes: Axes, trials: Trials, x: np.ndarray) -> list[tuple[object, str]]:
+    """Draw the trials on a scale that shows the good ones. Far worse ones sit on the frame."""
+    done = trials.done
+    values, mcse = (done[trials.objective + end].values for end in ("", "_mcse"))
+    shown = canvas.colour_scale(values, maximize=trials.maximize)["norm"]
+    inside = (values >= shown.vmin) & (values <= shown.vmax)
+    look = {"color": COLOURS[0], "markersize": 3.5, "rasterized": len(x) > 500}
+    bars = BAND_ERRORS * mcse[inside]
+    dots = axes.errorbar(x[inside], values[inside], bars, fmt="o", elinewidth=0.8, **look)[0]
+    if canvas.has_wide_range(values):
+        canvas.log_axis(axes, "y")
+    axes.set_ylabel(plain(with_units(done[trials.objective])))
+    won = done["trial"].values == trials.winner["trial"].item()
+    keys: list[tuple[object, str]] = [
+        (dots, "trial"),
+        (canvas.mark_best(axes, x[won], values[won]), "winner"),
+    ]
+    if not inside.all():
+        margin = 0.08 * (shown.vmax - shown.vmin)
+        axes.set_ylim(shown.vmin - margin, shown.vmax + margin)
+        edge = values[~inside].clip(*axes.get_ylim())
+        arrow = "v" if trials.maximize else "^"
+        keys.append((*axes.plot(x[~inside], edge, arrow, clip_on=False, **look), "off the scale"))
+    return keys
