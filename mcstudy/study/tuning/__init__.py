@@ -1,0 +1,1 @@
+"""Searching for the best parameters with Optuna, on common random numbers."""

@@ -1,0 +1,48 @@
+"""The winner once more, on members that no trial has seen, as an ordinary store."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mcstudy.study.evaluate import Failure
+from mcstudy.study.layout import Chunking, Layout, batch_size
+from mcstudy.study.store.manifest import Manifest
+from mcstudy.study.store.metadata import write_metadata
+from mcstudy.study.tuning.folder import Folder
+from mcstudy.study.tuning.problem import Problem
+from mcstudy.study.tuning.scoring import Compute
+from mcstudy.study.tuning.space import Params
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """Each metric and its ``_mcse``, with their attributes, and the members that were lost."""
+
+    figures: dict[str, float]
+    attributes: dict[str, dict[str, Any]]
+    lost: int
+    failure: Failure | None
+
+
+def hold_out(problem: Problem, params: Params, compute: Compute, folder: Folder) -> Holdout:
+    """Fill the folder's ``holdout.zarr``. The driver writes it, so workers need not reach it."""
+    from mcstudy.study.summary import summarize
+    from mcstudy.study.tuning.tasks import HoldoutWork
+
+    members = problem.holdout
+    study = problem.study.replace(parameters=params, members=len(members), keep=())
+    chunking = Chunking(problem.chunk, batch_size(Layout(study).plan, problem.chunk))
+    layout = Layout(study, chunking)
+    chunks = compute(HoldoutWork([params], chunking, members.start), problem.chunks(members))
+    files = folder.reopen()
+    write_metadata(files, layout, replace(Manifest.of(layout), replayed_member=members.start))
+    for contents, _ in chunks:
+        files.write(contents)
+    summary = summarize(files.url)
+    names = [name + ending for name in study.model.metrics for ending in ("", "_mcse")]
+    counts = (summary.get(name) for name in ("members", f"{problem.objective}_members"))
+    return Holdout(
+        figures={name: float(summary[name]) for name in names},
+        attributes={name: summary[name].attrs for name in names},
+        lost=len(members) - min(int(count) for count in counts if count is not None),
+        failure=next((each for _, receipt in chunks for each in receipt.failures), None),
+    )
