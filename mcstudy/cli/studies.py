@@ -3,12 +3,15 @@
 import sys
 from collections import defaultdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
 from mcstudy.cli import options
 from mcstudy.study.errors import InputError, printable
+
+if TYPE_CHECKING:
+    from mcstudy.study.study import Study
 
 _LISTED_ERRORS = 10
 _LISTED_MEMBERS = 8
@@ -43,8 +46,8 @@ def run(
         Option(metavar="METRIC=MCSE", help="Add members until every point has this error."),
     ] = None,
     max_members: Annotated[
-        int, Option(metavar="N", help="The most members that --until may lead to.")
-    ] = 1_000_000,
+        int | None, Option(metavar="N", help="The cap for --until. By default, a million.")
+    ] = None,
     dry_run: Annotated[
         bool, Option("--dry-run", help="Show the job script, tasks, time and size. Run nothing.")
     ] = False,
@@ -130,7 +133,7 @@ def _target(text: str) -> tuple[str, float]:
         raise InputError(f"--until {text}: write it as METRIC=MCSE, such as rms=1e-4.") from None
 
 
-def _print_forecast(study: Any, out: str, where: dict[str, Any]) -> None:
+def _print_forecast(study: "Study", out: str, where: dict[str, Any]) -> None:
     from dask.system import cpu_count
 
     from mcstudy.study.forecast import forecast

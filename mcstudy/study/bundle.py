@@ -46,10 +46,10 @@ class Bundle(importlib.abc.MetaPathFinder):
         self.folder = folder
         self.files: dict[str, bytes] = {}
         self.paths: dict[str, str] = {}
-        self._modules: dict[str, ModuleType] = {}
+        self._aside: dict[str, ModuleType] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_modules": {}}
+        return self.__dict__ | {"_aside": {}}
 
     def add_file(self, path: Path) -> str:
         """Add a file that lies within the folder, and return its path there."""
@@ -96,19 +96,26 @@ class Bundle(importlib.abc.MetaPathFinder):
             (self.folder / relative).write_bytes(content)
 
     def activate(self) -> None:
-        """Let imports find these modules, in place of another model's that have the same names."""
-        previous = Bundle._active
-        if previous is self or not self.paths:
+        """Let imports find these modules, in place of any others that have the same names."""
+        if Bundle._active is self or not self.paths:
             return
-        if previous is not None:
-            sys.meta_path.remove(previous)
-            loaded = previous.paths.keys() & sys.modules.keys()
-            previous._modules = {name: sys.modules.pop(name) for name in loaded}
-        for name in self.paths:
-            sys.modules.pop(name, None)
-        sys.modules.update(self._modules)
+        if Bundle._active is not None:
+            Bundle._active.deactivate()
+        self._swap_modules()
         sys.meta_path.insert(0, self)
         Bundle._active = self
+
+    def deactivate(self) -> None:
+        """Give back the names that `activate` took."""
+        if Bundle._active is self:
+            Bundle._active = None
+            sys.meta_path.remove(self)
+            self._swap_modules()
+
+    def _swap_modules(self) -> None:
+        present = {name: sys.modules.pop(name) for name in self.paths.keys() & sys.modules.keys()}
+        sys.modules.update(self._aside)
+        self._aside = present
 
     def find_spec(
         self, name: str, path: Any = None, target: Any = None

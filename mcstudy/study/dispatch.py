@@ -1,7 +1,6 @@
 """The driver's loop: a bounded number of tasks in flight, each sized to the work."""
 
 import itertools
-import pickle
 import queue
 import secrets
 import time
@@ -9,6 +8,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from functools import partial
 
 from distributed import Client, Future, KilledWorker
 
@@ -18,7 +18,7 @@ from mcstudy.study.progress import Progress
 from mcstudy.study.sizing import chunks_per_task
 from mcstudy.study.store.metadata import FIRST
 from mcstudy.study.store.writing import Store
-from mcstudy.study.worker import Done, Job, run_chunks
+from mcstudy.study.worker import Done, Job, Order, run_chunks
 
 _TASKS_PER_THREAD = 2
 _RECOUNT_S = 2.0
@@ -28,32 +28,45 @@ _KILLINGS_PER_CHUNK = 2
 
 
 @contextmanager
-def dispatcher(client: Client, store: Store, progress: Progress) -> Iterator["Dispatcher"]:
-    """Check the workers and send them the study. Afterwards, leave nothing on the cluster."""
-    cargo = pickle.dumps((store.layout.study, store.layout.chunking, store.files.url))
-    guard = check_workers(client, store.files.url, FIRST)
+def carrying(client: Client, cargo: bytes, progress: Progress) -> Iterator[str]:
+    """Have some cargo on every worker within a ``with`` block, and yield the name of its `Job`."""
     job = Job(f"mcstudy-{secrets.token_hex(8)}", cargo)
     client.subscribe_topic(job.name, lambda event: progress.say(str(event[1])))
     client.register_plugin(job)
-    sender = Dispatcher(client, store, job.name, guard)
     try:
-        yield sender
+        yield job.name
     finally:
         if client.status == "running":
             with suppress(OSError, CancelledError):
-                client.cancel(list(sender.in_flight))
                 client.unsubscribe_topic(job.name)
                 client.unregister_worker_plugin(job.name)
+
+
+@contextmanager
+def dispatcher(
+    client: Client, store: Store, study: bytes, progress: Progress
+) -> Iterator["Dispatcher"]:
+    """Check the workers, and send them the pickled study. Leave nothing on the cluster."""
+    guard = check_workers(client, store.files.url, FIRST)
+    with carrying(client, study, progress) as job:
+        order = Order(job, guard, store.layout.chunking, store.files.url, store.claim.key)
+        sender = Dispatcher(client, store, order)
+        try:
+            yield sender
+        finally:
+            if sender.in_flight and client.status == "running":
+                with suppress(OSError, CancelledError):
+                    client.cancel(list(sender.in_flight))
 
 
 class Dispatcher:
     """Fills a store through a cluster."""
 
-    def __init__(self, client: Client, store: Store, job: str, guard: Callable[[], None]) -> None:
+    def __init__(self, client: Client, store: Store, order: Order) -> None:
         self.in_flight: dict[Future, list[int]] = {}
         self._client = client
         self._store = store
-        self._task = (job, guard, store.claim.key)
+        self._order = order
         self._numbers = itertools.count()
         self._ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._threads, self._recount_at = 1, 0.0
@@ -83,16 +96,15 @@ class Dispatcher:
             self._recount_at = time.monotonic() + _RECOUNT_S
         timed = self._chunk_seconds
         seconds = sum(timed) / len(timed) if timed and self._store.has_results else None
-        while (waiting or self._retries) and len(
-            self.in_flight
-        ) <= _TASKS_PER_THREAD * self._threads:
+        # Dask blames a death on every task that a worker holds, so suspects run without company.
+        most = self._threads if self._killings else _TASKS_PER_THREAD * self._threads + 1
+        while (waiting or self._retries) and len(self.in_flight) < most:
             count = chunks_per_task(seconds, len(waiting), self._threads)
             source, count = (self._retries, 1) if self._retries else (waiting, count)
             chunks = [source.popleft() for _ in range(count)]
-            key = (self._task[0], next(self._numbers))
-            future = self._client.submit(
-                run_chunks, *self._task, tuple(chunks), self._store.members, key=key
-            )
+            key = (self._order.job, next(self._numbers))
+            arguments = (self._order, tuple(chunks), self._store.members)
+            future = self._client.submit(partial(run_chunks, *arguments), key=key)
             self.in_flight[future] = chunks
             future.add_done_callback(self._ended.put)
 
@@ -122,6 +134,7 @@ class Dispatcher:
             store.write(done.unwritten)
         else:
             self._chunk_seconds.append(done.seconds)
+        self._killings.pop(done.chunk, None)
         store.enter(done.chunk, done.receipt)
         if not store.has_results and sum(store.failed.values()) >= _HOPELESS_MEMBERS:
             raise self._hopeless()
@@ -130,8 +143,11 @@ class Dispatcher:
         """Try chunks one by one. Batch jobs end all the time, so one death proves little."""
         for chunk in chunks:
             self._killings[chunk] += len(chunks) == 1
-            gave_up = self._killings[chunk] >= _KILLINGS_PER_CHUNK
-            (self._abandoned if gave_up else self._retries).append(chunk)
+            if self._killings[chunk] < _KILLINGS_PER_CHUNK:
+                self._retries.append(chunk)
+            else:
+                self._abandoned.append(chunk)
+                del self._killings[chunk]
         if len(self._abandoned) >= _HOPELESS_CHUNKS and not self._store.has_results:
             raise self._deadly()
 

@@ -4,10 +4,16 @@ import dis
 import functools
 import hashlib
 import inspect
+import re
 import sys
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from datetime import date, timedelta
+from enum import Enum
+from numbers import Number
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 from mcstudy.study.bundle import is_installed
@@ -46,8 +52,9 @@ class Reach:
         self.imported: set[str] = set()
         self._seen: dict[int, Any] = {}
         for stage in model.stages:
-            self._record(f"{stage.name}()", self._describe(stage.function))
+            self._record(f"{stage.name}()", self._describe((stage.function, repr(stage.outputs))))
         self._record("sections", self._describe(dict(model.sections)))
+        self._record("dims", self._describe(dict(model.dims)))
 
     def _record(self, name: str, description: str) -> None:
         self.hashes[name] = digest((self.hashes.get(name, "") + description).encode())
@@ -91,7 +98,7 @@ class Reach:
         self.imported |= {step.argval for step in steps if step.opname == "IMPORT_NAME"}
         names = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
         known = function.__globals__
-        closure = tuple(cell.cell_contents for cell in function.__closure__ or ())
+        closure = tuple(map(_cell_contents, function.__closure__ or ()))
         used = {name: known[name] for name in sorted(names) if name in known}
         arguments = function.__code__.co_varnames
         defaults = function.__defaults__, function.__kwdefaults__
@@ -103,6 +110,11 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _instructions(constant)
+
+
+def _cell_contents(cell: CellType) -> Any:
+    with suppress(ValueError):  # Its variable is not assigned yet.
+        return cell.cell_contents
 
 
 def _public(namespace: Mapping[str, Any]) -> dict[str, Any]:
@@ -125,7 +137,7 @@ def _contents(thing: Any) -> Any:
     """Return what an object holds, as far as it can decide a result."""
     if isinstance(thing, Mapping):
         return tuple(thing.items())
-    if isinstance(thing, list):
+    if isinstance(thing, list | deque):
         return tuple(thing)
     if hasattr(thing, "__array__"):
         array = thing.__array__()
@@ -139,7 +151,7 @@ def _contents(thing: Any) -> Any:
     for wrapper in ("py_func", "__wrapped__", "fget", "func"):
         if inspect.isfunction(inner := getattr(thing, wrapper, None)):
             return inner
-    if isinstance(thing, Path):
+    if isinstance(thing, Path | Number | date | timedelta | Enum | re.Pattern):
         return str(thing)
     if type(thing).__module__.partition(".")[0] in ("logging", "threading", "_io", "builtins"):
         return type(thing).__name__, getattr(thing, "__name__", None)

@@ -50,9 +50,9 @@ def forecast(store: Store, threads: int) -> Forecast:
 
 
 def _member_seconds(layout: Layout) -> float:
-    """Return the time that the model declares, or else time its first few members."""
-    if declared := layout.plan.seconds():
-        return declared
+    """Return the time that all the stages declare, or else time its first few members."""
+    if all(node.stage.seconds is not None for node in layout.plan.variants):
+        return layout.plan.seconds() or 0.0
     count, spent = layout.plan.multiple(), 0.0
     for _ in range(2):  # The first pass may have imported or compiled.
         start = time.perf_counter()

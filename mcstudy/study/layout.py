@@ -21,6 +21,8 @@ _BATCH_BYTES = 2**26
 _MOST_MEMBERS = 2**14
 _UNTIMED_MEMBERS = {"plain": 32, "batched": 256}
 _LARGEST_FILE = 2**31 - 2**10  # Blosc's limit.
+_SURELY_FITS_BYTES = 2**28
+_SHRINK = "Use a smaller sweep or smaller members, or keep fewer arrays."
 _STATUS = {
     "long_name": "whether the member is pending, done or failed",
     "units": "1",
@@ -68,19 +70,28 @@ class Layout:
         """Return the memory that computing and encoding one chunk takes."""
         return self.chunking.batch * self.plan.working_bytes() + 2 * self.chunk_bytes
 
-    def check_fits(self, memory_bytes: float) -> None:
-        """Refuse a study that no chunk, or no process with that much memory, can hold."""
-        largest = max(self.arrays, key=lambda array: array.chunk_bytes)
-        mend = "Use a smaller sweep or smaller members, or keep fewer arrays."
-        if (needed := self.process_bytes()) > memory_bytes:
+    def check_memory(self, workers: int | None) -> None:
+        """Refuse a study that local workers, by default one for each core, cannot hold."""
+        if (needed := self.process_bytes()) < _SURELY_FITS_BYTES:
+            return
+        from dask.system import cpu_count
+        from distributed.system import MEMORY_LIMIT
+
+        busy = min(workers or cpu_count(), self.chunking.count(self.study.members))
+        if busy > (most := int(MEMORY_LIMIT // needed)):
             raise InputError(
-                f"The study is too large for memory: a worker needs {size_text(needed)}, and this "
-                f"machine has {size_text(memory_bytes)}. {mend}"
+                f"The study is too large for memory: each worker needs {size_text(needed)}, and "
+                f"this machine has {size_text(MEMORY_LIMIT)}. "
+                + (f"Run it with --workers {most}." if most else _SHRINK)
             )
+
+    def check_chunks(self) -> None:
+        """Refuse a study with an array that no chunk can hold."""
+        largest = max(self.arrays, key=lambda array: array.chunk_bytes)
         if largest.chunk_bytes > _LARGEST_FILE:
             raise InputError(
                 f'The study is too large: one chunk of "{largest.name}" takes '
-                f"{size_text(largest.chunk_bytes)} of memory, and the limit is 2 GB. {mend}"
+                f"{size_text(largest.chunk_bytes)} of memory, and the limit is 2 GB. {_SHRINK}"
             )
 
     def coordinates(self) -> Iterator[tuple[StoredArray, Sequence[Any]]]:

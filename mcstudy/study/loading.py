@@ -2,7 +2,9 @@
 
 import importlib
 import inspect
+import os
 import pickle
+import socket
 import sys
 import traceback
 from collections.abc import Iterator
@@ -53,7 +55,7 @@ class ModelCode:
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.target is None:
-            return _unpickled, (self.bundle, _pickled(self.wiring.model))
+            return _unpickled, (self.bundle, _pickled(self.wiring.model), _this_process())
         return _reloaded, (self.bundle, self.reference, self.target, self.file_hashes)
 
 
@@ -78,8 +80,11 @@ def load_model(model: Any, folder: Path) -> ModelCode:
     else:
         bundle = Bundle(folder.resolve())
         bundle.add_imports([home])
-    wiring = Wiring(_import(bundle, f"{home}:{name}", model))
-    hashes = _hash_files(wiring.model, bundle)
+    try:
+        wiring = Wiring(_import(bundle, f"{home}:{name}", model))
+        hashes = _hash_files(wiring.model, bundle)
+    finally:
+        bundle.deactivate()
     return ModelCode(wiring, bundle, model, f"{home}:{name}", path, hashes)
 
 
@@ -105,11 +110,11 @@ def _import(bundle: Bundle, target: str, reference: str) -> Model:
 
 
 def _hash_files(model: Model, bundle: Bundle) -> dict[str, str]:
-    """Hash the bundle, the stages' files and the declared sources. Bundle those that lie by it."""
+    """Hash the bundle, the stages' other modules and the sources. Bundle the files beside it."""
     files = dict(source_files(model.sources, bundle.folder))
-    for stage in model.stages:
-        module = inspect.getmodule(stage.function)
-        if module and module.__name__ not in bundle.paths and hasattr(module, "__file__"):
+    homes = (inspect.getmodule(stage.function) for stage in model.stages)
+    for module in [*filter(None, homes), *Reach(model).modules.values()]:
+        if module.__name__ not in bundle.paths and getattr(module, "__file__", None):
             path = Path(str(module.__file__)).resolve()
             if path not in files.values():
                 files[module.__name__] = path
@@ -167,19 +172,27 @@ def _by_value(model: Model) -> Iterator[None]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def _unpickled(bundle: Bundle, pickled: bytes) -> ModelCode:
-    bundle.settle()
-    bundle.activate()
-    model = pickle.loads(pickled)
+def _unpickled(bundle: Bundle, pickled: bytes, origin: tuple[str, int]) -> ModelCode:
+    if origin != _this_process():  # A worker that is a thread of the driver has the real modules.
+        bundle.settle()
+        bundle.activate()
+    try:
+        model = pickle.loads(pickled)
+    except Exception as error:
+        raise InputError(f"A worker cannot load the model: {error!r}") from error
     return ModelCode(Wiring(model), bundle, model.name, None, None, {})
+
+
+def _this_process() -> tuple[str, int]:
+    return socket.gethostname(), os.getpid()
 
 
 def _reloaded(bundle: Bundle, reference: str, target: str, hashes: dict[str, str]) -> ModelCode:
     bundle.settle()
     model = _import(bundle, target, reference)
-    # A bundle is the driver's own code. An installed model is this machine's copy, and may differ.
-    found = hashes if bundle.paths else _hash_files(model, bundle)
-    if changed := sorted(name for name in hashes | found if hashes.get(name) != found.get(name)):
+    # What is not in the bundle is this machine's copy, and may differ from the driver's.
+    found = _hash_files(model, bundle)
+    if changed := sorted(name for name in hashes if hashes[name] != found.get(name, hashes[name])):
         raise InputError(
             f"A worker's copy of the model {show(reference)} differs from the driver's, in "
             f"{', '.join(changed)}. Install the same version everywhere, and restart the workers."

@@ -100,7 +100,7 @@ class Stage:
 
     @property
     def name(self) -> str:
-        return self.function.__name__
+        return getattr(self.function, "func", self.function).__name__  # A partial has no name.
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.function(*args, **kwargs)

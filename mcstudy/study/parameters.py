@@ -106,6 +106,8 @@ def find(parameters: Mapping[str, Parameter], name: str, where: str) -> Paramete
     """Return a parameter by name, or raise an error that offers the nearest."""
     if name not in parameters:
         hint = suggest(str(name).rpartition(".")[2], parameters)
+        if name in ("members", "seed", "keep", "title", "model"):
+            hint = "That is a key at the top of the study file."
         raise InputError(f'{where}there is no parameter "{name}". {hint}'.strip())
     return parameters[name]
 

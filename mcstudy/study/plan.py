@@ -11,6 +11,8 @@ from mcstudy.study.errors import InputError
 from mcstudy.study.points import Points, describe
 from mcstudy.study.wiring import Node
 
+_PLAIN_CALL_S = 2e-5
+
 
 @dataclass(eq=False)
 class Variant:
@@ -63,24 +65,27 @@ class Plan:
 
     def shape(self, output: str) -> tuple[int, ...]:
         """Return the shape that holds an output of one member at any of the points."""
-        return tuple(len(self.labels[dim]) for dim in self.wiring.outputs[output].dims)
+        return tuple(max(self._sizes_of(dim)) for dim in self.wiring.outputs[output].dims)
 
     def multiple(self) -> int:
         """Return the number of members that the model handles at the price of one."""
-        return max(1, *self.points.resolve(self.wiring.model.batch))
+        return int(max(1, *self.points.resolve(self.wiring.model.batch)))
 
     def seconds(self) -> float | None:
         """Return the declared CPU time of one member, or None if no stage declares any."""
-        costs = []
+        if all(node.stage.seconds is None for node in self.variants):
+            return None
+        total = 0.0
         for node, variants in self.variants.items():
-            if node.stage.seconds is not None:
-                at_point = self.points.resolve(node.stage.seconds)
-                costs += [at_point[variant.point] for variant in variants]
-        return sum(costs) if costs else None
+            least = 0 if node.stage.batched else _PLAIN_CALL_S
+            at_point = self.points.resolve(node.stage.seconds or 0)
+            total += sum(max(at_point[variant.point], least) for variant in variants)
+        return total
 
     def working_bytes(self) -> float:
         """Return the most memory that one member takes at any moment."""
         scratch = {node: self.points.resolve(node.stage.memory or 0) for node in self.variants}
+        unread = {node: self._unread_bytes(node) for node in self.variants}
         sizes: dict[Variant, float] = {}
         held = peak = 0.0
         for variant, finished in self.steps:
@@ -88,9 +93,15 @@ class Plan:
             shapes = [shape for name, shape in variant.shapes.items() if not outputs[name].summed]
             sizes[variant] = 8 * sum(map(math.prod, shapes))
             held += sizes[variant]
-            peak = max(peak, held + scratch[variant.node][variant.point])
+            peak = max(peak, held + scratch[variant.node][variant.point] + unread[variant.node])
             held -= sum(sizes.pop(each) for each in finished)
         return peak
+
+    def _unread_bytes(self, node: Node) -> int:
+        """A stage that does not ask what is wanted makes its other outputs all the same."""
+        names = () if "wanted" in node.supplied else node.stage.outputs
+        unread = [name for name in names if name not in self.variants[node][0].shapes]
+        return 8 * sum(math.prod(self.shape(name)) for name in unread)
 
     def _add(self, node: Node, outputs: list[str]) -> None:
         self.variant_at[node], firsts = self.points.distinct(node.depends)
@@ -118,9 +129,7 @@ class Plan:
 
     def _sizes_in(self, node: Node, dim: str, firsts: list[int]) -> list[int]:
         """Return a dimension's size at each point. It must not vary within a variant."""
-        if dim not in self._sizes:
-            self._measure(dim)
-        sizes = self._sizes[dim]
+        sizes = self._sizes_of(dim)
         for point, number in enumerate(self.variant_at[node]):
             if sizes[point] != sizes[firsts[number]]:
                 raise InputError(
@@ -129,7 +138,9 @@ class Plan:
                 )
         return sizes
 
-    def _measure(self, dim: str) -> None:
+    def _sizes_of(self, dim: str) -> list[int]:
+        if dim in self._sizes:
+            return self._sizes[dim]
         declared = self.points.resolve(self.wiring.model.dims[dim])
         forms = {id(each): each for each in declared}
         labels = {key: _labels(dim, form) for key, form in forms.items()}
@@ -138,6 +149,7 @@ class Plan:
             raise InputError(f'The labels of "{dim}" differ across the sweep. Declare its size.')
         self.labels[dim] = longest
         self._sizes[dim] = [len(labels[id(each)]) for each in declared]
+        return self._sizes[dim]
 
 
 def _labels(dim: str, declared: Any) -> Sequence[Any]:

@@ -5,11 +5,10 @@ from collections.abc import Mapping
 
 from mcstudy.study.errors import InputError, suggest
 from mcstudy.study.store.writing import Store
-from mcstudy.study.study import MAX_MEMBERS as MOST_IN_A_STUDY
-from mcstudy.study.study import Study
+from mcstudy.study.study import MAX_MEMBERS, Study
 from mcstudy.study.sweep import check_count, check_table
 
-MAX_MEMBERS = 1_000_000
+_DEFAULT_CAP = 1_000_000
 _TRUSTED_MEMBERS = 30  # A standard error from fewer may be small by luck.
 _MARGIN = 1.05
 _MOST_GROWTH = 10
@@ -18,7 +17,7 @@ _MOST_GROWTH = 10
 class Precision:
     """The standard errors to reach, by metric, and the most members to spend on them."""
 
-    def __init__(self, targets: Mapping[str, float], max_members: int, study: Study) -> None:
+    def __init__(self, targets: Mapping[str, float], max_members: int | None, study: Study) -> None:
         for name, target in check_table(targets, "until").items():
             if name not in study.model.metrics:
                 hint = suggest(name, study.model.metrics)
@@ -26,7 +25,8 @@ class Precision:
             if not isinstance(target, int | float) or not 0 < target < math.inf:
                 raise InputError(f"until: the standard error of {name} must be a number above 0.")
         self.targets = targets
-        self.max_members = check_count(max_members, "max_members", 1, MOST_IN_A_STUDY)
+        cap = _DEFAULT_CAP if max_members is None else max_members
+        self.max_members = check_count(cap, "max_members", 1, MAX_MEMBERS)
 
     def review(self, store: Store) -> tuple[int, list[str]]:
         """Return the size that a finished store should have next, and what it lacks now."""

@@ -7,8 +7,6 @@ import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import psutil
-
 from mcstudy.study.errors import InputError
 from mcstudy.study.evaluate import Failure
 from mcstudy.study.layout import Chunking, Layout
@@ -40,7 +38,8 @@ def replay_member(study: Study, location: Location, member: int) -> list[Failure
     member = check_count(member, "member", 0, MAX_MEMBERS - 1)
     study._require_single()
     layout = Layout(study.replace(members=1), Chunking(1, 1), everything=True)
-    layout.check_fits(psutil.virtual_memory().total)
+    layout.check_memory(1)
+    layout.check_chunks()
     files = open_files(location)
     with before_any_work():
         if find_manifest(files) is not None:

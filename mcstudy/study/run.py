@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 import os
+import pickle
 import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from mcstudy.study.cluster.connect import connect
 from mcstudy.study.errors import InputError
 from mcstudy.study.layout import Layout
-from mcstudy.study.precision import MAX_MEMBERS, Precision
+from mcstudy.study.precision import Precision
 from mcstudy.study.progress import Progress
 from mcstudy.study.store.files import Location, open_files
 from mcstudy.study.store.reading import open_store
 from mcstudy.study.store.writing import Store
 from mcstudy.study.study import Study
+from mcstudy.study.sweep import check_count
 
 if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
+
+_MOST_WORKERS = 100_000
 
 
 def run(
@@ -32,7 +37,7 @@ def run(
     cluster: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
     until: Mapping[str, float] | None = None,
-    max_members: int = MAX_MEMBERS,
+    max_members: int | None = None,
     progress: bool = True,
 ) -> xr.Dataset:
     """Run, resume or grow a study, and return its store as a lazy dataset.
@@ -47,7 +52,7 @@ def run(
         cluster: A cluster file.
         scheduler: The address of a running Dask scheduler.
         until: For some metrics, the standard error to reach at every point by adding members.
-        max_members: The most members that ``until`` may lead to.
+        max_members: The most members that ``until`` may lead to. By default, a million.
         progress: Show progress on standard error.
     """
     study = study if isinstance(study, Study) else Study.from_file(study)
@@ -70,35 +75,42 @@ def execute(
     ``where`` holds the arguments of `connect`. No cluster starts for a store that is finished.
     """
     store = prepare(study, location, where)
-    with progress, store.writing(), ExitStack() as stack:
+    cargo = pickle.dumps(study)
+    with progress, ExitStack() as stack:
+        start_cluster = cache(lambda: stack.enter_context(connect(**where)))
+        if not store.exists:  # So that a cluster that cannot start leaves no store behind.
+            store.check_room(store.members)
+            start_cluster()
+        stack.enter_context(store.writing())
         _announce(store, progress)
         sender = None
         while True:
             if (finished := sum(store.held.values())) < store.members:
-                if sender is None:
-                    client = stack.enter_context(connect(**where))
-                    from mcstudy.study.dispatch import dispatcher  # Workers start meanwhile.
+                client = start_cluster()
+                from mcstudy.study.dispatch import dispatcher  # Dask loads while workers start.
 
-                    sender = stack.enter_context(dispatcher(client, store, progress))
+                sender = sender or stack.enter_context(dispatcher(client, store, cargo, progress))
                 with progress.counting(finished, store.members, "members") as advance:
                     sender.fill(advance)
             members, lack = precision.review(store)
             if members == store.members:
                 return [*_failures(store), *lack]
-            progress.say(f"{lack[0]} Growing to {members:,} members.")
+            cap = precision.max_members
+            progress.say(f"{lack[0]} Growing to {members:,} members (the cap is {cap:,}).")
             store.grow(members)
 
 
 def prepare(study: Study, location: Location, where: Mapping[str, Any]) -> Store:
     """Check all that can be checked without writing, and return the store as it stands."""
-    import psutil
-
     given = [name for name, value in where.items() if value is not None]
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} each say where to run. Give only one of them.")
+    if "workers" in given:
+        check_count(where["workers"], "workers", 1, _MOST_WORKERS)
     layout = Layout(study)
-    is_local = given in ([], ["workers"])
-    layout.check_fits(psutil.virtual_memory().total if is_local else float("inf"))
+    if given in ([], ["workers"]):
+        layout.check_memory(where["workers"])
+    layout.check_chunks()
     return Store(open_files(location), layout)
 
 

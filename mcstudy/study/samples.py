@@ -11,7 +11,7 @@ import xarray as xr
 from mcstudy.study.errors import InputError, suggest
 from mcstudy.study.estimators import Array, histograms, read_metric
 from mcstudy.study.metrics import Metric
-from mcstudy.study.store.arrays import DONE, FAILED, PENDING
+from mcstudy.study.store.arrays import DONE, ENSEMBLE_DIMS, FAILED, PENDING
 from mcstudy.study.store.files import Location
 from mcstudy.study.store.manifest import Manifest
 from mcstudy.study.store.reading import MEND, open_store, reading
@@ -43,12 +43,13 @@ class Samples:
                 dataset = dataset.expand_dims(dim)
         self.dataset = dataset
         self._finished = np.zeros(dataset.sizes["member"], bool)
+        self._flawless = np.zeros_like(self._finished)
         self.counts = self._count()
 
     def metrics(self, names: Sequence[str] | None) -> dict[str, Metric]:
         """Return some metrics by name: by default all whose outputs the dataset has."""
         tables = self.manifest.metrics
-        known = [name for name, table in tables.items() if table["output"] in self.dataset]
+        known = [name for name, table in tables.items() if self._has(table["output"])]
         for name in names or ():
             if name not in known:
                 raise InputError(f'{self.name} has no metric "{name}". {suggest(name, known)}')
@@ -62,41 +63,17 @@ class Samples:
         """Yield an output as the estimators take it, after its sweep dimensions."""
         variable = self.dataset[output].variable
         if "member" not in variable.dims:
-            yield from self._histograms(output)
+            bin_axes = variable.ndim - len(self.sweep_dims(output)) - 2
+            yield from (histograms(sums, bin_axes) for sums in self.sums(output))
             return
         for part in self._parts(math.prod(variable.shape) // len(self._finished)):
             if (finished := self._finished[part]).any() or part.start == 0:
                 slab = self._read(variable.isel(member=part), *self.sweep_dims(output), "member")
-                self._check_present(output, slab, finished)
+                self._refuse_gaps(output, np.isnan(slab) & self._flawless[part])
                 yield np.where(finished, slab, np.nan)
 
-    def _check_present(self, output: str, slab: Array, finished: Array) -> None:
-        """A missing file reads as NaN, and must not pass for members that were left out."""
-        if self.dataset[output].attrs.get("allow_nan", 1) or self.counts["failed"].any():
-            return
-        if np.isnan(slab[..., finished]).any():
-            raise InputError(
-                f'{self.name} lacks values of "{output}" for members that are done. {MEND}'
-            )
-
-    def _count(self) -> dict[str, xr.Variable]:
-        status = self.dataset["status"].variable
-        dims = [str(dim) for dim in status.dims if dim != "member"]
-        counts: Any = 0
-        for part in self._parts(math.prod(status.shape) // len(self._finished)):
-            slab = self._read(status.isel(member=part), *dims, "member")
-            done, failed = slab == DONE, slab == FAILED
-            self._finished[part] = (done | failed).reshape(-1, slab.shape[-1]).any(axis=0)
-            counts = counts + np.sum([done, failed, slab == PENDING], axis=-1)
-        names = ("members", "failed", "pending")
-        return {name: xr.Variable(dims, count) for name, count in zip(names, counts, strict=True)}
-
-    def _parts(self, points: int) -> Iterator[slice]:
-        chunk = self.manifest.members_per_chunk
-        step = chunk * max(1, min(_SLAB_VALUES // (points * chunk), _SLAB_CHUNKS))
-        return (slice(start, start + step) for start in range(0, len(self._finished), step))
-
-    def _histograms(self, output: str) -> Iterator[Array]:
+    def sums(self, output: str) -> Iterator[Array]:
+        """Yield a summed output as (*sweep dims, *own dims, chunk). Unusable chunks are NaN."""
         variable = self.dataset[output].variable
         swept = self.sweep_dims(output)
         own = [str(dim) for dim in variable.dims if dim not in (*swept, "chunk")]
@@ -106,7 +83,38 @@ class Samples:
             part = slice(start, start + step)
             if usable[part].any() or start == 0:
                 sums = self._read(variable.isel(chunk=part), *swept, *own, "chunk")
-                yield histograms(np.where(usable[part], sums, np.nan), len(own) - 1)
+                absent = np.isnan(sums).reshape(-1, sums.shape[-1]).all(axis=0)
+                self._refuse_gaps(output, absent & usable[part])
+                yield np.where(usable[part], sums, np.nan)
+
+    def _refuse_gaps(self, output: str, gaps: Array) -> None:
+        """A missing file reads as NaN, and must not pass for members that were left out."""
+        if gaps.any() and not self.dataset[output].attrs.get("allow_nan", 1):
+            raise InputError(
+                f'{self.name} lacks values of "{output}" for members that are done. {MEND}'
+            )
+
+    def _has(self, output: str) -> bool:
+        """Masking members with ``where`` spreads a sum over them, and leaves it meaningless."""
+        return output in self.dataset and not {*ENSEMBLE_DIMS} <= {*self.dataset[output].dims}
+
+    def _count(self) -> dict[str, xr.Variable]:
+        status = self.dataset["status"].variable
+        dims = [str(dim) for dim in status.dims if dim != "member"]
+        counts: Any = 0
+        for part in self._parts(math.prod(status.shape) // len(self._finished)):
+            slab = self._read(status.isel(member=part), *dims, "member")
+            done, failed = slab == DONE, slab == FAILED
+            self._finished[part] = (done | failed).reshape(-1, slab.shape[-1]).any(axis=0)
+            self._flawless[part] = done.reshape(-1, slab.shape[-1]).all(axis=0)
+            counts = counts + np.sum([done, failed, slab == PENDING], axis=-1)
+        names = ("members", "failed", "pending")
+        return {name: xr.Variable(dims, count) for name, count in zip(names, counts, strict=True)}
+
+    def _parts(self, points: int) -> Iterator[slice]:
+        chunk = self.manifest.members_per_chunk
+        step = chunk * max(1, min(_SLAB_VALUES // (points * chunk), _SLAB_CHUNKS))
+        return (slice(start, start + step) for start in range(0, len(self._finished), step))
 
     def _whole_chunks(self) -> Array:
         """Tell which sums are of finished members, all selected. A cut chunk spoils them all."""
@@ -126,4 +134,5 @@ class Samples:
 
     def _read(self, variable: xr.Variable, *dims: str) -> Array:
         with reading(self.name):
-            return variable.compute(scheduler="synchronous").transpose(*dims).values
+            loaded = variable.to_base_variable().compute(scheduler="synchronous")
+        return loaded.transpose(*dims).values

@@ -5,6 +5,7 @@ import itertools
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 from mcstudy.study.errors import InputError, suggest
@@ -51,8 +52,8 @@ class Study:
         self.model = wiring.model
         self.members = check_count(members, "members", 1, MAX_MEMBERS)
         self.seed = check_count(seed, "seed", 0, 2**63 - 1)
-        self.sweep = read_sweep({} if sweep is None else sweep, wiring)
-        self.parameters = _read_parameters(parameters or {}, self.sweep, wiring)
+        self.sweep = MappingProxyType(read_sweep({} if sweep is None else sweep, wiring))
+        self.parameters = MappingProxyType(_read_parameters(parameters or {}, self.sweep, wiring))
         self.keep = _read_keep(keep, wiring)
         if not isinstance(title, str):
             raise InputError(f"title = {show(title)} must be text, in quotes.")
@@ -127,8 +128,8 @@ class Study:
             "model": self._code,
             "members": self.members,
             "seed": self.seed,
-            "parameters": self.parameters,
-            "sweep": self.sweep,
+            "parameters": dict(self.parameters),
+            "sweep": dict(self.sweep),
             "keep": self.keep,
             "title": self.title,
             "tune": self.tune,
@@ -148,6 +149,11 @@ class Study:
             },
             "sweep": {name: list(values) for name, values in self.sweep.items()},
         }
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            raise AttributeError(f"A study cannot be changed. Use study.replace({name}=...).")
+        super().__setattr__(name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuilt, (self._arguments(),)

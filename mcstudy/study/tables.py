@@ -20,8 +20,8 @@ _COUNTS = ("members", "failed", "pending")
 
 def csv_text(summary: xr.Dataset) -> str:
     """Return a row for each point: the swept values, each metric and its error, and the counts."""
-    names = [name + ending for name in _metrics(summary) for ending in ("", "_mcse")]
-    uneven = [f"{name}_members" for name in _metrics(summary) if _is_uneven(summary, name)]
+    names = [name + ending for name in metric_names(summary) for ending in ("", "_mcse")]
+    uneven = [f"{name}_members" for name in metric_names(summary) if _is_uneven(summary, name)]
     columns = _columns(summary, [*summary["members"].dims, *names, *_COUNTS, *uneven])
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
@@ -44,7 +44,7 @@ def summary_text(summary: xr.Dataset) -> str:
     heading = f"{manifest.title or manifest.model}: {manifest.members:,} member"
     heading += "s" * (manifest.members > 1) + f" at {points:,} points" * (points > 1)
     parts = [[printable(heading) + ". Figures are ± one standard error."]]
-    metrics = _metrics(summary)
+    metrics = metric_names(summary)
     if not summary["members"].dims:
         parts.append(_one_point(summary, metrics))
     else:
@@ -126,8 +126,8 @@ def _best(summary: xr.Dataset, objective: str) -> Iterator[str]:
             figure = with_error(values[best], curve[f"{objective}_mcse"].values[best])
             note = "at the end of the range" * bool(labels[best] in (labels.min(), labels.max()))
             note = "the same at every value" if np.ptp(values) == 0 else note
-            point = [_label(curve[dim].item()) for dim in others]
-            rows.append((values[best], [*point, _label(labels[best].item()), figure, note]))
+            point = [label(curve[dim].item()) for dim in others]
+            rows.append((values[best], [*point, label(labels[best].item()), figure, note]))
     yield f"Best {along}, by least {objective}:"
     if len(rows) > _MOST_ROWS:
         rows = sorted(rows, key=lambda row: row[0])[: _MOST_ROWS // 3]
@@ -143,11 +143,12 @@ def notes(summary: xr.Dataset) -> Iterator[str]:
     if failed := int(summary["failed"].max()):
         most = "Up to " * bool((summary["failed"] != failed).any())
         yield f"{most}{failed:,} of {members:,} members failed, and are left out where they did."
-    if uneven := [name for name in _metrics(summary) if _is_uneven(summary, name)]:
+    if uneven := [name for name in metric_names(summary) if _is_uneven(summary, name)]:
         yield f"Other numbers of members stand behind {', '.join(uneven)}. The CSV gives them."
 
 
-def _metrics(summary: xr.Dataset) -> list[str]:
+def metric_names(summary: xr.Dataset) -> list[str]:
+    """Return the metrics that a summary holds."""
     return [str(name) for name in summary.data_vars if f"{name}_mcse" in summary]
 
 
@@ -172,10 +173,11 @@ def _units(summary: xr.Dataset, metric: str) -> str:
 
 
 def _labelled(name: str, values: list[Any]) -> list[str]:
-    return [name, *map(_label, values)]
+    return [name, *map(label, values)]
 
 
-def _label(value: Any) -> str:
+def label(value: Any) -> str:
+    """Write a swept value for a table."""
     if isinstance(value, bool):
         return str(value).lower()
     return f"{value:.4g}" if isinstance(value, float) else printable(str(value))

@@ -1,7 +1,6 @@
 """What a model's declaration implies: who reads what. Faults in it are found here, at once."""
 
 import inspect
-import re
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -21,7 +20,6 @@ _RESERVED = {
         "mcstudy uses it",
     ),
 }
-_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +145,7 @@ class Wiring:
         for group in (shared + outputs, parameters + outputs + sections, parameters + metrics):
             seen: dict[str, str] = {}
             for kind, name in group:
-                if not _NAME.fullmatch(name):
+                if not str(name).isidentifier() or name.startswith("_"):
                     self._refuse(f'name {kind} "{name}" with a letter, then letters, digits or _.')
                 if name in _RESERVED:
                     self._refuse(f'rename {kind} "{name}", since {_RESERVED[name]}.')

@@ -6,19 +6,19 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
-from distributed import WorkerPlugin
+from distributed import WorkerPlugin, get_worker
 
 from mcstudy.study.errors import RunError
-from mcstudy.study.layout import Layout
+from mcstudy.study.layout import Chunking, Layout
 from mcstudy.study.progress import Relay
 from mcstudy.study.store.files import Files, open_files
 from mcstudy.study.store.receipts import Receipt
 
-COMPILE_LOG = "mcstudy.compile"
-
-_jobs: dict[str, "Job"] = {}
+_COMPILE_LOG = logging.getLogger("mcstudy.compile")
+_opening = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,10 @@ class Done:
 
 
 class Job(WorkerPlugin):
-    """Carries a study to each worker once, also to those that join later.
+    """Carries a run's cargo to each worker once, also to those that join later.
 
-    Args:
-        name: Identifies the run.
-        cargo: The pickled study, its chunking and its store's URL. It is opened by the first task,
-            so that what goes wrong with it reaches the driver.
+    It stays pickled until the first task, so that what goes wrong with it reaches the driver.
+    Notices of compiling go back as events under the job's name.
     """
 
     def __init__(self, name: str, cargo: bytes) -> None:
@@ -51,42 +49,57 @@ class Job(WorkerPlugin):
         self.cargo = cargo
 
     def setup(self, worker: Any) -> None:
-        self._lock = threading.Lock()
-        self._opened: tuple[Layout, Files] | None = None
         self._relay = Relay(lambda text: worker.log_event(self.name, text))
-        logging.getLogger(COMPILE_LOG).setLevel(logging.INFO)
-        logging.getLogger(COMPILE_LOG).addHandler(self._relay)
-        _jobs[self.name] = self
+        _COMPILE_LOG.setLevel(logging.INFO)
+        _COMPILE_LOG.addHandler(self._relay)
 
     def teardown(self, worker: Any) -> None:
-        logging.getLogger(COMPILE_LOG).removeHandler(self._relay)
-        _jobs.pop(self.name, None)
-
-    def open(self) -> tuple[Layout, Files]:
-        with self._lock:
-            if self._opened is None:
-                study, chunking, url = pickle.loads(self.cargo)
-                self._opened = Layout(study, chunking), open_files(url)
-            return self._opened
+        _COMPILE_LOG.removeHandler(self._relay)
 
 
-def run_chunks(
-    job: str, guard: Callable[[], None], claim: str, chunks: Sequence[int], members: int
-) -> list[Done]:
-    """The task. It stops early if its run has ended."""
-    guard()
-    finished = []
-    for chunk in chunks:
-        if (carried := _jobs.get(job)) is None:
-            raise RunError("A worker was given a task of a run that it does not know.")
-        layout, files = carried.open()
-        start = time.perf_counter()
-        contents, receipt = layout.compute(chunk, layout.chunking.members_of(chunk, members))
-        if receipt.members == layout.chunking.chunk:
-            # Without the claim, the folder may since have been made the store of another study.
-            if not files.exists(claim):
-                raise RunError(f"{files.name} was removed, or taken over by another run.")
-            files.write(contents)
-            contents = {}
-        finished.append(Done(chunk, receipt, time.perf_counter() - start, contents))
-    return finished
+@dataclass(frozen=True)
+class Order:
+    """What all the tasks of a run have in common. ``claim`` is the key of its driver's claim."""
+
+    job: str
+    guard: Callable[[], None]
+    chunking: Chunking
+    url: str
+    claim: str
+
+
+def cargo_of(job: str) -> bytes:
+    """Return the cargo of a job, within a task. Once its run has ended, that stops the task."""
+    plugin = get_worker().plugins.get(job)
+    if not isinstance(plugin, Job):
+        raise RunError("A worker was given a task of a run that it does not know.")
+    return plugin.cargo
+
+
+def run_chunks(order: Order, chunks: Sequence[int], members: int) -> list[Done]:
+    """The task: compute some chunks of an ensemble of so many members."""
+    order.guard()
+    files = open_files(order.url)
+    try:
+        return [_run_chunk(order, files, chunk, members) for chunk in chunks]
+    except MemoryError:
+        raise RunError("A worker ran out of memory. Give it more, or keep fewer arrays.") from None
+
+
+def _run_chunk(order: Order, files: Files, chunk: int, members: int) -> Done:
+    with _opening:
+        layout = _layout(cargo_of(order.job), order.chunking)
+    start = time.perf_counter()
+    contents, receipt = layout.compute(chunk, order.chunking.members_of(chunk, members))
+    if receipt.members == order.chunking.chunk:
+        # Without the claim, the folder may since have been made the store of another study.
+        if not files.exists(order.claim):
+            raise RunError(f"{files.name} was removed, or taken over by another run.")
+        files.write(contents)
+        contents = {}
+    return Done(chunk, receipt, time.perf_counter() - start, contents)
+
+
+@lru_cache(maxsize=2)
+def _layout(cargo: bytes, chunking: Chunking) -> Layout:
+    return Layout(pickle.loads(cargo), chunking)

@@ -110,9 +110,9 @@ class Manifest:
 
     def _identity(self) -> dict[str, str]:
         return {
-            "model": f"{show(self.model)} (version {self.model_version})",
-            "seed": show(self.study["seed"]),
-            "keep": show(self.study["keep"]),
+            "the model": f"{show(self.model)} (version {self.model_version})",
+            "the seed": show(self.study["seed"]),
+            "the keep list": show(self.study["keep"]),
             **{name: json.dumps(v, ensure_ascii=False) for name, v in self.parameters.items()},
             **{name: f"swept over {show(values)}" for name, values in self.sweep.items()},
         }

@@ -21,6 +21,7 @@ class Store:
     """A study's store as it stands, or would stand. Looking at it writes nothing.
 
     Attributes:
+        exists: It has been begun.
         members: The size of the ensemble. A store never shrinks.
         held: For each sound chunk, how many members it holds.
         failed: For each chunk that has any, how many members failed at one point or more.
@@ -39,13 +40,13 @@ class Store:
         self.failure: Failure | None = None
         self.damaged: list[int] = []
         self.has_results = False
-        self._exists = False
+        self.exists = False
         self.claim = Claim(files)
         self._match()
 
     def survey(self) -> None:
         """Check every chunk against its receipt."""
-        if not self._exists:
+        if not self.exists:
             return
         for chunk, receipt in audit(self.files, self.layout.arrays):
             if receipt is None:
@@ -90,8 +91,6 @@ class Store:
         """Claim the store, clear away what is damaged, and bring it to the study's size."""
         with ExitStack() as stack:
             with before_any_work():
-                if not self._exists:
-                    self.check_room(self.members)
                 drafts = self.files.entries(SCRATCH)
                 stack.enter_context(self.claim)
                 self._match()
@@ -126,7 +125,7 @@ class Store:
             raise InputError(
                 f"{self.files.name} holds a different study, and results are never mixed: "
                 f"{'; '.join(differences[:_LISTED_DIFFERENCES])}. "
-                "Give a new store, or undo the change."
+                "Give a new store, remove this one, or undo the change."
             )
         if stored.chunking != self.layout.chunking:
             self.layout = Layout(self.layout.study, stored.chunking)
@@ -137,4 +136,4 @@ class Store:
             members_per_batch=stored.members_per_batch,
         )
         self.members = max(self.members, stored.members)
-        self._exists = True
+        self.exists = True

@@ -1,0 +1,44 @@
+from typing import NamedTuple
+
+import pytest
+
+from mcstudy.cli.app import main
+
+
+class Ending(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture(scope="session")
+def client():
+    """A client whose two worker threads live in this process."""
+    from distributed import Client
+
+    with Client(
+        n_workers=1,
+        threads_per_worker=2,
+        processes=False,
+        host="127.0.0.1",
+        protocol="tcp://",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        memory_limit=0,
+        set_as_default=False,
+    ) as started:
+        yield started
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command line in this process."""
+
+    def invoke(*arguments):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as ending:
+            main([str(argument) for argument in arguments])
+        return Ending(ending.value.code or 0, *capsys.readouterr())
+
+    return invoke
