@@ -27,6 +27,19 @@ _WORKER_BYTES = 100e6
 _STDERR = 2
 _KILLED = (0, -9, -15)  # A supervisor's exit status after SIGKILL or SIGTERM.
 
+_started_early: list[_Supervisor] = []
+
+
+@contextmanager
+def head_start() -> Iterator[None]:
+    """Let the next local cluster load its libraries while the caller is still reading its study."""
+    _started_early.append(_Supervisor())
+    try:
+        yield
+    finally:
+        if _started_early:
+            _started_early.pop().stop()
+
 
 @contextmanager
 def local_cluster(workers: int | None) -> Iterator[Client]:
@@ -35,7 +48,7 @@ def local_cluster(workers: int | None) -> Iterator[Client]:
         _check_count(workers)
     with ExitStack() as stack:
         # First, so that the workers load their libraries while the driver loads Dask.
-        supervisor = _Supervisor()
+        supervisor = _started_early.pop() if _started_early else _Supervisor()
         stack.callback(supervisor.stop)
         from dask.system import cpu_count
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import logging
-import os
-import re
 import secrets
 import socket
 import sys
@@ -16,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from mcstudy import __version__
 from mcstudy.study.errors import InputError, RunError
+from mcstudy.study.store.files import SCRATCH, StoreError, open_files
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -42,7 +41,7 @@ class Guard:
     python: str
     version: str
     source: str
-    store_url: str = field(repr=False)
+    store_url: str
     probe: str
     token: str = field(default_factory=lambda: secrets.token_hex(8))
 
@@ -76,7 +75,7 @@ def check_workers(client: Client, store_url: str, probe: str) -> Guard:
 
     `probe` names a file in the store that lasts as long as the run.
     """
-    guard = Guard(_PYTHON, __version__, _combined(_hash_modules()), os.fspath(store_url), probe)
+    guard = Guard(_PYTHON, __version__, _combined(_hash_modules()), store_url, probe)
     _check_scheduler(client, guard)
     _wait_for_a_worker(client)
     answers = client.run(guard.worker_fault, on_error="return")
@@ -147,33 +146,18 @@ def _combined(hashes: dict[str, bytes]) -> str:
 
 
 def _store_fault(store_url: str, probe: str) -> str | None:
-    import fsspec
-
-    action = "read"
     try:
-        files, root = fsspec.core.url_to_fs(store_url)
-        files.cat_file(f"{root}/{probe}")
-        action = "write to"
-        scratch = f"{root}/{probe}.{secrets.token_hex(8)}.partial"
-        files.pipe_file(scratch, b"")
-        files.rm_file(scratch)
-    except Exception as error:
+        files = open_files(store_url)
+        if files.read(probe) is None:
+            raise StoreError(f"{files.name} is not there.")
+        scratch = f"{SCRATCH}/{secrets.token_hex(8)}"
+        files.write({scratch: b""})
+        files.remove([scratch])
+    except (InputError, RunError) as error:
         mend = (
             "Workers need the same packages, credentials and endpoint for it as the driver."
             if "://" in store_url
-            else "It must be on a file system that the workers share and may write to, or a URL."
+            else "Put it on a file system that the workers share and may write to, or at a URL."
         )
-        cause = f"cannot {action} the store {store_url} ({type(error).__name__}: {error})."
-        return f"{_without_credentials(cause, store_url)} {mend}"
+        return f"cannot use the store: {error} {mend}"
     return None
-
-
-def _without_credentials(text: str, url: str) -> str:
-    """Blank a URL's password and query, and whatever secrets the environment holds."""
-    hidden = re.findall(r"://[^/:]*:(.+)@", url) + re.findall(r"://.*\?(.+)", url)
-    for name, value in os.environ.items():
-        if len(value) >= 6 and re.search("KEY|SECRET|TOKEN|PASSWORD", name.upper()):
-            hidden.append(value)
-    for secret in hidden:
-        text = text.replace(secret, "***")
-    return text

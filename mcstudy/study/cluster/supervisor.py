@@ -5,37 +5,33 @@ milliseconds to start, and a node of many cores reads a shared file system only 
 """
 
 import argparse
-import asyncio
 import gc
 import multiprocessing
-import os
 import signal
 import sys
 import tempfile
+from functools import partial
 from importlib import import_module
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 from typing import Any
 
-import dask
-import distributed.versions
 import psutil
-from distributed import Worker
 
-from mcstudy.study.cluster.network import HTTP_ADDRESS, route_to, security_from
-from mcstudy.study.cluster.scheduler import LEAN_SETTINGS, silence
+from mcstudy.study.cluster.network import route_to
 
-_PRELOAD = ("zarr",)
+_PRELOAD = ("mcstudy.study.worker", "mcstudy.study.cluster.preflight")
 _WATCH_INTERVAL_S = 0.2
-_JOIN_TIMEOUT_S = 120
-_CANNOT_START = 78
+_REACH_TIMEOUT_S = 60
 
 
 def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    gc.disable()  # Collecting would slow the imports, and later copy the pages that workers share.
     for module in _PRELOAD:
         import_module(module)
-    gc.freeze()  # Collections would otherwise copy every page that the workers share.
+    gc.freeze()
+    gc.enable()
     # A local driver starts this process before it knows the arguments, and sends them later.
     if arguments := sys.argv[1:] or sys.stdin.readline().split():
         with tempfile.TemporaryDirectory(prefix="mcstudy-workers-") as scratch:
@@ -53,17 +49,20 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
 
 
 def _supervise(order: argparse.Namespace, scratch: str) -> None:
+    from mcstudy.study.cluster.serving import CANNOT_START, serve
+
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     workers: list[BaseProcess] = []
     try:
         while order.driver is None or _is_alive(order.driver):
-            if any(worker.exitcode == _CANNOT_START for worker in workers):
+            if any(worker.exitcode == CANNOT_START for worker in workers):
                 sys.exit(1)
             workers = [worker for worker in workers if worker.is_alive()]
             if missing := order.workers - len(workers):
-                host = _own_host(order)
+                work = partial(serve, order.scheduler, name=order.name, key=order.key)
+                place = {"host": _own_host(order), "scratch": scratch}
                 for _ in range(missing):
-                    workers.append(context.Process(target=_work, args=(order, host, scratch)))
+                    workers.append(context.Process(target=work, kwargs=place))
                     workers[-1].start()
             wait([worker.sentinel for worker in workers], timeout=_WATCH_INTERVAL_S)
     finally:
@@ -84,7 +83,7 @@ def _is_alive(pid: int) -> bool:
 def _own_host(order: argparse.Namespace) -> str:
     """Return the address for workers to listen on, or exit if the scheduler has gone."""
     try:
-        return route_to(order.scheduler, timeout_s=_JOIN_TIMEOUT_S)
+        return route_to(order.scheduler, timeout_s=_REACH_TIMEOUT_S)
     except OSError as error:
         if order.driver is not None:
             sys.exit()
@@ -92,34 +91,6 @@ def _own_host(order: argparse.Namespace) -> str:
             f"No scheduler answers at {order.scheduler} ({error}). Either the run has ended, or "
             'this node cannot reach the driver there: set "interface" in the cluster file.'
         )
-
-
-def _work(order: argparse.Namespace, host: str, scratch: str) -> None:
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    distributed.versions.optional_packages.clear()  # Dask would load pandas to ask its version.
-    with dask.config.set(LEAN_SETTINGS), silence():
-        asyncio.run(_serve(order, host, scratch))
-
-
-async def _serve(order: argparse.Namespace, host: str, scratch: str) -> None:
-    try:
-        worker = await Worker(
-            order.scheduler,
-            name=f"{order.name}/{os.getpid()}",
-            nthreads=1,
-            host=host,
-            protocol="tls" if order.key else "tcp",
-            security=security_from(order.key),
-            dashboard_address=HTTP_ADDRESS,
-            local_directory=scratch,
-            memory_limit=0,  # Tasks return only receipts, so there is nothing to spill.
-            death_timeout=_JOIN_TIMEOUT_S,
-        )
-    except Exception as error:
-        print(f"A worker could not start: {error.__cause__ or error!r}", file=sys.stderr)
-        os._exit(_CANNOT_START)
-    await worker.finished()
-    os._exit(0)  # Without waiting for a task that is still running.
 
 
 if __name__ == "__main__":

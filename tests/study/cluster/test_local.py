@@ -8,6 +8,7 @@ import pytest
 
 from mcstudy import InputError, RunError
 from mcstudy.study.cluster.connect import connect
+from mcstudy.study.cluster.local import head_start
 
 # No main guard, and any contact beyond loopback is an error. The task never lets go of the GIL.
 DRIVER = """
@@ -91,6 +92,21 @@ def test_by_default_each_usable_core_gets_a_worker(have_ended):
         os.sched_setaffinity(0, cores)
     assert len(workers) == 1
     assert have_ended(workers)
+
+
+def test_a_head_start_is_taken_up_or_leaves_nothing(have_ended):
+    def new_children():
+        return set(psutil.Process().children()) - before
+
+    before = set(psutil.Process().children())
+    with head_start():
+        unused = new_children()
+    assert len(unused) == 1
+    assert have_ended(unused)
+    with head_start():
+        (early,) = new_children()
+        with connect(workers=1) as client:
+            assert client.submit(os.getppid).result() == early.pid
 
 
 def test_a_script_on_standard_input_runs_once_and_quietly(start):

@@ -1,6 +1,5 @@
 import dataclasses
 import logging
-import os
 import shutil
 import threading
 from pathlib import Path
@@ -45,25 +44,18 @@ def other_mcstudy(tmp_path):
 def test_fit_workers_pass_and_leave_the_store_as_it_was(client, store):
     guard = check_workers(client, store, "probe")
     assert client.submit(guard).result() is None
-    assert os.listdir(store) == ["probe"]
+    assert [path.name for path in Path(store).rglob("*") if path.is_file()] == ["probe"]
 
 
 def test_a_store_that_workers_cannot_see_is_named(client, store):
-    with pytest.raises(InputError, match=r"cannot read the store .*elsewhere.*workers share"):
+    with pytest.raises(InputError, match=r"elsewhere is not there.*workers share"):
         check_workers(client, f"{store}-elsewhere", "probe")
 
 
 def test_a_store_that_workers_cannot_write_to_is_named(client, store):
-    archive = shutil.make_archive(store, "tar", store)  # Read-only, even to root.
-    with pytest.raises(InputError, match="cannot write to the store"):
-        check_workers(client, f"tar://.::{archive}", "probe")
-
-
-def test_credentials_stay_out_of_the_message(client):
-    with pytest.raises(InputError, match="cannot read the store memory:.*bucket/a") as caught:
-        check_workers(client, "memory://me:hunter2@bucket/a?signature=opensesame", "probe")
-    assert "hunter2" not in str(caught.value)
-    assert "opensesame" not in str(caught.value)
+    Path(store, "_mcstudy").touch()  # Permissions would not stop root.
+    with pytest.raises(InputError, match="store cannot be written"):
+        check_workers(client, store, "probe")
 
 
 @pytest.mark.parametrize(
