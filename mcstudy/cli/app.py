@@ -1,5 +1,6 @@
 """The ``mcstudy`` command: its subcommands, and how each ending becomes an exit status."""
 
+import gc
 import os
 import signal
 import sys
@@ -20,6 +21,7 @@ _COMMANDS = {
     "render": ("render",),
     "footage": ("locate", "track"),
 }
+_OBJECTS_PER_COLLECTION = 20_000  # At the default, a fifth of the time of imports goes on these.
 _RESUMABLE = ("run", "tune")
 
 
@@ -40,6 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     app(args=arguments, prog_name="mcstudy")
 
 

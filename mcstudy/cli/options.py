@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -29,6 +30,13 @@ Cluster = Annotated[
 Scheduler = Annotated[
     str | None, Option("--scheduler", metavar="ADDRESS", help="Join a running Dask cluster.")
 ]
+
+
+def early_workers(*, local: bool) -> AbstractContextManager[None]:
+    """Within this, local workers load their libraries while the command loads its own."""
+    from mcstudy.study.cluster.local import head_start
+
+    return head_start() if local else nullcontext()
 
 
 def load_study(path: Path, settings: Sequence[str] | None, members: int | None = None) -> Study:

@@ -53,17 +53,18 @@ def run(
     ] = False,
 ) -> None:
     """Run, resume or grow a study, then print its summary."""
-    from mcstudy.study.precision import Precision
-    from mcstudy.study.progress import Progress
-    from mcstudy.study.run import execute
+    with options.early_workers(local=not (cluster or scheduler or dry_run)):
+        from mcstudy.study.precision import Precision
+        from mcstudy.study.progress import Progress
+        from mcstudy.study.run import execute
 
-    loaded = options.load_study(study, settings, members)
-    precision = Precision(dict(map(_target, until or [])), max_members, loaded)
-    where = {"workers": workers, "cluster": cluster, "scheduler": scheduler}
-    if dry_run:
-        _print_forecast(loaded, out, where)
-        return
-    shortfalls = execute(loaded, out, where, precision, Progress())
+        loaded = options.load_study(study, settings, members)
+        precision = Precision(dict(map(_target, until or [])), max_members, loaded)
+        where = {"workers": workers, "cluster": cluster, "scheduler": scheduler}
+        if dry_run:
+            _print_forecast(loaded, out, where)
+            return
+        shortfalls = execute(loaded, out, where, precision, Progress())
     summary(out)
     for shortfall in shortfalls:
         print(printable(shortfall), file=sys.stderr)

@@ -13,16 +13,20 @@ import shutil
 import sys
 import sysconfig
 import tempfile
+import threading
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import CodeType, ModuleType
-from typing import Any, ClassVar
+from typing import Any
 
 from mcstudy.study.errors import InputError
 
 _MAX_BYTES = 2**26
 _LIBRARIES = (Path(sysconfig.get_path("stdlib")).resolve(), Path(__file__).resolve().parents[1])
+
+_turn = threading.Condition()
+_users: list[tuple["Bundle", int]] = []
 
 
 def is_installed(path: str | Path) -> bool:
@@ -39,8 +43,6 @@ class Bundle(importlib.abc.MetaPathFinder):
         files: Contents by path within the folder.
         paths: For each module's name, its path. That of a namespace package is its folder's.
     """
-
-    _active: ClassVar["Bundle | None"] = None
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -95,22 +97,31 @@ class Bundle(importlib.abc.MetaPathFinder):
             (self.folder / relative).parent.mkdir(parents=True, exist_ok=True)
             (self.folder / relative).write_bytes(content)
 
-    def activate(self) -> None:
-        """Let imports find these modules, in place of any others that have the same names."""
-        if Bundle._active is self or not self.paths:
-            return
-        if Bundle._active is not None:
-            Bundle._active.deactivate()
-        self._swap_modules()
-        sys.meta_path.insert(0, self)
-        Bundle._active = self
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Let imports find these modules, in place of any others that have the same names.
 
-    def deactivate(self) -> None:
-        """Give back the names that `activate` took."""
-        if Bundle._active is self:
-            Bundle._active = None
-            sys.meta_path.remove(self)
-            self._swap_modules()
+        Threads share Python's modules, so those of different bundles take turns.
+        """
+        if not self.paths:
+            yield
+            return
+        me = threading.get_ident()
+        with _turn:
+            _turn.wait_for(lambda: all(bundle is self or user == me for bundle, user in _users))
+            if self not in sys.meta_path:
+                self._swap_modules()
+                sys.meta_path.insert(0, self)
+            _users.append((self, me))
+        try:
+            yield
+        finally:
+            with _turn:
+                _users.remove((self, me))
+                if all(bundle is not self for bundle, _ in _users):
+                    sys.meta_path.remove(self)
+                    self._swap_modules()
+                    _turn.notify_all()
 
     def _swap_modules(self) -> None:
         present = {name: sys.modules.pop(name) for name in self.paths.keys() & sys.modules.keys()}

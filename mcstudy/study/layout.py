@@ -10,7 +10,7 @@ import numpy as np
 from mcstudy.study.errors import InputError
 from mcstudy.study.evaluate import Results, evaluate
 from mcstudy.study.plan import Plan
-from mcstudy.study.store.arrays import DONE, FAILED, PENDING, StoredArray
+from mcstudy.study.store.arrays import DONE, FAILED, PENDING, SUMMED, StoredArray, dtype_of
 from mcstudy.study.store.receipts import Receipt, checksums, receipt_key
 from mcstudy.study.study import Study
 
@@ -105,8 +105,8 @@ class Layout:
 
     def compute(self, chunk: int, members: range) -> tuple[dict[str, bytes], Receipt]:
         """Return a chunk's files, in the order in which they must appear, and its receipt."""
-        self.study._code.activate()
-        results = evaluate(self.plan, self.study.seed, members, batch=self.chunking.batch)
+        with self.study._code.active():
+            results = evaluate(self.plan, self.study.seed, members, batch=self.chunking.batch)
         done = int((~results.failed.all(axis=0)).sum())
         contents = self._encode(results, chunk)
         receipt = Receipt(len(members), done, results.failures, checksums(contents))
@@ -138,6 +138,7 @@ class Layout:
             shape = swept | (own | {"chunk": 1} if output.summed else {"member": members} | own)
             nan = int(output.allow_nan)
             attributes = {"long_name": output.meaning, "units": output.units, "allow_nan": nan}
+            attributes |= {"cell_methods": SUMMED} if output.summed else {}
             arrays.append(StoredArray(name, shape, output.dtype, attributes))
         return [*arrays, StoredArray("status", sweep | {"member": members}, "int8", _STATUS)]
 
@@ -172,7 +173,5 @@ def _doubled(least: int, most: float) -> int:
 
 
 def _coordinate(name: str, labels: Sequence[Any], meaning: str, units: str) -> StoredArray:
-    kind = np.asarray(labels).dtype.kind
-    dtype = {"b": "bool", "i": "int64", "f": "float64", "O": "float64"}.get(kind, "string")
     attributes = {"long_name": meaning} | ({"units": units} if units else {})
-    return StoredArray(name, {name: len(labels)}, dtype, attributes)
+    return StoredArray(name, {name: len(labels)}, dtype_of(labels), attributes)

@@ -8,7 +8,7 @@ import socket
 import sys
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -33,6 +33,7 @@ class ModelCode:
         target: ``module:object``, once the bundle is active. None for a model given as an object.
         path: The model's file, if the reference names one.
         file_hashes: Of the files that decide its results.
+        origin: For a model given as an object, the process that has its real modules.
     """
 
     wiring: Wiring
@@ -41,6 +42,7 @@ class ModelCode:
     target: str | None
     path: Path | None
     file_hashes: dict[str, str]
+    origin: tuple[str, int] | None = None
 
     def hashes(self) -> dict[str, str]:
         """Return a hash for each named piece of code that decides the results."""
@@ -48,14 +50,13 @@ class ModelCode:
             return self.file_hashes
         return self.file_hashes | Reach(self.wiring.model).hashes
 
-    def activate(self) -> None:
-        """Make the model's own modules the ones that its stages import, in this process."""
-        if self.target is not None:
-            self.bundle.activate()
+    def active(self) -> AbstractContextManager[None]:
+        """Within this, the model's stages import its own modules, if this process lacks them."""
+        return nullcontext() if self.origin == _this_process() else self.bundle.active()
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.target is None:
-            return _unpickled, (self.bundle, _pickled(self.wiring.model), _this_process())
+            return _unpickled, (self.bundle, _pickled(self.wiring.model), self.origin)
         return _reloaded, (self.bundle, self.reference, self.target, self.file_hashes)
 
 
@@ -80,17 +81,14 @@ def load_model(model: Any, folder: Path) -> ModelCode:
     else:
         bundle = Bundle(folder.resolve())
         bundle.add_imports([home])
-    try:
+    with bundle.active():
         wiring = Wiring(_import(bundle, f"{home}:{name}", model))
         hashes = _hash_files(wiring.model, bundle)
-    finally:
-        bundle.deactivate()
     return ModelCode(wiring, bundle, model, f"{home}:{name}", path, hashes)
 
 
 def _import(bundle: Bundle, target: str, reference: str) -> Model:
     home, _, name = target.partition(":")
-    bundle.activate()
     try:
         module = importlib.import_module(home)
     except (Exception, SystemExit) as error:
@@ -136,7 +134,7 @@ def _from_object(model: Model) -> ModelCode:
     hashes = {name: digest(content) for name, content in bundle.files.items()}
     hashes |= {name: digest(p.read_bytes()) for name, p in source_files(model.sources, folder)}
     bundle.add_imports(sorted(reach.modules))
-    return ModelCode(wiring, bundle, model.name, None, None, hashes)
+    return ModelCode(wiring, bundle, model.name, None, None, hashes, _this_process())
 
 
 def _pickled(model: Model) -> bytes:
@@ -173,14 +171,13 @@ def _by_value(model: Model) -> Iterator[None]:
 
 
 def _unpickled(bundle: Bundle, pickled: bytes, origin: tuple[str, int]) -> ModelCode:
-    if origin != _this_process():  # A worker that is a thread of the driver has the real modules.
-        bundle.settle()
-        bundle.activate()
+    bundle.settle()
     try:
-        model = pickle.loads(pickled)
+        with nullcontext() if origin == _this_process() else bundle.active():
+            model = pickle.loads(pickled)
     except Exception as error:
         raise InputError(f"A worker cannot load the model: {error!r}") from error
-    return ModelCode(Wiring(model), bundle, model.name, None, None, {})
+    return ModelCode(Wiring(model), bundle, model.name, None, None, {}, origin)
 
 
 def _this_process() -> tuple[str, int]:
@@ -189,9 +186,10 @@ def _this_process() -> tuple[str, int]:
 
 def _reloaded(bundle: Bundle, reference: str, target: str, hashes: dict[str, str]) -> ModelCode:
     bundle.settle()
-    model = _import(bundle, target, reference)
-    # What is not in the bundle is this machine's copy, and may differ from the driver's.
-    found = _hash_files(model, bundle)
+    with bundle.active():
+        model = _import(bundle, target, reference)
+        # What is not in the bundle is this machine's copy, and may differ from the driver's.
+        found = _hash_files(model, bundle)
     if changed := sorted(name for name in hashes if hashes[name] != found.get(name, hashes[name])):
         raise InputError(
             f"A worker's copy of the model {show(reference)} differs from the driver's, in "

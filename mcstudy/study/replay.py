@@ -47,6 +47,6 @@ def replay_member(study: Study, location: Location, member: int) -> list[Failure
     with Progress():
         contents, receipt = layout.compute(0, range(member, member + 1))
     with before_any_work():
-        write_metadata(files, layout, replace(Manifest.of(layout), replayed_member=member))
+        write_metadata(files, layout, replace(Manifest.of(layout), first_member=member))
     files.write(contents)
     return receipt.failures

@@ -102,16 +102,21 @@ def execute(
 
 def prepare(study: Study, location: Location, where: Mapping[str, Any]) -> Store:
     """Check all that can be checked without writing, and return the store as it stands."""
+    layout = Layout(study)
+    check_place(layout, where)
+    layout.check_chunks()
+    return Store(open_files(location), layout)
+
+
+def check_place(layout: Layout, where: Mapping[str, Any]) -> None:
+    """Refuse more than one place to run, and a study too large for local workers."""
     given = [name for name, value in where.items() if value is not None]
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} each say where to run. Give only one of them.")
     if "workers" in given:
         check_count(where["workers"], "workers", 1, _MOST_WORKERS)
-    layout = Layout(study)
     if given in ([], ["workers"]):
-        layout.check_memory(where["workers"])
-    layout.check_chunks()
-    return Store(open_files(location), layout)
+        layout.check_memory(where.get("workers"))
 
 
 def _announce(store: Store, progress: Progress) -> None:

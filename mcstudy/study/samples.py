@@ -11,7 +11,7 @@ import xarray as xr
 from mcstudy.study.errors import InputError, suggest
 from mcstudy.study.estimators import Array, histograms, read_metric
 from mcstudy.study.metrics import Metric
-from mcstudy.study.store.arrays import DONE, ENSEMBLE_DIMS, FAILED, PENDING
+from mcstudy.study.store.arrays import DONE, ENSEMBLE_DIMS, FAILED, PENDING, SUMMED
 from mcstudy.study.store.files import Location
 from mcstudy.study.store.manifest import Manifest
 from mcstudy.study.store.reading import MEND, open_store, reading
@@ -38,11 +38,8 @@ class Samples:
         self.manifest = Manifest.from_attributes(dataset.attrs, self.name)
         if "status" not in dataset or not dataset["status"].size:
             raise InputError(f'{self.name} needs its variable "status", with at least one member.')
-        for dim in ("member", "chunk"):
-            if dim in dataset.coords and dim not in dataset.dims:
-                dataset = dataset.expand_dims(dim)
-        self.dataset = dataset
-        self._finished = np.zeros(dataset.sizes["member"], bool)
+        self.dataset = _with_ensemble_dims(dataset)
+        self._finished = np.zeros(self.dataset.sizes["member"], bool)
         self._flawless = np.zeros_like(self._finished)
         self.counts = self._count()
 
@@ -119,7 +116,7 @@ class Samples:
     def _whole_chunks(self) -> Array:
         """Tell which sums are of finished members, all selected. A cut chunk spoils them all."""
         size, total = self.manifest.members_per_chunk, self.manifest.members
-        first = self.manifest.replayed_member or 0
+        first = self.manifest.first_member or 0
         chunks = self._read(self.dataset["chunk"].variable, "chunk") - first
         selected, finished = np.zeros((2, -(-total // size)), np.int64)
         for part in self._parts(1):
@@ -136,3 +133,16 @@ class Samples:
         with reading(self.name):
             loaded = variable.to_base_variable().compute(scheduler="synchronous")
         return loaded.transpose(*dims).values
+
+
+def _with_ensemble_dims(dataset: xr.Dataset) -> xr.Dataset:
+    """Give back the dimension that a selection of a single member, or chunk, has dropped."""
+    for dim in ENSEMBLE_DIMS:
+        if dim in dataset.coords and dim not in dataset.dims:
+            own = [
+                name
+                for name, variable in dataset.data_vars.items()
+                if (variable.attrs.get("cell_methods") == SUMMED) == (dim == "chunk")
+            ]
+            dataset = dataset.drop_vars([dim, *own]).assign(dataset[own].expand_dims(dim))
+    return dataset

@@ -1,7 +1,7 @@
 """Zarr version 3 arrays, written directly: a worker needs neither zarr nor xarray for a chunk."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ from numcodecs import VLenUTF8, blosc
 
 PENDING, DONE, FAILED = 0, 1, 2
 ENSEMBLE_DIMS = ("member", "chunk")
+SUMMED = "member: sum"  # In the words of the CF conventions.
 _LEVEL = 5
 _FILLS = {"float64": "NaN", "float32": "NaN", "string": "", "bool": False}
 
@@ -72,6 +73,12 @@ class StoredArray:
         size = np.dtype(self.dtype).itemsize
         options = {"cname": "lz4", "clevel": _LEVEL, "shuffle": "shuffle", "blocksize": 0}
         return [_named("bytes", endian="little"), _named("blosc", typesize=size, **options)]
+
+
+def dtype_of(labels: Sequence[Any]) -> str:
+    """Return the data type in which some plain values are stored."""
+    kind = np.asarray(labels).dtype.kind
+    return {"b": "bool", "i": "int64", "U": "string"}.get(kind, "float64")
 
 
 def checksum(content: bytes) -> int:

@@ -50,7 +50,8 @@ class Files(ABC):
         return self.read(key) is not None
 
     @contextmanager
-    def _reporting(self, action: str) -> Iterator[None]:
+    def reporting(self, action: str) -> Iterator[None]:
+        """Turn an error of the file system into one that says the store cannot be so acted on."""
         try:
             yield
         except Exception as error:
@@ -107,14 +108,14 @@ class _Folder(Files):
         self.url = os.path.abspath(os.path.expanduser(path))
 
     def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
-        with self._reporting("read"):
+        with self.reporting("read"):
             return [self._read(key) for key in keys]
 
     def write(self, contents: Mapping[str, bytes], *, durable: bool = False) -> None:
         # All the writing comes first, so that the files appear within an instant of each other.
         prefix = f"{self.url}/{SCRATCH}/{secrets.token_hex(8)}"
         drafts = {key: f"{prefix}.{place}" for place, key in enumerate(contents)}
-        with self._reporting("written"):
+        with self.reporting("written"):
             try:
                 for key, draft in drafts.items():
                     self._draft(key, draft, contents[key], durable)
@@ -127,7 +128,7 @@ class _Folder(Files):
                 raise
 
     def remove(self, keys: Sequence[str]) -> None:
-        with self._reporting("written"):
+        with self.reporting("written"):
             for key in keys:
                 with suppress(FileNotFoundError):
                     os.unlink(f"{self.url}/{key}")
@@ -135,7 +136,7 @@ class _Folder(Files):
     def entries(self, folder: str = "") -> list[str]:
         if os.path.isfile(self.url):
             raise InputError(f"{self.name} is a file, and a store is a folder. Give another name.")
-        with self._reporting("read"), suppress(FileNotFoundError):
+        with self.reporting("read"), suppress(FileNotFoundError):
             return os.listdir(f"{self.url}/{folder}")
         return []
 
@@ -180,13 +181,13 @@ class _Remote(Files):
     def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
         paths = [f"{self._root}/{key}" for key in keys]
         whole = [None] * len(paths)
-        with self._reporting("read"):
+        with self.reporting("read"):
             found = self._system.cat_ranges(paths, whole, whole, on_error="return")
             return [_content(each) for each in found]
 
     def write(self, contents: Mapping[str, bytes], *, durable: bool = False) -> None:
         *others, last = ((f"{self._root}/{key}", content) for key, content in contents.items())
-        with self._reporting("written"):
+        with self.reporting("written"):
             for batch in filter(None, (others, [last])):
                 if self._system.async_impl:  # An object store: one put is atomic.
                     self._system.pipe(dict(batch))
@@ -195,14 +196,14 @@ class _Remote(Files):
                         self._replace(path, content)
 
     def remove(self, keys: Sequence[str]) -> None:
-        with self._reporting("written"):
+        with self.reporting("written"):
             for key in keys:
                 with suppress(FileNotFoundError):
                     self._system.rm_file(f"{self._root}/{key}")
 
     def entries(self, folder: str = "") -> list[str]:
         path = f"{self._root}/{folder}".rstrip("/")
-        with self._reporting("read"), suppress(FileNotFoundError):
+        with self.reporting("read"), suppress(FileNotFoundError):
             self._system.invalidate_cache()
             listed = self._system.ls(path, detail=False)
             return [each.rstrip("/").rpartition("/")[2] for each in listed if each != f"{path}/"]

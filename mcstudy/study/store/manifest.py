@@ -32,7 +32,7 @@ class Manifest:
     versions: dict[str, str]
     members_per_chunk: int
     members_per_batch: int
-    replayed_member: int | None = None
+    first_member: int | None = None
 
     @property
     def members(self) -> int:

@@ -16,7 +16,7 @@ from mcstudy.study.store.manifest import Manifest
 ROOT = "zarr.json"
 FIRST = f"{BOOKS}/zarr.json"
 _NUMBERS_PER_FILE = 2**14
-_CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
+CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
 
 
 def read_root(files: Files, key: str = ROOT) -> dict[str, Any] | None:
@@ -30,7 +30,7 @@ def read_root(files: Files, key: str = ROOT) -> dict[str, Any] | None:
 
 def find_manifest(files: Files) -> Manifest | None:
     """Return the manifest of a store that is to be written, or None if none was begun there."""
-    entries = set(files.entries()) - _CLUTTER
+    entries = set(files.entries()) - CLUTTER
     root = read_root(files) or read_root(files, FIRST)
     if root is not None and BOOKS in entries:
         return Manifest.from_attributes(root["attributes"], files.name)
@@ -58,7 +58,7 @@ def write_metadata(files: Files, layout: Layout, manifest: Manifest) -> None:
     for dim, size in ensemble.items():
         array = StoredArray(dim, {dim: _NUMBERS_PER_FILE}, "int64", {"long_name": dim})
         nodes[dim] = array.metadata(ensemble)
-        contents |= _numbering(array, manifest.replayed_member or 0, size)
+        contents |= _numbering(array, manifest.first_member or 0, size)
     contents |= {f"{name}/{ROOT}": _json(node) for name, node in nodes.items()}
     _update(files, contents)
     consolidated = {"kind": "inline", "must_understand": False, "metadata": nodes}

@@ -119,8 +119,8 @@ class Store:
             stored = find_manifest(self.files)
         if stored is None:
             return
-        if stored.replayed_member is not None:
-            raise InputError(f"{self.files.name} holds a replayed member. Give another name.")
+        if stored.first_member is not None:
+            raise InputError(f"{self.files.name} holds a replay or a holdout. Give another name.")
         if differences := list(stored.differences(self.manifest)):
             raise InputError(
                 f"{self.files.name} holds a different study, and results are never mixed: "
