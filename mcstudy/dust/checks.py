@@ -43,7 +43,7 @@ def _check_physics(plasma: Plasma, camera: Camera) -> None:
     steps = steps_per_frame(plasma, physics)
     if steps > _MOST_STEPS_PER_FRAME or steps * camera.frames >= 2**32:
         raise ValueError(
-            f"the motion is so fast that it needs {steps:,} steps per frame; the limits are "
+            f"the motion needs {steps:,} steps per frame; the limits are "
             f"{_MOST_STEPS_PER_FRAME:,}, and 2^32 in all. Raise frame_rate_hz, or soften the forces."
         )
     if relaxed and not (predictable and _fits(lattice * _MOST_SWELLING, camera)):

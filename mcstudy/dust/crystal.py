@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -51,10 +52,10 @@ def steps_per_frame(plasma: Plasma, physics: Physics, closest: float | None = No
     return max(1, math.ceil(min(rate / PHASE_PER_STEP, 1e9)))
 
 
-def fastest_rate(physics: Physics, distance: float) -> float:
+def fastest_rate(physics: Physics, distance: Any) -> Any:
     """Estimate the highest angular frequency of a lattice whose neighbours are so far apart."""
     stiffness = abs(physics.pair.stiffness(distance)) if physics.particles > 1 else 0.0
-    return math.sqrt(physics.trap + 4 * stiffness)
+    return np.sqrt(physics.trap + 4 * stiffness)
 
 
 def _closest_breath(physics: Physics) -> float:
@@ -79,7 +80,7 @@ def _relaxed_sites(physics: Physics) -> Array:
     count = physics.particles
     sites = np.zeros((2, whole_lanes(count)))
     sites[:, :count] = lattice_sites(count) * physics.spacing
-    step = 1 / fastest_rate(physics, 0.7 * _closest_breath(physics))
+    step = 1 / float(fastest_rate(physics, 0.7 * _closest_breath(physics)))
     tolerance = _RELAXED_FORCE * min(
         abs(physics.pair.force(physics.spacing)), physics.trap * physics.spacing * count
     )

@@ -12,17 +12,16 @@ from mcstudy.dust.parameters import Filter
 from mcstudy.dust.scoring import Tally, slots_for
 from mcstudy.dust.sharing import in_groups
 from mcstudy.dust.units import Physics, count_targets, noise_is_on_position
-from mcstudy.kernels.ekf import Noise, make_noise, make_states
+from mcstudy.kernels.ekf import Noise, make_noise
 from mcstudy.kernels.estimate import (
-    Bank,
-    Judge,
+    make_bank,
     make_history,
     run_filters,
     score_history,
     smooth_history,
 )
 from mcstudy.kernels.joint import make_joint, run_joint, smooth_joint
-from mcstudy.kernels.score import Reference
+from mcstudy.kernels.score import Judge, Reference
 from mcstudy.kernels.slots import Slots
 from mcstudy.kernels.yukawa import ForceLaw, pushes
 
@@ -75,7 +74,7 @@ def _estimate(evidence: Evidence, group: list[Filter], left_out: list[int]) -> l
     tally = Tally(reference, evidence.members, len(group), keep=evidence.keep)
     if settings.estimator == "ptv":
         tally.score_positions(evidence.measured, left_out, hold=True)
-        return [tally.estimate_outputs(0, has_covariance=False)]
+        return tally.estimate_outputs(has_covariance=False)
     noises = [
         make_noise(f.sigma_q, f.sigma_r, on_position=noise_is_on_position(f, evidence.dynamics))
         for f in group
@@ -90,7 +89,7 @@ def _estimate(evidence: Evidence, group: list[Filter], left_out: list[int]) -> l
             slots,
             judge,
         )
-    return [tally.estimate_outputs(k, has_covariance=True) for k in range(len(group))]
+    return tally.estimate_outputs(has_covariance=True)
 
 
 def _force_model(evidence: Evidence, settings: Filter, slots: Slots) -> tuple[ForceLaw, Array]:
@@ -98,7 +97,7 @@ def _force_model(evidence: Evidence, settings: Filter, slots: Slots) -> tuple[Fo
     scale = 0.0 if settings.estimator == "kalman" else settings.force_scale
     whole = force_law(evidence.physics)
     law = whole = whole._replace(strength=scale * whole.strength, trap=scale * whole.trap)
-    steady = law.trap * by_slot(evidence.trap_centre, slots.row)
+    steady = by_slot(law.trap * evidence.trap_centre, slots.row)
     if settings.neighbour_cutoff != "auto":
         cutoff = settings.neighbour_cutoff * evidence.physics.spacing
         law = whole._replace(cutoff=min(cutoff, whole.cutoff))
@@ -129,12 +128,12 @@ def _run_separate(
     tracked, grid = settings.estimator == "ekf-tracked", grid_for(law.particles)
     size = slots_for(law.particles if tracked else judge.reference.targets, judge.reference)
     if not settings.smooth:
-        bank = Bank(make_states(len(noises), size), np.array(noises), steady, tracked)
+        bank = make_bank(noises, size, steady, tracked=tracked)
         run_filters(law, grid, slots, measured, bank, judge, None)
         return
     history = make_history(measured.shape[1], slots_for(judge.reference.targets, judge.reference))
     for variant, noise in enumerate(noises):
-        bank = Bank(make_states(1, size), np.array([noise]), steady, tracked)
+        bank = make_bank([noise], size, steady, tracked=tracked)
         run_filters(law, grid, slots, measured, bank, None, history)
         smooth_history(history, noise)
         score_history(slots, history, judge, variant)

@@ -9,6 +9,7 @@ from mcstudy.dust.lattice import Array
 from mcstudy.dust.parameters import Camera, Optics
 from mcstudy.dust.units import LARGEST_CELL, Physics
 from mcstudy.kernels import sensor
+from mcstudy.kernels.aligned import aligned
 from mcstudy.kernels.neighbours import Grid, make_grid
 from mcstudy.kernels.simd import LANES
 from mcstudy.kernels.slots import Slots, cell_slots, crystal_slots
@@ -51,7 +52,7 @@ def layouts(members: NDArray[np.int64], particles: int) -> Iterator[Slots]:
 
 def by_slot(values: Array, index: NDArray[np.uint64]) -> Array:
     """Turn (anything, axis) into (axis, slot)."""
-    return np.ascontiguousarray(values[index].T)
+    return aligned((2, len(index)), values[index].T)
 
 
 def frozen(array: NDArray) -> NDArray:

@@ -64,14 +64,12 @@ def simulate(plasma: Plasma, camera: Camera, streams: Streams) -> Outputs:
 def score_truth(
     truth: np.ndarray, particles: int, targets: int | str, score: Score, streams: Streams
 ) -> Outputs:
-    from mcstudy.dust.scoring import Tally, make_reference
+    from mcstudy.dust.scoring import count_true_subpixels, make_reference
 
     reference = make_reference(
         truth, truth, score.burn_in_frames, count_targets(targets, particles)
     )
-    tally = Tally(reference, streams.members, 1)
-    tally.score_positions(truth, [])
-    return {"truth_subpixel": tally.histogram(0)}
+    return {"truth_subpixel": count_true_subpixels(reference, streams.members)}
 
 
 @stage(
@@ -201,7 +199,12 @@ model = Model(
         "measured_rms": RMS("measured_mse", "RMS error of the measured position", squared=True),
         "estimate_rms": RMS("estimate_mse", "RMS error of the estimated position", squared=True),
         "velocity_rms": RMS("velocity_mse", "RMS error of the estimated velocity", squared=True),
-        **{name: Mean(name) for name in ("bias_x", "bias_y", "nees", "nis", "nll", "missed")},
+        "bias_x": Mean("bias_x", "Bias of the estimated x"),
+        "bias_y": Mean("bias_y", "Bias of the estimated y"),
+        "nees": Mean("nees", "Mean NEES of position; 2 if the filter is consistent"),
+        "nis": Mean("nis", "Mean NIS; 2 if the filter is consistent"),
+        "nll": Mean("nll", "Mean negative log-likelihood of the true position"),
+        "missed": Mean("missed", "Share of frames without a measurement"),
         **{
             f"{name}_locking": Nonuniformity(f"{name}_subpixel", f"Pixel locking of the {what}")
             for name, what in [
@@ -210,7 +213,9 @@ model = Model(
                 ("estimate", "estimates"),
             ]
         },
-        **{name: Mean(name) for name in ("lost_tracks", "identity_swaps", "false_alarms")},
+        "lost_tracks": Mean("lost_tracks", "Tracks lost in a recording"),
+        "identity_swaps": Mean("identity_swaps", "Identity swaps in a recording"),
+        "false_alarms": Mean("false_alarms", "False alarms per frame"),
     },
     dims={
         "frame": lambda frames: frames,

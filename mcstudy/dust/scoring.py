@@ -10,9 +10,8 @@ from mcstudy.dust.lattice import Array
 from mcstudy.dust.layout import frozen, layouts
 from mcstudy.dust.units import LARGEST_CELL
 from mcstudy.kernels import score
-from mcstudy.kernels.ekf import make_states
-from mcstudy.kernels.estimate import Judge, score_raw
-from mcstudy.kernels.score import Reference, Scores, make_scorer
+from mcstudy.kernels.estimate import score_raw
+from mcstudy.kernels.score import Judge, Reference, Totals, make_judge
 from mcstudy.kernels.simd import LANES
 from mcstudy.kernels.slots import Slots, whole_lanes
 
@@ -37,65 +36,69 @@ class Tally:
         count, frames = reference.truth.shape[:2]
         self._reference, self._members = reference, members
         self.by_member = np.zeros((variants, score.SLOT_SUMS, count))
-        self._by_frame = np.zeros((frames, variants, score.FRAME_SUMS))
-        self._histogram = np.zeros((variants, score.GROUPS * score.BINS**2 + 1), np.int32)
-        self._kept = np.full((variants, 2, count, frames, reference.targets * keep, 2), np.nan)
+        self._totals = Totals(
+            by_frame=np.zeros((frames, variants, score.FRAME_SUMS)),
+            histogram=np.zeros((variants, score.GROUPS * score.BINS**2 + 1), np.int32),
+            kept=np.full((variants, 2, count, frames, reference.targets * keep, 2), np.nan),
+        )
 
     def judges(self, left_out: list[int]) -> Iterator[tuple[Slots, Judge]]:
         """Yield each layout of the batch for the caller to score, and collect its sums."""
         reference, size = self._reference, slots_for(self._reference.targets, self._reference)
         for slots in layouts(self._members, reference.truth.shape[2]):
             if left_out:
-                slots.real[np.isin(slots.row, left_out)] = False
-            sums = np.zeros((len(self.by_member), score.SLOT_SUMS, size))
-            scores = Scores(sums, self._by_frame, self._histogram, self._kept)
-            yield slots, Judge(make_scorer(slots, size, reference.targets), reference, scores)
+                slots = slots._replace(real=slots.real & ~np.isin(slots.row, left_out))
+            judge = make_judge(reference, self._totals, slots, size)
+            yield slots, judge
             first = int(slots.row[0])
             if reference.one_member:
-                self.by_member[..., first] = sums.sum(-1)
+                self.by_member[..., first] = judge.by_slot.sum(-1)
             else:
                 place = self.by_member[..., first : first + LANES]
                 for start in range(0, size, LANES):
-                    place += sums[..., start : start + place.shape[-1]]
+                    place += judge.by_slot[..., start : start + place.shape[-1]]
 
     def score_positions(self, positions: Array, left_out: list[int], *, hold: bool = False) -> None:
         """Score unfiltered positions (member, frame, particle, axis), as the only variant."""
         for slots, judge in self.judges(left_out):
-            state = make_states(judge.scorer.position.shape[1])
-            score_raw(slots, frozen(positions), state, hold, judge)
+            score_raw(slots, frozen(positions), judge, hold=hold)
 
-    def histogram(self, variant: int) -> np.ndarray:
-        return self._histogram[variant, :-1].reshape(score.GROUPS, score.BINS, score.BINS)
-
-    def position_outputs(self, name: str, variant: int) -> dict[str, Any]:
-        """Return what measurements and estimates have in common, under a name."""
-        sums, by_frame = self.by_member[variant], self._by_frame[:, variant]
+    def position_outputs(self, name: str) -> dict[str, Array]:
+        """Return what measurements and estimates have in common, with the variant's axis first."""
+        sums, by_frame = self.by_member.swapaxes(0, 1), self._totals.by_frame.T
+        bins = -1, score.GROUPS, score.BINS, score.BINS
         return {
             f"{name}_mse": _ratio(sums[score.SQUARED], sums[score.COUNT]),
-            f"{name}_count_by_frame": by_frame[:, score.COUNT],
-            f"{name}_sse_by_frame": by_frame[:, score.SQUARED],
-            f"{name}_sse2_by_frame": by_frame[:, score.MEMBER_SQUARED],
-            f"{name}_subpixel": self.histogram(variant),
+            f"{name}_count_by_frame": by_frame[score.COUNT],
+            f"{name}_sse_by_frame": by_frame[score.SQUARED],
+            f"{name}_sse2_by_frame": by_frame[score.MEMBER_SQUARED],
+            f"{name}_subpixel": self._totals.histogram[:, :-1].reshape(bins),
         }
 
-    def estimate_outputs(self, variant: int, *, has_covariance: bool) -> dict[str, Any]:
-        sums, by_frame = self.by_member[variant], self._by_frame[:, variant]
+    def estimate_outputs(self, *, has_covariance: bool) -> list[dict[str, Any]]:
+        sums, by_frame = self.by_member.swapaxes(0, 1), self._totals.by_frame.T
         means, blank = _ratio(sums, sums[score.COUNT]), 1.0 if has_covariance else math.nan
         nll = (means[score.NEES] + means[score.LOG_DETERMINANT]) / 2 + math.log(2 * math.pi)
-        outputs = self.position_outputs("estimate", variant) | {
+        outputs = self.position_outputs("estimate") | {
             "velocity_mse": means[score.VELOCITY],
             "bias_x": means[score.ERROR_X],
             "bias_y": means[score.ERROR_Y],
             "nees": blank * means[score.NEES],
             "nis": _ratio(sums[score.NIS], sums[score.INNOVATIONS]),
             "nll": blank * nll,
-            "nees_sum_by_frame": blank * by_frame[:, score.NEES],
-            "nis_sum_by_frame": blank * by_frame[:, score.NIS],
-            "nis_count_by_frame": by_frame[:, score.INNOVATIONS],
+            "nees_sum_by_frame": blank * by_frame[score.NEES],
+            "nis_sum_by_frame": blank * by_frame[score.NIS],
+            "nis_count_by_frame": by_frame[score.INNOVATIONS],
         }
-        if self._kept.size:
-            outputs["estimate"], outputs["estimate_velocity"] = self._kept[variant]
-        return outputs
+        if self._totals.kept.size:
+            outputs["estimate"], outputs["estimate_velocity"] = self._totals.kept.swapaxes(0, 1)
+        return [_variant(outputs, k) for k in range(len(self.by_member))]
+
+
+def count_true_subpixels(reference: Reference, members: np.ndarray) -> Array:
+    tally = Tally(reference, members, 1)
+    tally.score_positions(reference.truth, [])
+    return tally.position_outputs("truth")["truth_subpixel"][0]
 
 
 def score_measurements(
@@ -103,7 +106,10 @@ def score_measurements(
 ) -> dict[str, Any]:
     """Score the measurements, and fail each member with a target that has none."""
     scored = measured[:, reference.burn_in :, : reference.targets, 0]
-    unseen = np.isnan(scored).all(axis=1)
+    # Nearly every target is seen at once, which spares a pass over all of its frames.
+    unseen = np.isnan(scored[:, 0])
+    doubtful = unseen.any(axis=1)
+    unseen[doubtful] = np.isnan(scored[doubtful]).all(axis=1)
     failed = {
         int(row): f"target {unseen[row].argmax()} was never seen in the scored frames"
         for row in np.flatnonzero(unseen.any(axis=1))
@@ -111,7 +117,11 @@ def score_measurements(
     tally = Tally(reference, members, 1)
     tally.score_positions(measured, list(failed))
     missed = 1 - tally.by_member[0, score.COUNT] / scored[0].size
-    return tally.position_outputs("measured", 0) | {"missed": missed, "failed": failed}
+    return _variant(tally.position_outputs("measured"), 0) | {"missed": missed, "failed": failed}
+
+
+def _variant(outputs: dict[str, Array], index: int) -> dict[str, Any]:
+    return {name: array[index] for name, array in outputs.items()}
 
 
 def _ratio(sums: Array, counts: Array) -> Array:

@@ -15,7 +15,7 @@ from mcstudy.dust.crystal import (
 from mcstudy.dust.layout import by_slot, force_law, frozen, grid_for, layouts
 from mcstudy.dust.parameters import Camera, Plasma
 from mcstudy.dust.units import Physics, to_pixels
-from mcstudy.kernels.dynamics import Motion, integrate, trap_offsets
+from mcstudy.kernels.dynamics import Motion, Paths, integrate, make_swarm, trap_offsets
 from mcstudy.kernels.simd import LANES
 from mcstudy.study.streams import Streams
 
@@ -34,9 +34,9 @@ def simulate_batch(plasma: Plasma, camera: Camera, streams: Streams) -> dict[str
     truth, velocity = np.empty(shape), np.empty(shape)
     law, grid, nearest = force_law(physics), grid_for(plasma.particles), np.empty(len(members))
     for slots in layouts(members, plasma.particles):
-        start, origin = by_slot(sites, slots.particle), by_slot(centre, slots.row)
-        squares = integrate(law, grid, motion, slots, start, origin, truth, velocity)
-        nearest[slots.row[:LANES]] = np.sqrt(squares if grid is None else squares.min())
+        swarm = make_swarm(by_slot(sites, slots.particle), by_slot(centre, slots.row))
+        integrate(law, grid, motion, slots, swarm, Paths(truth, velocity))
+        nearest[slots.row[:LANES]] = np.sqrt(swarm.closest if grid is None else swarm.closest.min())
     failed = _unresolved(physics, motion.steps_per_frame, nearest)
     return {"truth": truth, "truth_velocity": velocity, "trap_centre": centre, "failed": failed}
 
@@ -56,7 +56,7 @@ def _unresolved(physics: Physics, steps: int, nearest: np.ndarray) -> dict[int, 
     """Fail the members in which two particles came closer than the step can follow."""
     if physics.particles == 1 or physics.pair.strength == 0:
         return {}
-    phases = [fastest_rate(physics, max(r, 1e-9)) / steps for r in nearest[nearest < math.inf]]
-    rows = np.flatnonzero(nearest < math.inf)[np.greater(phases, _UNRESOLVED_PHASE)]
+    phases = fastest_rate(physics, np.clip(nearest, 1e-9, 1e9)) / steps
+    rows = np.flatnonzero(phases > _UNRESOLVED_PHASE)
     reason = f"two particles came too close for {steps} step(s) per frame: raise steps_per_frame"
     return dict.fromkeys(rows.tolist(), reason)

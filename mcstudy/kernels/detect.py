@@ -16,7 +16,7 @@ from mcstudy.kernels.centroid import (
     most_blobs,
 )
 from mcstudy.kernels.filtered import MOMENT_FILTERED, filtered_centroids
-from mcstudy.kernels.jit import formula, kernel
+from mcstudy.kernels.jit import formula, lean_kernel
 from mcstudy.kernels.render import Array, Canvas, Shortcut, draw_bright, draw_whole, make_canvas
 from mcstudy.kernels.sensor import TILE, Camera, Shot
 
@@ -64,7 +64,7 @@ def make_detections(camera: Camera, recipes: int) -> Detections:
     return Detections(np.empty(shape), np.empty(shape), starts)
 
 
-@kernel
+@lean_kernel
 def detect(
     camera: Camera,
     scene: Scene,
@@ -76,20 +76,6 @@ def detect(
     found: Detections,
 ) -> int:
     """Film and locate from shot ``first`` until ``found`` is full. Returns the next shot."""
-    return _detect(camera, scene, first, recipes, shortcut, band, room, found)
-
-
-@formula
-def _detect(
-    camera: Camera,
-    scene: Scene,
-    first: int,
-    recipes: np.ndarray,
-    shortcut: Shortcut | None,
-    band: BandPass | None,
-    room: Darkroom,
-    found: Detections,
-) -> int:
     frames = scene.truth.shape[1]
     end = min(first + _SHOTS_PER_CALL, len(scene.members) * frames)
     for index in range(first, end):
@@ -115,7 +101,7 @@ def _locate(
     found: Detections,
     shot: int,
 ) -> int:
-    """Follow each recipe, labelling only when the marks change. Returns the longest list's length."""
+    """Follow each recipe, labelling only when the marks change. Returns the most found so far."""
     image, marks = room.canvas.image[: camera.height], room.marks[: camera.height]
     count, longest, was_filtered = 0, 0, False
     for k in range(len(recipes)):

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mcstudy.kernels.jit import formula, kernel, step
+from mcstudy.kernels.aligned import aligned
+from mcstudy.kernels.jit import formula, kernel, lean_kernel, step
 from mcstudy.kernels.lanes import convert, load, splat, store
 from mcstudy.kernels.neighbours import Grid
 from mcstudy.kernels.random import JITTER, THERMAL, TRAP_CENTRE, Words, normals, uniform_pair
@@ -26,6 +27,29 @@ class Motion(NamedTuple):
     seed: np.uint64
 
 
+class Swarm(NamedTuple):
+    """Particles in motion. Arrays are (axis, slot), and positions are from the trap's centre."""
+
+    q: Array
+    v: Array
+    centre: Array  # in the image
+    work: Array  # five such arrays
+    closest: Array  # by lane, the least squared distance that two particles have had
+
+
+class Paths(NamedTuple):
+    """Arrays (member, frame, particle, axis), in the image."""
+
+    position: Array
+    velocity: Array
+
+
+def make_swarm(sites: Array, centre: Array) -> Swarm:
+    shape = sites.shape
+    work, closest = aligned((5, *shape)), aligned((LANES,), math.inf)
+    return Swarm(aligned(shape, sites), aligned(shape), aligned(shape, centre), work, closest)
+
+
 @kernel
 def trap_offsets(members: NDArray[np.int64], seed: np.uint64) -> Array:
     """Draw each member's offset of the trap, uniform within half a pixel."""
@@ -36,41 +60,24 @@ def trap_offsets(members: NDArray[np.int64], seed: np.uint64) -> Array:
     return offsets
 
 
-@kernel
+@lean_kernel
 def integrate(
-    law: ForceLaw,
-    grid: Grid | None,
-    motion: Motion,
-    slots: Slots,
-    sites: Array,
-    centre: Array,
-    truth: Array,
-    velocity: Array,
-) -> Array:
-    """Fill ``truth`` and ``velocity`` (row, frame, particle, axis), from rest near ``sites``.
-
-    ``sites`` is relative to the trap's ``centre``; both are (axis, slot). Returns, by lane, the
-    least squared distance between two particles.
-    """
-    size = sites.shape[1]
-    q, v, work = np.empty((2, size)), np.zeros((2, size)), np.empty((5, 2, size))
-    seen, closest = np.empty((2, size)), np.empty(LANES)
-    store(closest, 0, math.inf)
-    for i in range(0, size, LANES):
+    law: ForceLaw, grid: Grid | None, motion: Motion, slots: Slots, swarm: Swarm, paths: Paths
+) -> None:
+    """Start at rest near the sites in ``swarm.q``, and fill the paths."""
+    q, steps, seen = swarm.q, motion.steps_per_frame, swarm.work[0]
+    for i in range(0, q.shape[1], LANES):
         x, y, _, _ = _draw(motion, slots, i, 0, JITTER)
-        store(q, (0, i), load(sites, (0, i)) + motion.jitter * x)
-        store(q, (1, i), load(sites, (1, i)) + motion.jitter * y)
-    for frame in range(truth.shape[1]):
-        for count in range(
-            max(frame - 1, 0) * motion.steps_per_frame, frame * motion.steps_per_frame
-        ):
-            _noisy_step(law, grid, motion, slots, count, q, v, work, closest)
-        for i in range(0, size, LANES):
-            store(seen, (0, i), load(q, (0, i)) + load(centre, (0, i)))
-            store(seen, (1, i), load(q, (1, i)) + load(centre, (1, i)))
-        scatter(slots, seen, frame, truth)
-        scatter(slots, v, frame, velocity)
-    return closest
+        store(q, (0, i), load(q, (0, i)) + motion.jitter * x)
+        store(q, (1, i), load(q, (1, i)) + motion.jitter * y)
+    for frame in range(paths.position.shape[1]):
+        for count in range(max(frame - 1, 0) * steps, frame * steps):
+            _noisy_step(law, grid, motion, slots, swarm, count)
+        for i in range(0, q.shape[1], LANES):
+            store(seen, (0, i), load(q, (0, i)) + load(swarm.centre, (0, i)))
+            store(seen, (1, i), load(q, (1, i)) + load(swarm.centre, (1, i)))
+        scatter(slots, seen, frame, paths.position)
+        scatter(slots, swarm.v, frame, paths.velocity)
 
 
 @formula
@@ -84,48 +91,37 @@ def _draw(motion: Motion, slots: Slots, i: int, count: int, stream: int) -> Word
 
 @formula
 def _noisy_step(
-    law: ForceLaw,
-    grid: Grid | None,
-    motion: Motion,
-    slots: Slots,
-    count: int,
-    q: Array,
-    v: Array,
-    work: Array,
-    closest: Array,
+    law: ForceLaw, grid: Grid | None, motion: Motion, slots: Slots, swarm: Swarm, count: int
 ) -> None:
     """Take one RK4 step, with the noise outside its stages.
 
     A velocity kick comes in two halves, before and after, which keeps equipartition to second order
     in the damping per step.
     """
-    trial_q, trial_v, a, next_q, next_v = work[0], work[1], work[2], work[3], work[4]
-    h = 1.0 / motion.steps_per_frame
+    q, v, work, h = swarm.q, swarm.v, swarm.work, 1.0 / motion.steps_per_frame
+    trial_q, trial_v, a, old_q, old_v = work[0], work[1], work[2], work[3], work[4]
     for i in range(0, q.shape[1], LANES):
         noise = _draw(motion, slots, i, count, THERMAL)
-        for axis, (early, late) in enumerate(((noise[0], noise[2]), (noise[1], noise[3]))):
+        for axis in range(2):
             at = axis, i
-            kicked = load(v, at) + motion.velocity_noise * early
-            store(v, at, kicked)
-            store(trial_q, at, load(q, at))
+            position, kicked = load(q, at), load(v, at) + motion.velocity_noise * noise[axis]
+            store(old_q, at, position)
+            store(old_v, at, kicked)
+            store(trial_q, at, position)
             store(trial_v, at, kicked)
-            store(next_q, at, load(q, at) + motion.position_noise * early)
-            store(next_v, at, kicked + motion.velocity_noise * late)
+            store(q, at, position + motion.position_noise * noise[axis])
+            store(v, at, kicked + motion.velocity_noise * noise[2 + axis])
     for weight, ahead in ((h / 6, h / 2), (h / 3, h / 2), (h / 3, h), (h / 6, 0.0)):
-        accelerate(law, grid, trial_q, a, closest)
+        accelerate(law, grid, trial_q, a, swarm.closest)
         for axis in range(2):
             for i in range(0, q.shape[1], LANES):
                 at = axis, i
                 dq = load(trial_v, at)
                 dv = load(a, at) - motion.damping * dq
-                store(next_q, at, load(next_q, at) + weight * dq)
-                store(next_v, at, load(next_v, at) + weight * dv)
-                store(trial_q, at, load(q, at) + ahead * dq)
-                store(trial_v, at, load(v, at) + ahead * dv)
-    for axis in range(2):
-        for i in range(0, q.shape[1], LANES):
-            store(q, (axis, i), load(next_q, (axis, i)))
-            store(v, (axis, i), load(next_v, (axis, i)))
+                store(q, at, load(q, at) + weight * dq)
+                store(v, at, load(v, at) + weight * dv)
+                store(trial_q, at, load(old_q, at) + ahead * dq)
+                store(trial_v, at, load(old_v, at) + ahead * dv)
 
 
 @kernel

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcstudy.kernels.aligned import aligned
 from mcstudy.kernels.jit import formula
 from mcstudy.kernels.lanes import bits, load, store, where
 from mcstudy.kernels.matrix import Matrix, choose, entries, halves, matrix
@@ -18,7 +19,7 @@ from mcstudy.kernels.yukawa import Array
 STATE_ROWS = 14
 X_VARIANCE, Y_VARIANCE, VX_VARIANCE, VY_VARIANCE = 4, 6, 11, 13
 START_VELOCITY_VARIANCE = 1.0
-_NOT_STARTED = -np.inf  # As the variance of x. NaN could not tell it from a filter that diverged.
+NOT_STARTED = -np.inf  # As the variance of x. NaN could not tell it from a filter that diverged.
 
 
 class Noise(NamedTuple):
@@ -49,8 +50,8 @@ def make_noise(sigma_q: float, sigma_r: float, *, on_position: bool) -> Noise:
 
 def make_states(*shape: int) -> Array:
     """Return states (..., row, slot) for a shape (..., slot), waiting for a first measurement."""
-    states = np.full((*shape[:-1], STATE_ROWS, shape[-1]), np.nan)
-    states[..., X_VARIANCE, :] = _NOT_STARTED
+    states = aligned((*shape[:-1], STATE_ROWS, shape[-1]), np.nan)
+    states[..., X_VARIANCE, :] = NOT_STARTED
     return states
 
 
@@ -158,13 +159,13 @@ def first_belief(z: Matrix, variance: float) -> Belief:
     seen = is_seen(z)
     speed = where(seen, 0.0, np.nan)
     rest = matrix(((speed,), (speed,)))
-    spread = _diagonal(where(seen, variance, _NOT_STARTED))
+    spread = _diagonal(where(seen, variance, NOT_STARTED))
     return Belief(z + rest, rest, spread, _diagonal(0.0), _diagonal(START_VELOCITY_VARIANCE))
 
 
 @formula
 def has_started(state: Array, i: int) -> Lanes:
-    return load(state, (X_VARIANCE, i)) != _NOT_STARTED
+    return load(state, (X_VARIANCE, i)) != NOT_STARTED
 
 
 @formula

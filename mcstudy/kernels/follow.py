@@ -11,7 +11,7 @@ from numpy import uint64 as u
 from numpy.typing import NDArray
 
 from mcstudy.kernels.assign import GATE, NONE, WORTH, X, Y, assign
-from mcstudy.kernels.jit import formula, kernel, step
+from mcstudy.kernels.jit import formula, lean_kernel, step
 from mcstudy.kernels.link import (
     GAP,
     LAST_X,
@@ -65,7 +65,7 @@ def make_follower(shape: tuple[int, ...], detections: int, memory_frames: int) -
     )
 
 
-@kernel
+@lean_kernel
 def follow(
     follower: Follower,
     settings: LinkSettings,
@@ -75,18 +75,6 @@ def follow(
     detections: tuple[Array, Array, NDArray[np.int64]],
 ) -> None:
     """Link a stretch of shots from ``first`` on, given their x, y and where each shot's start."""
-    _follow(follower, settings, naming, truth, first, detections)
-
-
-@formula
-def _follow(
-    follower: Follower,
-    settings: LinkSettings,
-    naming: Naming,
-    truth: Array,
-    first: int,
-    detections: tuple[Array, Array, NDArray[np.int64]],
-) -> None:
     x, y, starts = detections
     row, frame = first // truth.shape[1], first % truth.shape[1]
     for shot in range(len(starts) - 1):

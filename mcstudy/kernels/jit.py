@@ -19,11 +19,14 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No fastmath: NaN marks a miss, and a fixed order of operations gives a member fixed bits.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_njit: Any = numba.njit  # Its annotations leave out the options used here.
+_config: Any = numba.config
 _NOTICE = "Compiling kernels for this machine. This happens once, and takes about half a minute."
 
 _log = logging.getLogger("mcstudy.compile")
@@ -31,15 +34,23 @@ _log = logging.getLogger("mcstudy.compile")
 
 def kernel(function: Function) -> Function:
     """Compile an entry point: called from Python, cached on disk, and free of the GIL."""
-    dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    return _cached(function, _njit(nogil=True, **_OPTIONS)(function))
+
+
+def lean_kernel(function: Function) -> Function:
+    """Compile a `kernel` that, like a `step`, cannot allocate or return an array."""
+    return _cached(function, _njit(nogil=True, _nrt=False, **_OPTIONS)(function))
+
+
+def _cached(function: Function, dispatcher: Any) -> Function:
     if (root := _cache_root()) is None:
         return cast(Function, dispatcher)
     folder = root / _fingerprint(Path(function.__code__.co_filename))
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    users_folder, _config.CACHE_DIR = _config.CACHE_DIR, str(folder)
     try:
         dispatcher._cache = _AnnouncingCache(function)
     finally:
-        numba.config.CACHE_DIR = users_folder
+        _config.CACHE_DIR = users_folder
     compile_unlocked = dispatcher.compile
 
     def compile_locked(signature: Any) -> Any:
@@ -52,19 +63,22 @@ def kernel(function: Function) -> Function:
 
 def step(function: Function) -> Function:
     """Compile a part of a kernel. It cannot allocate, so it never counts references to arrays."""
-    return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, _njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def formula(function: Function) -> Function:
     """Compile a small `step` that is always inlined."""
-    jit = numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    jit = _njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
     return cast(Function, jit(function))
 
 
 class _AnnouncingCache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            found = super().load_overload(signature, context)
+            # Numba's own method first loads all its compiler tables, and SciPy's linear algebra
+            # with them. That takes longer than the rest of a worker's start, and is not needed.
+            rtsys.initialize(context)
+            found = self._load_overload(signature, context)
         except Exception:  # A power cut can leave a cache file empty; compile again.
             self.flush()
             found = None
@@ -97,7 +111,7 @@ def _cache_root() -> Path | None:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     user = os.getuid() if hasattr(os, "getuid") else 0
     roots = [Path(home, "mcstudy"), Path(tempfile.gettempdir(), f"mcstudy-{user}")]
-    if chosen := os.environ.get("MCSTUDY_CACHE_DIR") or numba.config.CACHE_DIR:
+    if chosen := os.environ.get("MCSTUDY_CACHE_DIR") or _config.CACHE_DIR:
         roots.insert(0, Path(chosen, "mcstudy"))
     for root in roots:
         with suppress(OSError):

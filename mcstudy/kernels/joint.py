@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcstudy.kernels.aligned import aligned
 from mcstudy.kernels.dense import add, combine, divide, get, multiply, put, set_diagonal, symmetrise
 from mcstudy.kernels.ekf import (
     Belief,
@@ -25,7 +26,7 @@ from mcstudy.kernels.lanes import bits, load, splat, store, where
 from mcstudy.kernels.matrix import Matrix, choose, entries, matrix
 from mcstudy.kernels.simd import LANES, Lanes
 from mcstudy.kernels.slots import Slots, gather
-from mcstudy.kernels.yukawa import Array, ForceLaw, pair_push
+from mcstudy.kernels.yukawa import Array, ForceLaw, pair_push, separation
 
 
 class Joint(NamedTuple):
@@ -40,8 +41,8 @@ class Joint(NamedTuple):
 
 def make_joint(particles: int, frames: int) -> Joint:
     size, slots = 4 * particles, particles * LANES
-    means, covariances = np.zeros((frames, size, 1, LANES)), np.zeros((frames, size, size, LANES))
-    work = np.zeros((6, size, size, LANES))
+    means, covariances = aligned((frames, size, 1, LANES)), aligned((frames, size, size, LANES))
+    work = aligned((6, size, size, LANES))
     return Joint(means, covariances, np.empty(slots), work, np.empty((2, slots)))
 
 
@@ -132,8 +133,8 @@ def _predict(
         _couple(transition, i, i, -trap, splat(0.0), -trap)
         for j in range(law.particles):
             dx, dy = entries(q - _pair(old, 4 * j, 0))
-            counts = started & _has_started(joint, j, frame) & (dx * dx + dy * dy > 0.0)
-            ax, ay, xx, xy, yy = pair_push(law, dx, dy, counts)
+            both = started & _has_started(joint, j, frame)
+            ax, ay, xx, xy, yy = pair_push(law, separation(where(both, dx, np.nan), dy))
             a = a + matrix(((ax,), (ay,)))
             _couple(transition, i, i, xx, xy, yy)
             _couple(transition, i, j, -xx, -xy, -yy)

@@ -47,7 +47,7 @@ def _pointer(context: Any, builder: Any, signature: Any, args: Any, count: int) 
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, args[0])
     if isinstance(index_type, types.BaseTuple):
-        parts = list(zip(cgutils.unpack_tuple(builder, args[1]), index_type, strict=True))
+        parts = list(zip(cgutils.unpack_tuple(builder, args[1]), index_type.types, strict=True))
     else:
         parts = [(args[1], index_type)]
     index = [context.cast(builder, value, kind, types.intp) for value, kind in parts]

@@ -11,7 +11,8 @@ import numpy as np
 from numpy import uint64 as u
 from numpy.typing import NDArray
 
-from mcstudy.kernels.jit import formula, kernel, step
+from mcstudy.kernels.aligned import aligned
+from mcstudy.kernels.jit import formula, lean_kernel, step
 from mcstudy.kernels.lanes import absolute, bits, load
 from mcstudy.kernels.maths import lane_numbers
 from mcstudy.kernels.random import SHOT_NOISE, poisson
@@ -59,7 +60,7 @@ class Shortcut(NamedTuple):
 
 
 def make_canvas(camera: Camera, spots: int) -> Canvas:
-    return Canvas(make_pixels(camera), make_pixels(camera), np.zeros((2, whole_lanes(spots))))
+    return Canvas(make_pixels(camera), make_pixels(camera), aligned((2, whole_lanes(spots))))
 
 
 def find_shortcut(camera: Camera, spots: int, threshold: float) -> Shortcut | None:
@@ -85,7 +86,7 @@ def find_shortcut(camera: Camera, spots: int, threshold: float) -> Shortcut | No
     return Shortcut(float(whole), far, 2 * (fading + math.sqrt(0.5)))
 
 
-@kernel
+@lean_kernel
 def draw_frame(
     camera: Camera, canvas: Canvas, shot: Shot, position: Array, velocity: Array
 ) -> None:
@@ -120,7 +121,7 @@ def draw_whole(
 def _light_streak(camera: Camera, light: Pixels, x: float, y: float, dx: float, dy: float) -> None:
     """Add a spot that moves by (dx, dy), through (x, y), while the shutter is open.
 
-    The path is integrated by two-point Gauss quadrature on segments no longer than the spot's width.
+    The path is integrated by two-point Gauss quadrature, on segments as short as the spot's width.
     """
     length = math.sqrt(dx * dx + dy * dy) / camera.psf_sigma
     points = 2 * int(min(length + 1.0, _MOST_BLUR_SEGMENTS)) if length > 0.0 else 1
@@ -150,7 +151,7 @@ def draw_bright(
     shortcut: Shortcut,
     marks: NDArray[np.uint64],
 ) -> bool:
-    """Mark the pixels above the threshold, and draw at least those. ``marks`` has the canvas's rows.
+    """Mark the pixels above the threshold, and draw at least those. ``marks`` needs a margin.
 
     Returns False, having drawn nothing, if two spots are too close for the shortcut.
     """
@@ -181,7 +182,7 @@ def draw_bright(
 
 @formula
 def _tiles(centre: float, reach: float, size: int) -> range:
-    """Return the even starts of tiles that cover the image's pixels within reach, along one axis."""
+    """Return the even starts of tiles that cover the pixels within reach, along one axis."""
     first = math.ceil(min(max(centre - reach, 0.0), size + 1.0))
     last = math.floor(max(min(centre + reach, size - 1.0), -1.0))
     return range(first & ~1, last + 1, TILE)

@@ -6,6 +6,7 @@
 The layout follows from the particle count alone, so it cannot change a member's bits.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -31,22 +32,22 @@ def whole_lanes(count: int) -> int:
 
 def cell_slots(members: NDArray[np.int64], first: int, particles: int) -> Slots:
     """Lay out up to sixteen of a batch's members, from row ``first`` on."""
-    particle, row = np.divmod(np.arange(particles * LANES), LANES)
+    row, particle, real = _cell_pattern(first, len(members), particles)
+    return Slots(row, members.view(np.uint64)[row], particle, real)
+
+
+@lru_cache(maxsize=256)
+def _cell_pattern(first: int, count: int, particles: int) -> tuple[np.ndarray, ...]:
+    particle, row = np.divmod(np.arange(particles * LANES, dtype=np.uint64), LANES)
     row += first
-    return _slots(members, np.minimum(row, len(members) - 1), particle, row < len(members))
+    return np.minimum(row, count - 1), particle, row < count
 
 
 def crystal_slots(members: NDArray[np.int64], row: int, particles: int) -> Slots:
     """Lay out one of a batch's members."""
-    slot = np.arange(whole_lanes(particles))
-    return _slots(
-        members, np.full_like(slot, row), np.minimum(slot, particles - 1), slot < particles
-    )
-
-
-def _slots(members: np.ndarray, row: np.ndarray, particle: np.ndarray, real: np.ndarray) -> Slots:
-    wide = np.uint64
-    return Slots(row.astype(wide), members[row].astype(wide), particle.astype(wide), real)
+    slot = np.arange(whole_lanes(particles), dtype=np.uint64)
+    member, particle = np.full_like(slot, members[row]), np.minimum(slot, particles - 1)
+    return Slots(np.full_like(slot, row), member, particle, slot < particles)
 
 
 @formula
@@ -62,7 +63,7 @@ def gather(slots: Slots, source: NDArray[np.float64], frame: int, out: NDArray[n
 def scatter(
     slots: Slots, source: NDArray[np.float64], frame: int, out: NDArray[np.float64]
 ) -> None:
-    """Copy ``source`` (axis, slot) to one frame of (row, frame, particle, axis), as far as it fits."""
+    """Copy ``source`` (axis, slot) to one frame of (row, frame, particle, axis), where it fits."""
     for i in range(source.shape[1]):
         row, particle = slots.row[i], slots.particle[i]
         if slots.real[i] and particle < np.uint64(out.shape[2]):

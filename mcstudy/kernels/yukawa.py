@@ -34,11 +34,34 @@ class ForceLaw(NamedTuple):
     particles: int
 
 
+class Separation(NamedTuple):
+    """From a neighbour to a particle."""
+
+    dx: Lanes
+    dy: Lanes
+    square: Lanes
+    inverse: Lanes
+
+
 @formula
-def pair_push(law: ForceLaw, dx: Lanes, dy: Lanes, counts: Lanes) -> Push:
-    """The push from a neighbour at minus (dx, dy), in those lanes where it counts."""
+def separation(dx: Lanes, dy: Lanes) -> Separation:
     square = dx * dx + dy * dy
-    inverse_r = inverse_sqrt(square)
+    return Separation(dx, dy, square, inverse_sqrt(square))
+
+
+@formula
+def _between(position: Array, i: int, sources: Array, j: int) -> Separation:
+    dx, dy = (
+        load(position, (0, i)) - load(sources, (0, j)),
+        load(position, (1, i)) - load(sources, (1, j)),
+    )
+    return separation(dx, dy)
+
+
+@formula
+def pair_push(law: ForceLaw, pair: Separation) -> Push:
+    """The push from a neighbour. It is zero at a distance that is NaN, zero or past the cut-off."""
+    dx, dy, square, inverse_r = pair
     inverse_s = law.debye_length * inverse_r
     screened = law.strength * exp(square * inverse_r * (-1.0 / law.debye_length)) * inverse_r
     shape = inverse_s * inverse_s + inverse_s + law.tail
@@ -46,7 +69,7 @@ def pair_push(law: ForceLaw, dx: Lanes, dy: Lanes, counts: Lanes) -> Push:
     # (dF/dr - F/r) / r**2, with the powers of 1/s gathered.
     powers = ((3.0 * inverse_s + 3.0) * inverse_s + (1.0 + law.tail)) * inverse_s + law.tail
     bend = screened * inverse_r * (-1.0 / law.debye_length) * powers
-    counts = counts & (square <= law.cutoff * law.cutoff)
+    counts = (square > 0.0) & (square <= law.cutoff * law.cutoff)
     return (
         where(counts, force_over_r * dx, 0.0),
         where(counts, force_over_r * dy, 0.0),
@@ -86,15 +109,17 @@ def accelerate(
 
 @step
 def _add_cell_forces(law: ForceLaw, position: Array, out: Array, closest: Array) -> None:
-    least = load(closest, 0)
-    for i in range(LANES, law.particles * LANES, LANES):
-        x, y = load(position, (0, i)), load(position, (1, i))
+    # The next pair's square root is begun a turn early, so that the processor need not wait for it.
+    end, least = law.particles * LANES, load(closest, 0)
+    following = _between(position, min(LANES, end - LANES), position, 0)
+    for i in range(LANES, end, LANES):
         ax, ay = load(out, (0, i)), load(out, (1, i))
         for j in range(0, i, LANES):
-            dx, dy = x - load(position, (0, j)), y - load(position, (1, j))
-            square = dx * dx + dy * dy
-            least = at_most(least, square)
-            push = pair_push(law, dx, dy, square > 0.0)
+            pair = following
+            next_i, next_j = (i, j + LANES) if j + LANES < i else (min(i + LANES, end - LANES), 0)
+            following = _between(position, next_i, position, next_j)
+            least = at_most(least, pair.square)
+            push = pair_push(law, pair)
             ax, ay = ax + push[0], ay + push[1]
             store(out, (0, j), load(out, (0, j)) - push[0])
             store(out, (1, j), load(out, (1, j)) - push[1])
@@ -117,11 +142,11 @@ def _add_crystal_forces(
         for strip in range(first_strip, end_strip):
             first, end = run_near(grid, extent, strip, x, y, law.cutoff)
             for j in range(first, end, LANES):
-                dx, dy = x - load(grid.position, (0, j)), y - load(grid.position, (1, j))
-                square = dx * dx + dy * dy
                 counts = (lane_numbers() < end - j) & (load(grid.particle, j) != i)
-                least = at_most(least, where(counts, square, math.inf))
-                push = _added(push, pair_push(law, dx, dy, counts & (square > 0.0)))
+                dx = where(counts, x - load(grid.position, (0, j)), math.nan)
+                pair = separation(dx, y - load(grid.position, (1, j)))
+                least = at_most(least, pair.square)
+                push = _added(push, pair_push(law, pair))
         out[0, i] += total(push[0])
         out[1, i] += total(push[1])
         if closest is None:
@@ -151,6 +176,12 @@ def _store_push(out: Array, i: int, push: Push) -> None:
 
 
 @formula
+def _other(i: int, k: int) -> int:
+    """Return the first slot of a cell's k-th particle, passing over the one at slot i."""
+    return (k + (k * LANES >= i)) * LANES
+
+
+@formula
 def linearise(
     law: ForceLaw, grid: Grid | None, sources: Array, steady: Array, position: Array, out: Array
 ) -> None:
@@ -161,12 +192,13 @@ def linearise(
     """
     for i in range(0, out.shape[1], LANES):
         push = trap_push(law, steady, position, i)
-        if grid is None and law.strength != 0.0:
-            x, y = load(position, (0, i)), load(position, (1, i))
-            for j in range(0, law.particles * LANES, LANES):
-                if j != i:
-                    dx, dy = x - load(sources, (0, j)), y - load(sources, (1, j))
-                    push = _added(push, pair_push(law, dx, dy, dx * dx + dy * dy > 0.0))
+        if grid is None and law.strength != 0.0 and law.particles > 1:
+            following = _between(position, i, sources, _other(i, 0))
+            for k in range(1, law.particles):
+                pair = following
+                if k < law.particles - 1:
+                    following = _between(position, i, sources, _other(i, k))
+                push = _added(push, pair_push(law, pair))
         _store_push(out, i, push)
     if grid is not None and law.strength != 0.0:
         _add_crystal_forces(law, grid, sources, position, out, None)

@@ -4,8 +4,8 @@ import pytest
 from mcstudy.dust.layout import by_slot, force_law, frozen
 from mcstudy.dust.parameters import Camera, Plasma
 from mcstudy.dust.units import to_pixels
-from mcstudy.kernels.ekf import make_noise, make_states
-from mcstudy.kernels.estimate import Bank, make_history, run_filters, smooth_history
+from mcstudy.kernels.ekf import make_noise
+from mcstudy.kernels.estimate import make_bank, make_history, run_filters, smooth_history
 from mcstudy.kernels.joint import make_joint, run_joint, smooth_joint
 from mcstudy.kernels.slots import cell_slots
 from tests.dust.twins import outputs
@@ -35,7 +35,7 @@ def test_covariances_stay_symmetric_and_positive_definite(joint, sigma_q, sigma_
         smooth_joint(law, steady, noise, state, history)
         assert_positive_definite(np.moveaxis(state.covariances[..., :2], -1, 0))
     else:
-        bank = Bank(make_states(1, 112), np.array([noise]), steady, False)
+        bank = make_bank([noise], 112, steady, tracked=False)
         run_filters(law, None, slots, frozen(measured), bank, None, history)
         assert_positive_definite(np.moveaxis(history.states[:, ROWS], -1, 0))
         smooth_history(history, noise)

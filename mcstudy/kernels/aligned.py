@@ -1,0 +1,18 @@
+"""Arrays that start on a cache line. A vector load that straddles two lines costs double."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+_LINE_BYTES = 64
+
+
+def aligned(shape: tuple[int, ...], fill: Any = 0, dtype: Any = np.float64) -> np.ndarray:
+    """Return a new array, filled with a value or with another array."""
+    size = np.dtype(dtype).itemsize
+    room = np.empty(math.prod(shape) + _LINE_BYTES // size, dtype)
+    skip = -room.__array_interface__["data"][0] % _LINE_BYTES // size
+    array = room[skip : skip + math.prod(shape)].reshape(shape)
+    array[...] = fill
+    return array
