@@ -41,7 +41,7 @@ class Guard:
     python: str
     version: str
     source: str
-    store_url: str
+    store_url: str | None
     probe: str
     token: str = field(default_factory=lambda: secrets.token_hex(8))
 
@@ -70,10 +70,11 @@ class Guard:
         return f"has a mcstudy in {_PACKAGE} whose source is not the driver's. {_SAME_SOFTWARE}"
 
 
-def check_workers(client: Client, store_url: str, probe: str) -> Guard:
+def check_workers(client: Client, store_url: str | None = None, probe: str = "") -> Guard:
     """Wait for a worker, check all that are there, and return the guard for those still to come.
 
-    `probe` names a file in the store that lasts as long as the run.
+    `probe` names a file in the store that lasts as long as the run. Without `store_url`, only the
+    software is checked.
     """
     guard = Guard(_PYTHON, __version__, _combined(_hash_modules()), store_url, probe)
     _check_scheduler(client, guard)
@@ -145,7 +146,9 @@ def _combined(hashes: dict[str, bytes]) -> str:
     return hashlib.sha256(repr(sorted(hashes.items())).encode()).hexdigest()
 
 
-def _store_fault(store_url: str, probe: str) -> str | None:
+def _store_fault(store_url: str | None, probe: str) -> str | None:
+    if store_url is None:
+        return None
     try:
         files = open_files(store_url)
         if files.read(probe) is None:

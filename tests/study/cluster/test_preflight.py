@@ -61,8 +61,8 @@ def test_a_store_that_workers_cannot_write_to_is_named(client, store):
 @pytest.mark.parametrize(
     ("part", "message"), [("python", "runs Python"), ("version", "has mcstudy")]
 )
-def test_another_version_is_named(client, store, part, message):
-    guard = dataclasses.replace(check_workers(client, store, "probe"), token="new", **{part: "0.0"})
+def test_another_version_is_named_even_without_a_store(client, part, message):
+    guard = dataclasses.replace(check_workers(client), token="new", **{part: "0.0"})
     with pytest.raises(InputError, match=f"{message} .* and the driver 0.0"):
         client.submit(guard).result()
 
