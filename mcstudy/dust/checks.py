@@ -44,7 +44,7 @@ def _check_physics(plasma: Plasma, camera: Camera) -> None:
     if steps > _MOST_STEPS_PER_FRAME or steps * camera.frames >= 2**32:
         raise ValueError(
             f"the motion needs {steps:,} steps per frame; the limits are "
-            f"{_MOST_STEPS_PER_FRAME:,}, and 2^32 in all. Raise frame_rate_hz, or soften the forces."
+            f"{_MOST_STEPS_PER_FRAME:,}, and 2^32 in all. Raise frame_rate_hz, or weaken the force."
         )
     if relaxed and not (predictable and _fits(lattice * _MOST_SWELLING, camera)):
         _check_fit(starting_sites(plasma, physics), camera, "relaxed crystal", swelling=1.0)
