@@ -59,7 +59,7 @@ def assign(
 ) -> None:
     """Write each track's detection, or `NONE`, to ``match``. Detections must be finite."""
     if count > SHORT or not _assign_unrivalled(forecast, tracks, x, y, count, match):
-        _assign_globally(forecast, tracks, x, y, count, search, match)
+        assign_globally(forecast, tracks, x, y, count, search, match)
 
 
 @formula
@@ -80,7 +80,7 @@ def _assign_unrivalled(
 
 
 @step
-def _assign_globally(
+def assign_globally(
     forecast: np.ndarray,
     tracks: int,
     x: np.ndarray,
@@ -89,6 +89,7 @@ def _assign_globally(
     search: Search,
     match: np.ndarray,
 ) -> None:
+    """Do what `assign` does, without its short cut for a few detections."""
     for detection in range(count):
         search.points[0, u(detection)] = x[u(detection)]
         search.points[1, u(detection)] = y[u(detection)]

@@ -8,10 +8,11 @@ one costs a mispredicted branch. A masked vector operation has no branch. Arrays
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
 
-intrinsic: Any = extending.intrinsic  # Numba's annotation counts the typing context as an argument.
+from mcstudy.kernels.lanes import intrinsic
+from mcstudy.kernels.simd import shuffle
 
 WORD = 64  # Pixels per word of a bitmap, and per strip of a blur.
 SHORT = 8  # Elements per strip of float64.
@@ -25,8 +26,7 @@ def _vector(values: Any, kind: Any = _INT32) -> Any:
 
 def _splat(builder: Any, value: Any, lanes: int) -> Any:
     empty = ir.Constant(ir.VectorType(value.type, lanes), None)
-    first = builder.insert_element(empty, value, _INT32(0))
-    return builder.shuffle_vector(first, empty, _vector([0] * lanes))
+    return shuffle(builder, builder.insert_element(empty, value, _INT32(0)), empty, [0] * lanes)
 
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
@@ -129,10 +129,10 @@ def mass_and_moment(_: Any, pixels: Any, at: Any, count: Any) -> Any:
         moment = builder.fmul(mass, _vector([float(k) for k in range(SHORT)], _DOUBLE))
         # Interleave the two, so that each halving serves both sums.
         halves = [[k // 2 * 2 + k % 2 * SHORT + odd for k in range(SHORT)] for odd in (0, 1)]
-        both = builder.fadd(*(builder.shuffle_vector(mass, moment, _vector(h)) for h in halves))
+        both = builder.fadd(*(shuffle(builder, mass, moment, h) for h in halves))
         for lanes in 4, 2:
             halves = [list(range(first, first + lanes)) for first in (0, lanes)]
-            both = builder.fadd(*(builder.shuffle_vector(both, both, _vector(h)) for h in halves))
+            both = builder.fadd(*(shuffle(builder, both, both, h) for h in halves))
         sums = [builder.extract_element(both, _INT32(k)) for k in (0, 1)]
         return context.make_tuple(builder, signature.return_type, sums)
 

@@ -1,0 +1,100 @@
+"""The commands that locate and track particles in real recordings."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from mcstudy.cli import options
+
+if TYPE_CHECKING:
+    from mcstudy.footage.settings import Settings
+
+_FOOTAGE = "A TIFF, a video, a .npy file, a folder of images, or a glob in quotes."
+
+StudyOption = Annotated[
+    Path | None, Option("--study", metavar="FILE", help="Use this study's plasma and settings.")
+]
+
+
+def locate(
+    footage: Annotated[list[str], Argument(metavar="FOOTAGE", help=_FOOTAGE)],
+    out: Annotated[
+        Path | None, Option("--out", metavar="FILE", help="A .csv. By default, standard output.")
+    ] = None,
+    study: StudyOption = None,
+    settings: options.Settings = None,
+) -> None:
+    """Find the particles in each frame of a recording."""
+    from mcstudy.footage import output
+    from mcstudy.footage.locate import as_table, locate_frames
+    from mcstudy.study.progress import Progress
+
+    checked = _settings(study, settings)
+    if out:
+        output.check_place(out, (".csv",))
+    with Progress() as progress:
+        found = locate_frames(_source(footage), checked.locate, progress)
+    table = as_table(found.columns, found.chosen)
+    output.write_csv(table, out or sys.stdout)
+    _report(f"{len(table):,} detections in {len(found.frames):,} frames", found.chosen, out)
+
+
+def track(
+    footage: Annotated[
+        list[str],
+        Argument(metavar="FOOTAGE_OR_CSV", help=f"{_FOOTAGE} Or a CSV with frame, x and y."),
+    ],
+    out: Annotated[
+        Path | None,
+        Option("--out", metavar="FILE", help="A .csv or a .zarr. By default, standard output."),
+    ] = None,
+    study: StudyOption = None,
+    settings: options.Settings = None,
+    plot: Annotated[
+        Path | None, Option("--plot", metavar="FILE", help="Draw the tracks, to a .png or .pdf.")
+    ] = None,
+) -> None:
+    """Locate particles, link them into tracks, and filter the tracks."""
+    from mcstudy.footage import output
+    from mcstudy.footage.track import track_source
+    from mcstudy.study.progress import Progress
+
+    checked = _settings(study, settings)
+    if out:
+        output.check_place(out, (".csv", ".zarr"), tuple(footage))
+    if plot:
+        output.check_picture(plot, tuple(footage))
+    with Progress() as progress:
+        tracks, found = track_source(_source(footage), checked, progress)
+    if out and out.suffix.lower() == ".zarr":
+        output.write_dataset(output.to_dataset(tracks, found.frames), out)
+    else:
+        output.write_csv(tracks, out or sys.stdout)
+    if plot:
+        output.write_picture(tracks, found.backdrop, plot)
+    counts = f"{tracks['particle'].nunique():,} tracks of {len(tracks):,} detections"
+    _report(f"{counts} in {len(found.frames):,} frames", tracks.attrs["settings"], out)
+
+
+def _source(footage: list[str]) -> str | list[Path]:
+    """Several names come from a shell that expanded a glob, in its own order."""
+    from mcstudy.footage.files import in_order
+
+    return footage[0] if len(footage) == 1 else in_order("The frames", list(map(Path, footage)))
+
+
+def _settings(study: Path | None, settings: list[str] | None) -> Settings:
+    from mcstudy.footage.settings import SECTIONS, Settings
+    from mcstudy.study.parameters import parse_settings
+
+    return Settings(study, parse_settings(settings or (), SECTIONS))
+
+
+def _report(counts: str, chosen: dict[str, Any], out: Path | None) -> None:
+    """Say what was chosen as flags, to be changed and given back."""
+    flags = " ".join(f"--set {name}={str(value).lower()}" for name, value in chosen.items())
+    print(f"{counts}, with these settings:\n  {flags}", file=sys.stdout if out else sys.stderr)

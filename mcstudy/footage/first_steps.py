@@ -1,0 +1,95 @@
+"""The first steps of particles whose velocities nobody knows yet.
+
+Real flows move most of a spacing per frame, so the nearest detection is often the wrong one. The
+right step is the one that goes on smoothly in further frames, and that the neighbours take too.
+Points and steps are complex numbers x + iy.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from mcstudy.kernels.first_steps import discord, grow_choices
+
+_CANDIDATES = 9
+_NEIGHBOURS = 6
+# In spacings: a miss beyond the first says no more, and none counts as smaller than the second.
+_FAR, _CLOSE = 0.5, 0.01
+_SLOW = 0.1
+_SHEAR = 0.15  # By how much the steps of neighbours may well differ.
+_HASTE = 3.0  # The cost of a step of one spacing. Among equals, the slower is the likelier.
+
+
+class FirstSteps(NamedTuple):
+    steps: np.ndarray
+    persistent: bool  # Each particle keeps to its own step better than to its neighbours'.
+
+
+def pairs(points: np.ndarray) -> np.ndarray:
+    """Turn x + iy into a last axis (x, y)."""
+    return np.ascontiguousarray(points)[..., None].view(float)
+
+
+def typical_spacing(points: np.ndarray, otherwise: float) -> float:
+    """The distance to the third neighbour is about one spacing, in a lattice and in a gas."""
+    points = np.unique(points)
+    if len(points) < 2:
+        return otherwise
+    some = points[:: len(points) // 300 + 1]
+    distances, _ = _tree(points).query(pairs(some), [min(4, len(points))])
+    return float(np.median(distances))
+
+
+def first_steps(
+    origins: np.ndarray,
+    following: np.ndarray,
+    witnesses: Sequence[tuple[float, np.ndarray]],
+    spacing: float,
+) -> FirstSteps:
+    """Find the step from each origin to one of the following points.
+
+    ``witnesses`` are the points of up to two more frames, each with its time: the origins' is 0,
+    and the following points' is 1.
+    """
+    tree = _tree(following)
+    distances, nearest = tree.query(pairs(origins))
+    if np.quantile(distances, 0.9) < _SLOW * spacing:
+        return FirstSteps(following[nearest] - origins, False)
+    _, candidates = tree.query(pairs(origins), range(1, 1 + min(_CANDIDATES, len(following))))
+    steps = following[candidates] - origins[:, None]
+    count = min(_NEIGHBOURS, len(origins) - 1)
+    neighbours = np.ascontiguousarray(
+        _tree(origins).query(pairs(origins), range(1, count + 2))[1][:, 1:]
+    )
+
+    misses = [discord(steps, neighbours, _FAR * spacing)]
+    bend = np.zeros_like(steps)
+    for time, points in witnesses:
+        lever = time * (time - 1) / 2
+        expected = origins[:, None] + time * steps + lever * bend
+        distances, nearest = _tree(points).query(pairs(expected))
+        misses.append(np.minimum(distances, _FAR * spacing))
+        bend = (points[nearest] - expected) / lever
+    # Each kind of evidence counts by how much better than chance it can be met.
+    usual = [max(float(np.median(miss.min(axis=1))), _CLOSE * spacing) for miss in misses]
+    costs = _HASTE * np.abs(steps) / spacing
+    for miss, scale in zip(misses, usual, strict=True):
+        costs += np.log1p((miss / scale) ** 2)
+    # One particle may look clear by chance. A good start has neighbours that agree, and is slow.
+    own = steps[np.arange(len(steps)), costs.argmin(axis=1)]
+    doubts = costs.min(axis=1) + _HASTE * np.abs(own) / spacing
+    for _ in range(2):
+        doubts = (doubts + doubts[neighbours].sum(axis=1)) / (1 + count)
+    doubts += (
+        np.log1p(np.abs((own[neighbours] - own[:, None]) / usual[0]) ** 2).sum(axis=1) / _NEIGHBOURS
+    )
+    costs -= costs.min(axis=1, keepdims=True)
+    choice = grow_choices(steps, costs, doubts, neighbours, max(1.5 * usual[0], _SHEAR * spacing))
+    persistent = len(usual) > 1 and usual[1] < 0.5 * usual[0]
+    return FirstSteps(steps[np.arange(len(steps)), choice], persistent)
+
+
+def _tree(points: np.ndarray) -> KDTree:
+    return KDTree(pairs(points), balanced_tree=False)

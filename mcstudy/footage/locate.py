@@ -1,0 +1,67 @@
+"""Locating the particles in every frame of a recording."""
+
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mcstudy.footage.locator import Locator
+from mcstudy.footage.recording import open_recording
+from mcstudy.footage.settings import Locate, Settings, StudyLike
+from mcstudy.kernels.spots import EDGE, MASS, SIZE, X, Y
+from mcstudy.study.progress import Progress
+
+
+class Detections(NamedTuple):
+    """Detections in the order of frame, y and x, and what is known of their source."""
+
+    columns: dict[str, Any]  # frame, x, y and any others.
+    frames: np.ndarray  # The number of every frame that was looked at, in rising order.
+    chosen: dict[str, Any]
+    backdrop: tuple[int, np.ndarray] | None = None  # The last frame, with its number.
+
+
+def locate(footage: Any, *, study: StudyLike = None, **settings: Any) -> pd.DataFrame:
+    """Find the particles in each frame.
+
+    Args:
+        footage: The path of a TIFF, a video, a ``.npy`` file or a folder of images; a glob; an
+            array (frame, row, column); or any iterable of frames.
+        study: A `Study`, or its file, whose ``[locate]`` settings to use.
+        **settings: Such as ``invert=True``. What is left out is chosen from the footage.
+
+    Returns:
+        A row per detection: ``frame``, ``x``, ``y``, ``mass``, ``size`` and ``edge``.
+        ``attrs["settings"]`` holds what was chosen.
+    """
+    found = locate_frames(footage, Settings(study, settings).locate, Progress(shown=False))
+    return as_table(found.columns, found.chosen)
+
+
+def locate_frames(footage: Any, asked: Locate, progress: Progress) -> Detections:
+    numbers, tables = [], []
+    with open_recording(footage) as recording:
+        locator = Locator(recording.sample, asked, progress.say)
+        length = recording.length
+        with progress.counting(0, length, "frames") if length else nullcontext(int) as advance:
+            for number, frame in recording.frames:
+                numbers.append(number)
+                tables.append(locator.locate(frame))
+                advance(1)
+        backdrop = number, np.array(frame)
+    frames = np.repeat(numbers, [len(table) for table in tables])
+    columns = spot_columns(frames, np.concatenate(tables))
+    return Detections(columns, np.array(numbers), locator.chosen, backdrop)
+
+
+def spot_columns(frames: np.ndarray, spots: np.ndarray) -> dict[str, Any]:
+    measures = {"x": X, "y": Y, "mass": MASS, "size": SIZE}
+    columns = {name: np.ascontiguousarray(spots[:, column]) for name, column in measures.items()}
+    return {"frame": frames, **columns, "edge": spots[:, EDGE] > 0}
+
+
+def as_table(columns: dict[str, Any], chosen: dict[str, Any]) -> pd.DataFrame:
+    table = pd.DataFrame(columns, copy=False)
+    table.attrs["settings"] = chosen
+    return table

@@ -1,0 +1,132 @@
+"""Tables of detections and tracks as files, datasets and pictures.
+
+Each is written beside its place and then moved there, so a failure leaves an earlier one whole.
+"""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO
+
+import numpy as np
+import pandas as pd
+
+from mcstudy.study.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MARK = "mcstudy_tracks"  # The attribute that tells our own Zarr folders, which we may replace.
+_MOST_CELLS = 30_000_000
+_PICTURES = (".png", ".pdf", ".svg", ".jpg")
+_VARIABLES = {
+    "x": ("Filtered position, across", "px"),
+    "y": ("Filtered position, down", "px"),
+    "vx": ("Filtered velocity, across", "px/frame"),
+    "vy": ("Filtered velocity, down", "px/frame"),
+    "x_measured": ("Measured position, across", "px"),
+    "y_measured": ("Measured position, down", "px"),
+    "x_std": ("Standard deviation of x", "px"),
+    "y_std": ("Standard deviation of y", "px"),
+    "vx_std": ("Standard deviation of vx", "px/frame"),
+    "vy_std": ("Standard deviation of vy", "px/frame"),
+    "mass": ("Sum of the spot's pixels", "counts"),
+    "size": ("Radius of gyration of the spot", "px"),
+    "edge": ("The spot touches the image's edge", "1"),
+}
+
+
+def check_place(path: Path, suffixes: tuple[str, ...], inputs: tuple[Any, ...] = ()) -> None:
+    """Refuse, before any work, a place that cannot or must not be written."""
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}.")
+    if not os.path.isdir(path.parent) or not os.access(path.parent, os.W_OK):
+        raise InputError(f"{path}: {path.parent} is not a folder that can be written to.")
+    if os.path.isdir(path) and not _is_our_store(path):
+        raise InputError(f"{path} is a folder that does not hold tracks. Choose another name.")
+    if os.path.exists(path) and any(
+        each and os.path.exists(each) and path.samefile(each) for each in inputs
+    ):
+        raise InputError(f"{path} is the input. Choose another name for the result.")
+
+
+def check_picture(path: Path, inputs: tuple[Any, ...] = ()) -> None:
+    check_place(path, _PICTURES, inputs)
+
+
+def _is_our_store(path: Path) -> bool:
+    try:
+        return _MARK in json.loads((path / "zarr.json").read_text())["attributes"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[Path]:
+    partial = path.with_name(f".{os.getpid()}.partial{path.suffix}")
+    try:
+        yield partial
+        if path.is_dir():
+            shutil.rmtree(path)
+        partial.replace(path)
+    except OSError as error:
+        raise RunError(f"{path} could not be written: {error.strerror or error}.") from None
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+        partial.unlink(missing_ok=True)
+
+
+def write_csv(table: pd.DataFrame, target: Path | TextIO) -> None:
+    from mcstudy.study.tables import csv_cell
+
+    words = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
+    safe = table.assign(**{name: table[name].map(csv_cell) for name in words}).rename(
+        columns=csv_cell
+    )
+    if isinstance(target, Path):
+        with _replacing(target) as partial:
+            safe.to_csv(partial, index=False, lineterminator="\n")
+    else:
+        safe.to_csv(target, index=False, lineterminator="\n")
+
+
+def to_dataset(tracks: pd.DataFrame, frames: np.ndarray) -> "xr.Dataset":
+    """Spread the numeric columns over ``frame`` and ``particle``, with NaN where there is no row."""
+    import xarray as xr
+
+    count = int(tracks["particle"].max()) + 1 if len(tracks) else 0
+    if len(frames) * count > _MOST_CELLS:
+        raise InputError(
+            f"{len(frames):,} frames of {count:,} tracks are beyond a dataset's limit of "
+            f"{_MOST_CELLS:,} cells. Ask for a table, which has no empty cells."
+        )
+    place = np.searchsorted(frames, tracks["frame"]), tracks["particle"].to_numpy()
+    variables = {}
+    for name in tracks.select_dtypes(["number", "bool"]).columns.drop(["frame", "particle"]):
+        values = np.full((len(frames), count), np.nan)
+        values[place] = tracks[name]
+        meaning, units = _VARIABLES.get(name, (name, ""))
+        attributes = {"long_name": meaning, "units": units}
+        variables[name.replace("/", "_")] = ("frame", "particle"), values, attributes
+    coordinates = {"frame": frames, "particle": np.arange(count)}
+    return xr.Dataset(variables, coordinates, {_MARK: 1, "settings": tracks.attrs["settings"]})
+
+
+def write_dataset(dataset: "xr.Dataset", path: Path) -> None:
+    import warnings
+
+    with _replacing(path) as partial, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        dataset.to_zarr(partial, mode="w-", zarr_format=3)
+
+
+def write_picture(
+    tracks: pd.DataFrame, backdrop: tuple[int, np.ndarray] | None, path: Path
+) -> None:
+    from mcstudy.footage.picture import draw_tracks
+
+    with _replacing(path) as partial:
+        draw_tracks(tracks, backdrop).savefig(partial, dpi=130)

@@ -1,0 +1,171 @@
+"""The settings of locating and tracking: declared once, and taken from a study where there is one."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+from mcstudy.dust import parameters as dust
+from mcstudy.dust.parameters import Auto, Camera, Centroid, Plasma
+from mcstudy.study.errors import InputError
+from mcstudy.study.model import Section, declared, parameter
+from mcstudy.study.parameters import build_section, find, parameters_of
+from mcstudy.study.study import Study
+from mcstudy.study.studyfile import naming, read_tables, study_arguments
+from mcstudy.study.sweep import check_table
+
+StudyLike = Study | str | os.PathLike[str] | None
+
+
+def _like(section: type[Section], name: str, default: Any = "auto") -> Any:
+    """Declare a parameter with the meaning and the limits that it has in a study."""
+    info = section.model_fields[name]
+    return parameter(default, info.description or name, **declared(info))
+
+
+class Locate(Section):
+    """How particles are found."""
+
+    invert: bool | Auto = parameter("auto", "The particles are darker than the background")
+    repair: bool = parameter(True, "Remove hot and dead pixels, and a stamp in an outer row")
+    centroid: Centroid | Auto = _like(dust.Locate, "centroid")
+    threshold: float | Auto = parameter(
+        "auto", "A blob's pixels lie strictly above this", units="counts"
+    )
+    min_area_px: int = _like(dust.Locate, "min_area_px", 1)
+    smooth_sigma_px: float | Auto = _like(dust.Locate, "smooth_sigma_px")
+    background_sigma_px: float | Auto = _like(dust.Locate, "background_sigma_px")
+    filtered_threshold: float | Auto = _like(dust.Locate, "filtered_threshold")
+    split: float | Auto = parameter(
+        "auto",
+        "A spot is what lies above this share of its own peak; 0 takes whole blobs",
+        ge=0,
+        le=0.95,
+    )
+
+
+class Link(Section):
+    """How detections become tracks."""
+
+    gate_px: float | Auto = _like(dust.Link, "gate_px")
+    memory_frames: int = _like(dust.Link, "memory_frames", dust.Link().memory_frames)
+
+
+class Filter(Section):
+    """How tracks are filtered."""
+
+    estimator: Literal["auto", "kalman", "ekf", "ekf-tracked", "ptv"] = _like(
+        dust.Filter, "estimator"
+    )
+    sigma_q: float | Auto = _like(dust.Filter, "sigma_q")
+    sigma_r: float | Auto = _like(dust.Filter, "sigma_r")
+    process_noise: Literal["auto", "position", "acceleration"] = parameter(
+        "auto", "Where sigma_q acts"
+    )
+    smooth: bool = _like(dust.Filter, "smooth", False)
+    neighbour_cutoff: float | Auto = _like(dust.Filter, "neighbour_cutoff")
+    force_scale: float = _like(dust.Filter, "force_scale", 1.0)
+    trap_x_px: float | Auto = parameter("auto", "The trap's centre, across", units="px")
+    trap_y_px: float | Auto = parameter("auto", "The trap's centre, down", units="px")
+    unseen_force: bool | Auto = parameter(
+        "auto", "Give each track a steady force, for the particles outside the image"
+    )
+
+
+class Scale(Section):
+    """What turns a plasma's SI units into pixels and frames."""
+
+    frame_rate_hz: float = _like(Camera, "frame_rate_hz", Camera().frame_rate_hz)
+    pixel_size_m: float = _like(Camera, "pixel_size_m", Camera().pixel_size_m)
+
+
+SECTIONS: dict[str, type[Section]] = {
+    "locate": Locate,
+    "link": Link,
+    "filter": Filter,
+    "plasma": Plasma,
+    "camera": Scale,
+}
+_PARAMETERS = parameters_of(SECTIONS)
+_PHYSICAL = {*Plasma.model_fields, *Scale.model_fields}
+
+
+class Settings:
+    """Checked settings. ``plasma`` is None unless a study or a setting describes one."""
+
+    def __init__(self, study: StudyLike, given: Mapping[str, Any]) -> None:
+        values = {k: find(_PARAMETERS, k, "").check(value, "") for k, value in given.items()}
+        if study is not None:
+            values = _from_study(study, values) | values
+        self.locate: Locate = _build("locate", values)
+        self.link: Link = _build("link", values)
+        self.filter: Filter = _build("filter", values)
+        self.scale: Scale = _build("camera", values)
+        described = study is not None or not values.keys().isdisjoint(Plasma.model_fields)
+        self.plasma: Plasma | None = _build("plasma", values) if described else None
+        if self.plasma is None:
+            _refuse_without_plasma(values)
+
+
+def _build(section: str, values: Mapping[str, Any]) -> Any:
+    return build_section(section, SECTIONS[section], values)
+
+
+def _refuse_without_plasma(values: Mapping[str, Any]) -> None:
+    forces = "neighbour_cutoff", "force_scale", "trap_x_px", "trap_y_px", "unseen_force"
+    idle = [name for name in (*forces, *Scale.model_fields) if name in values]
+    if str(values.get("estimator")).startswith("ekf"):
+        idle.insert(0, f'estimator = "{values["estimator"]}"')
+    if idle:
+        raise InputError(
+            f"{idle[0]} is for a filter that knows the plasma's forces. Give a study that "
+            "describes the plasma (--study FILE), or leave it out."
+        )
+
+
+def _from_study(study: StudyLike, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what a study fixes. What it sweeps, or has not tuned, is left to the footage."""
+    fixed, swept = _read_study(study)
+    if open_names := sorted(swept & _PHYSICAL - given.keys()):
+        raise InputError(
+            f"The study sweeps {open_names[0]}, but footage has one plasma. "
+            f"Choose it with --set {open_names[0]}=VALUE."
+        )
+    untuned = dust.Link().model_dump() | dust.Filter().model_dump()
+    values = dust.Locate().model_dump() | untuned | fixed
+    left_out = set(swept)
+    for names in ["gate_px"], ["sigma_q", "sigma_r"]:
+        if all(values[name] == untuned[name] for name in names):
+            left_out.update(names)
+    if given.get("centroid", "auto" if "centroid" in swept else "") == "auto":
+        left_out.update(dust.Locate.model_fields)
+    if values["estimator"] == "ekf-joint":  # It needs a fixed, small set of particles.
+        values["estimator"] = "ekf-tracked"
+    return {name: values[name] for name in _PARAMETERS if name in values.keys() - left_out}
+
+
+def _read_study(study: Any) -> tuple[dict[str, Any], set[str]]:
+    """A file is read without its simulation's checks, since a real crystal may outgrow the image."""
+    if isinstance(study, Study):
+        _require_dust(study.model.sections)
+        fixed, sweep = dict(study.parameters), study.sweep
+    else:
+        tables = read_tables(study)
+        with naming(study):
+            arguments = study_arguments(tables, Path(study).parent)
+            wiring = arguments["model"].wiring
+            _require_dust(wiring.model.sections)
+            given = arguments["parameters"].items()
+            fixed = {name: wiring.parameters[name].check(value, "") for name, value in given}
+            sweep = check_table(arguments.get("sweep", {}), "[sweep]")
+    return {name: fixed[name] for name in fixed.keys() - sweep.keys()}, set(sweep)
+
+
+def _require_dust(sections: Mapping[str, type[Section]]) -> None:
+    if sections.get("plasma") is not Plasma:
+        raise InputError('Footage needs a study of the model "dust".')
+
+
+def rounded(value: float) -> float:
+    """Keep three digits of a chosen value, so that what is printed is what was used."""
+    return float(f"{value:.3g}")

@@ -1,0 +1,128 @@
+"""Tracking a whole recording: locate, link, fit the filter, and filter."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mcstudy.footage.detections import is_table, read_detections
+from mcstudy.footage.filtering import raw_results, run_filter
+from mcstudy.footage.first_steps import pairs
+from mcstudy.footage.fitting import fit_filter
+from mcstudy.footage.linking import link_table
+from mcstudy.footage.locate import Detections, as_table, locate_frames
+from mcstudy.footage.output import check_picture, to_dataset, write_picture
+from mcstudy.footage.settings import Settings, StudyLike, rounded
+from mcstudy.kernels.flow_link import Links
+from mcstudy.kernels.track_filter import VARIANCES, VX, VY, Rows, X, Y
+from mcstudy.study.progress import Progress
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def track(
+    footage: Any,
+    *,
+    study: StudyLike = None,
+    dataset: bool = False,
+    plot: str | os.PathLike[str] | None = None,
+    **settings: Any,
+) -> "pd.DataFrame | xr.Dataset":
+    """Locate particles, link them into tracks, and filter the tracks.
+
+    Args:
+        footage: Whatever `locate` takes; or detections with ``frame``, ``x`` and ``y``, as a
+            DataFrame or the path of a CSV.
+        study: A `Study`, or its file. The filter then knows its plasma, and its settings apply.
+        dataset: Return an `xarray.Dataset` over ``frame`` and ``particle``.
+        plot: Save a picture of the tracks to this file.
+        **settings: Such as ``sigma_r=0.05``. What is left out is chosen from the footage.
+
+    Returns:
+        A row per detection, in pixels and frames: ``frame``, ``particle``, the filtered ``x``,
+        ``y``, ``vx`` and ``vy``, ``x_measured`` and ``y_measured``, the uncertainties ``x_std``,
+        ``y_std``, ``vx_std`` and ``vy_std``, and the detections' other columns.
+        ``attrs["settings"]`` holds what was chosen.
+    """
+    checked = Settings(study, settings)
+    if plot is not None:
+        check_picture(Path(plot))
+    tracks, found = track_source(footage, checked, Progress(shown=False))
+    if plot is not None:
+        write_picture(tracks, found.backdrop, Path(plot))
+    return to_dataset(tracks, found.frames) if dataset else tracks
+
+
+def track_source(
+    source: Any, settings: Settings, progress: Progress
+) -> tuple[pd.DataFrame, Detections]:
+    """Return the tracks, and the detections that they were made from."""
+    if is_table(source):
+        found = read_detections(source, progress.say)
+    else:
+        found = locate_frames(source, settings.locate, progress)
+    columns, memory = found.columns, settings.link.memory_frames
+    ticks, stride = _ticks(found.frames, memory, progress)
+    ticks = ticks[np.searchsorted(found.frames, columns["frame"])]
+    points = columns["x"] + 1j * columns["y"]
+    links, gate = link_table(ticks, points, settings.link)
+    if settings.link.gate_px == "auto" and gate:
+        progress.say(f"Each track has its own gate. The mean is {rounded(gate):g} px.")
+
+    fit = fit_filter(settings, linked_rows(ticks, points, links), stride)
+    if not fit.settled and len(ticks):
+        progress.say("No track has three points, so sigma_q and sigma_r could not be fitted.")
+    elif settings.filter.sigma_r == "auto" and fit.tuning.sigma_r < fit.tuning.sigma_q / 30:
+        progress.say("The motion hides the measurement noise, so x_std and y_std are too small.")
+    if fit.tuning.estimator == "ptv":
+        results = raw_results(fit.rows, fit.tuning.sigma_r)
+    else:
+        results = run_filter(fit.tuning, fit.rows, smooth=settings.filter.smooth)
+    chosen = found.chosen | settings.link.model_dump() | fit.chosen
+    return as_table(track_columns(columns, links.number, results, stride), chosen), found
+
+
+def _ticks(frames: np.ndarray, memory: int, progress: Progress) -> tuple[np.ndarray, int]:
+    """Return each frame's time in steps of the recording, and the frames in one step.
+
+    No track outlives a gap longer than the memory, so such a gap is cut short.
+    """
+    steps = np.diff(frames)
+    stride = int(np.gcd.reduce(steps)) if len(steps) > 1 else 1
+    if stride > 1:
+        progress.say(f"The frames are numbered in steps of {stride}. Velocities are per number.")
+    if missing := int((steps // stride - 1).sum()):
+        progress.say(f"Time passes across missing frames: there are {missing:,}.")
+    return np.cumsum([0, *np.minimum(steps // stride, memory + 2)]), stride
+
+
+def linked_rows(ticks: np.ndarray, points: np.ndarray, links: Links) -> Rows:
+    unknown = np.full((len(ticks), 2), np.nan)
+    return Rows(ticks, links.number, links.seat, pairs(points), links.start, unknown)
+
+
+def track_columns(
+    detections: dict[str, Any], numbers: np.ndarray, results: np.ndarray, stride: int = 1
+) -> dict[str, Any]:
+    errors = np.sqrt(results[VARIANCES : VARIANCES + 4])
+    columns = {
+        "frame": detections["frame"],
+        "particle": numbers,
+        "x": results[X],
+        "y": results[Y],
+        "vx": results[VX] / stride,
+        "vy": results[VY] / stride,
+        "x_measured": detections["x"],
+        "y_measured": detections["y"],
+        "x_std": errors[0],
+        "y_std": errors[1],
+        "vx_std": errors[2] / stride,
+        "vy_std": errors[3] / stride,
+    }
+    others = {
+        name: values for name, values in detections.items() if name not in ("frame", "x", "y")
+    }
+    return columns | {f"{k}_input" if k in columns else k: values for k, values in others.items()}

@@ -1,0 +1,180 @@
+"""Spots: the particles of a band-passed image whose brightness varies from one to the next.
+
+No single threshold suits such an image: a low one joins bright neighbours, and a high one loses the
+faint. So each summit above the threshold gets its own level, a share of its height, and its spot is
+what hangs together above that level. A summit that is joined to a higher one is only a shoulder, so
+a streak or a flat top is found once.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint64 as u
+
+from mcstudy.kernels.bandpass import BandPass, band_pass
+from mcstudy.kernels.filtered import fit_peak
+from mcstudy.kernels.jit import formula, kernel, step
+from mcstudy.kernels.strips import WORD, bits_above, bits_greater, lowest_one
+
+# The columns of a table of spots.
+X, Y, MASS, SIZE, SIGNAL, EDGE, ELONGATION, SPIKE = range(8)
+COLUMNS = SPIKE + 1
+TILE = 32  # Pixels a side of one entry of `Terrain.noise`.
+
+
+class SpotRules(NamedTuple):
+    threshold: float  # The least height of a summit.
+    level: float  # As a share of the summit's height.
+    fit_size: float  # A smaller spot is placed by `fit_peak`, and not by its moment.
+    min_area: int
+    spike_gain: float  # What the band-pass leaves of a lone pixel.
+
+
+class Terrain(NamedTuple):
+    """How the noise varies over the image, as factors on the threshold; and scratch space."""
+
+    noise: np.ndarray  # By tile.
+    row_noise: np.ndarray  # Mirroring makes the edges noisier.
+    column_noise: np.ndarray
+    seen: np.ndarray  # uint8, by pixel: all zero between floods.
+    queue: np.ndarray  # (row, column). Its length limits a spot's area.
+
+
+@kernel
+def filter_image(image: np.ndarray, band: BandPass) -> None:
+    band_pass(image, band)
+
+
+@kernel
+def find_spots(
+    image: np.ndarray, filtered: np.ndarray, rules: SpotRules, terrain: Terrain, spots: np.ndarray
+) -> int:
+    """Fill a row of ``spots`` for each spot, and return the count. The threshold is positive."""
+    height, width, count = len(filtered), len(terrain.column_noise), 0
+    for row in range(height):
+        for first in range(0, width, WORD):
+            summits = _summits(filtered, width, row, first, rules.threshold)
+            while summits:
+                column = first + lowest_one(summits)
+                summits &= summits - u(1)
+                noise = terrain.noise[u(row // TILE), u(column // TILE)]
+                noise *= terrain.row_noise[u(row)] * terrain.column_noise[u(column)]
+                if filtered[u(row), u(column)] > rules.threshold * noise:
+                    count += _measure(image, filtered, rules, terrain, row, column, spots[count])
+    return count
+
+
+@formula
+def _summits(image: np.ndarray, width: int, row: int, first: int, threshold: float) -> np.uint64:
+    """Return a bit for each pixel of a strip that is above the threshold and its neighbours.
+
+    Of equal pixels, the first in raster order counts as the higher.
+    """
+    stride, count = image.shape[1], width - first
+    at = row * stride + first
+    bits = bits_above(image, at, count, np.float32(threshold))
+    if bits:
+        bits &= ~bits_greater(image, at + 1, at, count - 1)
+        if first:
+            bits &= bits_greater(image, at, at - 1, count)
+        else:
+            bits &= bits_greater(image, at + 1, at, count - 1) << u(1) | u(1)
+        if row:
+            bits &= bits_greater(image, at, at - stride, count)
+        if row + 1 < len(image):
+            bits &= ~bits_greater(image, at + stride, at, count)
+    return bits
+
+
+@formula
+def _flood(image: np.ndarray, terrain: Terrain, row: int, column: int, level: float) -> int:
+    """Queue the pixels that hang together above a level, and count them; or 0 for a shoulder."""
+    queue, seen, top = terrain.queue, terrain.seen, image[u(row), u(column)]
+    last_row, last_column = len(image) - 1, len(terrain.column_noise) - 1
+    queue[0, 0], queue[0, 1], seen[u(row), u(column)] = row, column, 1
+    done, count, highest = 0, 1, True
+    while highest and done < count:
+        r, c = np.int64(queue[u(done), 0]), np.int64(queue[u(done), 1])
+        value = image[u(r), u(c)]
+        if value >= top and done:
+            highest = value == top and (r > row or (r == row and c > column))
+        if count + 5 > len(queue):
+            highest = False
+            break
+        done += 1
+        up, down, left, right = (
+            max(r - 1, 0),
+            min(r + 1, last_row),
+            max(c - 1, 0),
+            min(c + 1, last_column),
+        )
+        count = _visit(image, terrain, up, c, level, count)
+        count = _visit(image, terrain, r, left, level, count)
+        count = _visit(image, terrain, r, right, level, count)
+        count = _visit(image, terrain, down, c, level, count)
+    for place in range(count):
+        seen[queue[u(place), 0], queue[u(place), 1]] = 0
+    return count if highest else 0
+
+
+@formula
+def _visit(
+    image: np.ndarray, terrain: Terrain, row: int, column: int, level: float, count: int
+) -> int:
+    r, c = u(row), u(column)
+    inside = image[r, c] > level
+    terrain.queue[u(count), 0], terrain.queue[u(count), 1] = row, column
+    new = inside & (terrain.seen[r, c] == 0)
+    terrain.seen[r, c] = inside
+    return count + new
+
+
+@formula
+def _measure(
+    image: np.ndarray,
+    filtered: np.ndarray,
+    rules: SpotRules,
+    terrain: Terrain,
+    row: int,
+    column: int,
+    spot: np.ndarray,
+) -> bool:
+    """Describe the spot round a summit, and tell whether there is one."""
+    top, queue = float(filtered[u(row), u(column)]), terrain.queue
+    level, width = rules.level * top, len(terrain.column_noise)
+    area = _flood(filtered, terrain, row, column, level)
+    if area < rules.min_area:
+        return False
+    mass = sx = sy = sxx = sxy = syy = 0.0
+    margin = width
+    for place in range(area):
+        r, c = np.int64(queue[u(place), 0]), np.int64(queue[u(place), 1])
+        weight, dx, dy = filtered[u(r), u(c)] - level, c - column, r - row
+        mass, sx, sy = mass + weight, sx + weight * dx, sy + weight * dy
+        sxx, sxy, syy = sxx + weight * dx * dx, sxy + weight * dx * dy, syy + weight * dy * dy
+        margin = min(margin, min(min(r, len(filtered) - 1 - r), min(c, width - 1 - c)))
+    dx, dy = sx / mass, sy / mass
+    # A pixel is a square, whose own variance is 1/12.
+    xx, xy, yy = sxx / mass - dx * dx + 1 / 12, sxy / mass - dx * dy, syy / mass - dy * dy + 1 / 12
+    spot[X], spot[Y], spot[MASS], spot[SIGNAL] = column + dx, row + dy, mass + level * area, top
+    spot[SIZE] = math.sqrt(xx + yy)
+    spot[ELONGATION] = math.sqrt((xx - yy) ** 2 + 4 * xy * xy) / (xx + yy)
+    # The mirror image of a spot pulls at it from farther off than its own pixels reach.
+    spot[EDGE] = margin < 0.5 + math.sqrt(min(xx, yy))
+    spot[SPIKE] = rules.spike_gain * _above_neighbours(image, width, row, column) / top
+    if spot[SIZE] < rules.fit_size:
+        x, y = fit_peak(filtered, width, row, column)
+        if (x - spot[X]) ** 2 + (y - spot[Y]) ** 2 < (spot[SIZE] / 3) ** 2:  # Else it is lopsided.
+            spot[X], spot[Y] = x, y
+    return True
+
+
+@step
+def _above_neighbours(image: np.ndarray, width: int, row: int, column: int) -> float:
+    """Return how far a pixel stands above the mean of the four beside it."""
+    total, count = 0.0, 0
+    for r, c in (row - 1, column), (row + 1, column), (row, column - 1), (row, column + 1):
+        if 0 <= r < len(image) and 0 <= c < width:
+            total, count = total + image[u(r), u(c)], count + 1
+    return image[u(row), u(column)] - total / count
