@@ -49,7 +49,7 @@ def rms_by_frame(results: xr.Dataset | Location) -> xr.Dataset:
         members = count.clip(max=_members_behind(samples, f"{name}_mse"))
         spread = (squares - errors**2 / members).clip(min=0)
         mean_error = np.sqrt(spread * members / (members - 1).where(members > 1)) / count
-        rms = np.sqrt(errors / count)
+        rms = (errors / count) ** 0.5
         mcse = mean_error / (2 * rms.where(rms != 0, np.inf))
         variables[f"{name}_rms"] = _described(rms, f"RMS error of the {name} position", "px")
         variables[f"{name}_rms_mcse"] = _described(mcse, f"standard error of {name}_rms", "px")
@@ -61,9 +61,9 @@ def consistency(results: xr.Dataset | Location) -> xr.Dataset:
 
     For ``nees`` and for ``nis`` the result holds the ensemble mean by frame, the two-sided 95%
     chi-squared window (``_low``, ``_high``), the share of scored frames ``_inside`` it, and a
-    ``_verdict``. That is "consistent" if the share is at least 80%. Otherwise it is
-    "overconfident" if most frames outside lie above the window, and "underconfident" if below.
-    It is "untested" without a covariance or without members.
+    ``_verdict``. That is "consistent" if the share is at least 80%. Otherwise the mean over
+    those frames decides: "overconfident" above the window, "underconfident" below it, and
+    "consistent on average" inside it. It is "untested" without a covariance or without members.
 
     The window has two degrees of freedom for each target of each member. A member's targets are
     only nearly independent, so with several of them it is somewhat too narrow.
@@ -72,19 +72,18 @@ def consistency(results: xr.Dataset | Location) -> xr.Dataset:
         results: A store of the dust model, or a dataset opened from one, or a selection of that.
     """
     samples = Samples(results)
-    variables = {}
+    variables: dict[str, xr.DataArray] = {}
     for name, counted in (("nees", "estimate"), ("nis", "nis")):
         count = _total(samples, f"{counted}_count_by_frame")
         mean = _total(samples, f"{name}_sum_by_frame") / count.where(count > 0)
         low, high = (_mean_quantile(count, (1 + side * WINDOW) / 2) for side in (-1, 1))
         scored = mean.notnull() & (mean["frame"] >= _burn_in(samples))
-        frames = scored.sum("frame")
-        below, above = ((scored & out).sum("frame") for out in (mean < low, mean > high))
-        inside = (frames - below - above) / frames.where(frames > 0)
+        inside = ((low <= mean) & (mean <= high)).where(scored).mean("frame")
+        level, floor, ceiling = (each.where(scored).mean("frame") for each in (mean, low, high))
         verdict = np.select(
-            [frames == 0, inside >= PASSING_SHARE, above > below],
-            ["untested", "consistent", "overconfident"],
-            "underconfident",
+            [inside.isnull(), inside >= PASSING_SHARE, level > ceiling, level < floor],
+            ["untested", "consistent", "overconfident", "underconfident"],
+            "consistent on average",
         )
         variables |= {
             name: _described(mean, f"mean {name.upper()}"),
@@ -97,8 +96,9 @@ def consistency(results: xr.Dataset | Location) -> xr.Dataset:
 
 
 def subpixel_maps(results: xr.Dataset | Location) -> xr.Dataset:
-    """Return how often the ``truth``, the ``measured`` and the ``estimate`` lie in each part of
-    their pixel, as a density that is 1 everywhere if no part is preferred.
+    """Return where in their pixel the ``truth``, the ``measured`` and the ``estimate`` lie.
+
+    Each is a density over ``bin_y`` and ``bin_x``, and is 1 everywhere if no place is preferred.
 
     Args:
         results: A store of the dust model, or a dataset opened from one, or a selection of that.
@@ -113,8 +113,9 @@ def subpixel_maps(results: xr.Dataset | Location) -> xr.Dataset:
 
 
 def neighbour_ratio(theta: ArrayLike, *, spacing: float = 1.0, force_law: str = "yukawa") -> Array:
-    """Return f(θ): how much the error in a farther particle's position disturbs the force on a
-    target, relative to the same error in a nearest neighbour's.
+    """Return f(θ), the slope of the pair force at θ spacings relative to that at one.
+
+    It is the weight of an error in a farther particle's position, against a nearest neighbour's.
 
     Args:
         theta: The farther particle's distance, in spacings. Next-nearest neighbours are at √3.
@@ -148,7 +149,7 @@ def cramer_rao_bound(study: Study | None = None, /, **optics: float) -> float:
     chosen = _chosen_optics(study, optics)
     reach = math.ceil(6 * chosen.psf_sigma_px) + 1
     edges = np.arange(-reach, reach + 2) - 0.5
-    places = math.ceil(6 / chosen.psf_sigma_px**0.5 / max(chosen.psf_sigma_px / 3, 1))
+    places = 6 if chosen.psf_sigma_px < 5 else 1  # A wide spot hardly feels the pixels.
     # By symmetry, places in one quarter of a pixel stand for all, and x stands for y.
     z = (edges - (np.arange(places)[:, None] + 0.5) / (2 * places)) / chosen.psf_sigma_px
     shares, slopes = np.diff(special.ndtr(z)), -np.diff(_density(z)) / chosen.psf_sigma_px
@@ -190,19 +191,23 @@ def _density(z: Array) -> Array:
 
 
 def _total(samples: Samples, output: str) -> xr.DataArray:
-    """Add up a summed output over the finished chunks."""
+    """Add up a summed output over the finished chunks. It is NaN where none has a value."""
     if output not in samples.dataset:
         raise InputError(f'{samples.name} has no "{output}". Give results of the model "dust".')
     stored = samples.dataset[output]
     swept = samples.sweep_dims(output)
     dims = [*swept, *(dim for dim in stored.dims if dim not in (*swept, "chunk"))]
-    total = sum(np.nansum(slab, axis=-1, dtype=np.float64) for slab in samples.sums(output))
+    total: Any = 0.0
+    known: Any = False
+    for slab in samples.sums(output):
+        total = total + np.nansum(slab, axis=-1, dtype=np.float64)
+        known = known | ~np.isnan(slab).all(axis=-1)
     coords = {
         name: (coord.dims, coord.values, coord.attrs)
         for name, coord in stored.coords.items()
         if "chunk" not in coord.dims
     }
-    return xr.DataArray(total, coords, dims)
+    return xr.DataArray(np.where(known, total, np.nan), coords, dims)
 
 
 def _members_behind(samples: Samples, output: str) -> xr.DataArray:

@@ -24,8 +24,12 @@ INK, FAINT = "#222222", "#777777"
 BAND_ERRORS = 2
 """Bands and bars reach this many standard errors to either side."""
 
+MOST_VECTOR_POINTS = 2000
+"""An artist with more is stored as pixels, which keeps a page small."""
+
 _WIDTH_IN = 5.6
 _MOST_TICKS = 14
+_LEGEND_CHARACTERS = 76
 
 
 class NotDrawn(InputError):
@@ -136,10 +140,10 @@ def positions(axes: Axes, which: str, coordinate: xr.DataArray) -> np.ndarray:
     axis.set_label_text(plain(with_units(coordinate)))
     values = coordinate.values
     if is_numeric(coordinate):
-        if is_logarithmic(values):
+        if coordinate.attrs.get("log", is_logarithmic(values)):
             log_axis(axes, which)
         elif values.dtype.kind != "f":
-            axis.set_major_locator(ticker.MaxNLocator(7, integer=True))
+            axis.set_major_locator(ticker.MaxNLocator(8, steps=[1, 2, 5, 10], integer=True))
         return values.astype(float)
     order = {value: place for place, value in enumerate(dict.fromkeys(values.tolist()))}
     shown = list(order)[:: -(-len(order) // _MOST_TICKS)]
@@ -160,20 +164,23 @@ def curve(axes: Axes, x: Any, value: Any, mcse: Any, **style: Any) -> Any:
     """Draw a line in its error band, and return the line."""
     order = np.argsort(np.asarray(x))
     x, value, reach = (np.asarray(each)[order] for each in (x, value, BAND_ERRORS * mcse))
-    (line,) = axes.plot(x, value, **{"linewidth": 1.4, "markersize": 3.5} | style)
-    axes.fill_between(x, value - reach, value + reach, color=line.get_color(), alpha=0.25, lw=0)
+    style = {"linewidth": 1.4, "markersize": 3.5} | style
+    (line,) = axes.plot(x, value, **style)
+    band = axes.fill_between(x, value - reach, value + reach, alpha=0.25, linewidth=0)
+    band.set(color=line.get_color(), rasterized=len(x) > MOST_VECTOR_POINTS)
     return line
 
 
 def legend(figure: Figure, entries: Sequence[tuple[Any, str]], title: str = "") -> None:
     """Put a legend of (artist, text) below the axes, where it hides no data."""
     texts = [plain(text, 60) for _, text in entries]
-    columns = max(1, min(len(texts), 72 // (max(map(len, texts)) + 7)))
+    widths = sorted((len(text) + 7 for text in texts), reverse=True)
+    rows = -(-len(texts) // max(1, int(np.searchsorted(np.cumsum(widths), _LEGEND_CHARACTERS))))
     figure.legend(
         [artist for artist, _ in entries],
         texts,
         loc="outside lower center",
-        ncols=columns,
+        ncols=-(-len(texts) // rows),
         frameon=False,
         fontsize=9,
         title=plain(title) or None,
@@ -199,12 +206,16 @@ def colour_bar(axes: Axes, drawn: Any, text: str, **options: Any) -> None:
     values = drawn.get_array()
     beyond = int(values.min() < drawn.norm.vmin) + 2 * int(values.max() > drawn.norm.vmax)
     extend = ("neither", "min", "max", "both")[beyond]
-    bar = axes.figure.colorbar(drawn, **{"ax": axes, "extend": extend} | options)
+    options = {"ax": axes, "extend": extend} | options
+    bar = axes.figure.colorbar(drawn, **options)
     bar.set_label(plain(text), size=9)
     bar.ax.tick_params(labelsize=8)
-    bar.outline.set_visible(False)  # type: ignore[operator]
+    bar.outline.set_visible(False)
+    axis = bar.ax.xaxis if bar.orientation == "horizontal" else bar.ax.yaxis
     if isinstance(drawn.norm, LogNorm):
-        plain_log_ticks(bar.ax.xaxis if bar.orientation == "horizontal" else bar.ax.yaxis)
+        plain_log_ticks(axis)
+    else:
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
 
 
 def heat_map(axes: Axes, values: xr.DataArray, x: str, y: str) -> Any:
@@ -234,6 +245,7 @@ def scatter(
     """Colour a dot for each value, with the best on top, and return the dots."""
     order = np.argsort(values.values if maximize else -values.values)
     across, up = positions(axes, "x", x), positions(axes, "y", y)
-    look = {"s": 22, "edgecolors": FAINT, "linewidths": 0.3, "rasterized": values.size > 500}
+    look: dict[str, Any] = {"s": 22, "edgecolors": FAINT, "linewidths": 0.3}
+    look["rasterized"] = values.size > MOST_VECTOR_POINTS
     scale = colour_scale(values.values, maximize=maximize)
     return axes.scatter(across[order], up[order], c=values.values[order], **look | scale)

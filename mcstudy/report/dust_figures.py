@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import Normalize
+import xarray as xr
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -16,12 +17,14 @@ from mcstudy.dust import diagnostics
 from mcstudy.report import canvas, dust_points
 from mcstudy.report.canvas import COLOURS, FAINT, INK, MARKERS, NotDrawn, plain
 from mcstudy.report.dust_points import NOISES, dust_sweep, featured, names, shared
+from mcstudy.report.parts import figure_text
 from mcstudy.report.sweep import Point, Results, Sweep, at
-from mcstudy.study.tables import label, with_error
+from mcstudy.study.tables import label
 
 _RMS = "RMS position error (px)"
 _TRAJECTORY_FRAMES = 100
 _TRAJECTORY_POINTS = 3
+_DENSITY_REACH = 3
 _SHADE = "#dddddd"
 
 
@@ -41,7 +44,8 @@ def rms_against_sigma_q(results: Results) -> Figure:
         lines.append(canvas.curve(axes, x, value, mcse, color=colour, marker=marker))
         level, error = (np.full(len(x), row[f"measured_rms{end}"]) for end in ("", "_mcse"))
         canvas.curve(axes, x, level, error, color=colour, linestyle="--", linewidth=1)
-        star = canvas.mark_best(axes, x[np.nanargmin(value)], np.nanmin(value))
+        least = [np.nanargmin(value)] if np.nanmin(value) < np.nanmax(value) else []
+        star = canvas.mark_best(axes, x[least], value[least])
         levels += [level, value]
     canvas.scale_values(axes, "y", np.concatenate(levels))
     if axes.get_yscale() == "linear":
@@ -72,7 +76,7 @@ def trajectory(results: Results, *, member: int | None = None) -> Figure:
     axes.ticklabel_format(axis="y", useOffset=False)
     lines = []
     for point, colour, marker in zip(points, COLOURS, "+x1", strict=False):
-        paths = dust_points.replay(sweep, point, member, ["truth", "measured", "estimate"])
+        paths = dust_points.paths(sweep, point, member)
         y = {name: path[:_TRAJECTORY_FRAMES, 1] for name, path in paths.items()}
         axes.plot(y["measured"], marker, color=colour, markersize=4, mew=0.7, alpha=0.75)
         lines += axes.plot(y["estimate"], color=colour, linewidth=1.3)
@@ -113,23 +117,26 @@ def subpixel_maps(results: Results) -> Figure:
     ]
     if all(maps[k][kind].isnull().all() for *_, kind, k in cells):
         raise NotDrawn("The selection holds no whole chunk of members.")
-    figure = _figure(points, height=0.75 + 1.95 * len(points))
+    figure = _figure(points, height=1.05 + 1.9 * len(points))
     grid = figure.add_gridspec(len(points), 3)
-    top = max(1.5, *(float(maps[k][kind].max()) for *_, kind, k in cells))
     for row, column, kind, k in cells:
         axes = figure.add_subplot(grid[row, column])
         density, locking = maps[k][kind].transpose("bin_y", "bin_x"), at(sweep.summary, points[k])
         image = axes.imshow(
-            density, "magma", Normalize(0, top), extent=(-0.5, 0.5, 0.5, -0.5), interpolation="none"
+            density.clip(min=1e-9),
+            "RdBu_r",
+            LogNorm(1 / _DENSITY_REACH, _DENSITY_REACH),
+            extent=(-0.5, 0.5, 0.5, -0.5),
+            interpolation="none",
         )
-        score = with_error(*(float(locking[f"{kind}_locking{end}"]) for end in ("", "_mcse")))
+        score = figure_text(locking, f"{kind}_locking")
         title = ", ".join(filter(None, [kind, names(points)[k] * (kind != "truth")]))
         axes.set_title(f"{plain(title, 26)}\n{score}", size=8)
         axes.set(xticks=[-0.5, 0, 0.5], yticks=[-0.5, 0, 0.5])
         axes.tick_params(labelsize=7, length=2, labelleft=not column, labelbottom=not column)
         axes.xaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_major_formatter("{x:g}")
-    place = {"ax": figure.axes, "location": "bottom", "shrink": 0.6, "aspect": 30}
+    place = {"ax": figure.axes, "location": "bottom", "shrink": 0.6, "aspect": 30, "extend": "both"}
     canvas.colour_bar(axes, image, "density; 1 is uniform", **place)
     return figure
 
@@ -149,13 +156,22 @@ def consistency(results: Results) -> Figure:
         lines = []
         for test, colour in zip(tests, COLOURS, strict=False):
             window = test["frame"], test[f"{name}_low"], test[f"{name}_high"]
-            axes.fill_between(*window, color=_SHADE, linewidth=0)
+            many = test.sizes["frame"] > canvas.MOST_VECTOR_POINTS
+            axes.fill_between(*window, color=_SHADE, linewidth=0, rasterized=many)
             lines += axes.plot(test["frame"], test[name], color=colour, linewidth=0.9)
         canvas.log_axis(axes, "y")
-        axes.set_ylabel(f"mean {name.upper()}")
+        axes.set(ylabel=f"mean {name.upper()}", ylim=_settled_range(tests, name))
         keys = [(Patch(color=_SHADE), "95% window"), *_mark_burn_in(axes, sweep, points)]
     canvas.legend(figure, [*_named(lines, points), *keys])
     return figure
+
+
+def _settled_range(tests: Sequence[xr.Dataset], name: str) -> tuple[float, float]:
+    """Span the values and their windows, but for the first frames, where a filter starts wild."""
+    ends = [test[name + end].values for test in tests for end in ("", "_low", "_high")]
+    values = np.concatenate([[2.0], *(each[min(5, len(each) - 1) :] for each in ends)])
+    values = values[(values > 0) & (values < np.inf)]
+    return values.min() / 1.15, values.max() * 1.15
 
 
 def _figure(points: Sequence[Point], *, but: Sequence[str] = (), height: float = 3.7) -> Figure:

@@ -1,23 +1,21 @@
 """The sections that the dust model adds to a page."""
 
 import math
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 from mcstudy.dust import diagnostics
-from mcstudy.dust.parameters import Optics
+from mcstudy.dust.parameters import Camera, Optics, Plasma
 from mcstudy.report import camera_figures, dust_figures, dust_points
 from mcstudy.report.canvas import NotDrawn, point_text
 from mcstudy.report.landscape import noise_landscape
-from mcstudy.report.parts import Section, Table
+from mcstudy.report.parts import Section, Table, counted, figure_text
 from mcstudy.report.sweep import Point, Sweep, at
-from mcstudy.study.store.manifest import Manifest
-from mcstudy.study.tables import label, with_error
+from mcstudy.study.tables import label
 
 LANDSCAPE = (
     "Both noises",
-    "The RMS error follows the ratio of sigma_q to sigma_r alone, so its least values form a "
+    "The RMS error follows only the ratio of sigma_q to sigma_r, so its least values form a "
     "ridge. The negative log-likelihood (nll) also fixes their scale.",
 )
 _ACCURACY = [
@@ -59,19 +57,23 @@ def sections(sweep: Sweep, *, landscape: bool = True) -> list[Section]:
             accuracy.draw(title, caption, partial(function, sweep))
     consistency = _consistency(sweep, points)
     if landscape:
-        consistency.draw(*LANDSCAPE, partial(noise_landscape, sweep))
-    best = sweep.best()
-    unfiltered = {dim: best[dim] for dim in sweep.dataset["measured_mse"].dims if dim in best}
-    return [accuracy, consistency, experiment(sweep.manifest, sweep.parameters(best), unfiltered)]
+        title, caption = LANDSCAPE
+        if not set(dust_points.NOISES) <= set(sweep.dims):
+            caption += " The store does not sweep both: this small grid was computed for the page."
+        consistency.draw(title, caption, partial(noise_landscape, sweep))
+    return [accuracy, consistency, _experiment(sweep)]
 
 
-def experiment(manifest: Manifest, parameters: Mapping[str, Any], swept: Point) -> Section:
-    """Show the camera's frames and the neighbours' weight, at some values of the parameters."""
+def _experiment(sweep: Sweep) -> Section:
+    """Show the camera's frames and the neighbours' weight, at the best point."""
+    parameters = sweep.parameters(sweep.best())
+    filmed = Plasma.model_fields | Camera.model_fields | Optics.model_fields
+    swept = {dim: parameters[dim] for dim in sweep.dims if dim in filmed}
 
     def frames() -> Any:
         if parameters["particles"] > _MOST_FILMED:
-            raise NotDrawn("The crystal is too large to simulate here. `mcstudy render` films it.")
-        return camera_figures.sample_frames(dust_points.study_at(manifest, parameters))
+            raise NotDrawn("The crystal is too large to simulate here. mcstudy render films it.")
+        return camera_figures.sample_frames(dust_points.study_at(sweep.manifest, parameters))
 
     def neighbours() -> Any:
         spacing = parameters["spacing_m"] / parameters["debye_length_m"]
@@ -97,21 +99,17 @@ def experiment(manifest: Manifest, parameters: Mapping[str, Any], swept: Point) 
 
 def _choice(sweep: Sweep, points: list[Point]) -> str:
     noises = " and ".join(dim for dim in dust_points.NOISES if dim in sweep.dims)
-    if not sweep.dims:
-        return ""
-    subject = f"{len(points)} points of the sweep, each" if len(points) > 1 else "one point,"
-    subject = f"{subject} at its best {noises}" if noises else subject.partition(",")[0]
-    return f"This section and the next show {subject}."
+    shown = f"{counted(len(points), 'point')} of the sweep" + f", at the best {noises}" * bool(
+        noises
+    )
+    return f"This section and the next show {shown}." * bool(sweep.dims)
 
 
 def _errors(sweep: Sweep, points: list[Point]) -> Table:
     rows = []
     for point in points:
         found, parameters = at(sweep.summary, point), sweep.parameters(point)
-        errors = [
-            with_error(float(found[name]), float(found[f"{name}_mcse"]))
-            for name in ("measured_rms", "estimate_rms")
-        ]
+        errors = [figure_text(found, name) for name in ("measured_rms", "estimate_rms")]
         bound = diagnostics.cramer_rao_bound(**{n: parameters[n] for n in Optics.model_fields})
         rows.append([*map(label, point.values()), *errors, f"{bound:.3g}"])
     head = [*sweep.dims, "measured", "estimated", "Cramér–Rao bound of one frame"]
@@ -123,7 +121,8 @@ def _consistency(sweep: Sweep, points: list[Point]) -> Section:
         "If a filter's covariance matches its errors, the normalised estimation error squared "
         "(NEES) and the normalised innovation squared (NIS) each have a mean of 2. It passes if at "
         f"least {diagnostics.PASSING_SHARE:.0%} of the scored frames lie inside the two-sided "
-        f"{diagnostics.WINDOW:.0%} chi-squared window."
+        f"{diagnostics.WINDOW:.0%} chi-squared window. One that fails only by swinging about 2 "
+        "over time is consistent on average."
     )
     if any(sweep.parameters(point)["targets"] != 1 for point in points):
         text += (
@@ -137,7 +136,7 @@ def _consistency(sweep: Sweep, points: list[Point]) -> Section:
         for name in ("nees", "nis"):
             inside = float(test[f"{name}_inside"])
             rows[-1] += [
-                with_error(float(found[name]), float(found[f"{name}_mcse"])),
+                figure_text(found, name),
                 "-" if math.isnan(inside) else f"{inside:.0%}",
                 test[f"{name}_verdict"].item(),
             ]
@@ -145,7 +144,7 @@ def _consistency(sweep: Sweep, points: list[Point]) -> Section:
     section = Section("Consistency", text, [Table("Two-sided tests", head, rows)])
     section.draw(
         "NEES and NIS",
-        "Above the window a filter is overconfident. Below it, it claims less accuracy than it has.",
+        "Above the window a filter is overconfident. Below it, it is better than it claims.",
         partial(dust_figures.consistency, sweep),
     )
     return section

@@ -23,7 +23,7 @@ MOST_SECONDS = 10.0
 _MOST_POINTS = 5
 _MOST_BYTES = 5e8
 _SEARCHED_MEMBERS = 4096
-_FIRST = {"particle": 0, "target": 0}
+_PATHS = ("truth", "measured", "estimate")
 _BUILT_IN = ("dust", "mcstudy.dust.model:model")
 
 
@@ -118,11 +118,17 @@ def sample_member(sweep: Sweep, points: Sequence[Point], wanted: int | None = No
     raise NotDrawn(f"{who} done at all the points shown.")
 
 
+def paths(sweep: Sweep, point: Point, member: int) -> dict[str, Any]:
+    """Return the true, measured and estimated path of a member's first target, as (frame, axis)."""
+    if not set(_PATHS) <= set(sweep.dataset.data_vars):
+        return replay(sweep, point, member, _PATHS)
+    kept = at(sweep.dataset, point | {"member": member}).isel(particle=0, target=0)
+    return {name: kept[name].values for name in _PATHS}
+
+
 def replay(sweep: Sweep, point: Point, member: int, outputs: Sequence[str]) -> dict[str, Any]:
-    """Return paths of a member's first target: as kept, or recomputed and checked by its error."""
+    """Recompute a member, check it by its stored error, and return paths of its first target."""
     stored = at(sweep.dataset, point | {"member": member})
-    if all(name in stored for name in outputs) and outputs:
-        return {name: stored[name].isel(_FIRST, missing_dims="ignore").values for name in outputs}
     study = study_at(sweep.manifest, sweep.parameters(point))
     arrays = recompute(study, [*outputs, "estimate_mse"], range(member, member + 1))
     if not np.isclose(arrays["estimate_mse"].item(), float(stored["estimate_mse"]), 1e-3, 0):

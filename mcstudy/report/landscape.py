@@ -29,14 +29,17 @@ class _Landscape:
     setting: Point | None = None  # the study's own noises
 
 
-def noise_landscape(results: Results) -> Figure:
+def noise_landscape(results: Results | Trials) -> Figure:
     """Draw the RMS error and the negative log-likelihood over ``sigma_q`` and ``sigma_r``.
 
     Args:
         results: A store that sweeps both, or the folder of a tuning run over both. For any other
             store of the dust model a small grid is computed in this process, as the figure says.
     """
-    found = _from_trials(Trials.of(results)) if is_tuning(results) else _from_sweep(results)
+    if isinstance(results, Trials) or is_tuning(results):
+        found = _from_trials(Trials.of(results))
+    else:
+        found = _from_sweep(results)
     scores = found.scores
     if not np.isfinite(scores["nll"]).any():
         raise NotDrawn("The estimator has no noises to tune, or no member is done.")
@@ -53,7 +56,7 @@ def noise_landscape(results: Results) -> Figure:
         keys = [(canvas.mark_best(axes, least["sigma_q"], least["sigma_r"]), "least nll")]
         if found.setting:
             place = (found.setting[noise] for noise in NOISES)
-            keys.append((*axes.plot(*place, "o", color="white", mec=INK, ms=6), "this study"))
+            keys.append((axes.plot(*place, "o", color="white", mec=INK, ms=6)[0], "this study"))
     if "trial" not in scores.dims and scores["nees"].min() < 2 < scores["nees"].max():
         nees = scores["nees"].sortby(list(NOISES)).transpose("sigma_r", "sigma_q")
         right.contour(nees["sigma_q"], nees["sigma_r"], np.log(nees), [np.log(2)], **_CONTOUR)

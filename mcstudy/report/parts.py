@@ -18,7 +18,7 @@ from mcstudy.study.tables import label, with_error
 from mcstudy.study.wiring import STUDY_KEYS
 
 MOST_ROWS = 500
-_OPEN_ROWS = 20
+_OPEN_ROWS = 30
 
 
 @dataclass(frozen=True)
@@ -98,6 +98,10 @@ def provenance(manifest: Manifest) -> Section:
     versions = ", ".join(f"{name} {version}" for name, version in manifest.versions.items())
     text = f"Version {manifest.model_version} of the model, computed with {versions}."
     return Section("Study", text, [Table("Parameters", ["table", "name", "value"], rows, True)])
+
+
+def figure_text(point: xr.Dataset, metric: str) -> str:
+    return with_error(float(point[metric]), float(point[f"{metric}_mcse"]))
 
 
 def counted(count: int, noun: str) -> str:

@@ -21,10 +21,12 @@ class Sweep:
     """A store or a selection of one. A report makes one, so that it is summarised once.
 
     Attributes:
+        store: Where the results lie, unless they came as a dataset.
         dims: The parameters that take more than one value.
     """
 
     def __init__(self, results: xr.Dataset | Location) -> None:
+        self.store = None if isinstance(results, xr.Dataset) else results
         self.samples = Samples(results)
         self.manifest = self.samples.manifest
         sizes = self.samples.counts["members"].sizes

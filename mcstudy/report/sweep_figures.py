@@ -43,11 +43,9 @@ def metric(
     if best_over is not None and sweep.swept(best_over) in summary[name].dims:
         summary = sweep.at_best(best_over)
         notes.append(f"{best_over} at its best for each point")
-    dims = ranked(summary[name])
-    if along is not None:
-        if sweep.swept(along) not in dims:
-            raise NotDrawn(f"{name} does not vary along {along} here.")
-        dims.insert(0, dims.pop(dims.index(along)))
+    if along is not None and sweep.swept(along) not in summary[name].dims:
+        raise NotDrawn(f"{name} does not vary along {along} here.")
+    dims = ranked(summary[name], along)
     if not dims:
         raise NotDrawn(f"{name} depends on no swept parameter. `distribution` shows its members.")
     held = {dim: value for dim, value in sweep.best().items() if dim in dims[2:]}
@@ -104,10 +102,10 @@ def distribution(results: Results, name: str | None = None) -> Figure:
     return figure
 
 
-def ranked(values: xr.DataArray) -> list[str]:
-    """Order dimensions: the best for an axis, then the best for telling curves apart, and so on."""
+def ranked(values: xr.DataArray, first: str | None = None) -> list[str]:
+    """Order dimensions: the best for an axis, the best for telling curves apart, and the rest."""
     dims = [str(dim) for dim in values.dims]
-    dims.sort(key=lambda dim: (canvas.is_numeric(values[dim]), values.sizes[dim]))
+    dims.sort(key=lambda dim: (dim == first, canvas.is_numeric(values[dim]), values.sizes[dim]))
     return dims[-1:] + dims[:-1]
 
 
@@ -132,7 +130,12 @@ def _dots(axes: Axes, value: xr.DataArray, mcse: xr.DataArray) -> list[Any]:
     axes.set(xlabel=plain(with_units(value), 60), ylim=(len(y) - 0.5, -0.5))
     series = list(_series(value, mcse))
     shifts = (np.arange(len(series)) - (len(series) - 1) / 2) * 0.6 / len(series)
-    look = {"linestyle": "", "markersize": 4.5, "elinewidth": 1, "rasterized": value.size > 500}
+    look: dict[str, Any] = {"linestyle": "", "markersize": 4.5, "elinewidth": 1}
+    look["rasterized"] = value.size > canvas.MOST_VECTOR_POINTS
+    if len(series) > 1 and len(y) <= _MOST_MARKERS:
+        axes.grid(False, axis="y")
+        for row in y[::2]:
+            axes.axhspan(row - 0.5, row + 0.5, color="#f4f4f4", linewidth=0, zorder=0)
     return [
         axes.errorbar(row, y + shift, xerr=BAND_ERRORS * errors, **style | look)[0]
         for (row, errors, style), shift in zip(series, shifts, strict=True)

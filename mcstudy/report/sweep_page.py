@@ -1,5 +1,6 @@
 """The page of a sweep, for any model."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 
@@ -7,14 +8,24 @@ import numpy as np
 import xarray as xr
 
 from mcstudy.report import dust_page, sweep_figures
-from mcstudy.report.canvas import with_units
+from mcstudy.report.canvas import point_text, with_units
 from mcstudy.report.dust_points import is_dust
-from mcstudy.report.parts import MOST_ROWS, Page, Section, Table, counted, points_table, provenance
-from mcstudy.report.sweep import Sweep
-from mcstudy.study.tables import notes, with_error
+from mcstudy.report.parts import (
+    MOST_ROWS,
+    Page,
+    Section,
+    Table,
+    counted,
+    figure_text,
+    points_table,
+    provenance,
+)
+from mcstudy.report.sweep import Sweep, at
+from mcstudy.study.status import status
+from mcstudy.study.tables import notes
 
 _MOST_FIGURES = 24
-_HEAD = ("metric", "value", "meaning")
+_MOST_ERRORS = 10
 
 
 def sweep_page(sweep: Sweep) -> Page:
@@ -26,10 +37,10 @@ def sweep_page(sweep: Sweep) -> Page:
     sections = []
     if any(summary[name].notnull().any() for name in sweep.metrics):
         dust = dust_page.sections(sweep) if is_dust(manifest) else []
-        sections = [_results(sweep), *dust, _metrics(sweep)]
+        sections = [_results(sweep), *dust, _metrics(sweep) if sweep.dims else _members(sweep)]
     warnings = [*notes(summary), *["No member has a result yet."] * (not sections)]
     title = manifest.title or f"A study of {manifest.model}"
-    return Page(title, f"{lead}.", warnings, [*sections, provenance(manifest)])
+    return Page(title, f"{lead}.", warnings, [_failures(sweep), *sections, provenance(manifest)])
 
 
 def _tuned_dim(sweep: Sweep) -> str | None:
@@ -41,37 +52,57 @@ def _tuned_dim(sweep: Sweep) -> str | None:
 
 
 def _results(sweep: Sweep) -> Section:
-    section, summary = Section("Results"), sweep.summary
+    section, summary = Section("Results", _least(sweep)), sweep.summary
     varying = [name for name in sweep.metrics if summary[name].ndim]
     if tuned := _tuned_dim(sweep):
-        best = sweep.at_best(tuned).reset_coords(tuned)
-        keys = [*map(str, best[tuned].dims), tuned]
-        metrics = [name for name in varying if set(best[name].dims) <= set(keys)]
-        best[tuned] = best[tuned].where(best[sweep.objective].notnull())
-        caption = f"The best {tuned}, by least {sweep.objective}"
-        section.tables.append(_table(sweep, caption, best, keys, metrics))
-        section.text = _edge_note(sweep, best[tuned])
+        _add_best(section, sweep, tuned, varying)
     if varying:
-        section.tables.append(_table(sweep, "Every point", summary, sweep.dims, varying))
+        section.tables.append(_table(sweep, "Points", summary, sweep.dims, varying))
     if fixed := [name for name in sweep.metrics if name not in varying]:
         caption = "The same at every point" if sweep.dims else "Metrics"
-        section.tables.append(Table(caption, _HEAD, [_row(summary, name) for name in fixed]))
+        rows = [
+            [with_units(summary[name]), figure_text(summary, name), summary[name].long_name]
+            for name in fixed
+        ]
+        section.tables.append(Table(caption, ["metric", "value", "meaning"], rows))
     return section
 
 
-def _row(summary: xr.Dataset, name: str) -> list[str]:
-    figure = with_error(float(summary[name]), float(summary[f"{name}_mcse"]))
-    return [with_units(summary[name]), figure, summary[name].attrs["long_name"]]
-
-
-def _edge_note(sweep: Sweep, best: xr.DataArray) -> str:
-    values, objective = sweep.summary[best.name].values, sweep.summary[sweep.objective]
-    matters = objective.max(best.name) > objective.min(best.name)
-    ends = int((best.isin([values.min(), values.max()]) & matters).sum())
-    if not ends:
+def _least(sweep: Sweep) -> str:
+    if not sweep.objective or not (dims := sweep.summary[sweep.objective].dims):
         return ""
-    where = f" in {ends:,} of {best.size:,} cases" * (best.size > 1)
-    return f"The best {best.name} lies at an end of its range{where}: a better one may lie beyond."
+    point = {dim: value for dim, value in sweep.best().items() if dim in dims}
+    figure = figure_text(at(sweep.summary, point), sweep.objective)
+    name = with_units(sweep.summary[sweep.objective])
+    return f"The least {name} is {figure}, at {point_text(point)}."
+
+
+def _add_best(section: Section, sweep: Sweep, tuned: str, metrics: Sequence[str]) -> None:
+    """Tabulate the best value of one parameter for each value of the others."""
+    best, objective = sweep.at_best(tuned).reset_coords(tuned), sweep.summary[sweep.objective]
+    values, matters = sweep.summary[tuned].values, objective.max(tuned) > objective.min(tuned)
+    if ends := int((best[tuned].isin([values.min(), values.max()]) & matters).sum()):
+        cases = f" in {ends:,} of {matters.size:,} cases" * (matters.size > 1)
+        section.text += f" The best {tuned} lies at an end of its range{cases}: try a wider one."
+    best[tuned] = best[tuned].copy(data=np.where(matters, best[tuned].astype(object), "-"))
+    keys = [*map(str, matters.dims), tuned]
+    shown = [name for name in metrics if set(best[name].dims) <= set(keys)]
+    caption = f"The best {tuned}, by least {sweep.objective}"
+    section.tables.append(_table(sweep, caption, best, keys, shown))
+
+
+def _failures(sweep: Sweep) -> Section:
+    if sweep.store is None or not sweep.summary["failed"].any():
+        return Section("Failures")
+    alike = defaultdict(list)
+    for failure in status(sweep.store).failures:
+        alike[failure.stage, failure.error].append(failure)
+    rows = [
+        [f"{first.member}{', …' * bool(others)}", first.stage, point_text(first.point), first.error]
+        for first, *others in list(alike.values())[:_MOST_ERRORS]
+    ]
+    table = Table("The first errors", ["member", "stage", "at", "error"], rows)
+    return Section("Failures", "The command mcstudy replay runs a failed member alone.", [table])
 
 
 def _table(
@@ -89,23 +120,21 @@ def _table(
             values = data[sweep.objective].variable.set_dims(dict(zip(dims, shape, strict=True)))
             rows = np.argsort(values.values.ravel(), kind="stable")
         which = "best" if sweep.objective in metrics else "first"
-        caption += f": the {which} {MOST_ROWS} of {len(rows):,}. `mcstudy summary --csv` has all"
+        caption += f": the {which} {MOST_ROWS} of {len(rows):,} (mcstudy summary --csv has all)"
     places = np.unravel_index(rows[:MOST_ROWS], shape) if dims else ()
     picked = data.isel({d: xr.Variable(" row", p) for d, p in zip(dims, places, strict=True)})
     return points_table(caption, picked, keys, metrics, counts)
 
 
 def _metrics(sweep: Sweep) -> Section:
-    """Draw each metric that varies, or the members behind each if nothing is swept."""
+    """Draw each metric that varies. A table shows two values out of many as well as a figure."""
     summary, tuned = sweep.summary, _tuned_dim(sweep)
     best_over = tuned if sweep.objective and summary[sweep.objective].ndim > 2 else None
-    section = Section("Metrics" if sweep.dims else "Members")
+    section = Section("Metrics")
     drawings = []
     for name in sweep.metrics:
         values, meaning = summary[name], _sentence(summary[name].attrs["long_name"])
-        if not values.ndim and not sweep.dims and summary.get(f"{name}_members", 0) > 1:
-            drawings.append((name, meaning, partial(sweep_figures.distribution, sweep, name)))
-        elif values.max() > values.min():
+        if values.max() > values.min() and values.size >= min(3, summary["members"].size):
             draw = partial(sweep_figures.metric, sweep, name)
             drawings.append((name, meaning, partial(draw, best_over=best_over)))
             if name == sweep.metrics[0] or not sweep.objective:
@@ -116,13 +145,24 @@ def _metrics(sweep: Sweep) -> Section:
     for drawing in drawings[:_MOST_FIGURES]:
         section.draw(*drawing)
     if rest := [title for title, *_ in drawings[_MOST_FIGURES:]]:
-        section.lacking.append(f"{', '.join(rest)}: `mcstudy.figures` draws these on request.")
+        section.lacking.append(f"{', '.join(rest)}: mcstudy.figures draws these on request.")
+    return section
+
+
+def _members(sweep: Sweep) -> Section:
+    """Draw the spread of the members in each output that a metric reads."""
+    section, summary = Section("Members"), sweep.summary
+    spread = (n for n in sweep.metrics if f"{n}_members" in summary and summary[f"{n}_mcse"] > 0)
+    outputs = {sweep.manifest.metrics[name]["output"]: name for name in spread}
+    for output, name in list(outputs.items())[:_MOST_FIGURES]:
+        meaning = _sentence(sweep.dataset[output].attrs["long_name"])
+        section.draw(output, meaning, partial(sweep_figures.distribution, sweep, name))
     return section
 
 
 def _unseen(values: xr.DataArray, best_over: str | None) -> list[str]:
     """Return the parameters that a metric's first figure does not show."""
-    if best_over in values.dims:
+    if best_over and best_over in values.dims:
         return [best_over, *sweep_figures.ranked(values.isel({best_over: 0}))[2:]]
     return sweep_figures.ranked(values)[2:]
 

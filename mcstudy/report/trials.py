@@ -39,6 +39,8 @@ class Trials:
             self.winner = self.table.sel(trial=self.table.attrs["best_trial"])
             self.best: dict[str, Any] = json.loads(read_text(self.folder / "best.json"))
             self.holdout: dict[str, float | None] = dict(self.best["holdout"])
+            for name, entry in self.space.items():
+                self.table[name].attrs["log"] = isinstance(entry, dict) and "log" in entry
         except (KeyError, TypeError, ValueError, RuntimeError, OSError) as error:
             raise InputError(f"{folder} has a damaged file ({error}). {_MEND}") from None
 
@@ -60,7 +62,8 @@ class Trials:
 
 
 def is_tuning(results: Any) -> bool:
-    if isinstance(results, str | os.PathLike):
-        names = ("optuna.journal", "best.json")
-        return any(os.path.exists(os.path.expanduser(Path(results, name))) for name in names)
-    return isinstance(results, Trials)
+    """Tell whether results are the path of a tuning run's folder."""
+    if not isinstance(results, str | os.PathLike):
+        return False
+    folder = os.path.expanduser(results)
+    return any(os.path.exists(f"{folder}/{name}") for name in ("optuna.journal", "best.json"))

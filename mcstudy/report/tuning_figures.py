@@ -1,5 +1,7 @@
 """Figures of any model's tuning run."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -51,7 +53,8 @@ def _objective(axes: Axes, trials: Trials, x: np.ndarray) -> list[tuple[object, 
     values, mcse = (done[trials.objective + end].values for end in ("", "_mcse"))
     shown = canvas.colour_scale(values, maximize=trials.maximize)["norm"]
     inside = (values >= shown.vmin) & (values <= shown.vmax)
-    look = {"color": COLOURS[0], "markersize": 3.5, "rasterized": len(x) > 500}
+    look: dict[str, Any] = {"color": COLOURS[0], "markersize": 3.5}
+    look["rasterized"] = len(x) > canvas.MOST_VECTOR_POINTS
     bars = BAND_ERRORS * mcse[inside]
     dots = axes.errorbar(x[inside], values[inside], bars, fmt="o", elinewidth=0.8, **look)[0]
     if canvas.has_wide_range(values):
@@ -67,5 +70,6 @@ def _objective(axes: Axes, trials: Trials, x: np.ndarray) -> list[tuple[object, 
         axes.set_ylim(shown.vmin - margin, shown.vmax + margin)
         edge = values[~inside].clip(*axes.get_ylim())
         arrow = "v" if trials.maximize else "^"
-        keys.append((*axes.plot(x[~inside], edge, arrow, clip_on=False, **look), "off the scale"))
+        (beyond,) = axes.plot(x[~inside], edge, arrow, clip_on=False, **look)
+        keys.append((beyond, "off the scale"))
     return keys

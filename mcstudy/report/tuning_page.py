@@ -10,7 +10,17 @@ from mcstudy.report import dust_page
 from mcstudy.report.canvas import with_units
 from mcstudy.report.dust_points import NOISES, is_dust
 from mcstudy.report.landscape import noise_landscape
-from mcstudy.report.parts import MOST_ROWS, Page, Section, Table, counted, points_table, provenance
+from mcstudy.report.parts import (
+    MOST_ROWS,
+    Page,
+    Section,
+    Table,
+    counted,
+    figure_text,
+    points_table,
+    provenance,
+)
+from mcstudy.report.sweep import Sweep
 from mcstudy.report.trials import Trials
 from mcstudy.report.tuning_figures import tuning_history, tuning_slice
 from mcstudy.study.tables import label, metric_names, with_error
@@ -26,7 +36,10 @@ def tuning_page(trials: Trials) -> Page:
     warnings = list(trials.best.get("notes", []))
     sections = [_winner(trials), _search(trials)]
     if is_dust(manifest):
-        sections.append(dust_page.experiment(manifest, manifest.parameters, {}))
+        holdout = Sweep(trials.folder / "holdout.zarr")
+        dust = dust_page.sections(holdout, landscape=not set(NOISES) <= set(trials.space))
+        dust[0].text = "This section and the next show the winner on the holdout."
+        sections += dust
     title = manifest.title or f"Tuning {manifest.model}"
     return Page(title, lead, warnings, [*sections, provenance(manifest)])
 
@@ -41,8 +54,7 @@ def _winner(trials: Trials) -> Section:
     for name in _metrics(trials):
         names = name, f"{name}_mcse"
         fresh = (math.nan if (v := trials.holdout.get(each)) is None else v for each in names)
-        own = (float(winner[each]) for each in names)
-        scores.append([with_units(winner[name]), with_error(*fresh), with_error(*own)])
+        scores.append([with_units(winner[name]), with_error(*fresh), figure_text(winner, name)])
     text = (
         f"Trial {winner['trial'].item()} won. It was scored again on "
         f"{counted(trials.best['holdout_members'], 'fresh member')}, the holdout. Quote those "
