@@ -199,9 +199,9 @@ def _invalid(variant: Variant, name: str, array: Array) -> Array | None:
     """Return where an output has values that it must not, or None if nowhere."""
     if variant.node.stage.outputs[name].allow_nan:
         infinite = np.isinf(array)
-        return infinite if infinite.any() else None
+        return infinite if np.count_nonzero(infinite) else None
     finite = np.isfinite(array)
-    return None if finite.all() else ~finite
+    return None if np.count_nonzero(finite) == array.size else ~finite
 
 
 def _diverged(variant: Variant, result: Batch, names: list[str]) -> dict[int, Fault]:

@@ -74,7 +74,10 @@ class Reach:
         self._seen[id(thing)] = thing
         if isinstance(thing, ModuleType | FunctionType | type):
             return self._describe_code(thing)
-        return self._describe(_contents(thing))
+        try:
+            return self._describe(_contents(thing))
+        except Exception:  # Any object may be met here, also one that is too deep or is closed.
+            return type(thing).__name__
 
     def _describe_code(self, thing: Any) -> str:
         is_module = isinstance(thing, ModuleType)
@@ -140,6 +143,8 @@ def _contents(thing: Any) -> Any:
     if isinstance(thing, list | deque):
         return tuple(thing)
     if hasattr(thing, "__array__"):
+        if getattr(thing, "chunks", None):  # It is lazy, and may be of any size.
+            return thing.shape
         array = thing.__array__()
         if array.dtype.kind in "OT":
             return array.tolist()

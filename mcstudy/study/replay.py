@@ -15,7 +15,7 @@ from mcstudy.study.store.files import Location, before_any_work, open_files
 from mcstudy.study.store.manifest import Manifest
 from mcstudy.study.store.metadata import find_manifest, write_metadata
 from mcstudy.study.store.reading import open_store
-from mcstudy.study.study import MAX_MEMBERS, Study
+from mcstudy.study.study import MAX_MEMBERS, Study, as_study
 from mcstudy.study.sweep import check_count
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def replay(study: Study | str | os.PathLike[str], store: Location, *, member: in
 
     The member has the bits that it has in a run. If it fails, a warning gives the traceback.
     """
-    study = study if isinstance(study, Study) else Study.from_file(study)
+    study = as_study(study)
     for failure in replay_member(study, store, member):
         warnings.warn(f"{failure}\n{failure.trace}".strip(), stacklevel=2)
     return open_store(store)

@@ -18,7 +18,7 @@ from mcstudy.study.progress import Progress
 from mcstudy.study.store.files import Location, open_files
 from mcstudy.study.store.reading import open_store
 from mcstudy.study.store.writing import Store
-from mcstudy.study.study import Study
+from mcstudy.study.study import Study, as_study
 from mcstudy.study.sweep import check_count
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def run(
         max_members: The most members that ``until`` may lead to. By default, a million.
         progress: Show progress on standard error.
     """
-    study = study if isinstance(study, Study) else Study.from_file(study)
+    study = as_study(study)
     where = {"client": client, "workers": workers, "cluster": cluster, "scheduler": scheduler}
     precision = Precision(until or {}, max_members, study)
     for shortfall in execute(study, store, where, precision, Progress(progress)):

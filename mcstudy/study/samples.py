@@ -36,7 +36,7 @@ class Samples:
         else:
             raise InputError(f"Give a store's path or a Dataset, not a {type(results).__name__}.")
         self.manifest = Manifest.from_attributes(dataset.attrs, self.name)
-        if "status" not in dataset or not dataset["status"].size:
+        if "status" not in dataset or "member" not in dataset.coords or not dataset["status"].size:
             raise InputError(f'{self.name} needs its variable "status", with at least one member.')
         self.dataset = _with_ensemble_dims(dataset)
         self._finished = np.zeros(self.dataset.sizes["member"], bool)
@@ -47,6 +47,7 @@ class Samples:
         """Return some metrics by name: by default all whose outputs the dataset has."""
         tables = self.manifest.metrics
         known = [name for name, table in tables.items() if self._has(table["output"])]
+        names = [names] if isinstance(names, str) else names
         for name in names or ():
             if name not in known:
                 raise InputError(f'{self.name} has no metric "{name}". {suggest(name, known)}')
@@ -61,7 +62,10 @@ class Samples:
         variable = self.dataset[output].variable
         if "member" not in variable.dims:
             bin_axes = variable.ndim - len(self.sweep_dims(output)) - 2
-            yield from (histograms(sums, bin_axes) for sums in self.sums(output))
+            for sums in self.sums(output):
+                groups = histograms(sums, bin_axes)
+                pieces = min(groups.shape[-1], math.ceil(groups.size / _SLAB_VALUES))
+                yield from np.array_split(groups, pieces, axis=-1)
             return
         for part in self._parts(math.prod(variable.shape) // len(self._finished)):
             if (finished := self._finished[part]).any() or part.start == 0:

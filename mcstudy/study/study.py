@@ -163,6 +163,15 @@ class Study:
         return f"<Study of {self.model.name}: {self.members} members, sweep ({sweep})>"
 
 
+def as_study(study: Study | str | os.PathLike[str]) -> Study:
+    """Return a study that is given as such, or as a file."""
+    if isinstance(study, str | os.PathLike):
+        return Study.from_file(study)
+    if not isinstance(study, Study):
+        raise InputError(f"Give a mcstudy.Study or a study file, not a {type(study).__name__}.")
+    return study
+
+
 def _rebuilt(arguments: dict[str, Any]) -> Study:
     return Study(**arguments)
 

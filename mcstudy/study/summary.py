@@ -145,8 +145,9 @@ def _dataset(
     variables: dict[str, xr.Variable], samples: Samples, gone: Sequence[str]
 ) -> xr.Dataset:
     dims = {*samples.counts["members"].dims}.difference(gone)
+    # A list gives text NumPy's fixed-width type. xarray cannot plot along Zarr's type.
     coords = {
-        name: (coord.dims, coord.values, coord.attrs)
+        name: (coord.dims, np.array(coord.values.tolist()), coord.attrs)
         for name, coord in samples.dataset.coords.items()
         if dims.issuperset(coord.dims) and (coord.dims or name in samples.manifest.sweep)
     }

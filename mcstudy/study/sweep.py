@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 from mcstudy.study.errors import InputError, suggest
@@ -96,8 +97,9 @@ def check_keys(table: Mapping[str, Any], known: Iterable[str], label: str) -> No
 def check_count(value: Any, label: str, least: int, most: int) -> int:
     """Return a whole number within limits."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or not least <= value <= most:
+        form = ", written without a point or an exponent" * isinstance(value, float)
         raise InputError(
-            f"{label} = {show(value)} must be a whole number from {least} to {most:,}."
+            f"{label} = {show(value)} must be a whole number from {least} to {most:,}{form}."
         )
     return int(value)
 
@@ -106,7 +108,9 @@ def _values(parameter: Parameter, entry: Any, where: str) -> tuple[Any, ...]:
     label = where + parameter.name
     if isinstance(entry, str) or not isinstance(entry, Iterable):
         raise InputError(f"{label} must be a list of values, such as [{show(entry)}], or a range.")
-    values = tuple(parameter.check(value, where) for value in entry)
+    values = tuple(parameter.check(value, where) for value in islice(entry, MAX_POINTS + 1))
+    if len(values) > MAX_POINTS:
+        raise InputError(f"{label} is too large: the limit is {MAX_POINTS:,} values.")
     if not values:
         raise InputError(f"{label} is empty. List some values, or remove the line.")
     kinds = set(map(type, values))

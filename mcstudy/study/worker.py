@@ -5,7 +5,7 @@ import pickle
 import threading
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -97,7 +97,8 @@ def _run_chunk(order: Order, files: Files, chunk: int, members: int) -> Done:
             raise RunError(f"{files.name} was removed, or taken over by another run.")
         files.write(contents)
         contents = {}
-    return Done(chunk, receipt, time.perf_counter() - start, contents)
+    brief = replace(receipt, checksums={})  # The driver has no use for them, and little time.
+    return Done(chunk, brief, time.perf_counter() - start, contents)
 
 
 @lru_cache(maxsize=2)

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mcstudy import InputError, Model, Output, RunError, Section, Study, parameter, stage
+from mcstudy.study.estimators import estimate
 from mcstudy.study.evaluate import StageCache, evaluate
 from mcstudy.study.plan import Plan
 from tests.study import toys
@@ -149,6 +150,13 @@ def test_stages_and_members_have_noise_of_their_own():
     found = results_at([{}], range(500), study_of(one, other), ["x", "y"]).arrays
     assert len(np.unique([found["x"], found["y"]])) == 1000
     assert abs(np.corrcoef(found["x"], found["y"])[0, 1]) < 4 / np.sqrt(500)
+
+
+def test_a_standard_error_matches_the_spread_over_independent_seeds():
+    plan = Plan(TOY._points([{}]), ["end"])
+    ends = np.concatenate([evaluate(plan, seed, range(50)).at("end") for seed in range(200)])
+    found = estimate(toys.model.metrics["distance"], lambda: [ends])
+    assert found.mcse.mean() == pytest.approx(found.value.std(), rel=4 / np.sqrt(2 * 200))
 
 
 @pytest.mark.parametrize("batched", [False, True])

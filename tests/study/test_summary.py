@@ -76,6 +76,10 @@ def test_a_damaged_store_gives_an_error_and_not_a_figure(run, tmp_path, key, dam
         summarize(tmp_path / "s")
 
 
+def test_a_summary_can_be_searched_along_text(store):
+    assert summarize(store).members.idxmin("trouble").values.tolist() == ["declared"] * 3
+
+
 def test_a_difference_is_paired_member_by_member(store):
     data = xr.open_zarr(store).load()
     paired = data.reading.sel(gain=1, drop=True) - data.reading.sel(gain=1 / 3, drop=True)

@@ -8,7 +8,7 @@ from mcstudy.study.errors import InputError
 from mcstudy.study.store.arrays import StoredArray
 from mcstudy.study.store.files import BOOKS, Files, Location, before_any_work, open_files, scrub
 from mcstudy.study.store.manifest import Manifest
-from mcstudy.study.store.metadata import read_root
+from mcstudy.study.store.metadata import FIRST, read_root
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -20,9 +20,10 @@ def describe_store(files: Files) -> tuple[Manifest, dict[str, StoredArray]]:
     """Return a store's manifest, and those of its arrays that are written chunk by chunk."""
     with before_any_work():
         entries, root = files.entries(), read_root(files)
+        is_begun = entries == [BOOKS] or files.exists(FIRST)
     if not entries:
         raise InputError(f"{files.name}: there is no such store.")
-    if root is None and BOOKS in entries:
+    if root is None and is_begun:
         raise InputError(f"{files.name} is not fully created yet, or is damaged. {MEND}")
     manifest = Manifest.from_attributes(root["attributes"] if root else {}, files.name)
     try:
@@ -34,6 +35,8 @@ def describe_store(files: Files) -> tuple[Manifest, dict[str, StoredArray]]:
         }
     except (KeyError, TypeError, ValueError):
         raise InputError(f"{files.name} has damaged metadata. {MEND}") from None
+    if "status" not in arrays or "member" not in arrays["status"].chunk_shape:
+        raise InputError(f"{files.name} holds no members. Open it with xarray.open_zarr.")
     return manifest, arrays
 
 
