@@ -12,6 +12,7 @@ from mcstudy.report.canvas import NotDrawn
 from mcstudy.study.errors import InputError
 from mcstudy.study.store.manifest import Manifest
 from mcstudy.study.text import read_text
+from mcstudy.study.tuning.folder import BEST, IDENTITY, TRIALS
 
 _MEND = "Run the same `mcstudy tune` again, which finishes it."
 
@@ -29,15 +30,15 @@ class Trials:
         if not is_tuning(folder):
             raise InputError("Give the folder that `mcstudy tune` wrote.")
         self.folder = Path(folder).expanduser()
-        if not (self.folder / "best.json").exists():
+        if not (self.folder / BEST).exists():
             raise InputError(f"{folder} is a tuning run that has not finished. {_MEND}")
         try:
-            self.table = xr.open_zarr(self.folder / "trials.zarr", chunks=None).load()
+            self.table = xr.open_zarr(self.folder / TRIALS, chunks=None).load()
             self.manifest = Manifest.from_attributes(self.table.attrs, str(folder))
             self.space: dict[str, Any] = json.loads(self.table.attrs["space"])
             self.maximize = self.table.attrs["direction"] == "maximize"
             self.winner = self.table.sel(trial=self.table.attrs["best_trial"])
-            self.best: dict[str, Any] = json.loads(read_text(self.folder / "best.json"))
+            self.best: dict[str, Any] = json.loads(read_text(self.folder / BEST))
             self.holdout: dict[str, float | None] = dict(self.best["holdout"])
             for name, entry in self.space.items():
                 self.table[name].attrs["log"] = isinstance(entry, dict) and "log" in entry
@@ -66,4 +67,4 @@ def is_tuning(results: Any) -> bool:
     if not isinstance(results, str | os.PathLike):
         return False
     folder = os.path.expanduser(results)
-    return any(os.path.exists(f"{folder}/{name}") for name in ("optuna.journal", "best.json"))
+    return any(os.path.exists(f"{folder}/{name}") for name in (IDENTITY, BEST))

@@ -24,6 +24,7 @@ from mcstudy.report.sweep import Sweep
 from mcstudy.report.trials import Trials
 from mcstudy.report.tuning_figures import tuning_history, tuning_slice
 from mcstudy.study.tables import label, metric_names, with_error
+from mcstudy.study.tuning.folder import HOLDOUT
 
 
 def tuning_page(trials: Trials) -> Page:
@@ -36,7 +37,7 @@ def tuning_page(trials: Trials) -> Page:
     warnings = list(trials.best.get("notes", []))
     sections = [_winner(trials), _search(trials)]
     if is_dust(manifest):
-        holdout = Sweep(trials.folder / "holdout.zarr")
+        holdout = Sweep(trials.folder / HOLDOUT)
         dust = dust_page.sections(holdout, landscape=not set(NOISES) <= set(trials.space))
         dust[0].text = "This section and the next show the winner on the holdout."
         sections += dust
