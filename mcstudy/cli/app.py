@@ -6,23 +6,28 @@ import signal
 import sys
 from collections.abc import Callable, Sequence
 from functools import wraps
-from importlib import import_module, util
 from typing import Annotated, Any
 
 import typer
 
 import mcstudy
+from mcstudy.cli import footage, render, report, studies, tuning
 from mcstudy.study.errors import InputError, RunError, printable
 
-_COMMANDS = {
-    "studies": ("init", "run", "status", "summary", "replay"),
-    "tuning": ("tune",),
-    "report": ("report",),
-    "render": ("render",),
-    "footage": ("locate", "track"),
-}
+_COMMANDS: tuple[Callable[..., None], ...] = (
+    studies.init,
+    studies.run,
+    studies.status,
+    studies.summary,
+    report.report,
+    tuning.tune,
+    studies.replay,
+    render.render,
+    footage.locate,
+    footage.track,
+)
 _OBJECTS_PER_COLLECTION = 20_000  # At the default, a fifth of the time of imports goes on these.
-_RESUMABLE = ("run", "tune")
+_RESUMABLE = (studies.run, tuning.tune)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -35,13 +40,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback()(_mcstudy)
-    for module, names in _COMMANDS.items():
-        if util.find_spec(f"mcstudy.cli.{module}"):
-            for name in names:
-                app.command()(_reporting(getattr(import_module(f"mcstudy.cli.{module}"), name)))
+    for command in _COMMANDS:
+        app.command()(_reporting(command))
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")
+            stream.reconfigure(errors="backslashreplace")
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     app(args=arguments, prog_name="mcstudy")
 
@@ -77,7 +80,7 @@ def _reporting(command: Callable[..., None]) -> Callable[..., None]:
             print(f"Error: {printable(str(error))}", file=sys.stderr)
             raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
         except KeyboardInterrupt:
-            resumable = command.__name__ in _RESUMABLE
+            resumable = command in _RESUMABLE
             hint = " Finished work is kept: the same command resumes it." * resumable
             print(f"Stopped.{hint}", file=sys.stderr)
             raise typer.Exit(1) from None

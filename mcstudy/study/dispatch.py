@@ -5,7 +5,7 @@ import queue
 import secrets
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -18,10 +18,11 @@ from mcstudy.study.progress import Progress
 from mcstudy.study.sizing import chunks_per_task
 from mcstudy.study.store.metadata import FIRST
 from mcstudy.study.store.writing import Store
-from mcstudy.study.worker import Done, Job, Order, run_chunks
+from mcstudy.study.worker import Done, Job, Order, Sweeper, run_chunks
 
 _TASKS_PER_THREAD = 2
 _RECOUNT_S = 2.0
+_PATIENCE_S = 60
 _HOPELESS_MEMBERS = 64
 _HOPELESS_CHUNKS = 3
 _KILLINGS_PER_CHUNK = 2
@@ -32,6 +33,7 @@ def carrying(client: Client, cargo: bytes, progress: Progress) -> Iterator[str]:
     """Have some cargo on every worker within a ``with`` block, and yield the name of its `Job`."""
     job = Job(f"mcstudy-{secrets.token_hex(8)}", cargo)
     client.subscribe_topic(job.name, lambda event: progress.say(str(event[1])))
+    client.register_plugin(Sweeper(job.name, client.id))
     client.register_plugin(job)
     try:
         yield job.name
@@ -40,6 +42,7 @@ def carrying(client: Client, cargo: bytes, progress: Progress) -> Iterator[str]:
             with suppress(OSError, CancelledError):
                 client.unsubscribe_topic(job.name)
                 client.unregister_worker_plugin(job.name)
+                client.unregister_scheduler_plugin(job.name)
 
 
 @contextmanager
@@ -50,7 +53,7 @@ def dispatcher(
     guard = check_workers(client, store.files.url, FIRST)
     with carrying(client, study, progress) as job:
         order = Order(job, guard, store.layout.chunking, store.files.url, store.claim.key)
-        sender = Dispatcher(client, store, order)
+        sender = Dispatcher(client, store, order, progress)
         try:
             yield sender
         finally:
@@ -62,11 +65,12 @@ def dispatcher(
 class Dispatcher:
     """Fills a store through a cluster."""
 
-    def __init__(self, client: Client, store: Store, order: Order) -> None:
+    def __init__(self, client: Client, store: Store, order: Order, progress: Progress) -> None:
         self.in_flight: dict[Future, list[int]] = {}
         self._client = client
         self._store = store
         self._order = order
+        self._progress = progress
         self._numbers = itertools.count()
         self._ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._threads, self._recount_at = 1, 0.0
@@ -75,14 +79,18 @@ class Dispatcher:
         self._killings: Counter[int] = Counter()
         self._abandoned: list[int] = []
 
-    def fill(self, advance: Callable[[int], None]) -> None:
-        """Compute every unfinished chunk, and call ``advance`` with the members newly finished."""
-        waiting = deque(self._store.unfinished())
-        while waiting or self._retries or self.in_flight:
-            self._submit(waiting)
-            for done in self._collect():
-                advance(done.receipt.members - self._store.held.get(done.chunk, 0))
-                self._record(done)
+    def fill(self) -> None:
+        """Compute every unfinished chunk."""
+        store = self._store
+        waiting, start = deque(store.unfinished()), time.monotonic()
+        with self._progress.counting(store.finished, store.members, "members") as advance:
+            while waiting or self._retries or self.in_flight:
+                self._submit(waiting)
+                for done in self._collect():
+                    advance(done.receipt.members - store.held.get(done.chunk, 0))
+                    self._record(done)
+                if time.monotonic() - start > _PATIENCE_S and not self._chunk_seconds:
+                    self._advise()
         if self._abandoned:
             raise self._deadly()
         if not self._store.has_results:
@@ -150,6 +158,16 @@ class Dispatcher:
                 del self._killings[chunk]
         if len(self._abandoned) >= _HOPELESS_CHUNKS and not self._store.has_results:
             raise self._deadly()
+
+    def _advise(self) -> None:
+        """Say what to do about a chunk that takes long only because its size was a guess."""
+        layout = self._store.layout
+        if layout.chunking.chunk > layout.plan.multiple() and layout.plan.seconds() is None:
+            self._progress.say(
+                f"The first chunk of {layout.chunking.chunk} members is taking long. With "
+                "stage(..., seconds=TIME_OF_ONE_MEMBER), a model gets smaller chunks, which keep "
+                "more workers busy and lose less when a job ends."
+            )
 
     def _hopeless(self) -> RunError:
         failed, failure = sum(self._store.failed.values()), self._store.failure

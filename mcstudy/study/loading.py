@@ -76,6 +76,11 @@ def load_model(model: Any, folder: Path) -> ModelCode:
         path = (folder / Path(home).expanduser()).resolve()
         if not path.is_file():
             raise InputError(f"model = {show(model)}: there is no file {path}.")
+        if _is_loading(path):
+            raise InputError(
+                "it reads its own study while it is being imported. Put that part under "
+                '`if __name__ == "__main__":`, or pass the model itself, as in Study(model).'
+            )
         bundle, home = Bundle(path.parent), _MAIN
         bundle.add_module(_MAIN, path)
     else:
@@ -85,6 +90,14 @@ def load_model(model: Any, folder: Path) -> ModelCode:
         wiring = Wiring(_import(bundle, f"{home}:{name}", model))
         hashes = _hash_files(wiring.model, bundle)
     return ModelCode(wiring, bundle, model, f"{home}:{name}", path, hashes)
+
+
+def _is_loading(path: Path) -> bool:
+    """Tell whether this call comes from importing that very file as a model."""
+    callers = (frame.f_globals for frame, _ in traceback.walk_stack(None))
+    return any(
+        (each.get("__name__"), each.get("__file__")) == (_MAIN, str(path)) for each in callers
+    )
 
 
 def _import(bundle: Bundle, target: str, reference: str) -> Model:

@@ -85,13 +85,12 @@ def execute(
         _announce(store, progress)
         sender = None
         while True:
-            if (finished := sum(store.held.values())) < store.members:
+            if store.finished < store.members:
                 client = start_cluster()
                 from mcstudy.study.dispatch import dispatcher  # Dask loads while workers start.
 
                 sender = sender or stack.enter_context(dispatcher(client, store, cargo, progress))
-                with progress.counting(finished, store.members, "members") as advance:
-                    sender.fill(advance)
+                sender.fill()
             members, lack = precision.review(store)
             if members == store.members:
                 return [*_failures(store), *lack]
@@ -126,7 +125,7 @@ def _announce(store: Store, progress: Progress) -> None:
     if store.damaged:
         progress.say(f"Computing again {len(store.damaged)} damaged or unfinished chunk(s).")
     if store.held:
-        progress.say(f"{name} holds {sum(store.held.values()):,} of {store.members:,} members.")
+        progress.say(f"{name} holds {store.finished:,} of {store.members:,} members.")
 
 
 def _failures(store: Store) -> list[str]:

@@ -1,10 +1,11 @@
 """Summaries as text: a short table to read, and a CSV with everything."""
 
 import csv
-import io
 import math
 import re
+import textwrap
 from collections.abc import Iterable, Iterator, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from mcstudy.study.errors import printable
 from mcstudy.study.store.manifest import Manifest
 
 _MOST_ROWS = 60
+_SAMPLE_ROWS = 20
 _WIDTH = 100
+_ROUNDING = 1e-14
 _COUNTS = ("members", "failed", "pending")
 
 
@@ -23,11 +26,12 @@ def csv_text(summary: xr.Dataset) -> str:
     names = [name + ending for name in metric_names(summary) for ending in ("", "_mcse")]
     uneven = [f"{name}_members" for name in metric_names(summary) if _is_uneven(summary, name)]
     columns = _columns(summary, [*summary["members"].dims, *names, *_COUNTS, *uneven])
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
+    lines: list[str] = []
+    # With its own line ending, the writer quotes a carriage return within a label too.
+    writer = csv.writer(SimpleNamespace(write=lines.append))
     writer.writerow(columns)
     writer.writerows(zip(*(map(csv_cell, column) for column in columns.values()), strict=True))
-    return text.getvalue()
+    return "".join(line.removesuffix("\r\n") + "\n" for line in lines)
 
 
 def csv_cell(value: Any) -> Any:
@@ -49,7 +53,7 @@ def summary_text(summary: xr.Dataset) -> str:
         parts.append(_one_point(summary, metrics))
     else:
         parts.append(_many_points(summary, metrics, manifest.objective))
-        parts.append(list(_best(summary, manifest.objective)))
+        parts.append(_best(summary, manifest.objective))
     parts.append(list(notes(summary)))
     return "\n\n".join("\n".join(part) for part in parts if part) + "\n"
 
@@ -58,8 +62,10 @@ def with_error(value: float, mcse: float) -> str:
     """Write a figure to the second digit of its standard error."""
     if math.isnan(value):
         return "-"
-    if not 0 < mcse < math.inf:
-        return f"{value:.5g}" + " ± 0" * (mcse == 0)
+    if not math.isfinite(mcse):
+        return f"{value:.5g}"
+    if mcse <= _ROUNDING * abs(value):
+        return f"{value:.5g} ± 0"
     places = 1 - math.floor(math.log10(mcse))
     if -3 <= places <= 8 and abs(value) < 1e7:
         return " ± ".join(f"{round(each, places):.{max(places, 0)}f}" for each in (value, mcse))
@@ -80,59 +86,77 @@ def _one_point(summary: xr.Dataset, metrics: list[str]) -> list[str]:
 
 
 def _many_points(summary: xr.Dataset, metrics: list[str], objective: str) -> list[str]:
-    dims = summary["members"].dims
+    """Show the objective, and as many other metrics as fit the width."""
     points = summary["members"].size
-    if points > _MOST_ROWS:
-        first = {dim: slice(1) for dim in dims}
-        for dim in reversed(dims):
-            room = _MOST_ROWS // 3 // summary["members"].isel(first).size
-            first[dim] = slice(max(room, 1))
-        summary = summary.isel(first)
+    corner = _corner(summary) if points > _MOST_ROWS else summary
     counts = [name for name in _COUNTS if name == "members" or summary[name].any()]
-    left = [_labelled(name, values) for name, values in _columns(summary, dims).items()]
-    right = [_labelled(name, values) for name, values in _columns(summary, counts).items()]
+    left = [[dim, *_labels(v)] for dim, v in _columns(corner, corner["members"].dims).items()]
+    right = [[name, *_labels(values)] for name, values in _columns(corner, counts).items()]
     shown: dict[str, list[str]] = {}
     for name in sorted(metrics, key=lambda name: name != objective):
-        column = [f"{name} {_units(summary, name)}".strip(), *_figures(summary, name)]
-        if (
-            shown
-            and sum(max(map(len, c)) + 2 for c in (*left, *shown.values(), column, *right)) > _WIDTH
-        ):
+        column = [f"{name} {_units(corner, name)}".strip(), *_figures(corner, name)]
+        width = sum(max(map(len, each)) + 2 for each in (*left, *shown.values(), column, *right))
+        if shown and width > _WIDTH:
             break
         shown[name] = column
     lines = aligned(zip(*left, *(shown[n] for n in metrics if n in shown), *right, strict=True))
-    unseen = [f"the other {points - len(lines) + 1:,} points"] * (points >= len(lines))
-    unseen += [name for name in metrics if name not in shown]
-    return lines + [f"`mcstudy summary --csv` also has: {', '.join(unseen)}."] * bool(unseen)
+    unseen = [name for name in metrics if name not in shown]
+    if corner is not summary:
+        unseen.insert(0, f"the other {points - corner['members'].size:,} points")
+    if unseen:
+        lines += textwrap.wrap(f"`mcstudy summary --csv` also has: {', '.join(unseen)}.", _WIDTH)
+    return lines
 
 
-def _best(summary: xr.Dataset, objective: str) -> Iterator[str]:
+def _corner(summary: xr.Dataset) -> xr.Dataset:
+    """Return the first few points of a large sweep."""
+    room, kept = _SAMPLE_ROWS, {}
+    for dim, size in reversed(list(summary["members"].sizes.items())):
+        kept[dim] = slice(room)
+        room = max(room // size, 1)
+    return summary.isel(kept)
+
+
+def _best(summary: xr.Dataset, objective: str) -> list[str]:
     """Show where the objective is least along its last numeric dimension."""
     if objective not in summary or summary[objective].isnull().all():
-        return
-    dims = summary[objective].dims
+        return []
+    dims = [str(dim) for dim in summary[objective].dims]
     numeric = [dim for dim in dims if summary[dim].dtype.kind in "fi" and summary.sizes[dim] > 1]
     if not numeric:
-        return
+        return []
     along, others = numeric[-1], [dim for dim in dims if dim != numeric[-1]]
-    labels = summary[along].values
-    rows = []
-    for place in np.ndindex(*(summary.sizes[dim] for dim in others)):
-        curve = summary[[objective, f"{objective}_mcse"]].isel(
-            dict(zip(others, place, strict=True))
-        )
-        if not np.isnan(values := curve[objective].values).all():
-            best = int(np.nanargmin(values))
-            figure = with_error(values[best], curve[f"{objective}_mcse"].values[best])
-            note = "at the end of the range" * bool(labels[best] in (labels.min(), labels.max()))
-            note = "the same at every value" if np.ptp(values) == 0 else note
-            point = [label(curve[dim].item()) for dim in others]
-            rows.append((values[best], [*point, label(labels[best].item()), figure, note]))
-    yield f"Best {along}, by least {objective}:"
+    rows = sorted(_minima(summary, objective, others, along), key=lambda row: row[0])
+    title = f"Best {along}, by least {objective}"
     if len(rows) > _MOST_ROWS:
-        rows = sorted(rows, key=lambda row: row[0])[: _MOST_ROWS // 3]
-        yield f"(the best {len(rows)} only)"
-    yield from aligned([[*map(str, others), str(along), objective, ""], *(r for _, r in rows)])
+        title, rows = f"{title} (the {_SAMPLE_ROWS} least of {len(rows):,})", rows[:_SAMPLE_ROWS]
+    in_order = (cells for _, _, cells in sorted(rows, key=lambda row: row[1]))
+    return [f"{title}:", *aligned([[*others, along, objective, ""], *in_order])]
+
+
+def _minima(
+    summary: xr.Dataset, objective: str, others: list[str], along: str
+) -> Iterator[tuple[float, tuple[int, ...], list[str]]]:
+    """Yield each curve's least value, the curve's place, and its row of the table."""
+    labels = {dim: _labels(summary[dim].values.tolist()) for dim in (*others, along)}
+    ends = (summary[along].values.argmin(), summary[along].values.argmax())
+    losses = summary["failed"].min(set(summary["failed"].dims) - set(labels))
+    values, errors, failed = (
+        array.transpose(*labels).values
+        for array in (summary[objective], summary[f"{objective}_mcse"], losses)
+    )
+    for place in np.ndindex(values.shape[:-1]):
+        if np.isnan(curve := values[place]).all():
+            continue
+        best = (*place, int(np.nanargmin(curve)))
+        remarks = [f"without {failed[best]:,} failed members"] if failed[best] else []
+        if np.ptp(curve) == 0:
+            remarks.append("the same at every value")
+        elif best[-1] in ends:
+            remarks.append("at the end of the range")
+        point = [labels[dim][index] for dim, index in zip(labels, best, strict=True)]
+        figure = with_error(values[best], errors[best])
+        yield values[best], place, [*point, figure, "; ".join(remarks)]
 
 
 def notes(summary: xr.Dataset) -> Iterator[str]:
@@ -172,12 +196,16 @@ def _units(summary: xr.Dataset, metric: str) -> str:
     return "" if units in ("", "1") else f"({printable(units)})"
 
 
-def _labelled(name: str, values: list[Any]) -> list[str]:
-    return [name, *map(label, values)]
+def _labels(values: list[Any]) -> list[str]:
+    """Write a column's values with as few digits as tell them apart."""
+    distinct = set(values)
+    enough = (n for n in range(4, 17) if len({label(v, n) for v in distinct}) == len(distinct))
+    digits = next(enough, 17)
+    return [label(value, digits) for value in values]
 
 
-def label(value: Any) -> str:
+def label(value: Any, digits: int = 4) -> str:
     """Write a swept value for a table."""
     if isinstance(value, bool):
         return str(value).lower()
-    return f"{value:.4g}" if isinstance(value, float) else printable(str(value))
+    return f"{value:.{digits}g}" if isinstance(value, float) else printable(str(value))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
-from distributed import WorkerPlugin, get_worker
+from distributed import SchedulerPlugin, WorkerPlugin, get_worker
 
 from mcstudy.study.errors import RunError
 from mcstudy.study.layout import Chunking, Layout
@@ -55,6 +55,20 @@ class Job(WorkerPlugin):
 
     def teardown(self, worker: Any) -> None:
         _COMPILE_LOG.removeHandler(self._relay)
+
+
+class Sweeper(SchedulerPlugin):
+    """Takes a job off a cluster that outlives the job's driver, even one that is killed."""
+
+    def __init__(self, job: str, client: str) -> None:
+        self.name = job
+        self._client = client
+
+    def remove_client(self, scheduler: Any, client: str) -> None:
+        if client == self._client:
+            scheduler.remove_plugin(self.name)
+            if self.name in scheduler.worker_plugins:
+                scheduler.loop.add_callback(scheduler.unregister_worker_plugin, None, self.name)
 
 
 @dataclass(frozen=True)

@@ -112,6 +112,7 @@ def test_reading_a_store_runs_none_of_its_code(run, tmp_path):
         ("absent.py:model", "", "there is no file"),
         ("absent_module:model", "", "No module named 'absent_module'"),
         ("m.py:model", "\n1 / 0", r"\(m.py, line 2\): ZeroDivisionError"),
+        ("m.py:model", "import mcstudy; mcstudy.Study('m.py:model')", "reads its own study"),
         ("m.py:model", "def (", "SyntaxError"),
         ("m.py:model", "raise SystemExit", "SystemExit"),
         ("m.py:model", "model = 3", 'no mcstudy.Model named "model"'),

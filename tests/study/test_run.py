@@ -3,10 +3,12 @@ import logging
 import os
 import pickle
 import shutil
+import time
 
 import numpy as np
 import pytest
 import xarray as xr
+from distributed import Client
 
 import mcstudy
 from mcstudy import InputError, Model, Output, RunError, Study, stage
@@ -250,6 +252,29 @@ def test_a_workers_compile_notice_is_shown_once_and_nothing_is_left_behind(
     assert capsys.readouterr().err.count("Compiling.") == 1
     plugins = client.run(lambda dask_worker: list(dask_worker.plugins))
     assert not [name for names in plugins.values() for name in names if "mcstudy" in name]
+
+
+def test_the_job_of_a_driver_that_vanishes_is_taken_off_the_cluster(client):
+    def jobs_on_workers():
+        plugins = client.run(lambda dask_worker: list(dask_worker.plugins))
+        return [name for names in plugins.values() for name in names]
+
+    with Client(client.scheduler.address, set_as_default=False) as doomed:
+        with dispatch.carrying(doomed, b"", None) as job:
+            assert job in jobs_on_workers()
+            doomed.close()
+        deadline = time.monotonic() + 30
+        while job in jobs_on_workers():
+            assert time.monotonic() < deadline
+    assert job not in client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.plugins))
+
+
+def test_a_slow_model_that_declares_no_time_is_told_to(client, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(dispatch, "_PATIENCE_S", 0)
+    untimed = stage({"x": Output("")})(lambda: {"x": 1})
+    study = Study(Model("m", sections={}, stages=[untimed], metrics={}), members=2)
+    mcstudy.run(study, tmp_path / "s", client=client)
+    assert "seconds=" in capsys.readouterr().err
 
 
 def test_tasks_in_flight_are_bounded_and_grow_to_many_chunks(run, monkeypatch):

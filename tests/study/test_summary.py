@@ -115,10 +115,10 @@ def test_the_csv_has_every_point_at_full_precision(store):
 
 
 def test_a_label_stays_text_in_the_csv_and_on_a_terminal(run):
-    names = ["=1+1", "-2+3", " @x", "a,\n=b", "\x1b[2J"]
+    names = ["=1+1", "-2+3", " @x", "a\r=b", "\x1b[2J"]
     found = summarize(run(toys.study(4, sweep={"name": names, "gain": [-1]})))
     rows = list(csv.DictReader(io.StringIO(csv_text(found))))
-    assert [row["name"] for row in rows[:4]] == ["'=1+1", "'-2+3", "' @x", "a,\n=b"]
+    assert [row["name"] for row in rows[:4]] == ["'=1+1", "'-2+3", "' @x", "a\r=b"]
     assert rows[0]["gain"] == "-1.0"
     assert "\x1b" not in summary_text(found)
 
@@ -128,7 +128,13 @@ def test_the_table_names_the_best_value_and_counts_failures(store):
     best = text.split("Best gain, by least signal:\n")[1].splitlines()[1:3]
     assert [line.split()[:2] for line in best] == [["none", "0.3333"], ["declared", "0.3333"]]
     assert "at the end of the range" in best[0]
+    assert "without 8 failed members" in best[1]
     assert "Up to 8 of 56 members failed" in text
+
+
+def test_the_table_tells_close_values_apart(run):
+    text = summary_text(summarize(run(toys.study(2, sweep={"gain": [1.00001, 1.00002]}))))
+    assert "1.00001" in text and "1.00002" in text
 
 
 def test_the_table_of_a_large_sweep_stays_short(run):

@@ -44,6 +44,11 @@ class Store:
         self.claim = Claim(files)
         self._match()
 
+    @property
+    def finished(self) -> int:
+        """The members that are done or failed."""
+        return sum(self.held.values())
+
     def survey(self) -> None:
         """Check every chunk against its receipt."""
         if not self.exists:
