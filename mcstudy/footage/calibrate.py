@@ -8,7 +8,7 @@ import numpy as np
 from mcstudy.footage.finder import Finder
 from mcstudy.footage.noise import Contrast, Noise, thinned
 from mcstudy.footage.settings import Locate, rounded
-from mcstudy.kernels.spots import EDGE, ELONGATION, SIGNAL, SPIKE, X, Y
+from mcstudy.kernels.spots import EDGE, ELONGATION, SIGNAL, SIZE, SPIKE, X, Y
 from mcstudy.study.errors import InputError
 
 RAW_CENTROIDS = ("threshold", "moment", "moment-baseline")
@@ -54,7 +54,7 @@ def calibrate(frames: np.ndarray, noise: Noise, asked: Locate) -> tuple[dict[str
     survey = _best_survey(frames, noise, asked)
     spots = survey.spots
     streaks = len(spots) > 0 and np.median(spots[:, ELONGATION]) > _STREAK
-    centroid = asked.centroid
+    centroid: str = asked.centroid
     if centroid == "auto":
         filtered = "moment-filtered" if streaks else "quadratic"
         centroid = filtered if asked.threshold == "auto" else "moment"
@@ -94,7 +94,8 @@ def _best_survey(frames: np.ndarray, noise: Noise, asked: Locate) -> Survey:
             break
         survey = after
     # What stays far wider than any smoothing that shows it is uneven light.
-    return survey if seen and best < 3 * smooth else first
+    local = len(survey.spots) and np.median(survey.spots[:, SIZE]) < min(frames.shape[1:]) / 8
+    return survey if seen and local and best < 3 * smooth else first
 
 
 def _survey(frames: np.ndarray, noise: Noise, smooth: float, background: float | str) -> Survey:

@@ -31,7 +31,7 @@ def plain_name(name: object) -> str:
 
 def read_csv(path: Path) -> pd.DataFrame:
     """Return the rows, indexed by line, with numbers in every column that holds only numbers."""
-    lines = read_text(path, limit=_MOST_BYTES).split("\n")
+    lines = _text(path).split("\n")
     top, separator, names = _find_header(path, lines)
     numbers = [k for k in range(top + 1, len(lines)) if not _SKIPPED.match(lines[k])]
     if numbers and numbers[-1] == len(lines) - 1 and len(_cells(lines[-1], separator)) < len(names):
@@ -39,6 +39,18 @@ def read_csv(path: Path) -> pd.DataFrame:
     text = _parse(path, lines, numbers, separator, names)
     comma = _has_decimal_commas(path, text)
     return pd.DataFrame({name: _column(path, name, text[name], comma) for name in text}, text.index)
+
+
+def _text(path: Path) -> str:
+    """Numbers are the same in every code page, so one may be guessed for a title or a remark."""
+    try:
+        return read_text(path, limit=_MOST_BYTES)
+    except InputError as error:
+        if "not UTF-8" not in str(error) or b"\0" in (data := path.read_bytes()):
+            raise
+        return "\n".join(
+            data.decode("cp1252", "replace").splitlines(keepends=False)
+        ) + "\n" * data.endswith((b"\n", b"\r"))
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -97,14 +109,11 @@ def _parse(
 
 
 def _has_decimal_commas(path: Path, text: pd.DataFrame) -> bool:
-    """A mark with three digits after it may group thousands. Any other is the decimal mark."""
+    """The last mark in a position is its decimal mark, and all positions must agree on it."""
     positions = "\n".join(text["x"].tolist() + text["y"].tolist()) + "\n"
     if "," not in positions:
         return False
-    comma, point = (
-        re.search(rf"[^\n]*(?:{mark}(?!\d{{3}}(?!\d))|{other}\d{{3}}{mark})[^\n]*", positions)
-        for mark, other in ((",", r"\."), (r"\.", ","))
-    )
+    comma, point = (re.search(rf"\d*{mark}\d*[^.,\n]*(?=\n)", positions) for mark in (",", r"\."))
     if comma and point:
         raise InputError(
             f'{path} has both decimal commas ("{comma[0]}") and decimal points ("{point[0]}"). '

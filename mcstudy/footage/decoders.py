@@ -3,7 +3,7 @@
 import logging
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -94,7 +94,7 @@ def _reading(path: Path) -> Iterator[None]:
 
 def _damaged(path: Path, cause: str) -> InputError:
     return InputError(
-        f"{path} is truncated, damaged or not footage ({cause.rstrip('.')}). Copy or export it again."
+        f"{path} is truncated, damaged or not footage ({cause.rstrip('.')}). Save it again."
     )
 
 
@@ -117,7 +117,7 @@ def _tiff_stack(path: Path, resources: ExitStack) -> Stack:
 
     def read(index: int) -> np.ndarray:
         page = pages[index]
-        check_size(path, page.imagelength, page.imagewidth)
+        check_size(path, page.keyframe.imagelength, page.keyframe.imagewidth)
         ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
         if max(ends) > file.filehandle.size:
             raise _damaged(path, f"it ends within frame {index}")
@@ -157,7 +157,7 @@ def _picture_stack(path: Path, resources: ExitStack) -> Stack:
     return Stack(getattr(picture, "n_frames", 1), read)
 
 
-def video_frames(path: Path) -> Iterator[tuple[int, np.ndarray]]:
+def video_frames(path: Path) -> Generator[tuple[int, np.ndarray], None, None]:
     """Yield each frame in grey, numbered by its time, so that a dropped frame is a gap."""
     try:
         import av
@@ -173,15 +173,15 @@ def video_frames(path: Path) -> Iterator[tuple[int, np.ndarray]]:
         stream = container.streams.video[0]
         check_size(path, stream.height, stream.width)
         rate = float(stream.guessed_rate or stream.average_rate or 0)
-        number, time, packets = -1, None, 0
+        number, time, packets = -1, math.nan, 0
         for packet in container.demux(stream):
             if packet.is_corrupt:
                 raise _damaged(path, f"after frame {number}")
             packets += packet.size > 0
             for frame in packet.decode():
-                known = time is not None and frame.time is not None
-                number += max(round((frame.time - time) * rate), 1) if known else 1
-                time, deep = frame.time, frame.format.components[0].bits > 8
+                before, time = time, math.nan if frame.time is None else frame.time
+                number += round(gap) if (gap := (time - before) * rate) > 1 else 1
+                deep = frame.format.components[0].bits > 8
                 yield number, frame.to_ndarray(format="gray16le" if deep else "gray")
         promised = stream.frames or _frames_in(container, rate)
         if max(packets, number + 1) < promised:

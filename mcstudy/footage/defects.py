@@ -50,7 +50,7 @@ def find_defects(frames: np.ndarray) -> Defects:
         if np.median(sharp.sum(axis=1)) >= 3:
             stamps.append((row, inner))
             mean[row] = mean[inner]
-    return Defects(_sharp_pixels(frames, mean, 6 * noise), tuple(stamps))
+    return Defects(_sharp_pixels(frames, mean, 9 * noise), tuple(stamps))
 
 
 def _sharp_pixels(frames: np.ndarray, mean: np.ndarray, least: float) -> np.ndarray:

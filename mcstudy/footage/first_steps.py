@@ -23,7 +23,7 @@ _HASTE = 3.0  # The cost of a step of one spacing. Among equals, the slower is t
 
 
 class FirstSteps(NamedTuple):
-    steps: np.ndarray
+    steps: np.ndarray  # NaN for a particle that seems to have vanished.
     persistent: bool  # Each particle keeps to its own step better than to its neighbours'.
 
 
@@ -56,7 +56,9 @@ def first_steps(
     tree = _tree(following)
     distances, nearest = tree.query(pairs(origins))
     if np.quantile(distances, 0.9) < _SLOW * spacing:
-        return FirstSteps(following[nearest] - origins, False)
+        return FirstSteps(
+            np.where(distances < _FAR * spacing, following[nearest] - origins, np.nan), False
+        )
     _, candidates = tree.query(pairs(origins), range(1, 1 + min(_CANDIDATES, len(following))))
     steps = following[candidates] - origins[:, None]
     count = min(_NEIGHBOURS, len(origins) - 1)
@@ -88,7 +90,11 @@ def first_steps(
     costs -= costs.min(axis=1, keepdims=True)
     choice = grow_choices(steps, costs, doubts, neighbours, max(1.5 * usual[0], _SHEAR * spacing))
     persistent = len(usual) > 1 and usual[1] < 0.5 * usual[0]
-    return FirstSteps(steps[np.arange(len(steps)), choice], persistent)
+    chosen = steps[np.arange(len(steps)), choice]
+    if count and not persistent:
+        usual_step = np.median(pairs(chosen[neighbours]), axis=1) @ [1, 1j]
+        chosen[np.abs(chosen - usual_step) > _FAR * spacing] = np.nan
+    return FirstSteps(chosen, persistent)
 
 
 def _tree(points: np.ndarray) -> KDTree:

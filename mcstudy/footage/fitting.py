@@ -16,18 +16,20 @@ from mcstudy.dust.units import to_pixels
 from mcstudy.footage.filtering import Tuning, run_filter, subset
 from mcstudy.footage.settings import Settings, rounded
 from mcstudy.footage.steady import fit_steady
-from mcstudy.kernels.track_filter import AGE, LOG_DETERMINANT, NIS, Rows
+from mcstudy.kernels.track_filter import AGE, LOG_DETERMINANT, NIS, VX, VY, Rows
 from mcstudy.kernels.yukawa import ForceLaw
 
 _FITTED_ROWS = 8000
 _FITTED_FRAMES = 60  # At least, where forces bar leaving particles out.
 _LEAST_SIGMA_PX = 1e-4
+_PILOT_SIGMA_PX = 0.1  # Both noises of a filter that keeps close to the measurements.
+_JUMP_MEDIANS, _JUMP_PX = 60, 1.0  # The least square of a jump, in medians; and its least length.
 _LOG_RATIOS = (-8.0, 4.0)  # Of sigma_q over sigma_r.
 
 
 class Fit(NamedTuple):
     tuning: Tuning
-    rows: Rows  # With their steady forces.
+    rows: Rows  # With their steady forces, and new numbers after a jump.
     chosen: dict[str, Any]
     settled: bool  # False if the tracks were too short to tell the noises.
 
@@ -44,7 +46,8 @@ def first_tuning(settings: Settings, stride: int = 1) -> Tuning:
         brownian = forced and plasma is not None and plasma.dynamics == "brownian"
         process_noise = "position" if brownian else "acceleration"
     sigma_q, sigma_r = (
-        0.1 if each == "auto" else float(each) for each in (asked.sigma_q, asked.sigma_r)
+        _PILOT_SIGMA_PX if each == "auto" else float(each)
+        for each in (asked.sigma_q, asked.sigma_r)
     )
     law = _force_law(settings, stride) if forced else None
     return Tuning(estimator, sigma_q, sigma_r, process_noise, settings.link.memory_frames, law)
@@ -52,7 +55,9 @@ def first_tuning(settings: Settings, stride: int = 1) -> Tuning:
 
 def fit_filter(settings: Settings, rows: Rows, stride: int = 1) -> Fit:
     """Settle all that is "auto". A tick of the rows is ``stride`` frames."""
-    asked, tuning, forces = settings.filter, first_tuning(settings, stride), {}
+    asked, tuning = settings.filter, first_tuning(settings, stride)
+    forces: dict[str, Any] = {}
+    rows = _cut_at_jumps(rows, tuning.memory)
     if tuning.law is not None and len(rows.tick):
         steady, forces = fit_steady(tuning, rows, asked, tuning.law.particles)
         rows = rows._replace(steady=steady)
@@ -83,6 +88,33 @@ def _force_law(settings: Settings, stride: int) -> ForceLaw:
     )
 
 
+def _cut_at_jumps(rows: Rows, memory: int) -> Rows:
+    """Let the filter start afresh where a track jumps by some nine sigmas, as at a wrong link.
+
+    One such jump would outweigh thousands of innovations in the fit, and drag at the estimates.
+    """
+    pilot = Tuning("kalman", _PILOT_SIGMA_PX, _PILOT_SIGMA_PX, "acceleration", memory, None)
+    results = run_filter(pilot, rows)
+    nis, counted = results[NIS], results[AGE] > 2
+    if not counted.any():
+        return rows
+    usual = np.median(nis[counted][:: np.count_nonzero(counted) // _FITTED_ROWS + 1])
+    jumps = counted & (nis > _JUMP_MEDIANS * usual)
+    jumps[jumps] = nis[jumps] * np.exp(results[LOG_DETERMINANT, jumps] / 2) > _JUMP_PX**2
+    if not jumps.any():
+        return rows
+    order = np.argsort(rows.number, kind="stable")
+    number, start = np.empty_like(rows.number), rows.start.copy()
+    number[order] = rows.number[order] + np.cumsum(jumps[order])
+    after = np.flatnonzero(jumps[order])
+    later, earlier = order[after], order[after - 1]
+    start[later, :2] = (rows.measured[later] - rows.measured[earlier]) / (
+        rows.tick[later] - rows.tick[earlier]
+    )[:, None]
+    start[later, 2] = np.linalg.norm(start[later, :2] - results[VX : VY + 1, earlier].T, axis=1)
+    return rows._replace(number=number, start=start)
+
+
 def _some(rows: Rows, *, whole_frames: bool) -> Rows:
     """Return enough rows for a fit: the first frames, or every few seats."""
     if len(rows.tick) <= _FITTED_ROWS:
@@ -101,7 +133,7 @@ def _likeliest(tuning: Tuning, rows: Rows, open_q: bool, open_r: bool) -> tuple[
     # A track's first two measurements only set its position and its velocity.
     results = run_filter(tuning, rows)
     counted = (results[AGE] > 2) & np.isfinite(results[NIS])
-    size = max(0.1 * math.sqrt(results[NIS, counted].mean() / 2), _LEAST_SIGMA_PX)
+    size = max(_PILOT_SIGMA_PX * math.sqrt(results[NIS, counted].mean() / 2), _LEAST_SIGMA_PX)
     tried = []
 
     def cost(log_ratio: float) -> float:

@@ -80,7 +80,12 @@ class Linking:
         witnesses = [((when - start) / (time - start), seen) for when, seen in others]
         spacing = typical_spacing(max(origins, points, key=len), self._size / 2)
         found = first_steps(origins, points, witnesses, spacing)
-        steps = pairs(found.steps / (time - start))
+        known = ~np.isnan(found.steps)
+        latest, origins, steps = (
+            latest[known],
+            origins[known],
+            pairs(found.steps[known] / (time - start)),
+        )
 
         self._flow = make_flow(*self._corners, _CELL_SPACINGS * spacing)
         seed_flow(self._flow, pairs(origins), steps, 0.01 * spacing)

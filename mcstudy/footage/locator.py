@@ -81,8 +81,8 @@ class Locator:
             frame = np.where(finite, frame, np.median(frame[finite]) if finite.any() else 0)
         if self._origin or self._sign < 0:
             exact = np.result_type(frame.dtype, np.float32).type(self._origin)
-            terms = (frame, exact) if self._sign > 0 else (exact, frame)
-            np.subtract(*terms, out=image, casting="same_kind")
+            first, second = (frame, exact) if self._sign > 0 else (exact, frame)
+            np.subtract(first, second, out=image, casting="same_kind")
         else:
             np.copyto(image, frame, casting="same_kind")
         self._defects.repair(image)

@@ -149,7 +149,7 @@ class Contrast:
 
 
 def _core_sigma(ordered: np.ndarray) -> float:
-    """Return the sigma of the Gaussian whose narrowest third is as wide as that of sorted values."""
+    """Return the sigma of a Gaussian whose narrowest third is as wide as that of sorted values."""
     third = len(ordered) // 3
     return float((ordered[third:] - ordered[: len(ordered) - third]).min()) / 0.861
 

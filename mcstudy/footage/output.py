@@ -94,7 +94,7 @@ def write_csv(table: pd.DataFrame, target: Path | TextIO) -> None:
 
 
 def to_dataset(tracks: pd.DataFrame, frames: np.ndarray) -> "xr.Dataset":
-    """Spread the numeric columns over ``frame`` and ``particle``, with NaN where there is no row."""
+    """Spread the numeric columns over ``frame`` and ``particle``, with NaN for a missing row."""
     import xarray as xr
 
     count = int(tracks["particle"].max()) + 1 if len(tracks) else 0

@@ -1,4 +1,4 @@
-"""The settings of locating and tracking: declared once, and taken from a study where there is one."""
+"""The settings of locating and tracking, and what a study says of them."""
 
 import os
 from collections.abc import Mapping
@@ -145,7 +145,8 @@ def _from_study(study: StudyLike, given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _read_study(study: Any) -> tuple[dict[str, Any], set[str]]:
-    """A file is read without its simulation's checks, since a real crystal may outgrow the image."""
+    """A file is spared its simulation's checks, since a real crystal may outgrow the image."""
+    sweep: Mapping[str, Any]
     if isinstance(study, Study):
         _require_dust(study.model.sections)
         fixed, sweep = dict(study.parameters), study.sweep

@@ -72,13 +72,14 @@ def track_source(
     if settings.link.gate_px == "auto" and gate:
         progress.say(f"Each track has its own gate. The mean is {rounded(gate):g} px.")
 
-    fit = fit_filter(settings, linked_rows(ticks, points, links), stride)
+    rows = linked_rows(ticks, points, links)
+    fit = fit_filter(settings, rows, stride)
     if not fit.settled and len(ticks):
         progress.say("No track has three points, so sigma_q and sigma_r could not be fitted.")
     elif settings.filter.sigma_r == "auto" and fit.tuning.sigma_r < fit.tuning.sigma_q / 30:
         progress.say("The motion hides the measurement noise, so x_std and y_std are too small.")
     if fit.tuning.estimator == "ptv":
-        results = raw_results(fit.rows, fit.tuning.sigma_r)
+        results = raw_results(rows, fit.tuning.sigma_r)
     else:
         results = run_filter(fit.tuning, fit.rows, smooth=settings.filter.smooth)
     chosen = found.chosen | settings.link.model_dump() | fit.chosen

@@ -102,8 +102,9 @@ class Tracker:
 
     def _fit(self) -> Rows:
         """Fit the filter to all frames so far, and return their rows, to be filtered afresh."""
-        fit = fit_filter(self._settings, joined(self._recent))
+        rows = joined(self._recent)
+        fit = fit_filter(self._settings, rows)
         self._tuning, self._chosen, self._seats = fit.tuning, fit.chosen, make_seats(0)
         if fit.chosen.get("unseen_force") is False:
             self._steady = fit.rows.steady[0].copy()
-        return fit.rows
+        return rows._replace(steady=fit.rows.steady)

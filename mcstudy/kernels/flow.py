@@ -51,8 +51,8 @@ def add_step(
     across, down, column, row = _place(flow, x, y)
     sums = flow.sums[u(row + 1), u(column + 1)]
     wx, wy = weight * across, weight * down
-    terms = (weight, wx, wy, wx * across, wx * down, wy * down,
-             weight * vx, wx * vx, wy * vx, weight * vy, wx * vy, wy * vy, weight * error)  # fmt: skip
+    places = weight, wx, wy, wx * across, wx * down, wy * down
+    terms = (*places, weight * vx, wx * vx, wy * vx, weight * vy, wx * vy, wy * vy, weight * error)
     for k in range(len(terms)):
         sums[k] += terms[k]
 

@@ -71,7 +71,8 @@ def link_in_flow(
     departures, errors = np.zeros((live, 2)), np.empty(live)
     _forecast(linker, flow, learnt, settings, departures, errors)
     matched = assign_all(linker.forecast[:live], points, linker.search, linker.match)
-    if matched < 0.8 * (1 - learnt[TURNOVER]) * len(x) and not settings.gate_px:
+    many_lost = matched < 0.8 * (1 - learnt[TURNOVER]) * len(x)
+    if many_lost and settings.elapsed_frames == 1 and not settings.gate_px:
         dx, dy = find_jolt(linker, points, learnt[SPACING], np.empty((live, 4)))
         _jolt(linker, dx, dy)
     strays = link_strays(linker, points, ahead, errors, learnt[SPACING])
@@ -139,7 +140,7 @@ def _gate(track: np.ndarray, learnt: np.ndarray, error: float) -> float:
     spacing, strangers = learnt[SPACING], math.pi * learnt[TURNOVER] + 1e-9
     needed, generous = _GATE_ERRORS * error * math.sqrt(track[GAP]) / spacing, 0.6
     if track[KNOWN] != NOTHING:
-        needed, generous = needed * learnt[OWN_ERROR], min(max(2 * needed, 0.15), 0.3)
+        needed, generous = needed * learnt[OWN_ERROR], 0.3
     least = min(generous, math.sqrt(_HARMLESS / strangers))
     return spacing * min(max(needed, least), min(math.sqrt(_HARMFUL / strangers), 1.0))
 

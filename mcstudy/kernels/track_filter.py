@@ -25,7 +25,7 @@ from mcstudy.kernels.neighbours import Grid
 from mcstudy.kernels.yukawa import PUSH_ROWS, ForceLaw, linearise
 
 # The rows of the results: position, velocity and their variances; the normalised innovation squared
-# and the log-determinant of its covariance; the model's acceleration; the track's measurements so far.
+# and the log-determinant of its covariance; the model's acceleration; the track's length so far.
 X, Y, VX, VY, VARIANCES, NIS, LOG_DETERMINANT, AX, AY, AGE, RESULTS = 0, 1, 2, 3, 4, *range(8, 14)
 _REPORTED = (0, 1, 2, 3, X_VARIANCE, Y_VARIANCE, VX_VARIANCE, VY_VARIANCE)
 _NUMBER, _LAST_TICK, _AGE, _BALANCED = range(4)

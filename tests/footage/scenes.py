@@ -1,9 +1,13 @@
-"""Synthetic recordings with known particles, and scores against them. The benchmarks use them too."""
+"""Synthetic recordings with known particles, and scores against them. Benchmarks use them too."""
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 from scipy.special import erf
+
+import mcstudy
+from mcstudy.dust.simulate import simulate_batch
+from mcstudy.study.streams import Streams
 
 
 def draw(points, shape, sigma=1.5, peak=100.0):
@@ -80,3 +84,18 @@ def correct_links(tracks):
     right = ((made == ordered.identity) & (made >= 0)).sum()
     real = ordered[ordered.identity >= 0]
     return right / max(made.notna().sum(), len(real) - real.identity.nunique())
+
+
+def crystal(**parameters):
+    """Return a simulated study, its first member's frames, and its positions and velocities."""
+    study = mcstudy.Study(parameters={"burn_in_frames": 0, "targets": "all"} | parameters)
+    point = study.point()
+    motion = simulate_batch(point["plasma"], point["camera"], Streams(0, np.array([0]), "simulate"))
+    return study, mcstudy.render(study), motion["truth"][0], motion["truth_velocity"][0]
+
+
+def rms_error(tracks, truth, columns=("x", "y")):
+    """Return the radial RMS error of the rows whose ``identity`` is known."""
+    known = tracks[tracks.identity >= 0]
+    errors = known[list(columns)].values - truth[known.frame, known.identity]
+    return np.sqrt(2 * np.nanmean(errors**2))

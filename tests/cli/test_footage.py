@@ -1,0 +1,99 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+import trackpy
+import xarray as xr
+from PIL import Image
+
+import mcstudy
+from tests.footage.scenes import as_bytes, drift, f1_score, film, lattice
+
+PATHS = drift(lattice((60, 140), 22), 12, (0.5, 0.1))
+FRAMES = as_bytes(film(PATHS, (70, 150)))
+
+
+@pytest.fixture
+def tiff(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tifffile.imwrite("film.tif", FRAMES)
+    return tmp_path / "film.tif"
+
+
+def test_locating_and_then_tracking_equals_tracking(cli, tiff):
+    assert cli("locate", tiff, "--out", "spots.csv").code == 0
+    assert f1_score(pd.read_csv("spots.csv"), PATHS) == 1
+    assert cli("track", "spots.csv", "--out", "tracks.csv").code == 0
+    pd.testing.assert_frame_equal(pd.read_csv("tracks.csv"), mcstudy.track(FRAMES))
+
+
+def test_the_printed_settings_give_the_same_tracks(cli, tiff):
+    first = cli("track", tiff)
+    flags = first.err.splitlines()[-1].split()
+    assert "--set" in flags
+    assert cli("track", tiff, *flags).out == first.out
+
+
+def test_frames_that_a_shell_lists_are_sorted_and_an_empty_one_is_bridged(cli, tiff):
+    for number, frame in enumerate(FRAMES):
+        Image.fromarray(frame * (number != 4)).save(f"frame_{number}.png")
+    tracks = pd.read_csv(io.StringIO(cli("track", *sorted(tiff.parent.glob("*.png"))).out))
+    assert tracks.particle.nunique() == PATHS.shape[1]
+    np.testing.assert_allclose(tracks[tracks.frame > 4].vx, 0.5, atol=0.05)
+
+
+def test_trackpy_accepts_the_table():
+    tracks = trackpy.filter_stubs(mcstudy.track(FRAMES), 5)
+    np.testing.assert_allclose(
+        trackpy.compute_drift(tracks).iloc[-1][["x", "y"]], [5.5, 1.1], atol=0.05
+    )
+    assert trackpy.emsd(tracks, 1, 1).loc[2.0] == pytest.approx(1.04, rel=0.03)
+
+
+def test_tracks_can_be_a_dataset_and_a_picture(cli, tiff):
+    for _ in range(2):
+        assert cli("track", tiff, "--out", "tracks.zarr", "--plot", "tracks.png").code == 0
+    stored, table = xr.open_zarr("tracks.zarr").load(), mcstudy.track(FRAMES)
+    xr.testing.assert_identical(stored, mcstudy.track(FRAMES, dataset=True))
+    assert (
+        stored.vx.sel(frame=7, particle=2) == table.query("frame == 7 and particle == 2").vx.item()
+    )
+    assert np.asarray(Image.open("tracks.png")).std() > 10
+
+
+def test_text_that_is_carried_along_stays_text(cli, tiff):
+    tiff.with_name("spots.csv").write_text("frame,x,y,=note,particle\n0,1,2,=1+1,77\n")
+    header, row = cli("track", "spots.csv").out.splitlines()
+    assert header.endswith(",'=note,particle_input")
+    assert row.endswith(",'=1+1,77")
+
+
+@pytest.mark.parametrize("command", ["locate", "track"])
+def test_a_truncated_file_leaves_earlier_output_intact(cli, tiff, command):
+    cli(command, tiff, "--out", "out.csv")
+    before = tiff.with_name("out.csv").read_bytes()
+    tiff.write_bytes(tiff.read_bytes()[:70_000])
+    ending = cli(command, tiff, "--out", "out.csv")
+    assert (ending.code, ending.err.count("\n")) == (2, 1)
+    assert "film.tif is truncated" in ending.err
+    assert tiff.with_name("out.csv").read_bytes() == before
+    assert sorted(path.name for path in tiff.parent.iterdir()) == ["film.tif", "out.csv"]
+
+
+@pytest.mark.parametrize(
+    ("out", "message"),
+    [
+        ("spots.csv", "is the input"),
+        ("mine.zarr", "does not hold tracks"),
+        ("absent/tracks.csv", "not a folder"),
+        ("tracks.xls", "must end in .csv or .zarr"),
+    ],
+)
+def test_a_bad_place_for_the_result_is_refused(cli, tiff, out, message):
+    tiff.with_name("spots.csv").write_text("frame,x,y\n0,1,2\n")
+    tiff.with_name("mine.zarr").mkdir()
+    ending = cli("track", "spots.csv", "--out", out)
+    assert ending.code == 2
+    assert message in ending.err

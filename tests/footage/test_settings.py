@@ -1,0 +1,36 @@
+import pytest
+
+from mcstudy import InputError, Study
+from mcstudy.footage.settings import Settings
+
+
+def from_file(tmp_path, text, **given):
+    (tmp_path / "study.toml").write_text(text)
+    return Settings(tmp_path / "study.toml", given)
+
+
+def test_a_study_gives_its_settings_and_set_overrides_them():
+    study = Study(parameters={"threshold": 33, "sigma_q": 0.02, "charge_e": 9000, "gate_px": 5})
+    settings = Settings(study, {"gate_px": 2, "invert": True})
+    assert (settings.locate.centroid, settings.locate.threshold) == ("moment", 33)
+    assert (settings.filter.estimator, settings.filter.sigma_q) == ("ekf", 0.02)
+    assert (settings.plasma.charge_e, settings.link.gate_px) == (9000, 2)
+
+
+def test_what_a_study_sweeps_or_has_not_tuned_is_left_to_the_footage(tmp_path):
+    text = '[sweep]\ncentroid = ["threshold", "moment"]\nsigma_q = [0.1, 1]'
+    settings = from_file(tmp_path, text)
+    assert settings.locate == Settings(None, {}).locate
+    assert settings.filter.sigma_q == settings.filter.sigma_r == settings.link.gate_px == "auto"
+    assert from_file(tmp_path, text, centroid="moment").locate.threshold == 40
+
+
+def test_a_crystal_may_be_larger_than_the_studys_image(tmp_path):
+    assert from_file(tmp_path, "[plasma]\nparticles = 5000").plasma.particles == 5000
+
+
+def test_a_swept_plasma_must_be_chosen(tmp_path):
+    text = "[sweep]\ncharge_e = [1e4, 2e4]"
+    with pytest.raises(InputError, match="--set charge_e="):
+        from_file(tmp_path, text)
+    assert from_file(tmp_path, text, charge_e=1e4).plasma.charge_e == 1e4
