@@ -7,8 +7,7 @@ import pickle
 import socket
 import sys
 import traceback
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -56,7 +55,9 @@ class ModelCode:
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.target is None:
-            return _unpickled, (self.bundle, _pickled(self.wiring.model), self.origin)
+            from mcstudy.study.pickling import pickle_model
+
+            return _unpickled, (self.bundle, pickle_model(self.wiring.model), self.origin)
         return _reloaded, (self.bundle, self.reference, self.target, self.file_hashes)
 
 
@@ -148,39 +149,6 @@ def _from_object(model: Model) -> ModelCode:
     hashes |= {name: digest(p.read_bytes()) for name, p in source_files(model.sources, folder)}
     bundle.add_imports(sorted(reach.modules))
     return ModelCode(wiring, bundle, model.name, None, None, hashes, _this_process())
-
-
-def _pickled(model: Model) -> bytes:
-    """Pickle a model with the user's own functions and classes in it, rather than their names."""
-    import cloudpickle
-
-    with _by_value(model):
-        try:
-            return cloudpickle.dumps(model)
-        except Exception as error:
-            raise InputError(
-                f'Model "{model.name}" cannot be sent to workers: {error}. '
-                'Put it in a file, and name it as "file.py:object".'
-            ) from error
-
-
-@contextmanager
-def _by_value(model: Model) -> Iterator[None]:
-    import cloudpickle
-
-    registered = cloudpickle.list_registry_pickle_by_value()
-    modules = [
-        module
-        for name, module in Reach(model).modules.items()
-        if name not in registered and name in sys.modules
-    ]
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        yield
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
 
 
 def _unpickled(bundle: Bundle, pickled: bytes, origin: tuple[str, int]) -> ModelCode:

@@ -88,7 +88,8 @@ def _reference(code: ModelCode, folder: Path) -> str:
 def _parameter_lines(parameter: Parameter, study: Study) -> list[str]:
     units = f" ({parameter.units})" if parameter.units not in ("", "1") else ""
     choices = f" Takes {parameter.allowed}." if '"' in parameter.allowed else ""
-    lines = _comment(f"{parameter.meaning.rstrip('.')}{units}.{choices}")
+    meaning = f"{parameter.meaning.rstrip('.')}{units}." if parameter.info.description else ""
+    lines = _comment(f"{meaning}{choices}".strip())
     if parameter.name in study.sweep:
         return [*lines, f"# {parameter.name} is in [sweep]."]
     value = study.parameters[parameter.name]

@@ -145,7 +145,11 @@ def test_a_model_object_is_known_by_the_code_and_data_that_it_reaches(run, tmp_p
 def test_a_script_without_a_main_guard_runs_its_own_model_on_worker_processes(tmp_path):
     write(tmp_path)
     code = """
-        import os, mcstudy, helper
+        import functools, os, mcstudy, helper
+
+        @functools.cache
+        def one(depth):
+            return one(depth - 1) if depth else helper.VALUE
 
         class Knobs(mcstudy.Section):
             base: int = mcstudy.parameter(300, "Base", ge=0)
@@ -153,7 +157,7 @@ def test_a_script_without_a_main_guard_runs_its_own_model_on_worker_processes(tm
         @mcstudy.stage({"x": mcstudy.Output("x"), "pid": mcstudy.Output("process")})
         def add(knobs):
             import late
-            return {"x": knobs.base + helper.VALUE + late.VALUE, "pid": os.getpid()}
+            return {"x": knobs.base + one(2) + late.VALUE, "pid": os.getpid()}
 
         model = mcstudy.Model("sum", sections={"knobs": Knobs}, stages=[add], metrics={})
         study = mcstudy.Study(model, members=2)
