@@ -27,16 +27,17 @@ def tune(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Search for the best parameters, then score them on fresh members."""
-    from mcstudy.study.progress import Progress
-    from mcstudy.study.studyfile import naming
-    from mcstudy.study.tuning.problem import Problem
-    from mcstudy.study.tuning.tune import solve
+    with options.early_workers(local=not (cluster or scheduler)):
+        from mcstudy.study.progress import Progress
+        from mcstudy.study.studyfile import naming
+        from mcstudy.study.tuning.problem import Problem
+        from mcstudy.study.tuning.tune import solve
 
-    loaded = options.load_study(study, settings, members)
-    with naming(study):
-        problem = Problem(_overridden(loaded, settings or (), trials))
-    where = {"workers": workers, "cluster": cluster, "scheduler": scheduler}
-    best = solve(problem, out, where, Progress())
+        loaded = options.load_study(study, settings, members)
+        with naming(study):
+            problem = Problem(_overridden(loaded, settings or (), trials))
+        where = {"workers": workers, "cluster": cluster, "scheduler": scheduler}
+        best = solve(problem, out, where, Progress())
     print(*map(printable, _lines(best, out)), sep="\n")
     if best["members"] < len(problem.members) or best["holdout_members"] < len(problem.holdout):
         raise Exit(1)

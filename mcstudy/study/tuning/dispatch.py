@@ -21,11 +21,9 @@ _ATTEMPTS = 2
 
 
 @contextmanager
-def dispatcher(
-    client: Client, cargo: bytes, progress: Progress, *place: str
-) -> Iterator["Dispatcher"]:
+def dispatcher(client: Client, cargo: bytes, progress: Progress) -> Iterator["Dispatcher"]:
     """Check the workers and send them the study. Afterwards, leave nothing on the cluster."""
-    guard = check_workers(client, *place)
+    guard = check_workers(client)
     with carrying(client, cargo, progress) as job:
         sender = Dispatcher(client, job, guard)
         try:
@@ -94,7 +92,7 @@ def assign(
     shares: dict[str, list[range]] = defaultdict(list)
     homeless = []
     for chunk in chunks:
-        home = homes.get(chunk)
+        home = homes.get(chunk, "")
         if home in threads and len(shares[home]) < per_thread * threads[home]:
             shares[home].append(chunk)
         else:

@@ -12,7 +12,7 @@ from mcstudy.study.errors import InputError
 from mcstudy.study.store.claim import Claim
 from mcstudy.study.store.files import BOOKS, SCRATCH, Files, Location, before_any_work, open_files
 from mcstudy.study.store.manifest import Manifest
-from mcstudy.study.store.metadata import _CLUTTER, FIRST, ROOT
+from mcstudy.study.store.metadata import CLUTTER, FIRST, ROOT
 from mcstudy.study.tuning.problem import Problem
 from mcstudy.study.tuning.space import space_table
 
@@ -65,7 +65,7 @@ class Folder:
         self.claim.check()
         self.files.remove([_CONCLUSION, BEST])
         holdout = open_files(os.path.join(self.files.name, HOLDOUT))
-        with self.files._reporting("written"), suppress(FileNotFoundError):
+        with self.files.reporting("written"), suppress(FileNotFoundError):
             shutil.rmtree(holdout.url)
         return holdout
 
@@ -76,7 +76,7 @@ class Folder:
 
     def _match(self) -> bool:
         """Refuse any other folder than an empty one or this problem's, and tell if it is that."""
-        name, entries = self.files.name, set(self.files.entries()) - _CLUTTER
+        name, entries = self.files.name, set(self.files.entries()) - CLUTTER
         if (content := self.files.read(IDENTITY)) is None:
             if entries - {BOOKS} or self.files.exists(FIRST):
                 raise InputError(

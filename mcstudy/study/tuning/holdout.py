@@ -34,7 +34,7 @@ def hold_out(problem: Problem, params: Params, compute: Compute, folder: Folder)
     layout = Layout(study, chunking)
     chunks = compute(HoldoutWork([params], chunking, members.start), problem.chunks(members))
     files = folder.reopen()
-    write_metadata(files, layout, replace(Manifest.of(layout), replayed_member=members.start))
+    write_metadata(files, layout, replace(Manifest.of(layout), first_member=members.start))
     for contents, _ in chunks:
         files.write(contents)
     summary = summarize(files.url)

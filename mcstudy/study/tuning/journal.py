@@ -29,7 +29,7 @@ class Journal:
         self._files = files
         self._problem = problem
         self._path = Path(files.url, JOURNAL)
-        with files._reporting("written"):
+        with files.reporting("written"):
             Path(f"{self._path}.lock").unlink(missing_ok=True)
             _cut_torn_end(self._path)
             self._study = self._open(self._path)
@@ -48,7 +48,7 @@ class Journal:
         """Record more trials. Should one have more members than all before, those now fail."""
         self.trials = [*self.trials, *trials]
         found, kept = values(self._problem, self.trials), len(self._values)
-        with self._files._reporting("written"):
+        with self._files.reporting("written"):
             if found[:kept] == self._values:
                 self._append(self._study, self.trials[kept:], found[kept:])
             else:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Literal
 
 from mcstudy.study.errors import InputError
 from mcstudy.study.layout import Layout, batch_size, size_text
@@ -38,7 +39,9 @@ class Problem:
         firsts = {name: values[0] for name, values in study.sweep.items()}
         self.study = study.replace(parameters=firsts)
         self.objective, self.space, self.trials = tuning.metric, tuning.space, tuning.trials
-        self.direction = "maximize" if tuning.maximize else "minimize"
+        self.direction: Literal["minimize", "maximize"] = (
+            "maximize" if tuning.maximize else "minimize"
+        )
         self.sign = -1 if tuning.maximize else 1
         self.batch = tuning.batch or BATCH
         self.members = range(study.members)

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from mcstudy.study.layout import Layout, _coordinate
+from mcstudy.study.layout import Layout
 from mcstudy.study.loading import ModelCode
 from mcstudy.study.starter import study_text
-from mcstudy.study.store.arrays import DONE, FAILED, StoredArray
+from mcstudy.study.store.arrays import DONE, FAILED, StoredArray, dtype_of
 from mcstudy.study.store.manifest import Manifest
 from mcstudy.study.study import Study
 from mcstudy.study.tuning.folder import BEST, TRIALS, TUNED
@@ -112,7 +112,7 @@ def _columns(problem: Problem, trials: Sequence[Trial], holdout: Holdout) -> Ite
 def _zarr_files(columns: list[Column], attributes: Mapping[str, Any]) -> dict[str, bytes]:
     nodes, files = {}, {}
     for name, column, described in columns:
-        dtype = "int8" if name == "status" else _coordinate(name, column, "", "").dtype
+        dtype = "int8" if name == "status" else dtype_of(column)
         array = StoredArray(name, {"trial": len(column)}, dtype, described)
         nodes[name] = array.metadata({})
         files[array.key(0)] = array.encode(column)

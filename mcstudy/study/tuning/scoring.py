@@ -51,7 +51,7 @@ def _computed(problem: Problem, compute: Compute, points: list[Params]) -> list[
 def _trial(problem: Problem, plan: Plan, place: int, scores: list["Scores"]) -> Trial:
     """Take the metrics at one point of a plan. The other points have no say in any bit of them."""
     lost = np.concatenate([chunk.failed[place] for chunk in scores])
-    figures = {}
+    figures: dict[str, float] = {}
     for name, metric in problem.study.model.metrics.items():
         parts = [chunk.outputs[metric.output][place] for chunk in scores]
         if plan.wiring.outputs[metric.output].summed:

@@ -75,9 +75,9 @@ def run_work(job: str, guard: Callable[[], None], work: Work, chunks: Sequence[r
     """The task: return a result for each chunk. It stops early if its run has ended."""
     guard()
     study, cache = _open(job)
-    study._code.activate()
     try:
-        return list(work.run(study, cache, (chunk for chunk in chunks if cargo_of(job))))
+        with study._code.active():
+            return list(work.run(study, cache, (chunk for chunk in chunks if cargo_of(job))))
     except MemoryError:
         raise RunError("A worker ran out of memory. Give it more, or lower [tune] batch.") from None
 

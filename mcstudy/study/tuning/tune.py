@@ -16,6 +16,7 @@ from optuna.samplers import BaseSampler
 from mcstudy.study.cluster.connect import connect
 from mcstudy.study.errors import InputError, RunError
 from mcstudy.study.progress import Progress
+from mcstudy.study.run import check_place
 from mcstudy.study.study import Study
 from mcstudy.study.tuning import notes
 from mcstudy.study.tuning.folder import Folder
@@ -32,12 +33,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from mcstudy.study.tuning.tasks import Work
-
-
-def check_place(layout: Any, where: Mapping[str, Any]) -> None:
-    given = [name for name, value in where.items() if value is not None]
-    if given in ([], ["workers"]):
-        layout.check_memory(where["workers"])
 
 
 _HOPELESS_TRIALS = 32
@@ -94,7 +89,6 @@ def solve(
     search = DefaultSearch(problem) if sampler is None else OwnSearch(problem, sampler)
     with progress, ExitStack() as stack:
         cluster = _Cluster(problem, where, stack, progress)
-        cluster.place = (folder.files.url, "_mcstudy/tuning.json")
         if not folder.exists:  # So that a cluster that cannot start leaves no folder behind.
             cluster.start()
         stack.enter_context(folder.writing())
@@ -132,9 +126,7 @@ class _Cluster:
             client = self.start()
             from mcstudy.study.tuning.dispatch import dispatcher
 
-            sender = self._stack.enter_context(
-                dispatcher(client, self._cargo, self._progress, *self.place)
-            )
+            sender = self._stack.enter_context(dispatcher(client, self._cargo, self._progress))
             self._compute = sender.compute
         return self._compute(work, chunks)
 

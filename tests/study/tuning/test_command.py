@@ -1,0 +1,58 @@
+import json
+
+import pytest
+
+
+@pytest.fixture
+def tune_command(cli, client, tmp_path):
+    return lambda *arguments: cli(
+        "tune", *arguments, "--out", tmp_path / "out", "--scheduler", client.scheduler.address
+    )
+
+
+def test_flags_override_the_file_and_the_winner_is_printed(tune_command, bowl_file, tmp_path):
+    study = bowl_file(tables={"sweep": {"spread": [1, 2], "x": [0, 1]}})
+    ending = tune_command(
+        study, "--set", "spread=2", "--set", "y=0.1", "--members", 10, "--trials", 30
+    )
+    best = json.loads((tmp_path / "out/best.json").read_text())
+    assert ending.code == 0
+    assert best["params"] == pytest.approx({"x": 2})
+    assert "Least loss of 30 trials, on 10 members" in ending.out and "\nx  2\n" in ending.out
+
+
+def test_members_that_are_left_out_give_status_1(tune_command, bowl_file):
+    ending = tune_command(bowl_file(tables={"source": {"duds": 1}}))
+    assert ending.code == 1 and "Note: No trial kept every member" in ending.out
+
+
+@pytest.mark.parametrize(
+    ("options", "flags", "named"),
+    [
+        ({"tables": {"sweep": {"spread": [1, 2]}}}, [], "--set spread=1"),
+        ({"minimize": "los"}, [], 'Did you mean "loss"'),
+        ({"minimize": "scatter"}, [], "scatter does not depend on x or y"),
+        ({"space": {"y": {"linear": [-1, 1]}}}, [], "must be a number above 0"),
+        ({"trials": 10**7}, [], "over the limit"),
+        ({}, ["--members", 10**8], "too large for memory"),
+        ({}, ["--set", "x=1", "--set", "y=1"], "Leave one to tune"),
+        ({}, ["--workers", 1], "Give only one"),
+    ],
+)
+def test_bad_input_is_named_before_any_work(
+    tune_command, bowl_file, tmp_path, options, flags, named
+):
+    ending = tune_command(bowl_file(**options), *flags)
+    assert ending.code == 2 and named in ending.err
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_study_without_a_tune_table_is_told_what_to_add(tune_command, tmp_path):
+    (tmp_path / "study.toml").write_text("members = 3")
+    ending = tune_command(tmp_path / "study.toml")
+    assert ending.code == 2 and "no [tune] table" in ending.err
+
+
+def test_a_url_is_refused(cli, bowl_file):
+    ending = cli("tune", bowl_file(), "--out", "memory://tuned")
+    assert ending.code == 2 and "needs a folder" in ending.err
