@@ -1,6 +1,7 @@
 """Sending chunks of members to the workers that hold their upstream results."""
 
 import itertools
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
@@ -17,7 +18,9 @@ from mcstudy.study.points import describe
 from mcstudy.study.progress import Progress
 from mcstudy.study.tuning.tasks import Work, release, run_work
 
-_ATTEMPTS = 2
+_FRUITLESS_ROUNDS = 5
+_PATIENCE_S = 0.5
+_FETCH_S = 60
 
 
 @contextmanager
@@ -36,7 +39,10 @@ def dispatcher(client: Client, cargo: bytes, progress: Progress) -> Iterator["Di
 
 
 class Dispatcher:
-    """Gives each thread one task at a time, so that Dask has none to move to another worker."""
+    """Ties each task to one worker, and gives it to another only once that one has gone.
+
+    Dask's loose ties will not do: if a task's worker dies as the last, no later one is given it.
+    """
 
     def __init__(self, client: Client, job: str, guard: Callable[[], None]) -> None:
         self.in_flight: dict[Future, list[range]] = {}
@@ -49,39 +55,51 @@ class Dispatcher:
     def compute(self, work: Work, chunks: Sequence[range]) -> list[Any]:
         """Return the result of each chunk, in order."""
         found: dict[range, Any] = {}
-        for _ in range(_ATTEMPTS):
-            self._submit(work, [chunk for chunk in chunks if chunk not in found])
+        fruitless = 0
+        while waiting := [chunk for chunk in chunks if chunk not in found]:
+            if fruitless == _FRUITLESS_ROUNDS:
+                points = "; ".join(map(describe, work.points))
+                raise RunError(
+                    f"Workers died again and again on these trials: {points}. The model may crash,"
+                    " run out of memory, or outlast the wall time. Finished trials are kept."
+                )
+            self._submit(work, waiting)
             for future, share in self.in_flight.items():
-                try:
-                    found.update(zip(share, future.result(), strict=True))
-                except KilledWorker:
-                    continue
-                except CancelledError:
-                    raise RunError("The scheduler was lost, or has cancelled the run.") from None
+                found |= self._collect(future, share)
             self.in_flight = {}
-            if len(found) == len(chunks):
-                return [found[chunk] for chunk in chunks]
-        points = "; ".join(map(describe, work.points))
-        raise RunError(
-            f"Workers died again and again on these trials: {points}. The model may crash, run "
-            "out of memory, or outlast the wall time. Finished trials are kept."
-        )
+            fruitless = 0 if any(chunk in found for chunk in waiting) else fruitless + 1
+        return [found[chunk] for chunk in chunks]
 
     def _submit(self, work: Work, chunks: list[range]) -> None:
-        if self._client.status != "running":
-            raise RunError("The connection to the scheduler was lost.")
-        threads = self._client.nthreads() or {"": 1}  # Between batch jobs there may be no worker.
+        while not (threads := self._threads()):  # Between batch jobs there may be no worker.
+            time.sleep(_PATIENCE_S)
         for worker, share in assign(chunks, threads, self._homes).items():
             self._homes |= dict.fromkeys(share, worker)
             for thread in range(min(threads[worker], len(share))):
                 own = share[thread :: threads[worker]]
-                future = self._client.submit(
-                    partial(run_work, self._job, self._guard, work, own),
-                    key=(self._job, next(self._numbers)),
-                    workers=[worker] if worker else None,
-                    allow_other_workers=bool(worker),
-                )
-                self.in_flight[future] = own
+                task = partial(run_work, self._job, self._guard, work, own)
+                key = (self._job, next(self._numbers))
+                self.in_flight[self._client.submit(task, key=key, workers=[worker])] = own
+
+    def _collect(self, future: Future, share: list[range]) -> dict[range, Any]:
+        """Wait for a task, and return its results by chunk: none, if its worker has gone."""
+        while True:
+            timeout = _FETCH_S if future.done() else _PATIENCE_S
+            try:
+                return dict(zip(share, future.result(timeout), strict=True))
+            except TimeoutError:
+                if self._homes[share[0]] not in self._threads():
+                    future.cancel()
+                    return {}
+            except KilledWorker:
+                return {}
+            except CancelledError:
+                raise RunError("The scheduler was lost, or has cancelled the run.") from None
+
+    def _threads(self) -> dict[str, int]:
+        if self._client.status != "running":
+            raise RunError("The connection to the scheduler was lost.")
+        return dict(self._client.nthreads())
 
 
 def assign(

@@ -2,6 +2,7 @@
 
 import os
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
@@ -26,6 +27,7 @@ class Aim(Section):
         "fine", "What happens where x is above the limit"
     )
     limit: float = parameter(3.0, "The limit")
+    trap: str = parameter("", "A file that kills the one worker that removes it")
     pause_s: float = parameter(0.0, "Time that a batch takes")
 
 
@@ -52,6 +54,10 @@ def score(shot, aim):
         raise ArithmeticError("the sight broke")
     if trouble == "die":
         os._exit(1)
+    if aim.trap and aim.x > aim.limit:
+        with suppress(FileNotFoundError):
+            os.unlink(aim.trap)
+            os._exit(1)
     hard = abs(shot) > 0.5
     return {
         "miss": np.where(hard & (trouble == "nan"), np.nan, miss),

@@ -154,6 +154,17 @@ def test_killed_again_and_again_it_ends_as_an_unbroken_run(tune, bowl_file, tmp_
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_dead_workers_members_are_redone(tune, bowl, tmp_path, workers):
+    trap = tmp_path / "trap"
+    trap.touch()
+    study = bowl(parameters={"trap": str(trap), "limit": 0}, trials=32)
+    best = mcstudy.tune(study, tmp_path / "out", workers=workers, progress=False)
+    assert not trap.exists()
+    assert best == tune(study)[0]
+
+
+@pytest.mark.slow
 def test_a_trial_that_kills_its_workers_is_named(bowl, tmp_path):
     study = bowl({"x": [4.0]}, {"beyond": "die"}, members=4, trials=1)
     with pytest.raises(mcstudy.RunError, match=r"Workers died .* x = 4.0"):
