@@ -1,5 +1,6 @@
 """The ``mcstudy`` command: its subcommands, and how each ending becomes an exit status."""
 
+import atexit
 import gc
 import os
 import signal
@@ -46,6 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)  # The last collection would take a quarter of a second.
     app(args=arguments, prog_name="mcstudy")
 
 

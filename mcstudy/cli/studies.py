@@ -155,4 +155,4 @@ def _print_forecast(study: "Study", out: str, where: dict[str, Any]) -> None:
     print(f"Estimated time      {duration_text(work.cpu_seconds)} of CPU", end="")
     print(f", or {duration_text(work.wall_seconds)} on {threads:,} worker thread(s)")
     print(f"Estimated size      up to {size_text(work.bytes)}, in {work.files:,} files")
-    print(f"Memory per thread   about {size_text(store.layout.process_bytes())}")
+    print(f"Memory per thread   about {size_text(store.layout.process_bytes())}, plus libraries")

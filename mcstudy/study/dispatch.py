@@ -93,8 +93,6 @@ class Dispatcher:
                     self._advise()
         if self._abandoned:
             raise self._deadly()
-        if not self._store.has_results:
-            raise self._hopeless()
 
     def _submit(self, waiting: deque[int]) -> None:
         if time.monotonic() >= self._recount_at:
@@ -144,7 +142,7 @@ class Dispatcher:
             self._chunk_seconds.append(done.seconds)
         self._killings.pop(done.chunk, None)
         store.enter(done.chunk, done.receipt)
-        if not store.has_results and sum(store.failed.values()) >= _HOPELESS_MEMBERS:
+        if not store.has_results and _HOPELESS_MEMBERS <= store.finished < store.members:
             raise self._hopeless()
 
     def _retry(self, chunks: list[int]) -> None:
@@ -170,7 +168,7 @@ class Dispatcher:
             )
 
     def _hopeless(self) -> RunError:
-        failed, failure = sum(self._store.failed.values()), self._store.failure
+        failed, failure = self._store.finished, self._store.failure
         assert failure is not None
         return RunError(
             f"Stopped, since all {failed} members so far have failed. {failure} "

@@ -57,7 +57,7 @@ def check_limits(info: FieldInfo, value: Any) -> None:
     if isinstance(value, int | float):
         for name, bound in declared(info).items():
             if name in LIMITS and not getattr(operator, name)(value, bound):
-                raise ValueError(f"must be {LIMITS[name]} {bound:g}")
+                raise ValueError(f"must be {LIMITS[name]} {bound:,.15g}")
 
 
 @dataclass(frozen=True)

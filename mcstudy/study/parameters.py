@@ -44,7 +44,7 @@ class Parameter:
     def allowed(self) -> str:
         """Say in words which values it takes."""
         extra = declared(self.info)
-        limits = " and ".join(f"{LIMITS[key]} {extra[key]:g}" for key in LIMITS if key in extra)
+        limits = " and ".join(f"{LIMITS[key]} {extra[key]:,.15g}" for key in LIMITS if key in extra)
         *others, last = _describe(self.info.annotation, limits)
         return f"{', '.join(others)} or {last}" if others else last
 

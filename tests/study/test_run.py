@@ -226,6 +226,12 @@ def test_a_model_that_always_fails_stops_early(run, tmp_path):
     assert 0 < mcstudy.status(tmp_path / "s").failed < 300
 
 
+def test_a_small_ensemble_that_wholly_fails_is_counted_and_has_no_figures(run):
+    found = mcstudy.summarize(run(toys.study(20, trouble="declared", every=1)))
+    assert (found.members, found.failed) == (0, 20)
+    assert found.level.isnull() and found.locking.isnull()
+
+
 def test_until_grows_a_store_just_far_enough(run):
     study = toys.study(2, sweep={"gain": [1, 2]})
     data = run(study, until={"level": 0.2})
