@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcstudy.footage.finder import Finder
+from mcstudy.footage.first_steps import typical_spacing
 from mcstudy.footage.noise import Contrast, Noise, thinned
 from mcstudy.footage.settings import Locate, rounded
 from mcstudy.kernels.spots import EDGE, ELONGATION, SIGNAL, SIZE, SPIKE, X, Y
@@ -16,6 +17,9 @@ LONE_PIXEL = 0.8  # A spot that owes more of its height than this to one pixel i
 
 _BACKGROUND_PER_SMOOTH = 4.0
 _SMOOTH_PER_WIDTH = 0.85  # A little under the matched filter, which keeps neighbours apart.
+_SIZE_PER_SIGMA = 0.62  # The radius of gyration of the upper half of a band-passed Gaussian.
+_FAINT_SIGMAS = 30
+_SATURATED_SMOOTH_PX = 1.5  # The sharp rim of a clipped spot locks it to the pixels under less.
 _WIDEST_SMOOTH_PX = 24.0
 _STREAK = 0.35  # The elongation of a spot that is about 1.5 times as long as it is wide.
 _ROUND_LEVEL, _STREAK_LEVEL = 0.5, 0.2
@@ -26,6 +30,7 @@ class Survey(NamedTuple):
 
     smooth: float
     background: float
+    noise: float
     threshold: float
     spots: np.ndarray
     frames: np.ndarray  # Of the spots.
@@ -52,6 +57,13 @@ def looks_dark(frames: np.ndarray) -> bool:
 def calibrate(frames: np.ndarray, noise: Noise, asked: Locate) -> tuple[dict[str, Any], Survey]:
     """Return a value for each setting that matters, and what they were chosen from."""
     survey = _best_survey(frames, noise, asked)
+    is_open = asked.smooth_sigma_px == asked.background_sigma_px == "auto"
+    if (
+        is_open
+        and survey.smooth < _SATURATED_SMOOTH_PX
+        and _is_saturated_and_sparse(frames, survey)
+    ):
+        survey = _survey(frames, noise, _SATURATED_SMOOTH_PX, "auto")
     spots = survey.spots
     streaks = len(spots) > 0 and np.median(spots[:, ELONGATION]) > _STREAK
     centroid: str = asked.centroid
@@ -122,7 +134,15 @@ def _survey(frames: np.ndarray, noise: Noise, smooth: float, background: float |
     threshold = contrast.threshold(spots[usable, SIGNAL])
     above = spots[:, SIGNAL] > threshold
     kept = usable & above
-    return Survey(smooth, wide, threshold, spots[kept], places[kept], int((lone & above).sum()))
+    return Survey(
+        smooth,
+        wide,
+        noise.white * finder.noise_gain,
+        threshold,
+        spots[kept],
+        places[kept],
+        int((lone & above).sum()),
+    )
 
 
 def _band_passed(frames: np.ndarray, finder: Finder) -> np.ndarray:
@@ -133,6 +153,19 @@ def _band_passed(frames: np.ndarray, finder: Finder) -> np.ndarray:
 
 
 def _spot_width(frames: np.ndarray, survey: Survey) -> float:
+    """Return the spots' sigma.
+
+    Neighbours hold the first measure down. That suits bright spots, whose error comes from their
+    neighbours; faint ones need the smoothing that their outline asks for.
+    """
+    width, spots = _width_by_dimming(frames, survey), survey.spots
+    if np.median(spots[:, SIGNAL]) > _FAINT_SIGMAS * survey.noise:
+        return width
+    across = np.median(spots[:, SIZE] * np.sqrt(1 - spots[:, ELONGATION]))
+    return max(width, math.sqrt(max((across / _SIZE_PER_SIGMA) ** 2 - survey.smooth**2, 0)))
+
+
+def _width_by_dimming(frames: np.ndarray, survey: Survey) -> float:
     """Return the sigma of the Gaussian that a band twice as wide would dim as it does the spots."""
     wider = Finder(frames.shape[1:], 2 * survey.smooth, 2 * survey.background)
     ratios = []
@@ -148,6 +181,21 @@ def _spot_width(frames: np.ndarray, survey: Survey) -> float:
     return math.sqrt(np.interp(np.median(np.concatenate(ratios)), wide / narrow, squares))
 
 
+def _is_saturated_and_sparse(frames: np.ndarray, survey: Survey) -> bool:
+    if len(survey.spots) < 2 or np.median(_tops(frames, survey)) < frames.max():
+        return False
+    spots = survey.spots[survey.frames == survey.frames[0]]
+    return typical_spacing(spots[:, X] + 1j * spots[:, Y], math.inf) > 10 * _SATURATED_SMOOTH_PX
+
+
+def _tops(frames: np.ndarray, survey: Survey) -> np.ndarray:
+    """Return each spot's central pixel."""
+    spots = survey.spots
+    return np.concatenate(
+        [_values_at(frame, spots[survey.frames == k]) for k, frame in enumerate(frames)]
+    )
+
+
 def _values_at(image: np.ndarray, spots: np.ndarray) -> np.ndarray:
     return image[spots[:, Y].round().astype(int), spots[:, X].round().astype(int)]
 
@@ -155,7 +203,6 @@ def _values_at(image: np.ndarray, spots: np.ndarray) -> np.ndarray:
 def _raw_threshold(frames: np.ndarray, noise: Noise, survey: Survey) -> float:
     """A quarter of the way up the usual spot, and clear of the noise."""
     background = float(np.median(thinned(frames)))
-    tops = [_values_at(frame, survey.spots[survey.frames == k]) for k, frame in enumerate(frames)]
-    height = float(np.median(np.concatenate(tops))) - background if len(survey.spots) else 0.0
+    height = float(np.median(_tops(frames, survey))) - background if len(survey.spots) else 0.0
     rise = rounded(max(height / 4, 6 * noise.white))
     return round(background + rise, 2 - math.floor(math.log10(rise)))

@@ -19,7 +19,7 @@ _HEADER_LINES = 100
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 _PIXELS = re.compile(r"[\s_]*[(\[]?(px|pix|pixels?)[)\]]?$")
-_SKIPPED = re.compile(r"""[\s,;|"']*($|#(?!N/A))""")
+_SKIPPED = re.compile(r"""[\s,;|"']*$|[\s"]*#(?!N/A|[A-Z/0]+[!?])""")  # Not a spreadsheet's #REF!
 
 
 def plain_name(name: object) -> str:

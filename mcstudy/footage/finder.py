@@ -4,10 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
+from mcstudy.dust.layout import frozen
 from mcstudy.footage.noise import band_pass_gains, edge_noise
 from mcstudy.kernels.bandpass import make_band_pass
 from mcstudy.kernels.centroid import Blobs, make_blobs, make_marks
-from mcstudy.kernels.spots import COLUMNS, SpotRules, Terrain, filter_image, find_spots
+from mcstudy.kernels.spots import COLUMNS, SpotRules, Terrain, filter_image, find_spots, rate_spikes
 from mcstudy.kernels.whole_blobs import describe_blobs
 
 _LARGEST_SPOT_SIGMAS = 1000  # In squares of the smoothing's sigma. More is a ridge of background.
@@ -24,13 +25,13 @@ class Finder:
         self.noise_gain, self._spike_gain = band_pass_gains(smooth_sigma, background_sigma)
         self._spots = np.empty((height * width // 2 + 2, COLUMNS))
         self._edges = edge_noise(height, smooth_sigma), edge_noise(width, smooth_sigma)
-        self._seen = np.zeros(shape, np.uint8)
+        self._seen = np.zeros(shape, bool)
         largest = _LARGEST_SPOT_SIGMAS * max(smooth_sigma, background_sigma / 4, 1) ** 2
-        self._queue = np.empty((int(min(largest, height * width)) + 5, 2), np.uint32)
+        self._queue = np.empty(int(min(largest, height * width)) + 5, np.uint64)
 
     def band_pass(self, image: np.ndarray) -> np.ndarray:
         """Return the band-passed image, with padded rows. The next call overwrites it."""
-        filter_image(image, self._band)
+        filter_image(frozen(image), self._band)
         return self._band.filtered
 
     def spots(
@@ -45,9 +46,11 @@ class Finder:
         min_area: int = 1,
     ) -> np.ndarray:
         """Find spots, each above a share of its own peak."""
-        rules = SpotRules(float(threshold), float(level), fit_size, min_area, self._spike_gain)
+        rules = SpotRules(float(threshold), float(level), fit_size, min_area)
         terrain = Terrain(tiles, *self._edges, self._seen, self._queue)
-        return self._spots[: find_spots(image, filtered, rules, terrain, self._spots)].copy()
+        spots = self._spots[: find_spots(filtered, rules, terrain, self._spots)].copy()
+        rate_spikes(frozen(image), self._width, self._spike_gain, spots)
+        return spots
 
     def blobs(self, image: np.ndarray, method: int, threshold: float, min_area: int) -> np.ndarray:
         """Find whole blobs above one threshold, exactly as a study does."""

@@ -24,7 +24,7 @@ _FITTED_FRAMES = 60  # At least, where forces bar leaving particles out.
 _LEAST_SIGMA_PX = 1e-4
 _PILOT_SIGMA_PX = 0.1  # Both noises of a filter that keeps close to the measurements.
 _JUMP_MEDIANS, _JUMP_PX = 60, 1.0  # The least square of a jump, in medians; and its least length.
-_LOG_RATIOS = (-8.0, 4.0)  # Of sigma_q over sigma_r.
+_LOG_RATIOS = (-8.0, 4.0)  # Of sigma_q to sigma_r, or of the one open noise to the innovations.
 
 
 class Fit(NamedTuple):
@@ -138,13 +138,13 @@ def _likeliest(tuning: Tuning, rows: Rows, open_q: bool, open_r: bool) -> tuple[
 
     def cost(log_ratio: float) -> float:
         ratio = math.exp(log_ratio)
-        sigma_r = (
-            size / math.hypot(1, ratio) if open_q else max(tuning.sigma_q, size * 1e-3) / ratio
-        )
-        sigma_r = sigma_r if open_r else tuning.sigma_r
-        trial = replace(
-            tuning, sigma_q=sigma_r * ratio if open_q else tuning.sigma_q, sigma_r=sigma_r
-        )
+        if open_q and open_r:
+            sigma_r = size / math.hypot(1, ratio)
+            trial = replace(tuning, sigma_q=sigma_r * ratio, sigma_r=sigma_r)
+        elif open_q:
+            trial = replace(tuning, sigma_q=size * ratio)
+        else:
+            trial = replace(tuning, sigma_r=size * ratio)
         nis, spread = run_filter(trial, rows)[NIS : LOG_DETERMINANT + 1, counted].mean(axis=1)
         # Scaling both noises leaves the innovations as they are, so the best scale is known.
         scale = max(nis / 2, (_LEAST_SIGMA_PX / size) ** 2) if open_q and open_r else 1.0

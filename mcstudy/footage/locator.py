@@ -14,7 +14,8 @@ from mcstudy.kernels.bandpass import aligned_image
 from mcstudy.kernels.spots import SPIKE, X, Y
 
 _METHODS = (*RAW_CENTROIDS, "moment-filtered", "quadratic")  # In the kernels' order.
-_SURVEYED_PIXELS = 2**19
+_SURVEYED_PIXELS = 2**18
+_MOST_TRIES = 8
 _FITTED_SIZE_SIGMAS = 1.6  # A spot much wider than the smoothing has too flat a top for a fit.
 
 
@@ -27,6 +28,7 @@ class Locator:
         self._asked, self._say = asked, say
         self._shape = sample[0].shape
         self._image = aligned_image(*self._shape)
+        self._tries = 0
         self._calibrate(sample)
 
     def locate(self, frame: np.ndarray) -> np.ndarray:
@@ -68,7 +70,8 @@ class Locator:
         chosen, survey = calibrate(frames, self._noise, asked)
         self.chosen: dict[str, Any] = {"invert": bool(invert)} | chosen
         self._finder = Finder(self._shape, survey.smooth, survey.background)
-        self._provisional = not len(survey.spots)
+        self._tries += 1
+        self._provisional = not len(survey.spots) and self._tries < _MOST_TRIES
         # Where spots are hardly wider than a pixel, a lone pixel may well be one of them.
         tiny = len(survey.spots) > survey.lone / 2 and np.median(survey.spots[:, SPIKE]) > 0.5
         self._spike_limit = LONE_PIXEL if asked.repair and not tiny else np.inf
@@ -89,7 +92,11 @@ class Locator:
 
     def _find(self, frame: np.ndarray) -> np.ndarray:
         chosen, finder, image = self.chosen, self._finder, self._image
-        self._convert(frame, image[:, : self._shape[1]])
+        plain = self._sign > 0 and not (self._origin or self._defects.describe())
+        if plain and frame.dtype in (np.uint8, np.uint16) and "threshold" not in chosen:
+            image = frame  # The band-pass reads these itself.
+        else:
+            self._convert(frame, image[:, : self._shape[1]])
         method, min_area = _METHODS.index(chosen["centroid"]), self._asked.min_area_px
         if "threshold" in chosen:
             return finder.blobs(image, method, chosen["threshold"], min_area)
@@ -118,7 +125,7 @@ def _offset(frame: np.ndarray) -> float:
     """Return the background's level, if it is large enough to cost precision."""
     values = thinned(frame)
     values = values[np.isfinite(values)]
-    if frame.dtype.itemsize == 1 or not len(values):
+    if frame.dtype.itemsize <= 2 or not len(values):
         return 0.0
     level = float(np.median(values))
     return level if abs(level) > 10 * np.ptp(values) else 0.0

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from mcstudy.kernels.bandpass import gaussian_taps
 from mcstudy.kernels.spots import TILE
 
-_MOST_VALUES = 2**15
+_MOST_VALUES = 2**14
 _SIGMAS = np.array([4.5, 5.0, 5.5, 6.0, 7.0])
 _FALSE_SHARE = 0.01
 _FAINTEST = 0.02  # Of the bright spots' height. Below it lie their ripples and ghosts.
@@ -120,7 +120,8 @@ class Contrast:
         curved = _curvature_noise(filtered, max(smooth_sigma, 1.0))
         self._background = max(min(_core_sigma(values), 2 * curved), white)
         # Particles that fill the image make it lopsided, or cut off its tails. Noise does neither.
-        self._crowded = high - middle > 1.5 * (middle - low) or top - middle < 1.4 * (upper - lower)
+        lopsided = high - middle > (1.5 if noise.shared else 1.15) * (middle - low)
+        self._crowded = lopsided or top - middle < 1.4 * (upper - lower)
         self._crowded_share = 0.35 if noise.shared else 0.05
         self._spots_of_noise = 0.032 * filtered.size / max(smooth_sigma, 0.7) ** 2
         self.floor = _SIGMAS[0] * white
@@ -136,7 +137,7 @@ class Contrast:
         if self._crowded:
             threshold = min(
                 threshold,
-                max(self._above(heights, 1.2 * self._white), self._crowded_share * bright),
+                max(self._above(heights, 1.1 * self._white), self._crowded_share * bright),
             )
         return float(max(threshold, _FAINTEST * bright))
 

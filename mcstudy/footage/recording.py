@@ -21,7 +21,7 @@ from mcstudy.footage.files import frame_numbers, list_frames
 from mcstudy.study.errors import InputError
 
 _SAMPLE_FRAMES = 8
-_SAMPLE_PIXELS = 2**25
+_SAMPLE_PIXELS = 2**20  # Three frames, at least.
 _LUMINANCE = np.array([0.2125, 0.7154, 0.0721], np.float32)
 
 Raw = tuple[int, str, Any]  # A frame's number, its name in messages, and its pixels.
@@ -55,7 +55,7 @@ class Greys:
                 f"{name} is {frame.shape[1]} × {frame.shape[0]} pixels, but {first} is "
                 f"{shape[1]} × {shape[0]}. All frames must have one size."
             )
-        if frame.dtype.name != dtype.name and "u" in (frame.dtype.kind, dtype.kind):
+        if frame.dtype.char != dtype.char and "u" in (frame.dtype.kind, dtype.kind):
             raise InputError(
                 f"{name} holds {frame.dtype}, but {first} holds {dtype}. "
                 "All frames must have one bit depth."
@@ -135,10 +135,9 @@ def _joined(files: list[Path]) -> Iterator[Raw]:
 
 def _indexed(name: str, length: int, read: Callable[[int], Raw]) -> Recording:
     grey = Greys()
-    spread = np.unique(np.linspace(0, length - 1, min(length, _SAMPLE_FRAMES)).round()).astype(int)
-    known = dict(
-        zip(spread.tolist(), _take_sample(name, map(read, spread.tolist()), grey), strict=False)
-    )
+    # Any first few of these lie far apart.
+    spread = list(dict.fromkeys(length * k // 8 for k in (0, 4, 6, 2, 7, 3, 5, 1) if length))
+    known = dict(zip(spread, _take_sample(name, map(read, spread), grey), strict=False))
     frames = (known.get(index) or _greyed(read(index), grey) for index in range(length))
     return Recording(name, length, [frame for _, frame in known.values()], frames)
 
@@ -159,7 +158,7 @@ def _take_sample(name: str, raws: Iterator[Raw], grey: Greys) -> list[tuple[int,
     sample = []
     for raw in raws:
         sample.append(_greyed(raw, grey))
-        if len(sample) == _SAMPLE_FRAMES or len(sample) * sample[0][1].size >= _SAMPLE_PIXELS:
+        if len(sample) >= np.clip(_SAMPLE_PIXELS // sample[0][1].size, 3, _SAMPLE_FRAMES):
             break
     if not sample:
         raise InputError(f"There are no frames in {name}.")

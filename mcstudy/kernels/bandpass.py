@@ -17,7 +17,7 @@ from mcstudy.kernels.jit import step
 from mcstudy.kernels.strips import WORD, weigh_strips
 
 _REACH_SIGMAS = 3.5
-_ROWS_PER_SIGMA = 0.8
+_ROWS_PER_SIGMA = 0.85
 
 
 class Blur(NamedTuple):
@@ -37,7 +37,7 @@ class Blur(NamedTuple):
 class BandPass(NamedTuple):
     smooth: Blur
     background: Blur
-    level: np.ndarray  # The background of one row.
+    blurred: np.ndarray  # One row of each.
     filtered: np.ndarray  # The result, with padded rows.
 
 
@@ -92,20 +92,20 @@ def make_band_pass(
     return BandPass(
         smooth=make_blur(height, width, smooth_sigma),
         background=make_blur(height, width, background_sigma),
-        level=aligned_image(1, width),
+        blurred=aligned_image(2, width),
         filtered=aligned_image(height, width),
     )
 
 
 @step
 def band_pass(image: np.ndarray, band: BandPass) -> None:
-    """Fill ``band.filtered``."""
-    filtered, level = band.filtered, band.level
+    """Fill ``band.filtered`` from an image of float32, uint16 or uint8."""
+    filtered, smooth, background = band.filtered, band.blurred[0], band.blurred[1]
     for row in range(filtered.shape[0]):
-        _blur_row(image, band.smooth, row, filtered[row])
-        _blur_row(image, band.background, row, level[0])
+        _blur_row(image, band.smooth, row, smooth)
+        _blur_row(image, band.background, row, background)
         for column in range(filtered.shape[1]):
-            filtered[u(row), u(column)] -= level[0, u(column)]
+            filtered[u(row), u(column)] = smooth[u(column)] - background[u(column)]
 
 
 @step

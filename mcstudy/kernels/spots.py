@@ -14,13 +14,15 @@ from numpy import uint64 as u
 
 from mcstudy.kernels.bandpass import BandPass, band_pass
 from mcstudy.kernels.filtered import fit_peak
-from mcstudy.kernels.jit import formula, kernel, step
-from mcstudy.kernels.strips import WORD, bits_above, bits_greater, lowest_one
+from mcstudy.kernels.jit import formula, kernel
+from mcstudy.kernels.strips import WORD, bits_above, bits_greater, lowest_one, prefetch_strip
 
 # The columns of a table of spots.
-X, Y, MASS, SIZE, SIGNAL, EDGE, ELONGATION, SPIKE = range(8)
-COLUMNS = SPIKE + 1
+X, Y, MASS, SIZE, SIGNAL, EDGE, ELONGATION, TOP_ROW, TOP_COLUMN, SPIKE, COLUMNS = range(11)
 TILE = 32  # Pixels a side of one entry of `Terrain.noise`.
+_ROWS_AHEAD = 6  # A flood runs ahead of the scan, and would wait for memory at each new row.
+
+Pixel = tuple[np.uint64, np.uint64]
 
 
 class SpotRules(NamedTuple):
@@ -28,7 +30,6 @@ class SpotRules(NamedTuple):
     level: float  # As a share of the summit's height.
     fit_size: float  # A smaller spot is placed by `fit_peak`, and not by its moment.
     min_area: int
-    spike_gain: float  # What the band-pass leaves of a lone pixel.
 
 
 class Terrain(NamedTuple):
@@ -37,8 +38,8 @@ class Terrain(NamedTuple):
     noise: np.ndarray  # By tile.
     row_noise: np.ndarray  # Mirroring makes the edges noisier.
     column_noise: np.ndarray
-    seen: np.ndarray  # uint8, by pixel: all zero between floods.
-    queue: np.ndarray  # (row, column). Its length limits a spot's area.
+    seen: np.ndarray  # By pixel: all false between floods.
+    queue: np.ndarray  # Packed pixels. Its length limits a spot's area.
 
 
 @kernel
@@ -47,13 +48,13 @@ def filter_image(image: np.ndarray, band: BandPass) -> None:
 
 
 @kernel
-def find_spots(
-    image: np.ndarray, filtered: np.ndarray, rules: SpotRules, terrain: Terrain, spots: np.ndarray
-) -> int:
+def find_spots(filtered: np.ndarray, rules: SpotRules, terrain: Terrain, spots: np.ndarray) -> int:
     """Fill a row of ``spots`` for each spot, and return the count. The threshold is positive."""
     height, width, count = len(filtered), len(terrain.column_noise), 0
     for row in range(height):
         for first in range(0, width, WORD):
+            prefetch_strip(filtered, (row + _ROWS_AHEAD) * filtered.shape[1] + first)
+            prefetch_strip(terrain.seen, (row + _ROWS_AHEAD) * width + first)
             summits = _summits(filtered, width, row, first, rules.threshold)
             while summits:
                 column = first + lowest_one(summits)
@@ -61,7 +62,7 @@ def find_spots(
                 noise = terrain.noise[u(row // TILE), u(column // TILE)]
                 noise *= terrain.row_noise[u(row)] * terrain.column_noise[u(column)]
                 if filtered[u(row), u(column)] > rules.threshold * noise:
-                    count += _measure(image, filtered, rules, terrain, row, column, spots[count])
+                    count += _measure(filtered, rules, terrain, row, column, spots[count])
     return count
 
 
@@ -91,48 +92,55 @@ def _summits(image: np.ndarray, width: int, row: int, first: int, threshold: flo
 def _flood(image: np.ndarray, terrain: Terrain, row: int, column: int, level: float) -> int:
     """Queue the pixels that hang together above a level, and count them; or 0 for a shoulder."""
     queue, seen, top = terrain.queue, terrain.seen, image[u(row), u(column)]
-    last_row, last_column = len(image) - 1, len(terrain.column_noise) - 1
-    queue[0, 0], queue[0, 1], seen[u(row), u(column)] = row, column, 1
-    done, count, highest = 0, 1, True
-    while highest and done < count:
-        r, c = np.int64(queue[u(done), 0]), np.int64(queue[u(done), 1])
-        value = image[u(r), u(c)]
-        if value >= top and done:
-            highest = value == top and (r > row or (r == row and c > column))
-        if count + 5 > len(queue):
-            highest = False
-            break
-        done += 1
-        up, down, left, right = (
-            max(r - 1, 0),
-            min(r + 1, last_row),
-            max(c - 1, 0),
-            min(c + 1, last_column),
+    last_row, last_column, one = u(len(image) - 1), u(len(terrain.column_noise) - 1), u(1)
+    summit = queue[0] = _packed(u(row), u(column))
+    seen[u(row), u(column)] = True
+    done, count, highest = u(0), one, True
+    while highest & (done < count):
+        r, c = _unpacked(queue[done])
+        highest = (image[r, c] < top) | ((image[r, c] == top) & (queue[done] >= summit))
+        done += one
+        around = (
+            (max(r, one) - one, c),
+            (r, max(c, one) - one),
+            (r, min(c + one, last_column)),
+            (min(r + one, last_row), c),
         )
-        count = _visit(image, terrain, up, c, level, count)
-        count = _visit(image, terrain, r, left, level, count)
-        count = _visit(image, terrain, r, right, level, count)
-        count = _visit(image, terrain, down, c, level, count)
+        # All four are read before any is written, so that no load waits for a store's address.
+        new = (
+            _is_new(image, seen, around[0], level),
+            _is_new(image, seen, around[1], level),
+            _is_new(image, seen, around[2], level),
+            _is_new(image, seen, around[3], level),
+        )
+        for side in range(4):
+            seen[around[side]] |= new[side]
+        for side in range(4):
+            queue[count] = _packed(around[side][0], around[side][1])
+            count += u(new[side])
+        highest &= count + u(4) < u(len(queue))
     for place in range(count):
-        seen[queue[u(place), 0], queue[u(place), 1]] = 0
-    return count if highest else 0
+        seen[_unpacked(queue[place])] = False
+    return np.int64(count) if highest else 0  # type: ignore[return-value]
 
 
 @formula
-def _visit(
-    image: np.ndarray, terrain: Terrain, row: int, column: int, level: float, count: int
-) -> int:
-    r, c = u(row), u(column)
-    inside = image[r, c] > level
-    terrain.queue[u(count), 0], terrain.queue[u(count), 1] = row, column
-    new = inside & (terrain.seen[r, c] == 0)
-    terrain.seen[r, c] = inside
-    return count + new
+def _is_new(image: np.ndarray, seen: np.ndarray, pixel: Pixel, level: float) -> bool:
+    return (image[pixel] > level) & ~seen[pixel]
+
+
+@formula
+def _packed(row: np.uint64, column: np.uint64) -> np.uint64:
+    return row << u(32) | column
+
+
+@formula
+def _unpacked(packed: np.uint64) -> Pixel:
+    return packed >> u(32), packed & u(0xFFFFFFFF)
 
 
 @formula
 def _measure(
-    image: np.ndarray,
     filtered: np.ndarray,
     rules: SpotRules,
     terrain: Terrain,
@@ -149,8 +157,9 @@ def _measure(
     mass = sx = sy = sxx = sxy = syy = 0.0
     margin = width
     for place in range(area):
-        r, c = np.int64(queue[u(place), 0]), np.int64(queue[u(place), 1])
-        weight, dx, dy = filtered[u(r), u(c)] - level, c - column, r - row
+        pixel = _unpacked(queue[u(place)])
+        r, c = np.int64(pixel[0]), np.int64(pixel[1])
+        weight, dx, dy = filtered[pixel] - level, c - column, r - row
         mass, sx, sy = mass + weight, sx + weight * dx, sy + weight * dy
         sxx, sxy, syy = sxx + weight * dx * dx, sxy + weight * dx * dy, syy + weight * dy * dy
         margin = min(margin, min(min(r, len(filtered) - 1 - r), min(c, width - 1 - c)))
@@ -162,7 +171,7 @@ def _measure(
     spot[ELONGATION] = math.sqrt((xx - yy) ** 2 + 4 * xy * xy) / (xx + yy)
     # The mirror image of a spot pulls at it from farther off than its own pixels reach.
     spot[EDGE] = margin < 0.5 + math.sqrt(min(xx, yy))
-    spot[SPIKE] = rules.spike_gain * _above_neighbours(image, width, row, column) / top
+    spot[TOP_ROW], spot[TOP_COLUMN] = row, column
     if spot[SIZE] < rules.fit_size:
         x, y = fit_peak(filtered, width, row, column)
         if (x - spot[X]) ** 2 + (y - spot[Y]) ** 2 < (spot[SIZE] / 3) ** 2:  # Else it is lopsided.
@@ -170,11 +179,15 @@ def _measure(
     return True
 
 
-@step
-def _above_neighbours(image: np.ndarray, width: int, row: int, column: int) -> float:
-    """Return how far a pixel stands above the mean of the four beside it."""
-    total, count = 0.0, 0
-    for r, c in (row - 1, column), (row + 1, column), (row, column - 1), (row, column + 1):
-        if 0 <= r < len(image) and 0 <= c < width:
-            total, count = total + image[u(r), u(c)], count + 1
-    return image[u(row), u(column)] - total / count
+@kernel
+def rate_spikes(image: np.ndarray, width: int, gain: float, spots: np.ndarray) -> None:
+    """Fill SPIKE: the share of a spot's height that one pixel gives, by topping those beside it.
+
+    ``gain`` is what the band-pass leaves of a lone pixel.
+    """
+    for spot in spots:
+        row, column, total, count = int(spot[TOP_ROW]), int(spot[TOP_COLUMN]), 0.0, 0
+        for r, c in (row - 1, column), (row + 1, column), (row, column - 1), (row, column + 1):
+            if 0 <= r < len(image) and 0 <= c < width:
+                total, count = total + image[u(r), u(c)], count + 1
+        spot[SPIKE] = gain * (image[u(row), u(column)] - total / count) / spot[SIGNAL]

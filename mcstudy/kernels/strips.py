@@ -51,7 +51,7 @@ def _load(
     strip = ir.VectorType(context.get_data_type(kind.dtype), lanes)
     address = _address(context, builder, kind, array, at, lanes)
     name = f"llvm.masked.load.v{lanes}{strip.element.intrinsic_name}.p0"
-    return _call(builder, name, strip, address, _INT32(4), mask, ir.Constant(strip, None)), mask
+    return _call(builder, name, strip, address, _INT32(1), mask, ir.Constant(strip, None)), mask
 
 
 def _is_flat(array: Any, dtype: Any) -> bool:
@@ -158,6 +158,10 @@ def weigh_strips(
                     tap = builder.load(_address(context, builder, taps, tap_list, loop.index))
                     place = builder.add(first, builder.mul(step, step_size))
                     values, _ = _load(context, builder, source, pixels, place, limit, WORD)
+                    if source.dtype != types.float32:  # Signed conversion is the quicker.
+                        values = builder.sitofp(
+                            builder.zext(values, ir.VectorType(_INT32, WORD)), strip
+                        )
                     terms = values, _splat(builder, tap, WORD), builder.load(total)
                     builder.store(_call(builder, f"llvm.fmuladd.v{WORD}f32", strip, *terms), total)
         address = _address(context, builder, out, target, target_at, WORD)
@@ -165,7 +169,8 @@ def weigh_strips(
         return context.get_dummy_value()
 
     whole = types.int64
-    fits = all(_is_flat(each, types.float32) for each in (source, taps, out))
+    fits = any(_is_flat(source, kind) for kind in (types.uint8, types.uint16, types.float32))
+    fits &= _is_flat(taps, types.float32) and _is_flat(out, types.float32)
     signature = types.none(source, whole, whole, steps, whole, taps, out, whole)
     return (signature, build) if fits and _is_flat(steps, whole) else None
 
@@ -180,3 +185,19 @@ def bits_greater(_: Any, pixels: Any, at: Any, other: Any, count: Any) -> Any:
 
     signature = types.uint64(pixels, types.int64, types.int64, types.int64)
     return (signature, build) if _is_flat(pixels, types.float32) else None
+
+
+@intrinsic
+def prefetch_strip(_: Any, array: Any, at: Any) -> Any:
+    """Start fetching `WORD` elements into the cache. They may lie beyond the array."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        first = builder.bitcast(_address(context, builder, array, *args), cgutils.voidptr_t)
+        for offset in range(
+            0, WORD * context.get_abi_sizeof(context.get_data_type(array.dtype)), 64
+        ):
+            line = builder.gep(first, [_INT64(offset)])
+            _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _INT32(0), _INT32(2), _INT32(1))
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64), build

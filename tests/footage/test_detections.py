@@ -57,6 +57,7 @@ def test_a_title_in_a_windows_code_page_does_no_harm(tmp_path):
         ("t,x,y\n0,1,2\n", "needs a header line with the columns frame, x and y"),
         ("frame,x,y,X\n0,1,2,3\n", 'two columns are named "x"'),
         ("frame,x,y\n0,1,2\n\n1,abc,2\n", 'line 4: x = "abc" is not a number'),
+        ("x,y,frame\n#REF!,2,0\n", 'line 2: x = "#REF!"'),
         ("frame,x,y\n0.5,1,2\n", "line 2: frame = 0.5 is not a whole number"),
         ("frame,x,y\n0,1,2\n,1,2\n", "line 3: frame = nan"),
         ("frame,x,y\n0,inf,2\n", "line 2: x = inf"),
