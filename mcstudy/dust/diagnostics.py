@@ -41,7 +41,7 @@ def rms_by_frame(results: xr.Dataset | Location) -> xr.Dataset:
     """
     samples = Samples(results)
     variables = {}
-    for name in ("measured", "estimate"):
+    for name, adjective in (("measured", "measured"), ("estimate", "estimated")):
         count, errors, squares = (
             _total(samples, f"{name}_{kind}_by_frame") for kind in ("count", "sse", "sse2")
         )
@@ -51,7 +51,7 @@ def rms_by_frame(results: xr.Dataset | Location) -> xr.Dataset:
         mean_error = np.sqrt(spread * members / (members - 1).where(members > 1)) / count
         rms = (errors / count) ** 0.5
         mcse = mean_error / (2 * rms.where(rms != 0, np.inf))
-        variables[f"{name}_rms"] = _described(rms, f"RMS error of the {name} position", "px")
+        variables[f"{name}_rms"] = _described(rms, f"RMS error of the {adjective} position", "px")
         variables[f"{name}_rms_mcse"] = _described(mcse, f"standard error of {name}_rms", "px")
     return xr.Dataset(variables)
 

@@ -3,7 +3,7 @@
 import io
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -29,6 +29,7 @@ MOST_VECTOR_POINTS = 2000
 
 _WIDTH_IN = 5.6
 _MOST_TICKS = 14
+_ROUND_STEPS = (1, 2, 5, 10)
 _LEGEND_CHARACTERS = 76
 
 
@@ -115,10 +116,13 @@ class _LogTicks(ticker.Locator):
     """Powers of ten, with round numbers between them as far as there is room."""
 
     def __call__(self) -> Any:
-        low, high = sorted(self.axis.get_view_interval())  # type: ignore[union-attr]
+        axis = cast(Axis, self.axis)
+        low, high = sorted(axis.get_view_interval())
         if high < 3 * low:
-            return [tick for tick in ticker.MaxNLocator(5).tick_values(low, high) if tick > 0]
-        between = (1, 2, 3, 5) if high < 20 * low else (1, 2, 5) if high < 300 * low else (1,)
+            ticks = ticker.MaxNLocator(6, steps=_ROUND_STEPS).tick_values(low, high)
+            return [tick for tick in ticks if tick > 0]
+        room = min(axis.get_tick_space(), 9) / np.log10(high / low)  # in ticks per decade
+        between = (1, 2, 5) if room > 3.5 else (1, 3) if room > 2.3 else (1,)
         return ticker.LogLocator(subs=between, numticks=8).tick_values(low, high)
 
 
@@ -143,7 +147,7 @@ def positions(axes: Axes, which: str, coordinate: xr.DataArray) -> np.ndarray:
         if coordinate.attrs.get("log", is_logarithmic(values)):
             log_axis(axes, which)
         elif values.dtype.kind != "f":
-            axis.set_major_locator(ticker.MaxNLocator(8, steps=[1, 2, 5, 10], integer=True))
+            axis.set_major_locator(ticker.MaxNLocator(8, steps=_ROUND_STEPS, integer=True))
         return values.astype(float)
     order = {value: place for place, value in enumerate(dict.fromkeys(values.tolist()))}
     shown = list(order)[:: -(-len(order) // _MOST_TICKS)]
@@ -206,8 +210,7 @@ def colour_bar(axes: Axes, drawn: Any, text: str, **options: Any) -> None:
     values = drawn.get_array()
     beyond = int(values.min() < drawn.norm.vmin) + 2 * int(values.max() > drawn.norm.vmax)
     extend = ("neither", "min", "max", "both")[beyond]
-    options = {"ax": axes, "extend": extend} | options
-    bar = axes.figure.colorbar(drawn, **options)
+    bar = axes.figure.colorbar(drawn, extend=options.pop("extend", extend), **options)
     bar.set_label(plain(text), size=9)
     bar.ax.tick_params(labelsize=8)
     bar.outline.set_visible(False)
@@ -215,7 +218,7 @@ def colour_bar(axes: Axes, drawn: Any, text: str, **options: Any) -> None:
     if isinstance(drawn.norm, LogNorm):
         plain_log_ticks(axis)
     else:
-        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=_ROUND_STEPS))
 
 
 def heat_map(axes: Axes, values: xr.DataArray, x: str, y: str) -> Any:

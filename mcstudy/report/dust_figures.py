@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -110,35 +111,38 @@ def subpixel_maps(results: Results) -> Figure:
     sweep = dust_sweep(results)
     points = featured(sweep)
     maps = [diagnostics.subpixel_maps(at(sweep.dataset, point)) for point in points]
-    cells = [(0, 0, "truth", 0)] + [
-        (row, column, kind, row)
-        for row in range(len(points))
-        for column, kind in ((1, "measured"), (2, "estimate"))
-    ]
-    if all(maps[k][kind].isnull().all() for *_, kind, k in cells):
+    panels = {}  # Points that share their truth, or their measurements, share that map.
+    for kind in ("truth", "measured", "estimate"):
+        dims = sweep.dataset[f"{kind}_subpixel"].dims
+        own = [{dim: value for dim, value in point.items() if dim in dims} for point in points]
+        for point, name, found in zip(own, names(own), maps, strict=True):
+            score = figure_text(at(sweep.summary, point), f"{kind}_locking")
+            panels[kind, name] = found[kind], score
+    if all(density.isnull().all() for density, _ in panels.values()):
         raise NotDrawn("The selection holds no whole chunk of members.")
-    figure = _figure(points, height=1.05 + 1.9 * len(points))
-    grid = figure.add_gridspec(len(points), 3)
-    for row, column, kind, k in cells:
-        axes = figure.add_subplot(grid[row, column])
-        density, locking = maps[k][kind].transpose("bin_y", "bin_x"), at(sweep.summary, points[k])
-        image = axes.imshow(
-            density.clip(min=1e-9),
-            "RdBu_r",
-            LogNorm(1 / _DENSITY_REACH, _DENSITY_REACH),
-            extent=(-0.5, 0.5, 0.5, -0.5),
-            interpolation="none",
-        )
-        score = figure_text(locking, f"{kind}_locking")
-        title = ", ".join(filter(None, [kind, names(points)[k] * (kind != "truth")]))
-        axes.set_title(f"{plain(title, 26)}\n{score}", size=8)
-        axes.set(xticks=[-0.5, 0, 0.5], yticks=[-0.5, 0, 0.5])
-        axes.tick_params(labelsize=7, length=2, labelleft=not column, labelbottom=not column)
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_major_formatter("{x:g}")
-    place = {"ax": figure.axes, "location": "bottom", "shrink": 0.6, "aspect": 30, "extend": "both"}
-    canvas.colour_bar(axes, image, "density; 1 is uniform", **place)
+    rows = -(-len(panels) // 3)
+    figure = _figure(points, height=1.05 + 1.9 * rows)
+    gap = 3 * rows - len(panels)  # It lies at the start of the last row.
+    for k, (title, (density, score)) in enumerate(panels.items()):
+        axes = figure.add_subplot(rows, 3, k + 1 + gap * (k // 3 == rows - 1))
+        image = _map(axes, density, labelled=k == 0)
+        axes.set_title(f"{plain(', '.join(filter(None, title)), 22)}\n{score}", size=8)
+    place = {"ax": figure.axes, "location": "bottom", "shrink": 0.6, "aspect": 30}
+    canvas.colour_bar(axes, image, "density; 1 is uniform", extend="both", **place)
     return figure
+
+
+def _map(axes: Axes, density: xr.DataArray, *, labelled: bool) -> Any:
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_ticks([-0.5, 0, 0.5], ["−0.5", "0", "0.5"] if labelled else [])
+    axes.tick_params(labelsize=7, length=2)
+    return axes.imshow(
+        density.transpose("bin_y", "bin_x").clip(min=1e-9),
+        "RdBu_r",
+        LogNorm(1 / _DENSITY_REACH, _DENSITY_REACH),
+        extent=(-0.5, 0.5, 0.5, -0.5),
+        interpolation="none",
+    )
 
 
 def consistency(results: Results) -> Figure:
@@ -191,7 +195,7 @@ def _key(**style: Any) -> Line2D:
     return Line2D([], [], color=FAINT, linewidth=1, markersize=4, **style)
 
 
-def _mark_burn_in(axes: Any, sweep: Sweep, points: Sequence[Point]) -> list[tuple[Any, str]]:
+def _mark_burn_in(axes: Axes, sweep: Sweep, points: Sequence[Point]) -> list[tuple[Any, str]]:
     starts = {sweep.parameters(point)["burn_in_frames"] for point in points} - {0}
     lines = [axes.axvline(start, color=FAINT, linewidth=0.7, linestyle="-.") for start in starts]
     return [(line, "scoring starts") for line in lines[:1]]

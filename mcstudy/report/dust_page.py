@@ -121,8 +121,8 @@ def _consistency(sweep: Sweep, points: list[Point]) -> Section:
         "If a filter's covariance matches its errors, the normalised estimation error squared "
         "(NEES) and the normalised innovation squared (NIS) each have a mean of 2. It passes if at "
         f"least {diagnostics.PASSING_SHARE:.0%} of the scored frames lie inside the two-sided "
-        f"{diagnostics.WINDOW:.0%} chi-squared window. One that fails only by swinging about 2 "
-        "over time is consistent on average."
+        f"{diagnostics.WINDOW:.0%} chi-squared window. If it fails although its mean over "
+        "the frames is inside, it is consistent on average."
     )
     if any(sweep.parameters(point)["targets"] != 1 for point in points):
         text += (

@@ -14,10 +14,11 @@ from mcstudy.report.dust_points import NOISES
 from mcstudy.report.sweep import Point, Results, Sweep, at
 from mcstudy.report.trials import Trials, is_tuning
 from mcstudy.study.plan import Plan
+from mcstudy.study.study import Study
 
-_GRID_MEMBERS = (64, 16, 4)
-_GRID_STEPS = {"sigma_q": np.arange(-7, 8), "sigma_r": np.arange(-6, 7)}
-_STEPS_PER_DECADE = 6
+_OUTPUTS = ("estimate_mse", "nll", "nees")
+_FACTORS = np.geomspace(0.1, 10, 13)
+_GRID_SIZES = ((64, 1), (16, 1), (16, 2))  # members, and the stride through the factors
 _QUICK_SECONDS = 1.5
 _CONTOUR: dict[str, Any] = {"colors": INK, "linewidths": 0.9, "linestyles": "--"}
 
@@ -90,24 +91,26 @@ def _from_sweep(results: Results) -> _Landscape:
 
 
 def _small_grid(sweep: Sweep, point: Point) -> tuple[xr.Dataset, int]:
-    """Centre a grid on the measurements' true error, at the study's ratio of the noises."""
+    """Compute the finest grid that is quick, or else the coarsest."""
+    study = dust_points.study_at(sweep.manifest, sweep.parameters(point))
+    error = float(at(sweep.summary["measured_rms"], point)) / 2**0.5
+    for members, stride in _GRID_SIZES:
+        grid = study.replace(sweep=_around(study, error, stride))
+        if dust_points.seconds(Plan(grid._grid, _OUTPUTS), members) <= _QUICK_SECONDS:
+            break
+    arrays = dust_points.recompute(grid, _OUTPUTS, range(members))
     dust_points.replay(sweep, point, dust_points.sample_member(sweep, [point]), [])
-    setting = sweep.parameters(point)
-    sigma_r = np.clip(float(at(sweep.summary["measured_rms"], point)) / 2**0.5, 1e-4, 1e2)
-    ratio = np.clip(setting["sigma_q"] / setting["sigma_r"], 1e-3, 10)
-    grid = {
-        name: centre * 10 ** (_GRID_STEPS[name] / _STEPS_PER_DECADE)
-        for name, centre in zip(NOISES, (ratio * sigma_r, sigma_r), strict=True)
-    }
-    study = dust_points.study_at(sweep.manifest, setting).replace(sweep=grid)
-    outputs = ["estimate_mse", "nll", "nees"]
-    plan = Plan(study._grid, outputs)
-    sizes = [size for size in _GRID_MEMBERS if size >= plan.multiple()]
-    members = next((n for n in sizes if dust_points.seconds(plan, n) <= _QUICK_SECONDS), sizes[-1])
-    arrays = dust_points.recompute(study, outputs, range(members))
-    shape = (*map(len, grid.values()), members)
+    shape = (*map(len, grid.sweep.values()), members)
     scores = xr.Dataset(
         {name: ((*NOISES, "member"), array.reshape(shape)) for name, array in arrays.items()},
-        {name: (name, values, {"units": "px"}) for name, values in grid.items()},
+        {name: (name, list(values), {"units": "px"}) for name, values in grid.sweep.items()},
     ).mean("member")
     return scores.assign(estimate_rms=scores["estimate_mse"] ** 0.5), members
+
+
+def _around(study: Study, error: float, stride: int) -> dict[str, np.ndarray]:
+    """Centre a grid on the measurements' error per axis, at the study's ratio of the noises."""
+    sigma_r = np.clip(error, 1e-4, 1e2)
+    ratio = np.clip(study.parameters["sigma_q"] / study.parameters["sigma_r"], 1e-3, 10)
+    factors = _FACTORS[::stride]
+    return {"sigma_q": ratio * sigma_r * factors, "sigma_r": sigma_r * factors}

@@ -138,10 +138,9 @@ def _metrics(sweep: Sweep) -> Section:
             draw = partial(sweep_figures.metric, sweep, name)
             drawings.append((name, meaning, partial(draw, best_over=best_over)))
             if name == sweep.metrics[0] or not sweep.objective:
-                drawings += [
-                    (f"{name} along {dim}", meaning, partial(draw, along=dim))
-                    for dim in _unseen(values, best_over)
-                ]
+                for dim in _unseen(values, best_over):
+                    options = {"along": dim, "best_over": None if dim == best_over else best_over}
+                    drawings.append((f"{name} along {dim}", meaning, partial(draw, **options)))
     for drawing in drawings[:_MOST_FIGURES]:
         section.draw(*drawing)
     if rest := [title for title, *_ in drawings[_MOST_FIGURES:]]:

@@ -23,7 +23,7 @@ class Trials:
     Attributes:
         table: The tuned values and the metrics, along ``trial``.
         space: What was searched, as the study file has it.
-        best: The content of ``best.json``.
+        holdout: The winner's metrics on fresh members.
     """
 
     def __init__(self, folder: Any) -> None:
@@ -38,8 +38,11 @@ class Trials:
             self.space: dict[str, Any] = json.loads(self.table.attrs["space"])
             self.maximize = self.table.attrs["direction"] == "maximize"
             self.winner = self.table.sel(trial=self.table.attrs["best_trial"])
-            self.best: dict[str, Any] = json.loads(read_text(self.folder / BEST))
-            self.holdout: dict[str, float | None] = dict(self.best["holdout"])
+            best = json.loads(read_text(self.folder / BEST))
+            scores = dict(best["holdout"]).items()
+            self.holdout = {name: np.nan if v is None else float(v) for name, v in scores}
+            self.holdout_members = int(best["holdout_members"])
+            self.notes: list[str] = list(best["notes"])
             for name, entry in self.space.items():
                 self.table[name].attrs["log"] = isinstance(entry, dict) and "log" in entry
         except (KeyError, TypeError, ValueError, RuntimeError, OSError) as error:

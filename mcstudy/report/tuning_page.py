@@ -1,6 +1,5 @@
 """The page of a tuning run, for any model."""
 
-import math
 from functools import partial
 from typing import Any
 
@@ -34,7 +33,6 @@ def tuning_page(trials: Trials) -> Page:
         f"{trials.objective} in {counted(count, 'trial')} of "
         f"{counted(int(trials.winner['members']), 'member')}."
     )
-    warnings = list(trials.best.get("notes", []))
     sections = [_winner(trials), _search(trials)]
     if is_dust(manifest):
         holdout = Sweep(trials.folder / HOLDOUT)
@@ -42,7 +40,7 @@ def tuning_page(trials: Trials) -> Page:
         dust[0].text = "This section and the next show the winner on the holdout."
         sections += dust
     title = manifest.title or f"Tuning {manifest.model}"
-    return Page(title, lead, warnings, [*sections, provenance(manifest)])
+    return Page(title, lead, trials.notes, [*sections, provenance(manifest)])
 
 
 def _winner(trials: Trials) -> Section:
@@ -53,12 +51,11 @@ def _winner(trials: Trials) -> Section:
     ]
     scores = []
     for name in _metrics(trials):
-        names = name, f"{name}_mcse"
-        fresh = (math.nan if (v := trials.holdout.get(each)) is None else v for each in names)
+        fresh = (trials.holdout.get(name + end, np.nan) for end in ("", "_mcse"))
         scores.append([with_units(winner[name]), with_error(*fresh), figure_text(winner, name)])
     text = (
         f"Trial {winner['trial'].item()} won. It was scored again on "
-        f"{counted(trials.best['holdout_members'], 'fresh member')}, the holdout. Quote those "
+        f"{counted(trials.holdout_members, 'fresh member')}, the holdout. Quote those "
         "figures: the members that chose the winner flatter it."
     )
     tables = [

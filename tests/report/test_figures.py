@@ -115,8 +115,15 @@ def test_what_does_not_reproduce_the_store_is_not_drawn(paper, function):
 def test_there_are_five_subpixel_maps(paper):
     maps = mcstudy.subpixel_maps(xr.open_zarr(paper).sel(sigma_q=0.1))
     images = [axes.images[0].get_array() for axes in figures.subpixel_maps(paper).axes[:-1]]
-    expected = [maps.truth, maps.measured[0], maps.estimate[0], maps.measured[1], maps.estimate[1]]
+    expected = [maps.truth, *maps.measured, *maps.estimate]
     assert np.allclose(images, expected)
+
+
+def test_points_share_a_map_only_where_they_share_the_positions(stored):
+    sweep = {"targets": [1, 7], "estimator": ["ekf", "kalman"]}
+    store = stored(Study(members=16, parameters={"frames": 60}, sweep=sweep))
+    kinds = [axes.get_title().partition(",")[0] for axes in figures.subpixel_maps(store).axes[:-1]]
+    assert kinds == ["truth"] * 2 + ["measured"] * 2 + ["estimate"] * 4
 
 
 def test_the_landscape_comes_from_a_store_that_sweeps_both_noises(stored):
