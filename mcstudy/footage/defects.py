@@ -10,30 +10,30 @@ import numpy as np
 
 from mcstudy.footage.noise import white_noise
 
-_BESIDE = np.array([[-1, 1, 0, 0], [0, 0, -1, 1]])[..., None]
-_SHARPEST_SPOT = (
-    8.0  # The drop from a spot's top to its neighbours, over the next drop: sigma 0.37.
-)
+_SHARPEST_SPOT = 8.0  # A spot's drop from its top, over the next drop, at a sigma of 0.37 px.
+
+Pixels = tuple[np.ndarray, ...]  # Rows and columns.
 
 
 class Defects(NamedTuple):
-    pixels: np.ndarray  # (row or column, pixel)
+    pixels: Pixels
+    beside: Pixels  # (side, pixel)
     stamps: tuple[tuple[int, int], ...]  # A stamped row, and the row that stands in for it.
 
     def repair(self, image: np.ndarray) -> None:
         for stamped, inner in self.stamps:
             image[stamped] = image[inner]
-        if self.pixels.size:
-            image[*self.pixels] = np.median(_around(image, self.pixels, 1), axis=0)
+        if len(self.pixels[0]):
+            image[self.pixels] = _middle(image[self.beside])
 
     def describe(self) -> str:
         faults = [f"a stamp in the {'last' if row else 'first'} row" for row, _ in self.stamps]
-        if count := self.pixels.shape[1]:
+        if count := len(self.pixels[0]):
             faults.append(f"{count:,} hot or dead pixel{'s' * (count > 1)}")
         return " and ".join(faults)
 
 
-NO_DEFECTS = Defects(np.empty((2, 0), int), ())
+NO_DEFECTS = Defects((np.empty(0, int),) * 2, (np.empty((4, 0), int),) * 2, ())
 
 
 def find_defects(frames: np.ndarray) -> Defects:
@@ -50,37 +50,45 @@ def find_defects(frames: np.ndarray) -> Defects:
         if np.median(sharp.sum(axis=1)) >= 3:
             stamps.append((row, inner))
             mean[row] = mean[inner]
-    return Defects(_sharp_pixels(frames, mean, 9 * noise), tuple(stamps))
+    pixels = _sharp_pixels(frames, mean, 9 * noise)
+    return Defects(pixels, _around(pixels, mean.shape), tuple(stamps))
 
 
-def _sharp_pixels(frames: np.ndarray, mean: np.ndarray, least: float) -> np.ndarray:
-    near, far = _dip(mean, 1), _dip(mean, 2)
-    suspects = np.flatnonzero(np.abs(near) > np.maximum(3 * least, 0.7 * np.abs(far)))
-    pixels = np.array(np.divmod(suspects, mean.shape[1]))
-    sign = -np.sign(near[*pixels])
-    # The second brightest neighbour, so that a pair of faults is found and a thin streak is not.
-    near, far = (np.sort(sign * _around(mean, pixels, step), axis=0) for step in (1, 2))
-    drop = sign * mean[*pixels] - near[2]
-    sharp = drop > least + _SHARPEST_SPOT * np.maximum(near[2] - far[1:3].mean(axis=0), 0)
-    pixels, sign, drop = pixels[:, sharp], sign[sharp], drop[sharp]
-    drops = [
-        sign * (frame[*pixels] - np.median(_around(frame, pixels, 1), axis=0)) for frame in frames
-    ]
-    return pixels[:, np.median(drops, axis=0) > 0.5 * drop]
+def _sharp_pixels(frames: np.ndarray, mean: np.ndarray, least: float) -> Pixels:
+    """Return the pixels that stand alone above or below their neighbours, in most frames."""
+    padded = np.pad(mean, 2, "reflect")
+    values, row = padded.ravel(), padded.shape[1]
+    sides = np.array([[-row], [row], [-1], [1]])
+    dip = padded[1:-3, 2:-2] + padded[3:-1, 2:-2]
+    dip += padded[2:-2, 1:-3]
+    dip += padded[2:-2, 3:-1]
+    dip *= 0.25
+    dip -= mean
+    rows, columns = np.divmod(np.flatnonzero(np.abs(dip, out=dip) > 0.75 * least), mean.shape[1])
+    at = (rows + 2) * row + columns + 2
+    near, far = values[at + sides] - values[at], values[at + 2 * sides] - values[at]
+    suspect = np.abs(near.sum(axis=0)) > 0.7 * np.abs(far.sum(axis=0))
+    sign = np.sign(near[:, suspect].sum(axis=0))
+
+    # The second nearest in value, so that a pair of faults is found and a thin streak is not.
+    drop = np.sort(sign * near[:, suspect], axis=0)[1]
+    sharp = drop > least + _SHARPEST_SPOT * np.maximum(_middle(sign * far[:, suspect]) - drop, 0)
+    pixels = rows[suspect][sharp], columns[suspect][sharp]
+    beside = _around(pixels, mean.shape)
+    drops = [sign[sharp] * (_middle(frame[beside]) - frame[pixels]) for frame in frames]
+    lasting = np.median(drops, axis=0) > 0.5 * drop[sharp]
+    return pixels[0][lasting], pixels[1][lasting]
 
 
-def _dip(image: np.ndarray, step: int) -> np.ndarray:
-    """Return the sum of the four values at some distance from each pixel, less four of its own."""
-    padded, inner = np.pad(image, step, "reflect"), slice(step, -step)
-    dip = padded[: -2 * step, inner] + padded[2 * step :, inner]
-    dip += padded[inner, : -2 * step]
-    dip += padded[inner, 2 * step :]
-    dip -= 4 * image
-    return dip
+def _middle(four: np.ndarray) -> np.ndarray:
+    ordered = np.sort(four, axis=0)
+    return (ordered[1] + ordered[2]) / 2
 
 
-def _around(image: np.ndarray, pixels: np.ndarray, step: int) -> np.ndarray:
-    """Return the four values at some distance from each pixel, turning back at the edges."""
-    places, sizes = pixels[:, None] + step * _BESIDE, np.reshape(image.shape, (2, 1, 1))
-    inside = np.where((places < 0) | (places >= sizes), pixels[:, None] - step * _BESIDE, places)
-    return image[*np.clip(inside, 0, sizes - 1)]
+def _around(pixels: Pixels, shape: tuple[int, ...]) -> Pixels:
+    """Return the four pixels beside each, turning back at the edges."""
+    steps = np.array([[-1, 1, 0, 0], [0, 0, -1, 1]])[..., None]
+    return tuple(
+        size - 1 - np.abs(size - 1 - np.abs(places + step))
+        for places, step, size in zip(pixels, steps, shape, strict=True)
+    )

@@ -1,5 +1,6 @@
 """The locating kernels and their scratch space, for images of one size and one band-pass."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +26,7 @@ class Finder:
         self.noise_gain, self._spike_gain = band_pass_gains(smooth_sigma, background_sigma)
         self._spots = np.empty((height * width // 2 + 2, COLUMNS))
         self._edges = edge_noise(height, smooth_sigma), edge_noise(width, smooth_sigma)
+        self._reach = math.ceil(1.5 * background_sigma)
         self._seen = np.zeros(shape, bool)
         largest = _LARGEST_SPOT_SIGMAS * max(smooth_sigma, background_sigma / 4, 1) ** 2
         self._queue = np.empty(int(min(largest, height * width)) + 5, np.uint64)
@@ -46,7 +48,7 @@ class Finder:
         min_area: int = 1,
     ) -> np.ndarray:
         """Find spots, each above a share of its own peak."""
-        rules = SpotRules(float(threshold), float(level), fit_size, min_area)
+        rules = SpotRules(float(threshold), float(level), fit_size, min_area, self._reach)
         terrain = Terrain(tiles, *self._edges, self._seen, self._queue)
         spots = self._spots[: find_spots(filtered, rules, terrain, self._spots)].copy()
         rate_spikes(frozen(image), self._width, self._spike_gain, spots)

@@ -152,7 +152,7 @@ def _likeliest(tuning: Tuning, rows: Rows, open_q: bool, open_r: bool) -> tuple[
         tried.append((value if math.isfinite(value) else math.inf, trial, math.sqrt(scale)))
         return min(tried[-1][0], 1e30)
 
-    minimize_scalar(cost, bounds=_LOG_RATIOS, method="bounded", options={"xatol": 0.05})
+    minimize_scalar(cost, bounds=_LOG_RATIOS, method="bounded", options={"xatol": 0.1})
     value, best, factor = min(tried, key=lambda each: each[0])
     sigma_q = rounded(best.sigma_q * factor) if open_q else best.sigma_q
     sigma_r = rounded(max(best.sigma_r * factor, _LEAST_SIGMA_PX)) if open_r else best.sigma_r

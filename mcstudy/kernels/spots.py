@@ -30,6 +30,7 @@ class SpotRules(NamedTuple):
     level: float  # As a share of the summit's height.
     fit_size: float  # A smaller spot is placed by `fit_peak`, and not by its moment.
     min_area: int
+    reach: int  # How far from an edge its mirror image shows in the background.
 
 
 class Terrain(NamedTuple):
@@ -61,7 +62,8 @@ def find_spots(filtered: np.ndarray, rules: SpotRules, terrain: Terrain, spots: 
                 summits &= summits - u(1)
                 noise = terrain.noise[u(row // TILE), u(column // TILE)]
                 noise *= terrain.row_noise[u(row)] * terrain.column_noise[u(column)]
-                if filtered[u(row), u(column)] > rules.threshold * noise:
+                ridge = _ridge(filtered, width, row, column, rules.reach)
+                if filtered[u(row), u(column)] > rules.threshold * noise + ridge:
                     count += _measure(filtered, rules, terrain, row, column, spots[count])
     return count
 
@@ -86,6 +88,26 @@ def _summits(image: np.ndarray, width: int, row: int, first: int, threshold: flo
         if row + 1 < len(image):
             bits &= ~bits_greater(image, at + stride, at, count)
     return bits
+
+
+@formula
+def _ridge(image: np.ndarray, width: int, row: int, column: int, reach: int) -> float:
+    """Return the height of the ridge that a sloping background leaves along a mirrored edge."""
+    ridge, height = 0.0, len(image)
+    if not reach <= row < height - reach:
+        ridge += _floor(image[row, :width], column, reach)
+    if not reach <= column < width - reach:
+        ridge += _floor(image[:, column], row, reach)
+    return ridge
+
+
+@formula
+def _floor(line: np.ndarray, place: int, reach: int) -> float:
+    """Return the lowest value near a place, if it is positive. Between spots, it is not."""
+    lowest = math.inf
+    for near in range(max(place - reach, 0), min(place + reach + 1, len(line))):
+        lowest = min(lowest, line[u(near)])
+    return max(lowest, 0.0)
 
 
 @formula
