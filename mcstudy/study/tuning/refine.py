@@ -58,11 +58,15 @@ def _peers(problem: Problem, trials: Sequence[Trial]) -> list[Trial]:
 
 
 def _fit_quadratic(offsets: Array, costs: Array) -> tuple[Array, Array]:
-    """Return the gradient and the Hessian at the origin, trusting near points most."""
+    """Return the gradient and the Hessian at the origin, whose cost is the least, and zero.
+
+    Near and low points count most, since a valley's steep walls are not quadratic.
+    """
     count, size = offsets.shape
     rows, columns = np.triu_indices(size)
     terms = np.column_stack([np.ones(count), offsets, offsets[:, rows] * offsets[:, columns]])
-    weights = 1 / (0.1 + (offsets**2).sum(axis=1))
+    heights = costs / (np.median(costs) or costs.max() or 1)
+    weights = 1 / ((0.1 + (offsets**2).sum(axis=1)) * (0.5 + heights))
     fit = np.linalg.lstsq(terms * weights[:, None], costs * weights, rcond=1e-8)[0]
     upper = np.zeros((size, size))
     upper[rows, columns] = fit[size + 1 :]
