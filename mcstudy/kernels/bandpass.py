@@ -29,7 +29,7 @@ class Blur(NamedTuple):
     rows: np.ndarray  # The image's rows, with mirrored margins.
     columns: np.ndarray  # Its columns, likewise.
     counting: np.ndarray  # 0, 1, 2, ...
-    line: np.ndarray  # One row, with mirrored margins.
+    line: np.ndarray  # One row, with mirrored margins. Its first pixel begins a cache line.
     ring: np.ndarray  # The latest kept rows.
     turns: np.ndarray  # The rows of the ring, twice over.
 
@@ -37,7 +37,7 @@ class Blur(NamedTuple):
 class BandPass(NamedTuple):
     smooth: Blur
     background: Blur
-    blurred: np.ndarray  # One row of each.
+    level: np.ndarray  # The background of one row.
     filtered: np.ndarray  # The result, with padded rows.
 
 
@@ -80,7 +80,7 @@ def make_blur(height: int, width: int, sigma: float) -> Blur:
         rows=_mirrored(height, margin, margin + every),
         columns=_mirrored(width, len(across) // 2, len(across) // 2),
         counting=np.arange(len(across)),
-        line=np.zeros(ring.shape[1] + len(across), np.float32),
+        line=aligned_image(1, width + len(across) + 2 * WORD)[0, -(len(across) // 2) % WORD :],
         ring=ring,
         turns=np.arange(2 * len(ring)) % len(ring),
     )
@@ -92,7 +92,7 @@ def make_band_pass(
     return BandPass(
         smooth=make_blur(height, width, smooth_sigma),
         background=make_blur(height, width, background_sigma),
-        blurred=aligned_image(2, width),
+        level=aligned_image(1, width)[0],
         filtered=aligned_image(height, width),
     )
 
@@ -100,12 +100,12 @@ def make_band_pass(
 @step
 def band_pass(image: np.ndarray, band: BandPass) -> None:
     """Fill ``band.filtered`` from an image of float32, uint16 or uint8."""
-    filtered, smooth, background = band.filtered, band.blurred[0], band.blurred[1]
-    for row in range(filtered.shape[0]):
-        _blur_row(image, band.smooth, row, smooth)
-        _blur_row(image, band.background, row, background)
-        for column in range(filtered.shape[1]):
-            filtered[u(row), u(column)] = smooth[u(column)] - background[u(column)]
+    for row in range(len(band.filtered)):
+        out = band.filtered[row]
+        _blur_row(image, band.smooth, row, out)
+        _blur_row(image, band.background, row, band.level)
+        for column in range(len(out)):
+            out[u(column)] -= band.level[u(column)]
 
 
 @step
