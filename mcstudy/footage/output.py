@@ -4,7 +4,9 @@ Each is written beside its place and then moved there, so a failure leaves an ea
 """
 
 import json
+import math
 import os
+import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MARK = "mcstudy_tracks"  # The attribute that tells our own Zarr folders, which we may replace.
+_ROWS_AT_ONCE = 50_000
 _MOST_CELLS = 30_000_000
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")
 _VARIABLES = {
@@ -80,17 +83,34 @@ def _replacing(path: Path) -> Iterator[Path]:
 
 
 def write_csv(table: pd.DataFrame, target: Path | TextIO) -> None:
+    """Write twelve digits of each number. With pandas, writing would outlast the tracking."""
+    if isinstance(target, Path):
+        with _replacing(target) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+            write_csv(table, file)
+        return
+    target.write(",".join(map(_text_cell, table.columns)) + "\n")
+    for first in range(0, len(table), _ROWS_AT_ONCE):
+        part = table.iloc[first : first + _ROWS_AT_ONCE]
+        formats, columns = zip(*(_cells(part[name].to_numpy()) for name in part), strict=True)
+        target.write("".join(map((",".join(formats) + "\n").__mod__, zip(*columns, strict=True))))
+
+
+def _cells(column: np.ndarray) -> tuple[str, list[Any]]:
+    """Return a format, and the values for it."""
+    if column.dtype.kind != "f":
+        return "%s", column.tolist() if column.dtype.kind in "biu" else list(
+            map(_text_cell, column)
+        )
+    if np.isnan(column).any():
+        return "%s", ["" if math.isnan(value) else f"{value:.12g}" for value in column.tolist()]
+    return "%.12g", column.tolist()
+
+
+def _text_cell(value: Any) -> str:
     from mcstudy.study.tables import csv_cell
 
-    words = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
-    safe = table.assign(**{name: table[name].map(csv_cell) for name in words}).rename(
-        columns=csv_cell
-    )
-    if isinstance(target, Path):
-        with _replacing(target) as partial:
-            safe.to_csv(partial, index=False, lineterminator="\n")
-    else:
-        safe.to_csv(target, index=False, lineterminator="\n")
+    text = str(csv_cell(value))
+    return '"' + text.replace('"', '""') + '"' if re.search('[,"\r\n]', text) else text
 
 
 def to_dataset(tracks: pd.DataFrame, frames: np.ndarray) -> "xr.Dataset":

@@ -64,10 +64,10 @@ def test_tracks_can_be_a_dataset_and_a_picture(cli, tiff):
 
 
 def test_text_that_is_carried_along_stays_text(cli, tiff):
-    tiff.with_name("spots.csv").write_text("frame,x,y,=note,particle\n0,1,2,=1+1,77\n")
+    tiff.with_name("spots.csv").write_text('frame,x,y,=note,particle,z\n0,1,2,"=1,""a""",77,\n')
     header, row = cli("track", "spots.csv").out.splitlines()
-    assert header.endswith(",'=note,particle_input")
-    assert row.endswith(",'=1+1,77")
+    assert header.endswith(",'=note,particle_input,z")
+    assert row.endswith(''',"'=1,""a""",77,''')
 
 
 @pytest.mark.parametrize("command", ["locate", "track"])
