@@ -2,19 +2,15 @@
 
 import argparse
 import math
-import subprocess
-import sys
 import tempfile
 import time
-from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-import psutil
 
 import mcstudy
+from benchmarks.processes import Cost, measure
 from mcstudy.study import dispatch
 from mcstudy.study.cluster.connect import connect
 from mcstudy.study.layout import Layout
@@ -23,41 +19,6 @@ from mcstudy.study.sizing import chunks_per_task
 PAPER = Path(__file__).parents[1] / "experiments" / "paper.toml"
 SHORT = "[camera]\nframes = 21\n[score]\nburn_in_frames = 5\n"
 WORKERS_AIMED_AT = 1000
-_POLL_S = 0.05
-
-
-@dataclass
-class Cost:
-    """What a command took. Memory is the peak of the driver, and that of any one process."""
-
-    wall_s: float = 0
-    cpu_s: float = 0
-    driver_mb: float = 0
-    largest_mb: float = 0
-
-    def __str__(self) -> str:
-        return f"{self.wall_s:8.1f}{self.cpu_s:8.1f}{self.driver_mb:11.0f}{self.largest_mb:12.0f}"
-
-
-def measure(*arguments: object) -> Cost:
-    """Run a command, and watch each process that it starts."""
-    cost, seconds, start = Cost(), {}, time.perf_counter()
-    command = [sys.executable, "-m", "mcstudy", *map(str, arguments)]
-    with tempfile.TemporaryFile("w+") as errors:
-        driver = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=errors)
-        while driver.poll() is None:
-            with suppress(psutil.Error):
-                for process in (driver, *driver.children(recursive=True)):
-                    seconds[process] = sum(process.cpu_times()[:2])
-                    size = process.memory_info().rss / 1e6
-                    cost.largest_mb = max(cost.largest_mb, size)
-                    cost.driver_mb = max(cost.driver_mb, size if process is driver else 0)
-            time.sleep(_POLL_S)
-        if driver.returncode:
-            errors.seek(0)
-            raise SystemExit(f"mcstudy {' '.join(command[3:])} failed:\n{errors.read()}")
-    cost.wall_s, cost.cpu_s = time.perf_counter() - start, sum(seconds.values())
-    return cost
 
 
 def show(label: str, cost: Cost) -> Cost:

@@ -17,7 +17,7 @@ from benchmarks import stages
 from benchmarks.peers import driver
 from benchmarks.peers.driver import Result
 from benchmarks.peers.study import FRAMES
-from benchmarks.scale import measure
+from benchmarks.processes import measure
 from mcstudy.study.cluster.connect import connect
 
 PEER_MEMBERS = {"plain": 4, "vectorised": 128, "fastest": 256}
