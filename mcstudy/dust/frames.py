@@ -4,7 +4,6 @@ import math
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import cast
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from mcstudy.dust.parameters import Camera, Optics, Plasma
 from mcstudy.study.errors import InputError, RunError
+from mcstudy.study.replacing import replacing
 from mcstudy.study.streams import Streams
 from mcstudy.study.study import MAX_MEMBERS, Study
 from mcstudy.study.sweep import check_count
@@ -64,28 +64,20 @@ class Film:
         """Write a page per frame. A file already there is replaced only by a finished one."""
         import tifffile
 
-        partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            if path.is_dir():
-                raise InputError(f"{path} is a folder. Name a file.")
+        if os.path.isdir(path):
+            raise InputError(f"{path} is a folder. Name a file.")
+        with replacing(path) as draft:
             if (free := shutil.disk_usage(path.parent).free) < self.nbytes:
                 sizes = f"{self.nbytes / 1e9:.1f} GB, and its disk has {free / 1e9:.1f} GB free"
                 raise InputError(f"{path} needs {sizes}. Lower frames, or choose another disk.")
             tifffile.imwrite(
-                partial,
+                draft,
                 iter(self),
                 shape=self.shape,
                 dtype=self.dtype,
                 photometric="minisblack",
                 bigtiff=self.nbytes > _LARGEST_PLAIN_TIFF_BYTES,
             )
-            partial.replace(path)
-        except OSError as error:
-            raise InputError(f"{path} cannot be written: {error.strerror or error}.") from None
-        finally:
-            with suppress(OSError):
-                partial.unlink()
 
 
 def render(study: Study, *, member: int = 0) -> np.ndarray:

@@ -13,6 +13,7 @@ from mcstudy.report.sweep_page import sweep_page
 from mcstudy.report.trials import Trials, is_tuning
 from mcstudy.report.tuning_page import tuning_page
 from mcstudy.study.errors import InputError
+from mcstudy.study.replacing import replacing, writing
 from mcstudy.study.store.files import Location
 
 _OPENINGS = (b"<!doctype html", b"<html")
@@ -29,23 +30,13 @@ def write_report(results: xr.Dataset | Location, out: str | os.PathLike[str]) ->
         out: The file to write.
     """
     path = Path(out).expanduser()
-    try:
+    with writing(path):
         _check_place(path)
-    except OSError as error:
-        raise _unwritable(out, error) from None
     page = tuning_page(Trials(results)) if is_tuning(results) else sweep_page(Sweep(results))
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            partial.write_text(template.render(page=page, version=mcstudy.__version__), "utf-8")
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise _unwritable(out, error) from None
+    with replacing(path) as draft:
+        draft.write_text(template.render(page=page, version=mcstudy.__version__), "utf-8")
     return path
 
 
@@ -61,7 +52,3 @@ def _check_place(path: Path) -> None:
         f"{path} already exists and is not a web page, so it is left as it is. "
         "Give a name such as report.html."
     )
-
-
-def _unwritable(out: str | os.PathLike[str], error: OSError) -> InputError:
-    return InputError(f"{out} cannot be written: {error.strerror}. Give another place.")

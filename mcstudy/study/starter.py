@@ -12,6 +12,7 @@ from mcstudy.study.errors import InputError
 from mcstudy.study.loading import ModelCode
 from mcstudy.study.model import Model
 from mcstudy.study.parameters import Parameter, parameters_of, show
+from mcstudy.study.replacing import replacing
 from mcstudy.study.study import Study
 
 _WIDTH = 96
@@ -54,14 +55,10 @@ def study_text(study: Study, folder: Path, *, sweep: Mapping[str, Any] | None = 
 
 def save_new(path: Path, text: str) -> None:
     """Write a file that must not exist yet."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("x", encoding="utf-8") as file:
-            file.write(text)
-    except OSError as error:
-        if path.exists():
-            raise InputError(f"{path} already exists. Give a new name, or remove it.") from None
-        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+    if os.path.lexists(path):
+        raise InputError(f"{path} already exists. Give a new name, or remove it.")
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8")
 
 
 def parameter_reference(model: Model) -> str:
