@@ -182,6 +182,8 @@ def _arrays(variant: Variant, returned: Any, members: int | None) -> dict[str, A
                 f'{stage.name}() returned "{name}" with shape {array.shape}, but its declared '
                 f"dims {stage.outputs[name].dims} call for {shape}."
             )
+        if np.ma.is_masked(returned[name]):
+            arrays[name] = np.where(returned[name].mask, np.nan, array)
     return arrays
 
 
@@ -197,7 +199,11 @@ def _declared_faults(variant: Variant, failed: Any, inputs: Batch) -> dict[int, 
 
 def _invalid(variant: Variant, name: str, array: Array) -> Array | None:
     """Return where an output has values that it must not, or None if nowhere."""
-    if variant.node.stage.outputs[name].allow_nan:
+    output = variant.node.stage.outputs[name]
+    if array.dtype.kind == "f" and array.dtype != output.dtype:
+        with np.errstate(over="ignore"):  # A value beyond the stored type becomes infinite there.
+            array = array.astype(output.dtype)
+    if output.allow_nan:
         infinite = np.isinf(array)
         return infinite if np.count_nonzero(infinite) else None
     finite = np.isfinite(array)

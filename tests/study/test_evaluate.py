@@ -220,3 +220,27 @@ def test_a_fault_of_the_machine_is_not_held_against_a_member(error):
 
     with pytest.raises(RunError, match=error.__name__):
         results_at([{}], study=study_of(hungry), outputs=["x"])
+
+
+@pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.parametrize("allow_nan", [False, True])
+def test_a_value_beyond_its_stored_type_fails_its_member(batched, allow_nan):
+    def grow(a):
+        return {"size": [1e30, 1e300] if batched else next(sizes)}
+
+    sizes = iter([1e30, 1e300])
+    output = Output("", dtype="float32", allow_nan=allow_nan)
+    study = study_of(stage({"size": output}, batched=batched)(grow))
+    results = results_at([{}], range(2), study, ["size"])
+    assert results.failed.tolist() == [[False, True]]
+
+
+@pytest.mark.parametrize("allow_nan", [False, True])
+def test_a_masked_value_is_nan_and_not_the_number_under_the_mask(allow_nan):
+    @stage({"root": Output("", allow_nan=allow_nan)}, batched=True)
+    def take_root(streams):
+        return {"root": np.ma.sqrt(streams.members - 1)}
+
+    results = results_at([{}], range(3), study_of(take_root), ["root"])
+    np.testing.assert_array_equal(results.at("root"), [[np.nan, 0, 1]])
+    assert results.failed.tolist() == [[not allow_nan, False, False]]
