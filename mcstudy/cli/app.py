@@ -1,6 +1,7 @@
 """The ``mcstudy`` command: its subcommands, and how each ending becomes an exit status."""
 
 import atexit
+import errno
 import gc
 import os
 import signal
@@ -87,8 +88,19 @@ def _reporting(command: Callable[..., None]) -> Callable[..., None]:
             print(f"Stopped.{hint}", file=sys.stderr)
             raise typer.Exit(1) from None
         except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            _drop_output()
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            print("Error: the disk is full, so the output is incomplete.", file=sys.stderr)
+            _drop_output()
+            raise typer.Exit(1) from None
         finally:
             signal.signal(signal.SIGTERM, before)
 
     return reported
+
+
+def _drop_output() -> None:
+    """Keep Python from trying again, as it exits, to write what could not be written."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

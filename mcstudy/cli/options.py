@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -39,8 +40,14 @@ def early_workers(*, local: bool) -> AbstractContextManager[None]:
     return head_start() if local else nullcontext()
 
 
+def running_model() -> AbstractContextManager[object]:
+    """Within this, what a model prints goes to standard error, apart from the results."""
+    return redirect_stdout(sys.stderr)
+
+
 def load_study(path: Path, settings: Sequence[str] | None, members: int | None = None) -> Study:
     """Read a study file, with ``--set`` and ``--members`` laid over it."""
-    from mcstudy.study.study import Study
+    from mcstudy.study.study import read_study
 
-    return Study._from_file(path, settings or (), members)
+    with running_model():
+        return read_study(path, settings or (), members)

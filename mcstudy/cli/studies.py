@@ -29,7 +29,8 @@ def init(
     from mcstudy.study.loading import load_model
     from mcstudy.study.starter import save_new, starter_text
 
-    save_new(file, starter_text(load_model(model, Path.cwd()), file.parent))
+    with options.running_model():
+        save_new(file, starter_text(load_model(model, Path.cwd()), file.parent))
     print(f"Wrote {file}. Next: mcstudy run {file} --out {file.with_suffix('.zarr')}")
 
 
@@ -64,7 +65,8 @@ def run(
         if dry_run:
             _print_forecast(loaded, out, where)
             return
-        shortfalls = execute(loaded, out, where, precision, Progress())
+        with options.running_model():
+            shortfalls = execute(loaded, out, where, precision, Progress())
     summary(out)
     for shortfall in shortfalls:
         print(printable(shortfall), file=sys.stderr)
@@ -118,7 +120,8 @@ def replay(
     """Compute one member in this process, and store all its arrays."""
     from mcstudy.study.replay import replay_member
 
-    failures = replay_member(options.load_study(study, settings), out, member)
+    with options.running_model():
+        failures = replay_member(options.load_study(study, settings), out, member)
     summary(out)
     for failure in failures:
         print(printable(f"{failure}\n{failure.trace}".strip()), file=sys.stderr)
@@ -142,15 +145,18 @@ def _print_forecast(study: "Study", out: str, where: dict[str, Any]) -> None:
     from mcstudy.study.progress import duration_text
     from mcstudy.study.run import prepare
 
-    store = prepare(study, out, where)
+    with options.running_model():
+        store = prepare(study, out, where)
     threads = where["workers"] or cpu_count()
     if where["cluster"] is not None:
         from mcstudy.study.cluster.jobs import describe_jobs
 
         script, threads = describe_jobs(where["cluster"])
         print(script.rstrip(), end="\n\n")
-    work = forecast(store, threads)
-    print(f"Members to compute  {work.members:,}, at {len(study._grid):,} sweep point(s)")
+    with options.running_model():
+        work = forecast(store, threads)
+    points = len(store.layout.plan.points)
+    print(f"Members to compute  {work.members:,}, at {points:,} sweep point(s)")
     print(f"Tasks               about {work.tasks:,}, for {work.chunks:,} chunk(s)")
     print(f"Estimated time      {duration_text(work.cpu_seconds)} of CPU", end="")
     print(f", or {duration_text(work.wall_seconds)} on {threads:,} worker thread(s)")

@@ -108,6 +108,8 @@ def find(parameters: Mapping[str, Parameter], name: str, where: str) -> Paramete
         hint = suggest(str(name).rpartition(".")[2], parameters)
         if name in ("members", "seed", "keep", "title", "model"):
             hint = "That is a key at the top of the study file."
+        elif any(name == parameter.section for parameter in parameters.values()):
+            hint = "That is a section. Give the parameter's bare name, without it."
         raise InputError(f'{where}there is no parameter "{name}". {hint}'.strip())
     return parameters[name]
 

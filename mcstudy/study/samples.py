@@ -14,7 +14,7 @@ from mcstudy.study.metrics import Metric
 from mcstudy.study.store.arrays import DONE, ENSEMBLE_DIMS, FAILED, PENDING, SUMMED
 from mcstudy.study.store.files import Location
 from mcstudy.study.store.manifest import Manifest
-from mcstudy.study.store.reading import MEND, open_store, reading
+from mcstudy.study.store.reading import lacking_values, open_store, reading
 
 _SLAB_VALUES = 2**17
 _SLAB_CHUNKS = 64
@@ -91,9 +91,7 @@ class Samples:
     def _refuse_gaps(self, output: str, gaps: Array) -> None:
         """A missing file reads as NaN, and must not pass for members that were left out."""
         if gaps.any() and not self.dataset[output].attrs.get("allow_nan", 1):
-            raise InputError(
-                f'{self.name} lacks values of "{output}" for members that are done. {MEND}'
-            )
+            raise lacking_values(self.name, output)
 
     def _has(self, output: str) -> bool:
         """Masking members with ``where`` spreads a sum over them, and leaves it meaningless."""

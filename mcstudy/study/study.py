@@ -66,21 +66,7 @@ class Study:
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Study":
         """Read a study file."""
-        return cls._from_file(path, (), None)
-
-    @classmethod
-    def _from_file(
-        cls, path: str | os.PathLike[str], settings: Sequence[str], members: int | None
-    ) -> "Study":
-        """Read a study file, and lay the command line over it before the whole is checked."""
-        tables = read_tables(path)
-        with naming(path):
-            arguments = study_arguments(tables, Path(path).parent)
-        fixed = parse_settings(settings, arguments["model"].wiring.model.sections)
-        if members is not None:
-            arguments["members"] = check_count(members, "--members", 1, MAX_MEMBERS)
-        with naming(path):
-            return cls(**_fixing(arguments, fixed))
+        return read_study(path)
 
     def replace(self, **changes: Any) -> "Study":
         """Return a copy with some of the arguments of `Study` changed.
@@ -161,6 +147,20 @@ class Study:
     def __repr__(self) -> str:
         sweep = ", ".join(f"{name}: {len(values)}" for name, values in self.sweep.items())
         return f"<Study of {self.model.name}: {self.members} members, sweep ({sweep})>"
+
+
+def read_study(
+    path: str | os.PathLike[str], settings: Sequence[str] = (), members: int | None = None
+) -> Study:
+    """Read a study file, and lay the command line over it before the whole is checked."""
+    tables = read_tables(path)
+    with naming(path):
+        arguments = study_arguments(tables, Path(path).parent)
+    fixed = parse_settings(settings, arguments["model"].wiring.model.sections)
+    if members is not None:
+        arguments["members"] = check_count(members, "--members", 1, MAX_MEMBERS)
+    with naming(path):
+        return Study(**_fixing(arguments, fixed))
 
 
 def as_study(study: Study | str | os.PathLike[str]) -> Study:

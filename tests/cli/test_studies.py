@@ -127,3 +127,72 @@ def test_what_is_not_a_store_cannot_be_read(cli, tmp_path, command, name):
     ending = cli(command, tmp_path / name)
     assert ending.code == 2
     assert str(tmp_path / name) in ending.err
+
+
+@pytest.mark.parametrize(
+    "key", ["steps/c/0", "member/c/0", "reading/c/0/0/1", "digits/c/0/0/0/0/1"]
+)
+@pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_bytes(b"cut")])
+def test_a_damaged_store_gives_no_figures_until_it_is_mended(run, cli, tmp_path, key, damage):
+    # Every member fails at one point, so no NaN stands out as a gap.
+    text = "[sensor]\nevery = 1\n[sweep]\nsteps = [2, 3]\ntrouble = ['none', 'declared']"
+    whole = run(text).out
+    damage(tmp_path / "s" / key)
+    ending = cli("summary", tmp_path / "s")
+    assert (ending.code, ending.out) == (2, "")
+    assert "which mends it" in ending.err
+    assert run(text).out == whole
+
+
+def test_what_a_model_prints_stays_out_of_the_results(cli, client, tmp_path):
+    (tmp_path / "loud.py").write_text(
+        "from mcstudy import Mean, Model, Output, stage\n"
+        "print('chatter')\n"
+        "@stage({'x': Output('x')})\n"
+        "def draw(rng):\n"
+        "    print('chatter')\n"
+        "    return {'x': rng.random()}\n"
+        "model = Model('loud', sections={}, stages=[draw], metrics={'level': Mean('x')})\n"
+    )
+    study = tmp_path / "loud.toml"
+    for arguments in [
+        ("init", study, "--model", f"{tmp_path}/loud.py:model"),
+        ("run", study, "--out", tmp_path / "s", "--dry-run"),
+        ("run", study, "--out", tmp_path / "s", "--scheduler", client.scheduler.address),
+        ("replay", study, "--member", 0, "--out", tmp_path / "r"),
+    ]:
+        ending = cli(*arguments)
+        assert ending.code == 0
+        assert "chatter" in ending.err
+        assert "chatter" not in ending.out
+
+
+def test_a_path_that_xarray_cannot_open_is_refused_before_any_work(cli, tmp_path):
+    ending = cli("run", toys.study_file(tmp_path), "--out", tmp_path / "a::b")
+    assert ending.code == 2
+    assert not (tmp_path / "a::b").exists()
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+def test_results_sent_to_a_full_disk_end_in_one_message(tmp_path):
+    command = [sys.executable, "-m", "mcstudy", "init", tmp_path / "study.toml"]
+    with open("/dev/full", "w") as full:
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True, check=False)
+    assert done.returncode == 1
+    assert done.stderr == "Error: the disk is full, so the output is incomplete.\n"
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_copy_that_xarray_wrote_has_the_same_summary(run, cli, tmp_path):
+    import xarray as xr
+
+    whole = run("[sensor]\nevery = 1\ntrouble = 'declared'\n[sweep]\ninverted = [false]").out
+    xr.open_zarr(tmp_path / "s").to_zarr(tmp_path / "copy")
+    assert not (tmp_path / "copy/reading/c/0/0").exists()
+    assert cli("summary", tmp_path / "copy").out == whole != ""
+
+
+def test_a_swept_name_with_its_section_is_told_to_drop_it(run):
+    ending = run("[sweep]\nsensor.gain = [1, 2]")
+    assert ending.code == 2
+    assert "bare name" in ending.err

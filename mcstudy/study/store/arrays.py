@@ -33,6 +33,11 @@ class StoredArray:
     def chunk_bytes(self) -> int:
         return math.prod(self.chunk_shape.values()) * np.dtype(self.dtype).itemsize
 
+    @property
+    def folder(self) -> str:
+        """Where all its chunks lie, if ``member`` or ``chunk`` is its last dimension."""
+        return self.key(0).rpartition("/")[0]
+
     def key(self, chunk: int) -> str:
         places = (str(chunk if dim in ENSEMBLE_DIMS else 0) for dim in self.chunk_shape)
         return "/".join([self.name, "c", *places])

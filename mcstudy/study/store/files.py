@@ -106,6 +106,8 @@ class _Folder(Files):
     def __init__(self, path: str) -> None:
         self.name = path
         self.url = os.path.abspath(os.path.expanduser(path))
+        if "::" in self.url:
+            raise InputError(f'{self.url}: xarray cannot open a path with "::". Give another.')
 
     def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
         with self.reporting("read"):

@@ -65,6 +65,11 @@ def write_metadata(files: Files, layout: Layout, manifest: Manifest) -> None:
     _update(files, {ROOT: _json(group | {"consolidated_metadata": consolidated})}, durable=True)
 
 
+def numbering_keys(dim: str, size: int) -> list[str]:
+    """Return the files of the coordinate ``member`` or ``chunk``."""
+    return [f"{dim}/c/{place}" for place in range(-(-size // _NUMBERS_PER_FILE))]
+
+
 def _numbering(array: StoredArray, first: int, size: int) -> Iterator[tuple[str, bytes]]:
     """Each file is full, also past the array's end, so that growth changes none."""
     for place, start in enumerate(range(first, first + size, _NUMBERS_PER_FILE)):

@@ -57,7 +57,7 @@ def audit(files: Files, arrays: Sequence[StoredArray]) -> Iterator[tuple[int, Re
 
     The receipt is None unless each of the arrays, of which ``status`` is the last, matches it.
     """
-    names = {*files.entries(RECEIPTS), *files.entries(arrays[-1].key(0).rpartition("/")[0])}
+    names = {*files.entries(RECEIPTS), *files.entries(arrays[-1].folder)}
     chunks = sorted({int(stem) for name in names if (stem := name.removesuffix(".json")).isdigit()})
     size = sum(array.chunk_bytes for array in arrays)
     step = max(1, min(_READ_BYTES // size, _READ_FILES // (len(arrays) + 1)))
