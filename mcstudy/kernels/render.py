@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from mcstudy.kernels.aligned import aligned
 from mcstudy.kernels.jit import formula, lean_kernel, step
-from mcstudy.kernels.lanes import absolute, bits, load
+from mcstudy.kernels.lanes import absolute, bits, lane, load
 from mcstudy.kernels.maths import lane_numbers
 from mcstudy.kernels.random import SHOT_NOISE, poisson
 from mcstudy.kernels.sensor import (
@@ -23,13 +23,18 @@ from mcstudy.kernels.sensor import (
     Camera,
     Pixels,
     Shot,
-    clear_tile,
-    light_tile,
+    Spot,
+    Tile,
+    add_spot,
+    background_tile,
+    draw_noise,
+    load_tile,
     make_pixels,
     mark_tile,
     next_outlier,
     read_outlier,
     read_tile,
+    store_tile,
     support,
 )
 from mcstudy.kernels.simd import LANES
@@ -101,7 +106,7 @@ def draw_whole(
     light, image = canvas.light, canvas.image
     for row in range(0, camera.height, TILE):
         for column in range(0, camera.width, TILE):
-            clear_tile(camera, light, row, column)
+            store_tile(light, row, column, background_tile(camera))
     for spot in range(len(position)):
         dx, dy = velocity[spot, 0] * camera.exposure, velocity[spot, 1] * camera.exposure
         _light_streak(camera, light, position[spot, 0], position[spot, 1], dx, dy)
@@ -109,7 +114,8 @@ def draw_whole(
         _count_photons(camera, shot, light)
     for row in range(0, camera.height, TILE):
         for column in range(0, camera.width, TILE):
-            read_tile(camera, shot, light, image, row, column)
+            noise = draw_noise(camera, shot, row, column)
+            store_tile(image, row, column, read_tile(camera, load_tile(light, row, column), noise))
     pixel = next_outlier(camera, shot, -1)
     while pixel < camera.width * camera.height:
         row, column = pixel // camera.width, pixel % camera.width
@@ -127,10 +133,11 @@ def _light_streak(camera: Camera, light: Pixels, x: float, y: float, dx: float, 
     points = 2 * int(min(length + 1.0, _MOST_BLUR_SEGMENTS)) if length > 0.0 else 1
     for point in range(points):
         time = (point // 2 * 2 + 1 + (point % 2 * 2 - 1) / math.sqrt(3.0)) / points - 0.5
-        at_x, at_y = x + time * dx, y + time * dy
-        for row in _tiles(at_y, support(camera), camera.height):
-            for column in _tiles(at_x, support(camera), camera.width):
-                light_tile(camera, light, row, column, at_x, at_y, camera.flux / points)
+        spot = Spot(x + time * dx, y + time * dy, camera.flux / points)
+        for row in _tiles(spot.y, support(camera), camera.height):
+            for column in _tiles(spot.x, support(camera), camera.width):
+                lit = add_spot(camera, load_tile(light, row, column), row, column, spot)
+                store_tile(light, row, column, lit)
 
 
 @formula
@@ -166,14 +173,15 @@ def draw_bright(
     for spot in range(count):
         for row in _tiles(spots[1, spot], shortcut.reach, camera.height):
             for column in _tiles(spots[0, spot], shortcut.reach, camera.width):
-                _gather_light(camera, canvas.light, row, column, spots, count)
-                read_tile(camera, shot, canvas.light, canvas.image, row, column)
-                mark_tile(camera, canvas.image, row, column, shortcut.threshold, marks)
+                light = _gather_light(camera, row, column, spots, count)
+                tile = read_tile(camera, light, draw_noise(camera, shot, row, column))
+                store_tile(canvas.image, row, column, tile)
+                mark_tile(camera, tile, row, column, shortcut.threshold, marks)
     pixel = next_outlier(camera, shot, -1)
     while pixel < camera.width * camera.height:
         row, column = pixel // camera.width, pixel % camera.width
-        _gather_light(camera, canvas.light, row, column, spots, count)
-        counts = read_outlier(camera, shot, canvas.light[row, column], pixel)
+        corner = lane(_gather_light(camera, row, column, spots, count)[0], 0)
+        counts = read_outlier(camera, shot, corner, pixel)
         canvas.image[row, column] = counts
         marks[row, column >> 6] |= u(counts > shortcut.threshold) << u(column & 63)
         pixel = next_outlier(camera, shot, pixel)
@@ -200,22 +208,17 @@ def _are_crowded(spots: Array, count: int, separation: float) -> bool:
 
 
 @formula
-def _gather_light(
-    camera: Camera, light: Pixels, row: int, column: int, spots: Array, count: int
-) -> None:
+def _gather_light(camera: Camera, row: int, column: int, spots: Array, count: int) -> Tile:
     """Light one tile with every spot that reaches it, in the order that a whole frame takes."""
-    clear_tile(camera, light, row, column)
-    middle = (TILE - 1) / 2
+    light, middle, reach = background_tile(camera), (TILE - 1) / 2, support(camera) + TILE / 2
     for first in range(0, count, LANES):
-        dx, dy = (
-            load(spots, (0, first)) - (column + middle),
-            load(spots, (1, first)) - (row + middle),
-        )
-        reach = support(camera) + TILE / 2
-        near = bits(
-            (absolute(dx) < reach) & (absolute(dy) < reach) & (lane_numbers() < count - first)
-        )
+        dx = absolute(load(spots, (0, first)) - (column + middle))
+        dy = absolute(load(spots, (1, first)) - (row + middle))
+        near = bits((dx < reach) & (dy < reach) & (lane_numbers() < count - first))
         while near:
-            spot = u(first + lowest_one(near))
-            light_tile(camera, light, row, column, spots[0, spot], spots[1, spot], camera.flux)
+            at = u(first + lowest_one(near))
+            light = add_spot(
+                camera, light, row, column, Spot(spots[0, at], spots[1, at], camera.flux)
+            )
             near &= near - 1
+    return light

@@ -4,8 +4,6 @@ A pixel's read noise depends on its address alone. The normal distribution is cu
 `OUTLIER` standard deviations: tiles draw from the part below, and a separate sparse list names the
 few pixels that take a value from the part above. Together they are exactly normal, and a pixel
 that is not on the list has a known upper bound without being drawn.
-
-Lanes hold two rows of a tile, two apart, since one counter serves a square of 2x2 pixels.
 """
 
 import math
@@ -37,7 +35,6 @@ from mcstudy.kernels.random import (
     OUTLIER_PLACE,
     OUTLIER_SIZE,
     READ_NOISE,
-    Words,
     normal_beyond,
     normals,
     uniform_pair,
@@ -45,6 +42,8 @@ from mcstudy.kernels.random import (
 from mcstudy.kernels.simd import LANES, Lanes
 
 Pixels = NDArray[np.float32]
+Tile = tuple[Lanes, Lanes, Lanes, Lanes]
+"""Rows 0 and 2, 4 and 6, 1 and 3, 5 and 7: as they come from one counter per 2x2 pixels."""
 
 TILE = 8
 ROW_ADDRESS = 1 << 16
@@ -53,13 +52,15 @@ SUPPORT = 5.5
 """A spot ends this many standard deviations from its centre, which loses 1e-7 of its light."""
 
 _LOG_INLIER_SHARE = math.log1p(-0.5 * math.erfc(OUTLIER / math.sqrt(2)))
-_FIRST_ROWS = (0, 4, 1, 5)
 
 _lane = np.arange(LANES)
 _in_first_half = constant((_lane < TILE).astype(np.int32))
 _offsets = constant((_lane % TILE).astype(np.float32))
 _square_addresses = constant((_lane // 4 * ROW_ADDRESS + _lane % 4).astype(np.uint64))
-_first_half_twice = permutation(_lane % TILE)
+_columns = permutation(_lane % TILE)
+_rows_0_2, _rows_4_6, _rows_1_3, _rows_5_7 = (
+    permutation(TILE + first + _lane // TILE * 2) for first in (0, 4, 1, 5)
+)
 _weave_low = permutation(_lane // 2 + _lane % 2 * LANES)
 _weave_high = permutation(_lane // 2 + _lane % 2 * LANES + TILE)
 
@@ -86,6 +87,12 @@ class Shot(NamedTuple):
     frame: int
 
 
+class Spot(NamedTuple):
+    x: float
+    y: float
+    flux: float
+
+
 def make_pixels(camera: Camera) -> Pixels:
     """Allocate an image with a margin, so that a tile may start on any of its pixels."""
     return np.zeros((camera.height + TILE, -(-camera.width // LANES) * LANES + LANES), np.float32)
@@ -97,63 +104,89 @@ def support(camera: Camera) -> float:
 
 
 @formula
-def clear_tile(camera: Camera, light: Pixels, row: int, column: int) -> None:
-    for first in _FIRST_ROWS:
-        level = splat(np.float32(camera.background))
-        store_halves(light, (row + first, column), (row + first + 2, column), level)
+def load_tile(pixels: Pixels, row: int, column: int) -> Tile:
+    return (
+        load_halves(pixels, (row, column), (row + 2, column)),
+        load_halves(pixels, (row + 4, column), (row + 6, column)),
+        load_halves(pixels, (row + 1, column), (row + 3, column)),
+        load_halves(pixels, (row + 5, column), (row + 7, column)),
+    )
 
 
 @formula
-def light_tile(
-    camera: Camera, light: Pixels, row: int, column: int, x: float, y: float, flux: float
-) -> None:
-    """Add a Gaussian spot at (x, y), integrated over each pixel."""
-    # Whole pixels first, so that a pixel's distance rounds alike in every tile that holds it.
-    whole_x, whole_y, across = math.floor(x), math.floor(y), _in_first_half() == 1
+def store_tile(pixels: Pixels, row: int, column: int, tile: Tile) -> None:
+    store_halves(pixels, (row, column), (row + 2, column), tile[0])
+    store_halves(pixels, (row + 4, column), (row + 6, column), tile[1])
+    store_halves(pixels, (row + 1, column), (row + 3, column), tile[2])
+    store_halves(pixels, (row + 5, column), (row + 7, column), tile[3])
+
+
+@formula
+def background_tile(camera: Camera) -> Tile:
+    level = splat(np.float32(camera.background))
+    return level, level, level, level
+
+
+@formula
+def add_spot(camera: Camera, light: Tile, row: int, column: int, spot: Spot) -> Tile:
+    """Add a Gaussian spot, integrated over each pixel."""
+    # The first half of the lanes goes across the tile, and the second down. Whole pixels are
+    # subtracted first, so that a pixel's distance rounds alike in every tile that holds it.
+    whole_x, whole_y, across = np.floor(spot.x), np.floor(spot.y), _in_first_half() == 1
     whole = _offsets() + where(across, np.float32(column - whole_x), np.float32(row - whole_y))
-    distance = whole - where(across, np.float32(x - whole_x), np.float32(y - whole_y))
+    distance = whole - where(across, np.float32(spot.x - whole_x), np.float32(spot.y - whole_y))
     scale = math.sqrt(0.5) / camera.psf_sigma
     twice_share = erf32((distance + 0.5) * scale) - erf32((distance - 0.5) * scale)
     twice_share = where(absolute(distance) < support(camera), twice_share, 0.0)
-    by_column = _first_half_twice(twice_share, twice_share) * (0.25 * flux)
-    for first in _FIRST_ROWS:
-        by_row = where(across, lane(twice_share, TILE + first), lane(twice_share, TILE + first + 2))
-        upper, lower = (row + first, column), (row + first + 2, column)
-        store_halves(light, upper, lower, fma(by_column, by_row, load_halves(light, upper, lower)))
+    by_column = _columns(twice_share, twice_share) * (0.25 * spot.flux)
+    return (
+        fma(by_column, _rows_0_2(twice_share, twice_share), light[0]),
+        fma(by_column, _rows_4_6(twice_share, twice_share), light[1]),
+        fma(by_column, _rows_1_3(twice_share, twice_share), light[2]),
+        fma(by_column, _rows_5_7(twice_share, twice_share), light[3]),
+    )
 
 
 @formula
-def read_tile(
-    camera: Camera, shot: Shot, light: Pixels, image: Pixels, row: int, column: int
-) -> None:
-    """Turn a tile's light into counts, but for outliers. ``row`` and ``column`` are even."""
-    a, b, c, d = _inliers(camera, shot, row // 2 * ROW_ADDRESS + column // 2)
-    noises = _weave_low(a, b), _weave_high(a, b), _weave_low(c, d), _weave_high(c, d)
-    for part in range(4):
-        upper, lower = (row + _FIRST_ROWS[part], column), (row + _FIRST_ROWS[part] + 2, column)
-        counts = _counts(camera, load_halves(light, upper, lower), noises[part])
-        store_halves(image, upper, lower, counts)
+def draw_noise(camera: Camera, shot: Shot, row: int, column: int) -> Tile:
+    """Draw a tile's normals, and again each that is an outlier's size. Its corner is even."""
+    squares = _square_addresses() + (row // 2 * ROW_ADDRESS + column // 2)
+    frame, member, stream = splat(u(shot.frame)), splat(u(shot.member)), READ_NOISE
+    a = b = c = d = splat(np.float32(np.inf))
+    while bits(at_least(at_least(a, b), at_least(c, d)) > OUTLIER):
+        new = normals((squares, frame, member, splat(u(stream))), camera.seed)
+        a, b = where(a > OUTLIER, new[0], a), where(b > OUTLIER, new[1], b)
+        c, d = where(c > OUTLIER, new[2], c), where(d > OUTLIER, new[3], d)
+        stream += ATTEMPT
+    return _weave_low(a, b), _weave_high(a, b), _weave_low(c, d), _weave_high(c, d)
+
+
+@formula
+def read_tile(camera: Camera, light: Tile, noise: Tile) -> Tile:
+    """Turn light into counts."""
+    return (
+        _counts(camera, light[0], noise[0]),
+        _counts(camera, light[1], noise[1]),
+        _counts(camera, light[2], noise[2]),
+        _counts(camera, light[3], noise[3]),
+    )
 
 
 @formula
 def mark_tile(
-    camera: Camera,
-    image: Pixels,
-    row: int,
-    column: int,
-    threshold: float,
-    marks: NDArray[np.uint64],
+    camera: Camera, counts: Tile, row: int, column: int, threshold: float, marks: NDArray[np.uint64]
 ) -> None:
     """Add the tile's pixels that lie above a whole-numbered threshold to a bitmap."""
-    word, shift = u(column >> 6), u(column & 63)
-    inside = _offsets() < camera.width - column
-    for first in _FIRST_ROWS:
-        counts = load_halves(image, (row + first, column), (row + first + 2, column))
-        both = u(bits((counts > threshold) & inside))
-        for at, above in ((u(row + first), both & u(255)), (u(row + first + 2), both >> u(TILE))):
-            marks[at, word] |= above << shift
-            if shift > u(64 - TILE) and column + 64 - np.int64(shift) < camera.width:
-                marks[at, word + u(1)] |= above >> (u(64) - shift)
+    level = where(_offsets() < camera.width - column, np.float32(threshold), np.float32(np.inf))
+    even = bits(counts[0] > level) | bits(counts[1] > level) << LANES
+    odd = bits(counts[2] > level) | bits(counts[3] > level) << LANES
+    word, shift = u(column >> 6), column & 63
+    straddles = shift > 64 - TILE and column - shift + 64 < camera.width
+    for k in range(TILE):
+        above = u((odd if k % 2 else even) >> k // 2 * TILE & 255)
+        marks[u(row + k), word] |= above << u(shift)
+        if straddles:
+            marks[u(row + k), word + u(1)] |= above >> u(64 - shift)
 
 
 @formula
@@ -173,21 +206,3 @@ def read_outlier(camera: Camera, shot: Shot, light: float, pixel: int) -> float:
 @formula
 def _counts(camera: Camera, light: Lanes, noise: Lanes) -> Lanes:
     return at_most(at_least(rint(fma(noise, camera.read_noise, light)), 0.0), camera.full_scale)
-
-
-@formula
-def _inliers(camera: Camera, shot: Shot, address: int) -> Words:
-    """Draw a tile's normals, and draw again each one that is an outlier's size."""
-    squares, frame, member = (
-        _square_addresses() + address,
-        splat(u(shot.frame)),
-        splat(u(shot.member)),
-    )
-    a = b = c = d = splat(np.float32(np.inf))
-    stream = READ_NOISE
-    while bits(at_least(at_least(a, b), at_least(c, d)) > OUTLIER):
-        new = normals((squares, frame, member, splat(u(stream))), camera.seed)
-        a, b = where(a > OUTLIER, new[0], a), where(b > OUTLIER, new[1], b)
-        c, d = where(c > OUTLIER, new[2], c), where(d > OUTLIER, new[3], d)
-        stream += ATTEMPT
-    return a, b, c, d
