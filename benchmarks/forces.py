@@ -13,7 +13,7 @@ from mcstudy.dust.lattice import lattice_sites
 from mcstudy.kernels.dynamics import relax
 from mcstudy.kernels.neighbours import make_grid
 from mcstudy.kernels.slots import whole_lanes
-from mcstudy.kernels.yukawa import ForceLaw, pushes
+from mcstudy.kernels.yukawa import ForceLaw, pushes, whole_field
 
 PARTICLES, STEPS = 11_600, 100
 
@@ -66,7 +66,7 @@ def main() -> None:
     expected, peer_seconds = lammps_forces(law, points, STEPS)
     position, grid = np.zeros((2, whole_lanes(PARTICLES))), make_grid(PARTICLES)
     position[:, :PARTICLES] = points.T
-    forces = pushes(law, grid, position, np.zeros_like(position), position)[:2, :PARTICLES].T
+    forces = pushes(whole_field(law, 0 * position), grid, position)[:2, :PARTICLES].T
     difference = np.abs(forces - expected).max()
     # With a step of zero, relaxing is the simulation's force loop, cell lists included.
     relax(law, grid, position, 0.0, 0.0, 1)

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from mcstudy.dust.crystal import is_relaxed, starting_sites, steps_per_frame
+from mcstudy.dust.crystal import fewest_steps, is_relaxed, starting_sites, steps_per_frame
 from mcstudy.dust.lattice import lattice_sites
-from mcstudy.dust.parameters import Camera, Locate, Plasma
+from mcstudy.dust.parameters import FILTERED_CENTROIDS, Camera, Locate, Plasma
 from mcstudy.dust.units import count_targets, to_pixels
 
 LARGEST_JOINT_CELL = 19
@@ -40,7 +40,12 @@ def _check_physics(plasma: Plasma, camera: Camera) -> None:
     predictable = plasma.confinement_hz == "auto" and plasma.force_law == "yukawa"
     if predictable or not relaxed:
         _check_fit(lattice, camera, "lattice", swelling=_MOST_SWELLING if relaxed else 1.0)
-    steps = steps_per_frame(plasma, physics)
+    steps, fewest = steps_per_frame(plasma, camera), fewest_steps(plasma, camera)
+    if steps < fewest:
+        raise ValueError(
+            f"steps_per_frame = {steps} is too few to follow this motion. Give at least "
+            f'{fewest:,}, or "auto".'
+        )
     if steps > _MOST_STEPS_PER_FRAME or steps * camera.frames >= 2**32:
         raise ValueError(
             f"the motion needs {steps:,} steps per frame; the limits are "
@@ -92,7 +97,10 @@ def joint_state_is_small(estimator: str, particles: int) -> None:
 
 
 def band_is_open(locate: Locate) -> None:
-    if locate.background_sigma_px <= locate.smooth_sigma_px:
+    if (
+        locate.centroid in FILTERED_CENTROIDS
+        and locate.background_sigma_px <= locate.smooth_sigma_px
+    ):
         raise ValueError(
             f"background_sigma_px = {locate.background_sigma_px:g} must exceed "
             f"smooth_sigma_px = {locate.smooth_sigma_px:g}, or the band-pass passes nothing."

@@ -3,7 +3,7 @@
 import math
 
 from mcstudy.dust.crystal import steps_per_frame
-from mcstudy.dust.parameters import Camera, Filter, Locate, Optics, Plasma
+from mcstudy.dust.parameters import FILTERED_CENTROIDS, Camera, Filter, Link, Locate, Optics, Plasma
 from mcstudy.dust.units import LARGEST_CELL, count_targets, to_pixels
 
 _NANOSECOND = 1e-9
@@ -15,17 +15,22 @@ def members_at_once(particles: int) -> int:
 
 
 def simulate_seconds(plasma: Plasma, camera: Camera) -> float:
-    steps = camera.frames * steps_per_frame(plasma, to_pixels(plasma, camera))
+    steps = camera.frames * steps_per_frame(plasma, camera)
     return steps * plasma.particles * (10 + 4 * _neighbours(plasma, camera)) * _NANOSECOND
 
 
-def observe_seconds(particles: int, camera: Camera, optics: Optics, locate: Locate) -> float:
-    filtered = locate.centroid in ("moment-filtered", "quadratic")
-    noisy = locate.threshold < optics.background + 4 * optics.read_noise
-    whole = filtered or noisy or optics.exposure_fraction > 0 or particles > LARGEST_CELL
+def observe_seconds(
+    particles: int, camera: Camera, optics: Optics, locate: Locate, link: Link
+) -> float:
+    filtered = locate.centroid in FILTERED_CENTROIDS
+    margin = (locate.threshold - optics.background) / max(optics.read_noise, 1e-9)
+    whole = filtered or margin < 4 or optics.exposure_fraction > 0 or particles > LARGEST_CELL
     per_pixel = 1.0 * whole + 2.0 * filtered + 60.0 * (optics.shot_noise_gain > 0)
-    per_frame = 80 * particles + per_pixel * camera.width_px * camera.height_px
-    return camera.frames * per_frame * _NANOSECOND
+    pixels = camera.width_px * camera.height_px
+    alarms = 0.0 if filtered else min(math.erfc(margin / math.sqrt(2)) / 2, 0.1)  # per pixel
+    rivals = alarms * min(math.pi * link.gate_px**2, pixels)
+    per_pixel += alarms * 200 * (1 + rivals)
+    return camera.frames * (80 * particles + per_pixel * pixels) * _NANOSECOND
 
 
 def score_seconds(particles: int, frames: int, targets: int | str) -> float:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from mcstudy.dust.lattice import Array, lattice_sites, pair_distances
-from mcstudy.dust.parameters import Plasma
-from mcstudy.dust.units import Physics
+from mcstudy.dust.parameters import Camera, Plasma
+from mcstudy.dust.units import Physics, to_pixels
 
-PHASE_PER_STEP = 0.2
-"""The fastest motion turns by at most this angle in a step: RK4 then errs by 3e-6 radians."""
+_PHASE_PER_STEP = 0.2  # The angle by which the fastest motion turns. RK4 then errs by 3e-6 radians.
+_MOST_PHASE_PER_STEP = 0.5
+_HARDEST_COLLISION = 15  # in units of kT
 
 _RELAXED_FORCE = 2e-4  # RMS, as a share of a nearest neighbour's
 _MOST_RELAXATION_STEPS = 5000
@@ -41,21 +42,44 @@ def closest_sites(plasma: Plasma, physics: Physics) -> float:
     return float(KDTree(sites).query(sites, 2)[0][:, 1].min())
 
 
-def steps_per_frame(plasma: Plasma, physics: Physics, closest: float | None = None) -> int:
-    """Choose the steps from the stiffness at the closest approach that is to be expected."""
+def steps_per_frame(plasma: Plasma, camera: Camera, closest: float | None = None) -> int:
+    """Return the steps to take. ``closest`` is a relaxed crystal's least distance, if known."""
     if plasma.steps_per_frame != "auto":
         return plasma.steps_per_frame
-    if closest is None:
-        closest = _closest_breath(physics)
-    closest = max(closest - 3 * physics.jitter, closest / 4)
-    rate = max(fastest_rate(physics, closest), 4 * physics.damping)
-    return max(1, math.ceil(min(rate / PHASE_PER_STEP, 1e9)))
+    physics = to_pixels(plasma, camera)
+    apart = min(_closest_collision(physics, camera.frames), _closest_start(physics, closest))
+    return _steps_for(physics, apart, _PHASE_PER_STEP)
+
+
+def fewest_steps(plasma: Plasma, camera: Camera) -> int:
+    """Return the steps below which RK4 visibly damps even the lattice's own oscillations."""
+    physics = to_pixels(plasma, camera)
+    return _steps_for(physics, _closest_start(physics, None), _MOST_PHASE_PER_STEP)
+
+
+def _steps_for(physics: Physics, distance: float, phase: float) -> int:
+    rate = max(fastest_rate(physics, distance), 4 * physics.damping)
+    return max(1, math.ceil(min(rate / phase, 1e9)))
 
 
 def fastest_rate(physics: Physics, distance: Any) -> Any:
     """Estimate the highest angular frequency of a lattice whose neighbours are so far apart."""
     stiffness = abs(physics.pair.stiffness(distance)) if physics.particles > 1 else 0.0
     return np.sqrt(physics.trap + 4 * stiffness)
+
+
+def _closest_start(physics: Physics, closest: float | None) -> float:
+    distance = _closest_breath(physics) if closest is None else closest
+    return max(distance - 3 * physics.jitter, distance / 4)
+
+
+def _closest_collision(physics: Physics, frames: int) -> float:
+    """Return how near heat can bring two particles. Brownian noise adds to it all the time."""
+    gained = physics.diffusion * frames * fastest_rate(physics, physics.spacing) ** 2 / 2
+    distances = physics.spacing * np.geomspace(1, 0.01, 461)
+    energy = physics.pair.energy(distances) - physics.pair.energy(physics.spacing)
+    heat = _HARDEST_COLLISION * (physics.thermal_variance + gained)
+    return float(distances[energy <= heat].min(initial=physics.spacing))
 
 
 def _closest_breath(physics: Physics) -> float:
@@ -66,8 +90,7 @@ def _closest_breath(physics: Physics) -> float:
     spacings = physics.spacing * np.geomspace(1, 0.01, 461)
     energy = physics.pair.energy(np.outer(spacings, distances[:200])) @ counts[:200]
     energy += physics.trap / 2 * np.sum(lattice_sites(physics.particles) ** 2) * spacings**2
-    heat = 4 * physics.thermal_variance * physics.particles
-    return float(spacings[energy <= energy[0] + heat].min())
+    return float(spacings[energy <= energy[0]].min())
 
 
 @lru_cache(maxsize=16)

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcstudy.dust.field import believed_field
 from mcstudy.dust.lattice import Array
-from mcstudy.dust.layout import by_slot, force_law, grid_for
+from mcstudy.dust.layout import grid_for
 from mcstudy.dust.parameters import Filter
 from mcstudy.dust.scoring import Tally, slots_for
 from mcstudy.dust.sharing import in_groups
@@ -23,9 +24,10 @@ from mcstudy.kernels.estimate import (
 from mcstudy.kernels.joint import make_joint, run_joint, smooth_joint
 from mcstudy.kernels.score import Judge, Reference
 from mcstudy.kernels.slots import Slots
-from mcstudy.kernels.yukawa import ForceLaw, pushes
+from mcstudy.kernels.yukawa import Field
 
 _VARIANTS_PER_BANK = 32
+_DIVERGED_PX = 1e6
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,15 @@ class Evidence:
     members: np.ndarray
     reference: Reference
     keep: bool
+
+
+class _Pass(NamedTuple):
+    """One layout of the batch, as the kernels take it."""
+
+    field: Field
+    slots: Slots
+    measured: Array
+    judge: Judge
 
 
 def estimate_batch(evidence: Evidence, variants: Sequence[Filter]) -> Iterator[dict[str, Any]]:
@@ -58,7 +69,8 @@ def _without_diverged(
     evidence: Evidence, settings: Filter, outputs: dict[str, Any]
 ) -> dict[str, Any]:
     """Score again where a filter diverged, so that its member stays out of the sums."""
-    sound = np.isfinite(outputs["nll"] + outputs["estimate_mse"] + outputs["velocity_mse"])
+    sound = np.isfinite(outputs["nll"] + outputs["velocity_mse"])
+    sound &= outputs["estimate_mse"] < _DIVERGED_PX**2
     if sound.all():
         return outputs
     rows = np.flatnonzero(~sound).tolist()
@@ -81,77 +93,36 @@ def _estimate(evidence: Evidence, group: list[Filter], left_out: list[int]) -> l
     ]
     run = _run_joint if settings.estimator == "ekf-joint" else _run_separate
     for slots, judge in tally.judges(left_out):
-        run(
-            evidence.measured,
-            _force_model(evidence, settings, slots),
-            settings,
-            noises,
-            slots,
-            judge,
-        )
+        measured = evidence.measured
+        field = believed_field(evidence.physics, settings, evidence.trap_centre, measured, slots)
+        run(_Pass(field, slots, measured, judge), settings, noises)
     return tally.estimate_outputs(has_covariance=True)
 
 
-def _force_model(evidence: Evidence, settings: Filter, slots: Slots) -> tuple[ForceLaw, Array]:
-    """Return the filter's force law, and the steady acceleration on each slot."""
-    scale = 0.0 if settings.estimator == "kalman" else settings.force_scale
-    whole = force_law(evidence.physics)
-    law = whole = whole._replace(strength=scale * whole.strength, trap=scale * whole.trap)
-    steady = by_slot(law.trap * evidence.trap_centre, slots.row)
-    if settings.neighbour_cutoff != "auto":
-        cutoff = settings.neighbour_cutoff * evidence.physics.spacing
-        law = whole._replace(cutoff=min(cutoff, whole.cutoff))
-        # The trap balances all pair forces, so the dropped ones return as their value at the
-        # particles' mean measured positions.
-        mean, grid = _mean_positions(evidence.measured, slots), grid_for(law.particles)
-        dropped = pushes(whole, grid, mean, steady, mean) - pushes(law, grid, mean, steady, mean)
-        steady += np.nan_to_num(dropped[:2])
-    return law, steady
-
-
-def _mean_positions(measured: Array, slots: Slots) -> Array:
-    tracks = measured[slots.row, :, slots.particle].transpose(2, 0, 1).copy()
-    whole = np.isfinite(tracks).all(0)
-    counts = whole.sum(-1)
-    return np.where(whole, tracks, 0).sum(-1) / np.where(counts, counts, np.nan)
-
-
-def _run_separate(
-    measured: Array,
-    forces: tuple[ForceLaw, Array],
-    settings: Filter,
-    noises: list[Noise],
-    slots: Slots,
-    judge: Judge,
-) -> None:
-    law, steady = forces
-    tracked, grid = settings.estimator == "ekf-tracked", grid_for(law.particles)
-    size = slots_for(law.particles if tracked else judge.reference.targets, judge.reference)
+def _run_separate(work: _Pass, settings: Filter, noises: list[Noise]) -> None:
+    field, slots, measured, judge = work
+    tracked, grid = settings.estimator == "ekf-tracked", grid_for(field.law.particles)
+    scored = slots_for(judge.reference.targets, judge.reference)
+    size = len(slots.row) if tracked else scored
     if not settings.smooth:
-        bank = make_bank(noises, size, steady, tracked=tracked)
-        run_filters(law, grid, slots, measured, bank, judge, None)
+        bank = make_bank(noises, size, slots, tracked=tracked)
+        run_filters(field, grid, slots, measured, bank, judge, None)
         return
-    history = make_history(measured.shape[1], slots_for(judge.reference.targets, judge.reference))
+    history = make_history(measured.shape[1], scored)
     for variant, noise in enumerate(noises):
-        bank = make_bank([noise], size, steady, tracked=tracked)
-        run_filters(law, grid, slots, measured, bank, None, history)
+        bank = make_bank([noise], size, slots, tracked=tracked)
+        run_filters(field, grid, slots, measured, bank, None, history)
         smooth_history(history, noise)
         score_history(slots, history, judge, variant)
 
 
-def _run_joint(
-    measured: Array,
-    forces: tuple[ForceLaw, Array],
-    settings: Filter,
-    noises: list[Noise],
-    slots: Slots,
-    judge: Judge,
-) -> None:
-    (law, steady), frames = forces, measured.shape[1]
+def _run_joint(work: _Pass, settings: Filter, noises: list[Noise]) -> None:
+    field, slots, measured, judge = work
+    frames = measured.shape[1]
     history = make_history(frames, len(slots.row))
-    joint = make_joint(law.particles, frames if settings.smooth else 2)
+    joint = make_joint(field.law.particles, frames if settings.smooth else 2)
     for variant, noise in enumerate(noises):
-        run_joint(law, slots, measured, steady, noise, joint, history)
+        run_joint(field, slots, measured, noise, joint, history)
         if settings.smooth:
-            smooth_joint(law, steady, noise, joint, history)
+            smooth_joint(field, noise, joint, history)
         score_history(slots, history, judge, variant)

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from mcstudy.dust.lattice import Array
 from mcstudy.dust.parameters import Camera, Optics
 from mcstudy.dust.units import LARGEST_CELL, Physics
-from mcstudy.kernels import sensor
 from mcstudy.kernels.aligned import aligned
 from mcstudy.kernels.neighbours import Grid, make_grid
+from mcstudy.kernels.sensor import Sensor
 from mcstudy.kernels.simd import LANES
 from mcstudy.kernels.slots import Slots, cell_slots, crystal_slots
 from mcstudy.kernels.yukawa import ForceLaw
@@ -23,8 +23,8 @@ def force_law(physics: Physics) -> ForceLaw:
     )
 
 
-def sensor_of(camera: Camera, optics: Optics, seed: int) -> sensor.Camera:
-    return sensor.Camera(
+def sensor_of(camera: Camera, optics: Optics, seed: int) -> Sensor:
+    return Sensor(
         width=camera.width_px,
         height=camera.height_px,
         psf_sigma=float(optics.psf_sigma_px),

@@ -12,7 +12,7 @@ import numpy as np
 from mcstudy.dust import checks, costs
 from mcstudy.dust.parameters import Camera, Filter, Link, Locate, Optics, Plasma, Score
 from mcstudy.dust.units import count_targets, to_pixels
-from mcstudy.study.metrics import RMS, Mean, Nonuniformity
+from mcstudy.study.metrics import RMS, Faults, Mean, Nonuniformity
 from mcstudy.study.model import Model, Output, stage
 from mcstudy.study.streams import Streams
 
@@ -66,9 +66,7 @@ def score_truth(
 ) -> Outputs:
     from mcstudy.dust.scoring import count_true_subpixels, make_reference
 
-    reference = make_reference(
-        truth, truth, score.burn_in_frames, count_targets(targets, particles)
-    )
+    reference = make_reference(truth, score.burn_in_frames, count_targets(targets, particles))
     return {"truth_subpixel": count_true_subpixels(reference, streams.members)}
 
 
@@ -118,9 +116,7 @@ def score_measured(
 ) -> Outputs:
     from mcstudy.dust.scoring import make_reference, score_measurements
 
-    reference = make_reference(
-        truth, truth, score.burn_in_frames, count_targets(targets, particles)
-    )
+    reference = make_reference(truth, score.burn_in_frames, count_targets(targets, particles))
     return score_measurements(reference, measured, streams.members)
 
 
@@ -173,7 +169,7 @@ def estimate(
         measured=frozen(measured),
         trap_centre=trap_centre,
         members=streams.members,
-        reference=make_reference(truth, truth_velocity, score.burn_in_frames, plasma.particles),
+        reference=make_reference(truth, score.burn_in_frames, plasma.particles, truth_velocity),
         keep="estimate" in wanted or "estimate_velocity" in wanted,
     )
     return estimate_batch(evidence, filter)
@@ -213,8 +209,16 @@ model = Model(
                 ("estimate", "estimates"),
             ]
         },
-        "lost_tracks": Mean("lost_tracks", "Tracks lost in a recording"),
-        "identity_swaps": Mean("identity_swaps", "Identity swaps in a recording"),
+        "lost_tracks": Faults(
+            "lost_tracks",
+            "Tracks lost in a recording",
+            "the truth names a lost particle's next track, so its errors are optimistic.",
+        ),
+        "identity_swaps": Faults(
+            "identity_swaps",
+            "Identity swaps in a recording",
+            "some errors are those of a wrong track, which only the truth then put right.",
+        ),
         "false_alarms": Mean("false_alarms", "False alarms per frame"),
     },
     dims={

@@ -1,20 +1,20 @@
 """The second stage: film the truth, locate the spots, and link them into tracks."""
 
+import math
 from collections.abc import Iterator, Sequence
-from typing import Any, get_args
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcstudy.dust.crystal import closest_sites
 from mcstudy.dust.layout import frozen, sensor_of
-from mcstudy.dust.parameters import Camera, Centroid, Link, Locate, Optics, Plasma
+from mcstudy.dust.parameters import FILTERED_CENTROIDS, Camera, Link, Locate, Optics, Plasma
 from mcstudy.dust.sharing import in_groups
 from mcstudy.dust.units import to_pixels
-from mcstudy.kernels import sensor
 from mcstudy.kernels.bandpass import make_band_pass
-from mcstudy.kernels.centroid import most_blobs
+from mcstudy.kernels.centroid import MOMENT, MOMENT_BASELINE, THRESHOLD
 from mcstudy.kernels.detect import RECIPE, Scene, detect, make_darkroom, make_detections
-from mcstudy.kernels.filtered import MOMENT_FILTERED
+from mcstudy.kernels.filtered import MOMENT_FILTERED, QUADRATIC
 from mcstudy.kernels.follow import (
     FALSE_ALARMS,
     LOST,
@@ -23,16 +23,35 @@ from mcstudy.kernels.follow import (
     Naming,
     follow,
     make_follower,
+    with_room,
 )
 from mcstudy.kernels.link import LinkSettings
 from mcstudy.kernels.render import find_shortcut
+from mcstudy.kernels.sensor import Sensor
 from mcstudy.study.streams import Streams
 
 Variant = tuple[Locate, Link]
 Band = tuple[float, float]
 
+METHODS = {
+    "threshold": THRESHOLD,
+    "moment": MOMENT,
+    "moment-baseline": MOMENT_BASELINE,
+    "moment-filtered": MOMENT_FILTERED,
+    "quadratic": QUADRATIC,
+}
+
 _VARIANTS_PER_FILMING = 16
 _BYTES_PER_FILMING = 256e6
+
+
+class _Recipe(NamedTuple):
+    """One way to locate. These sort in the order that `detect` needs."""
+
+    filtered: bool
+    threshold: float
+    method: int
+    min_area: int
 
 
 def observe_batch(
@@ -44,19 +63,22 @@ def observe_batch(
 ) -> Iterator[dict[str, Any]]:
     plasma, camera, optics = setup
     scene = Scene(frozen(streams.members), frozen(truth), frozen(velocity))
-    filming = sensor_of(camera, optics, streams.seed)
-    halfway = closest_sites(plasma, to_pixels(plasma, camera)) / 2
-    naming = Naming(claim=min(max(3.0, 2 * filming.psf_sigma), halfway), stray=halfway)
+    sensor, physics = sensor_of(camera, optics, streams.seed), to_pixels(plasma, camera)
+    alone = plasma.particles == 1
+    apart = min(camera.width_px, camera.height_px) if alone else closest_sites(plasma, physics)
+    naming = Naming(claim=min(max(3.0, 2 * sensor.psf_sigma), apart / 2), stray=apart / 2)
     window = int(np.clip(_BYTES_PER_FILMING // truth.nbytes, 1, _VARIANTS_PER_FILMING))
-    # The unfiltered methods need no band-pass, so they can join any group.
-    some_band = next(filter(None, (_band(locate) for locate, _ in variants)), None)
-    for follower in in_groups(
+    some_band = _first_band(variants)  # The unfiltered methods need none, and can join any group.
+    followers = in_groups(
         variants,
         key=lambda variant: _band(variant[0]) or some_band,
-        compute=lambda group: _film(filming, scene, naming, group),
+        compute=lambda group: _film(sensor, scene, naming, group),
         window=window,
-    ):
+    )
+    for follower, (locate, _) in zip(followers, variants, strict=True):
+        flooded = _flooding(optics, locate)
         yield {
+            "failed": dict.fromkeys(range(len(truth)), flooded) if flooded else {},
             "measured": follower.measured,
             "lost_tracks": follower.faults[:, LOST],
             "identity_swaps": follower.faults[:, SWAPPED],
@@ -64,42 +86,51 @@ def observe_batch(
         }
 
 
-def _film(
-    camera: sensor.Camera, scene: Scene, naming: Naming, variants: list[Variant]
-) -> list[Follower]:
+def _flooding(optics: Optics, locate: Locate) -> str | None:
+    """Where over two pixels in five pass, they join into one blob that passes for a particle."""
+    margin = math.floor(locate.threshold) + 0.5 - optics.background
+    if locate.centroid in FILTERED_CENTROIDS or margin >= optics.read_noise / 4:
+        return None
+    advice = optics.background + 6 * optics.read_noise
+    return (
+        f"the background passes the threshold, and is one blob: raise threshold to about {advice:g}"
+    )
+
+
+def _film(sensor: Sensor, scene: Scene, naming: Naming, variants: list[Variant]) -> list[Follower]:
     """Draw each frame once, for variants that share any band-pass."""
     members, frames, particles, _ = scene.truth.shape
-    recipes = sorted({_recipe(locate) for locate, _ in variants}, key=_labelling_order)
-    band = next(filter(None, (_band(locate) for locate, _ in variants)), None)
-    band_pass = make_band_pass(camera.height, camera.width, *band) if band else None
-    shortcut = None if band else find_shortcut(camera, particles, recipes[0][1])
-    room, found = make_darkroom(camera, particles), make_detections(camera, len(recipes))
-    capacity, table = most_blobs(camera.height, camera.width), np.array(recipes, RECIPE)
-    followers = [
-        make_follower(scene.truth.shape, capacity, link.memory_frames) for _, link in variants
-    ]
+    recipes = sorted({_recipe(locate) for locate, _ in variants})
+    table = np.array([(r.method, r.threshold, r.min_area) for r in recipes], RECIPE)
+    band = _first_band(variants)
+    band_pass = make_band_pass(sensor.height, sensor.width, *band) if band else None
+    shortcut = None if band else find_shortcut(sensor, particles, recipes[0].threshold)
+    room, found = make_darkroom(sensor, particles), make_detections(sensor, len(recipes))
+    followers = [make_follower(scene.truth.shape, link.memory_frames) for _, link in variants]
     first = 0
     while first < members * frames:
-        end = detect(camera, scene, first, table, shortcut, band_pass, room, found)
-        for follower, (locate, link) in zip(followers, variants, strict=True):
+        end = detect(sensor, scene, first, table, shortcut, band_pass, room, found)
+        for index, (locate, link) in enumerate(variants):
             k = recipes.index(_recipe(locate))
-            detections = found.x[k], found.y[k], found.starts[k, : end - first + 1]
+            starts = found.starts[k, : end - first + 1]
+            follower = with_room(followers[index], np.diff(starts).max(), link.memory_frames)
             settings = LinkSettings(float(link.gate_px), link.memory_frames, 1)
-            follow(follower, settings, naming, scene.truth, first, detections)
+            follow(follower, settings, naming, scene.truth, first, (found.x[k], found.y[k], starts))
+            followers[index] = follower
         first = end
     return followers
 
 
-def _recipe(locate: Locate) -> tuple[int, float, int]:
-    method = get_args(Centroid).index(locate.centroid)
-    threshold = locate.filtered_threshold if method >= MOMENT_FILTERED else locate.threshold
-    return method, float(threshold), locate.min_area_px
-
-
-def _labelling_order(recipe: tuple[int, float, int]) -> tuple[Any, ...]:
-    return recipe[0] >= MOMENT_FILTERED, recipe[1], recipe
+def _recipe(locate: Locate) -> _Recipe:
+    filtered = locate.centroid in FILTERED_CENTROIDS
+    threshold = locate.filtered_threshold if filtered else locate.threshold
+    return _Recipe(filtered, float(threshold), METHODS[locate.centroid], locate.min_area_px)
 
 
 def _band(locate: Locate) -> Band | None:
-    filtered = _recipe(locate)[0] >= MOMENT_FILTERED
+    filtered = locate.centroid in FILTERED_CENTROIDS
     return (locate.smooth_sigma_px, locate.background_sigma_px) if filtered else None
+
+
+def _first_band(variants: Sequence[Variant]) -> Band | None:
+    return next((band for locate, _ in variants if (band := _band(locate))), None)

@@ -9,6 +9,8 @@ Auto = Literal["auto"]
 Centroid = Literal["threshold", "moment", "moment-baseline", "moment-filtered", "quadratic"]
 Estimator = Literal["ekf", "ekf-tracked", "ekf-joint", "kalman", "ptv"]
 
+FILTERED_CENTROIDS = ("moment-filtered", "quadratic")
+
 
 class Plasma(Section):
     """The dust, its forces and its noise."""
@@ -128,7 +130,7 @@ class Filter(Section):
     )
     neighbour_cutoff: float | Auto = parameter(
         "auto",
-        "Range of the filter's pair forces; \"auto\" is the simulation's",
+        "Range of the filter's pair forces, by mean position; \"auto\" is the simulation's",
         units="spacings",
         ge=0,
     )

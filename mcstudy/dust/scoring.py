@@ -16,10 +16,12 @@ from mcstudy.kernels.simd import LANES
 from mcstudy.kernels.slots import Slots, whole_lanes
 
 
-def make_reference(truth: Array, velocity: Array, burn_in: int, targets: int) -> Reference:
-    return Reference(
-        frozen(truth), frozen(velocity), burn_in, targets, truth.shape[2] > LARGEST_CELL
-    )
+def make_reference(
+    truth: Array, burn_in: int, targets: int, velocity: Array | None = None
+) -> Reference:
+    """Without ``velocity``, the velocity's score means nothing and must not be read."""
+    velocity = frozen(truth if velocity is None else velocity)
+    return Reference(frozen(truth), velocity, burn_in, targets, truth.shape[2] > LARGEST_CELL)
 
 
 def slots_for(particles: int, reference: Reference) -> int:

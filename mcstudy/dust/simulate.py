@@ -27,7 +27,7 @@ def simulate_batch(plasma: Plasma, camera: Camera, streams: Streams) -> dict[str
     physics, members = to_pixels(plasma, camera), frozen(streams.members)
     sites = starting_sites(plasma, physics).T
     closest = closest_sites(plasma, physics) if is_relaxed(plasma, physics) else None
-    motion = _motion(physics, steps_per_frame(plasma, physics, closest), streams.seed)
+    motion = _motion(physics, steps_per_frame(plasma, camera, closest), streams.seed)
     middle = (camera.width_px - 1) / 2, (camera.height_px - 1) / 2
     centre = trap_offsets(members, motion.seed) + middle
     shape = len(members), camera.frames, plasma.particles, 2
@@ -37,7 +37,9 @@ def simulate_batch(plasma: Plasma, camera: Camera, streams: Streams) -> dict[str
         swarm = make_swarm(by_slot(sites, slots.particle), by_slot(centre, slots.row))
         integrate(law, grid, motion, slots, swarm, Paths(truth, velocity))
         nearest[slots.row[:LANES]] = np.sqrt(swarm.closest if grid is None else swarm.closest.min())
-    failed = _unresolved(physics, motion.steps_per_frame, nearest)
+    (diverged,) = np.nonzero(~np.isfinite(truth[:, -1]).all(axis=(1, 2)))
+    failed = dict.fromkeys(diverged.tolist(), "the motion diverged")
+    failed |= _unresolved(physics, motion.steps_per_frame, nearest)
     return {"truth": truth, "truth_velocity": velocity, "trap_centre": centre, "failed": failed}
 
 

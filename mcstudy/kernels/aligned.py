@@ -4,6 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
 
 _LINE_BYTES = 64
 

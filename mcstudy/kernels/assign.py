@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64 as u
 
-from mcstudy.kernels.jit import formula, step
+from mcstudy.kernels.jit import formula, signed, step
 from mcstudy.kernels.neighbours import (
     Extent,
     Grid,
@@ -126,7 +126,7 @@ def _augment(
     owner, price, distance, reached = search.owner, search.price, search.distance, search.reached
     track, release = new, 0.0  # A track on the chain, and the chain's cost if it goes without.
     loser, last, least = new, NONE, 0.0  # The cheapest end so far.
-    settled, frontier = np.int64(0), np.int64(0)
+    settled, frontier = signed(0), signed(0)
     while True:
         if release < least:
             loser, least = track, release

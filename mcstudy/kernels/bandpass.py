@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64 as u
 
+from mcstudy.kernels.aligned import aligned
 from mcstudy.kernels.jit import step
 from mcstudy.kernels.strips import WORD, weigh_strips
 
@@ -43,10 +44,7 @@ class BandPass(NamedTuple):
 
 def aligned_image(height: int, width: int) -> np.ndarray:
     """Make a float32 image whose rows are whole strips, each on its own cache lines."""
-    padded = -(-width // WORD) * WORD
-    room = np.zeros(height * padded + 16, np.float32)
-    skip = -room.ctypes.data % 64 // 4
-    return room[skip : skip + height * padded].reshape(height, padded)
+    return aligned((height, -(-width // WORD) * WORD), dtype=np.float32)
 
 
 def gaussian_taps(sigma: float) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64 as u
 
-from mcstudy.kernels.jit import formula, step
+from mcstudy.kernels.jit import formula, signed, step
 from mcstudy.kernels.strips import (
     SHORT,
     WORD,
@@ -78,7 +78,7 @@ def mark_above(image: np.ndarray, width: int, threshold: float, marks: np.ndarra
 def find_blobs(image: np.ndarray, marks: np.ndarray, blobs: Blobs) -> int:
     """Fill ``blobs.sums``, in raster order, and return the count. Reads marked pixels only."""
     for index in range(_find_runs(marks, blobs)):
-        _join_neighbours(marks, blobs.runs, blobs.first_run, np.int64(blobs.tangled[u(index)]))
+        _join_neighbours(marks, blobs.runs, blobs.first_run, signed(blobs.tangled[u(index)]))
     count = _number_blobs(blobs.runs, count_runs(blobs))
     _sum_runs(image, blobs, count)
     return count
@@ -111,7 +111,7 @@ def blob_centroids(
 @formula
 def count_runs(blobs: Blobs) -> int:
     """Return how many rows of ``blobs.runs`` the last image filled."""
-    return np.int64(blobs.first_run[-1])  # type: ignore[return-value]
+    return signed(blobs.first_run[-1])  # type: ignore[return-value]
 
 
 @formula
@@ -155,7 +155,7 @@ def _find_runs(marks: np.ndarray, blobs: Blobs) -> int:
 @step
 def _join_neighbours(marks: np.ndarray, runs: np.ndarray, first_run: np.ndarray, run: int) -> None:
     """Join a run to all that it touches: needed where blobs merge, and at the ends of a word."""
-    row, first = np.int64(runs[run, ROW]), np.int64(runs[run, COLUMN])
+    row, first = signed(runs[run, ROW]), signed(runs[run, COLUMN])
     if first and first % WORD == 0 and marks[row, first // WORD - 1] >> u(WORD - 1):
         _join(runs, run, run - 1)
     if row == 0:
@@ -202,8 +202,8 @@ def _sum_runs(image: np.ndarray, blobs: Blobs, count: int) -> None:
     for index in range(count_runs(blobs)):
         run = u(index)
         blob = runs[run, PARENT]
-        row, first, length = runs[run, ROW], runs[run, COLUMN], np.int64(runs[run, LENGTH])
-        at = np.int64(row) * image.shape[1] + first
+        row, first, length = runs[run, ROW], runs[run, COLUMN], signed(runs[run, LENGTH])
+        at = signed(row) * image.shape[1] + first
         mass, moment = mass_and_moment(image, at, length)
         done = SHORT
         while done < length:

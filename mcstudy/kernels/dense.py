@@ -1,14 +1,10 @@
 """Dense linear algebra for sixteen members at once, on arrays (row, column, lane)."""
 
-import numpy as np
-from numpy.typing import NDArray
-
+from mcstudy.kernels.aligned import Array
 from mcstudy.kernels.jit import formula, step
 from mcstudy.kernels.lanes import load, store
 from mcstudy.kernels.matrix import entries, matrix
 from mcstudy.kernels.simd import Lanes
-
-Array = NDArray[np.float64]
 
 
 @formula

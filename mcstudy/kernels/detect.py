@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mcstudy.kernels.aligned import Array
 from mcstudy.kernels.bandpass import BandPass, band_pass
 from mcstudy.kernels.centroid import (
     Blobs,
@@ -17,8 +18,8 @@ from mcstudy.kernels.centroid import (
 )
 from mcstudy.kernels.filtered import MOMENT_FILTERED, filtered_centroids
 from mcstudy.kernels.jit import formula, lean_kernel
-from mcstudy.kernels.render import Array, Canvas, Shortcut, draw_bright, draw_whole, make_canvas
-from mcstudy.kernels.sensor import TILE, Camera, Shot
+from mcstudy.kernels.render import Canvas, Shortcut, draw_bright, draw_whole, make_canvas
+from mcstudy.kernels.sensor import TILE, Sensor, Shot
 
 RECIPE = np.dtype([("method", np.int64), ("threshold", np.float64), ("min_area", np.int64)])
 """One way to locate. Recipes come with the unfiltered methods first, by rising threshold."""
@@ -52,21 +53,21 @@ class Scene(NamedTuple):
     velocity: Array
 
 
-def make_darkroom(camera: Camera, spots: int) -> Darkroom:
-    height, width = camera.height, camera.width
+def make_darkroom(sensor: Sensor, spots: int) -> Darkroom:
+    height, width = sensor.height, sensor.width
     marks, higher = make_marks(height + TILE, width), make_marks(height, width)
-    return Darkroom(make_canvas(camera, spots), marks, higher, make_blobs(height, width))
+    return Darkroom(make_canvas(sensor, spots), marks, higher, make_blobs(height, width))
 
 
-def make_detections(camera: Camera, recipes: int) -> Detections:
-    shape = recipes, _DETECTIONS_PER_CALL + most_blobs(camera.height, camera.width) + 1
+def make_detections(sensor: Sensor, recipes: int) -> Detections:
+    shape = recipes, _DETECTIONS_PER_CALL + most_blobs(sensor.height, sensor.width) + 1
     starts = np.zeros((recipes, _SHOTS_PER_CALL + 1), np.int64)
     return Detections(np.empty(shape), np.empty(shape), starts)
 
 
 @lean_kernel
 def detect(
-    camera: Camera,
+    sensor: Sensor,
     scene: Scene,
     first: int,
     recipes: np.ndarray,
@@ -83,17 +84,17 @@ def detect(
         shot, position = Shot(scene.members[row], frame), scene.truth[row, frame]
         lazy = False
         if shortcut is not None:
-            lazy = draw_bright(camera, room.canvas, shot, position, shortcut, room.marks)
+            lazy = draw_bright(sensor, room.canvas, shot, position, shortcut, room.marks)
         if not lazy:
-            draw_whole(camera, room.canvas, shot, position, scene.velocity[row, frame])
-        if _locate(camera, recipes, lazy, band, room, found, index - first) > _DETECTIONS_PER_CALL:
+            draw_whole(sensor, room.canvas, shot, position, scene.velocity[row, frame])
+        if _locate(sensor, recipes, lazy, band, room, found, index - first) > _DETECTIONS_PER_CALL:
             return index + 1
     return end
 
 
 @formula
 def _locate(
-    camera: Camera,
+    sensor: Sensor,
     recipes: np.ndarray,
     lazy: bool,
     band: BandPass | None,
@@ -102,25 +103,25 @@ def _locate(
     shot: int,
 ) -> int:
     """Follow each recipe, labelling only when the marks change. Returns the most found so far."""
-    image, marks = room.canvas.image[: camera.height], room.marks[: camera.height]
+    image, marks = room.canvas.image[: sensor.height], room.marks[: sensor.height]
     count, longest, was_filtered = 0, 0, False
     for k in range(len(recipes)):
         method, threshold, min_area = recipes[k].method, recipes[k].threshold, recipes[k].min_area
         filtered = method >= MOMENT_FILTERED
         if band is not None and filtered and not was_filtered:
             band_pass(image, band)
-            image = band.filtered[: camera.height]
+            image = band.filtered[: sensor.height]
         if k == 0 or filtered != was_filtered or threshold != recipes[k - 1].threshold:
             if not lazy:
-                mark_above(image, camera.width, threshold, marks)
+                mark_above(image, sensor.width, threshold, marks)
             elif k > 0:
-                _raise_threshold(image, camera.width, threshold, marks, room.higher)
+                _raise_threshold(image, sensor.width, threshold, marks, room.higher)
             count = find_blobs(image, marks, room.blobs)
         start = found.starts[k, shot]
         x, y = found.x[k, start:], found.y[k, start:]
         if band is not None and filtered:
             start += filtered_centroids(
-                image, camera.width, room.blobs, count, method, threshold, min_area, x, y
+                image, sensor.width, room.blobs, count, method, threshold, min_area, x, y
             )
         else:
             start += blob_centroids(room.blobs, count, method, threshold, min_area, x, y)

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mcstudy.kernels.aligned import aligned
+from mcstudy.kernels.aligned import Array, aligned
 from mcstudy.kernels.jit import formula, kernel, lean_kernel, step
 from mcstudy.kernels.lanes import convert, load, splat, store
 from mcstudy.kernels.neighbours import Grid
 from mcstudy.kernels.random import JITTER, THERMAL, TRAP_CENTRE, Words, normals, uniform_pair
 from mcstudy.kernels.simd import LANES
 from mcstudy.kernels.slots import Slots, scatter
-from mcstudy.kernels.yukawa import Array, ForceLaw, accelerate
+from mcstudy.kernels.yukawa import ForceLaw, accelerate
 
 
 class Motion(NamedTuple):

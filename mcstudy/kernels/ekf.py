@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcstudy.kernels.aligned import aligned
+from mcstudy.kernels.aligned import Array, aligned
 from mcstudy.kernels.jit import formula
 from mcstudy.kernels.lanes import bits, load, store, where
 from mcstudy.kernels.matrix import Matrix, choose, entries, halves, matrix
 from mcstudy.kernels.simd import LANES, Lanes
-from mcstudy.kernels.yukawa import Array
 
 STATE_ROWS = 14
 X_VARIANCE, Y_VARIANCE, VX_VARIANCE, VY_VARIANCE = 4, 6, 11, 13

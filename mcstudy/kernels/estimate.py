@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcstudy.kernels.aligned import aligned
+from mcstudy.kernels.aligned import Array, aligned
 from mcstudy.kernels.ekf import (
     NOT_STARTED,
     STATE_ROWS,
@@ -25,7 +25,7 @@ from mcstudy.kernels.neighbours import Grid
 from mcstudy.kernels.score import Judge, score_frame, show_truth
 from mcstudy.kernels.simd import LANES
 from mcstudy.kernels.slots import Slots, gather
-from mcstudy.kernels.yukawa import PUSH_ROWS, Array, ForceLaw, linearise
+from mcstudy.kernels.yukawa import PUSH_ROWS, Field, linearise_field
 
 
 class Bank(NamedTuple):
@@ -35,7 +35,6 @@ class Bank(NamedTuple):
     pushes: Array  # (variant, row, slot)
     nis: Array  # (variant, slot)
     noises: Array  # (variant, field of Noise)
-    steady: Array  # (axis, slot), as `linearise` takes it
     seen: Array  # (axis, slot): this frame's measurements
     last_seen: Array
     tracked: bool  # Forces come from the neighbours' estimates, not their measurements.
@@ -49,12 +48,13 @@ class History(NamedTuple):
     nis: Array  # (frame, slot)
 
 
-def make_bank(noises: Sequence[Noise], size: int, steady: Array, *, tracked: bool) -> Bank:
+def make_bank(noises: Sequence[Noise], size: int, slots: Slots, *, tracked: bool) -> Bank:
     """Make a filter for each noise, in each of the first ``size`` slots."""
-    count, seen, last_seen = len(noises), aligned(steady.shape), aligned(steady.shape, np.nan)
+    count, shape = len(noises), (2, len(slots.row))
+    seen, last_seen = aligned(shape), aligned(shape, np.nan)
     pushes, nis = aligned((count, PUSH_ROWS, size)), aligned((count, size))
     states = make_states(count, size)
-    return Bank(states, pushes, nis, np.array(noises), steady, seen, last_seen, tracked)
+    return Bank(states, pushes, nis, np.array(noises), seen, last_seen, tracked)
 
 
 def make_history(frames: int, size: int) -> History:
@@ -64,7 +64,7 @@ def make_history(frames: int, size: int) -> History:
 
 @lean_kernel
 def run_filters(
-    law: ForceLaw,
+    field: Field,
     grid: Grid | None,
     slots: Slots,
     measured: Array,
@@ -78,7 +78,7 @@ def run_filters(
         # Each step has its own loop over the variants, whose turns the processor can overlap.
         for k in range(variants):
             sources = states[k] if bank.tracked else bank.last_seen
-            linearise(law, grid, sources, bank.steady, states[k], bank.pushes[k])
+            linearise_field(field, grid, sources, states[k], bank.pushes[k])
         gather(slots, measured, frame, bank.seen)
         for k in range(variants):
             advance(states[k], bank.pushes[k], bank.seen, _noise(bank.noises[k]), bank.nis[k])

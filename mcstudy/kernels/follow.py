@@ -10,6 +10,7 @@ import numpy as np
 from numpy import uint64 as u
 from numpy.typing import NDArray
 
+from mcstudy.kernels.aligned import Array
 from mcstudy.kernels.assign import GATE, NONE, WORTH, X, Y, assign
 from mcstudy.kernels.jit import formula, lean_kernel, step
 from mcstudy.kernels.link import (
@@ -24,8 +25,6 @@ from mcstudy.kernels.link import (
     make_linker,
     reset,
 )
-
-Array = NDArray[np.float64]
 
 LOST, SWAPPED, FALSE_ALARMS = range(3)  # The columns of `Follower.faults`.
 _OWNER = NUMBER + 1  # A column of the linker's tracks: one more than the particle's number, or 0.
@@ -43,26 +42,34 @@ class Follower(NamedTuple):
 
     measured: Array  # (member, frame, particle, axis)
     faults: Array  # (member, kind)
-    linker: Linker
     held: NDArray[np.int64]  # (particle): the last frame in which it had a track
     holders: NDArray[np.int64]  # (1): how many particles had one in the last frame
+    linker: Linker
     indices: NDArray[np.int64]  # (2, capacity): scratch
     points: Array  # (axis, capacity): scratch
 
 
-def make_follower(shape: tuple[int, ...], detections: int, memory_frames: int) -> Follower:
-    """Make room for truth of this shape, and up to so many detections in a frame."""
+def make_follower(shape: tuple[int, ...], memory_frames: int) -> Follower:
+    """Make room for truth of this shape, and a detection of each particle."""
     members, _, particles, _ = shape
-    capacity = max(detections, particles)
-    return Follower(
-        measured=np.empty(shape),
-        faults=np.zeros((members, 3)),
-        linker=make_linker(capacity, memory_frames, extra_columns=1),
-        held=np.empty(particles, np.int64),
-        holders=np.zeros(1, np.int64),
-        indices=np.empty((2, capacity), np.int64),
-        points=np.empty((2, capacity)),
-    )
+    linker, indices, points = _scratch(particles, memory_frames)
+    held, holders = np.empty(particles, np.int64), np.zeros(1, np.int64)
+    return Follower(np.empty(shape), np.zeros((members, 3)), held, holders, linker, indices, points)
+
+
+def with_room(follower: Follower, detections: int, memory_frames: int) -> Follower:
+    """Return a follower in the same state, that can take so many detections in a frame."""
+    if detections <= follower.points.shape[1]:
+        return follower
+    linker, indices, points = _scratch(2 * detections, memory_frames)
+    live = follower.linker.counts[LIVE]
+    linker.counts[:], linker.tracks[:live] = follower.linker.counts, follower.linker.tracks[:live]
+    return follower._replace(linker=linker, indices=indices, points=points)
+
+
+def _scratch(capacity: int, memory_frames: int) -> tuple[Linker, NDArray[np.int64], Array]:
+    linker = make_linker(capacity, memory_frames, extra_columns=1)
+    return linker, np.empty((2, capacity), np.int64), np.empty((2, capacity))
 
 
 @lean_kernel

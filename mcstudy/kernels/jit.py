@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
@@ -28,6 +29,9 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _njit: Any = numba.njit  # Its annotations leave out the options used here.
 _config: Any = numba.config
 _NOTICE = "Compiling kernels for this machine. This happens once, and takes about half a minute."
+
+signed: Callable[[Any], int] = cast(Any, np.int64)
+"""Cast to a 64-bit integer. In compiled code ``int`` leaves an unsigned number unsigned."""
 
 _log = logging.getLogger("mcstudy.compile")
 

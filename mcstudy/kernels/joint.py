@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcstudy.kernels.aligned import aligned
+from mcstudy.kernels.aligned import Array, aligned
 from mcstudy.kernels.dense import add, combine, divide, get, multiply, put, set_diagonal, symmetrise
 from mcstudy.kernels.ekf import (
     Belief,
@@ -23,10 +23,11 @@ from mcstudy.kernels.ekf import (
 from mcstudy.kernels.estimate import History
 from mcstudy.kernels.jit import formula, kernel, step
 from mcstudy.kernels.lanes import bits, load, splat, store, where
+from mcstudy.kernels.maths import lane_numbers
 from mcstudy.kernels.matrix import Matrix, choose, entries, matrix
 from mcstudy.kernels.simd import LANES, Lanes
 from mcstudy.kernels.slots import Slots, gather
-from mcstudy.kernels.yukawa import Array, ForceLaw, pair_push, separation
+from mcstudy.kernels.yukawa import Field, pair_push, separation
 
 
 class Joint(NamedTuple):
@@ -48,10 +49,9 @@ def make_joint(particles: int, frames: int) -> Joint:
 
 @kernel
 def run_joint(
-    law: ForceLaw,
+    field: Field,
     slots: Slots,
     measured: Array,
-    steady: Array,
     noise: Noise,
     joint: Joint,
     history: History,
@@ -65,12 +65,12 @@ def run_joint(
         put(joint.means[kept - 1], entry, 0, 0.0)
     for frame in range(measured.shape[1]):
         mean, covariance = joint.means[frame % kept], joint.covariances[frame % kept]
-        _predict(law, steady, noise, joint, frame - 1, mean, covariance)
+        _predict(field, noise, joint, frame - 1, mean, covariance)
         gather(slots, measured, frame, joint.seen)
-        for particle in range(law.particles):
+        for particle in range(field.law.particles):
             _, _, nis = _innovation(joint, noise, frame, particle)
             store(history.nis, (frame, particle * LANES), nis)
-        for particle in range(law.particles):
+        for particle in range(field.law.particles):
             _update(joint, noise, frame, particle)
             _start(joint, noise, frame, particle)
         symmetrise(covariance)
@@ -78,16 +78,14 @@ def run_joint(
 
 
 @kernel
-def smooth_joint(
-    law: ForceLaw, steady: Array, noise: Noise, joint: Joint, history: History
-) -> None:
+def smooth_joint(field: Field, noise: Noise, joint: Joint, history: History) -> None:
     """Run the Rauch-Tung-Striebel pass, with the covariance as a sum of positive terms."""
     transition, gain, prior, kept = joint.work[0], joint.work[1], joint.work[2], joint.work[3]
     product, zero, predicted = joint.work[4], joint.work[5], np.empty(joint.means.shape[1:])
     set_diagonal(zero, 0.0)
     for frame in range(len(joint.means) - 2, -1, -1):
         mean, covariance = joint.means[frame], joint.covariances[frame]
-        _predict(law, steady, noise, joint, frame, predicted, prior)
+        _predict(field, noise, joint, frame, predicted, prior)
         multiply(gain, covariance, transition)
         divide(gain, prior)
         for i in range(len(mean)):
@@ -113,8 +111,7 @@ def smooth_joint(
 
 @step
 def _predict(
-    law: ForceLaw,
-    steady: Array,
+    field: Field,
     noise: Noise,
     joint: Joint,
     frame: int,
@@ -125,16 +122,16 @@ def _predict(
     transition, product, at = joint.work[0], joint.work[1], frame % len(joint.means)
     old = joint.means[at]
     set_diagonal(transition, 1.0)
-    for i in range(law.particles):
+    for i in range(field.law.particles):
         started = _has_started(joint, i, frame)
         q, v = _pair(old, 4 * i, 0), _pair(old, 4 * i + 2, 0)
-        trap = where(started, law.trap, 0.0)
-        a = where(started, 1.0, 0.0) * load_pair(steady, 0, i * LANES) - trap * q
+        trap = where(started, field.law.trap, 0.0)
+        a = where(started, 1.0, 0.0) * load_pair(field.steady, 0, i * LANES) - trap * q
         _couple(transition, i, i, -trap, splat(0.0), -trap)
-        for j in range(law.particles):
+        for j in range(field.law.particles):
             dx, dy = entries(q - _pair(old, 4 * j, 0))
-            both = started & _has_started(joint, j, frame)
-            ax, ay, xx, xy, yy = pair_push(law, separation(where(both, dx, np.nan), dy))
+            both = started & _has_started(joint, j, frame) & _are_partners(field, i, j)
+            ax, ay, xx, xy, yy = pair_push(field.law, separation(where(both, dx, np.nan), dy))
             a = a + matrix(((ax,), (ay,)))
             _couple(transition, i, i, xx, xy, yy)
             _couple(transition, i, j, -xx, -xy, -yy)
@@ -145,6 +142,14 @@ def _predict(
     multiply(product, transition, joint.covariances[at])
     multiply(covariance, product, transition)
     _add_process_noise(covariance, noise)
+
+
+@formula
+def _are_partners(field: Field, i: int, j: int) -> Lanes:
+    found = splat(field.partners.size) == 0
+    for turn in range(len(field.partners)):
+        found |= load(field.partners, (turn, i * LANES)) == j * LANES + lane_numbers()
+    return found
 
 
 @step

@@ -110,6 +110,22 @@ def store_halves(_: Any, array: Any, first: Any, second: Any, value: Any) -> Any
     return (types.none(array, first, second, value), generate) if fits else None
 
 
+@intrinsic
+def pick(_: Any, array: Any, indices: Any) -> Any:
+    """Read sixteen entries of a one-dimensional array, from anywhere."""
+    kind = LanesType(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        result = ir.Constant(context.get_value_type(kind), ir.Undefined)
+        for each in map(ir.IntType(32), range(LANES)):
+            value = builder.load(builder.gep(data, [builder.extract_element(args[1], each)]))
+            result = builder.insert_element(result, value, each)
+        return result
+
+    return (kind(array, indices), generate) if _addressable(array, types.intp) else None
+
+
 def constant(values: Any) -> Callable[[], Any]:
     """Make a function that gives the sixteen values of a NumPy array as lanes."""
     kind = LanesType(from_dtype(values.dtype))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import uint64 as u
 from numpy.typing import NDArray
 
-from mcstudy.kernels.aligned import aligned
+from mcstudy.kernels.aligned import Array, aligned
 from mcstudy.kernels.jit import formula, lean_kernel, step
 from mcstudy.kernels.lanes import absolute, bits, lane, load
 from mcstudy.kernels.maths import lane_numbers
@@ -20,8 +20,8 @@ from mcstudy.kernels.sensor import (
     OUTLIER,
     ROW_ADDRESS,
     TILE,
-    Camera,
     Pixels,
+    Sensor,
     Shot,
     Spot,
     Tile,
@@ -40,8 +40,6 @@ from mcstudy.kernels.sensor import (
 from mcstudy.kernels.simd import LANES
 from mcstudy.kernels.slots import whole_lanes
 from mcstudy.kernels.strips import lowest_one
-
-Array = NDArray[np.float64]
 
 _MOST_LAZY_SPOTS = 64
 _MOST_BLUR_SEGMENTS = 256
@@ -64,18 +62,18 @@ class Shortcut(NamedTuple):
     separation: float
 
 
-def make_canvas(camera: Camera, spots: int) -> Canvas:
-    return Canvas(make_pixels(camera), make_pixels(camera), aligned((2, whole_lanes(spots))))
+def make_canvas(sensor: Sensor, spots: int) -> Canvas:
+    return Canvas(make_pixels(sensor), make_pixels(sensor), aligned((2, whole_lanes(spots))))
 
 
-def find_shortcut(camera: Camera, spots: int, threshold: float) -> Shortcut | None:
+def find_shortcut(sensor: Sensor, spots: int, threshold: float) -> Shortcut | None:
     """Return the bounds that lazy drawing needs, or None if there are none."""
-    sigma, whole = camera.psf_sigma, math.floor(threshold)
-    peak = camera.flux / (2 * math.pi * sigma**2)
-    rounding = 1e-5 * (camera.flux + whole)
-    allowed = whole + 0.5 - camera.background - OUTLIER * camera.read_noise
+    sigma, whole = sensor.psf_sigma, math.floor(threshold)
+    peak = sensor.flux / (2 * math.pi * sigma**2)
+    rounding = 1e-5 * (sensor.flux + whole)
+    allowed = whole + 0.5 - sensor.background - OUTLIER * sensor.read_noise
     allowed -= _STRAY_LIGHT + rounding
-    if allowed <= 0 or camera.shot_noise_gain or camera.exposure or spots > _MOST_LAZY_SPOTS:
+    if allowed <= 0 or sensor.shot_noise_gain or sensor.exposure or spots > _MOST_LAZY_SPOTS:
         return None
 
     def share(distance: float) -> float:
@@ -85,7 +83,7 @@ def find_shortcut(camera: Camera, spots: int, threshold: float) -> Shortcut | No
     near, far = 0.0, 1 + 10 * sigma
     while far - near > 1e-3:
         middle = (near + far) / 2
-        bright = camera.flux * share(0) * share(middle) > allowed
+        bright = sensor.flux * share(0) * share(middle) > allowed
         near, far = (middle, far) if bright else (near, middle)
     fading = sigma * math.sqrt(2 * math.log(max(peak * spots / _STRAY_LIGHT, 1)))
     return Shortcut(float(whole), far, 2 * (fading + math.sqrt(0.5)))
@@ -93,65 +91,65 @@ def find_shortcut(camera: Camera, spots: int, threshold: float) -> Shortcut | No
 
 @lean_kernel
 def draw_frame(
-    camera: Camera, canvas: Canvas, shot: Shot, position: Array, velocity: Array
+    sensor: Sensor, canvas: Canvas, shot: Shot, position: Array, velocity: Array
 ) -> None:
     """Draw a whole frame into ``canvas.image``, from (particle, axis) arrays."""
-    draw_whole(camera, canvas, shot, position, velocity)
+    draw_whole(sensor, canvas, shot, position, velocity)
 
 
 @step
 def draw_whole(
-    camera: Camera, canvas: Canvas, shot: Shot, position: Array, velocity: Array
+    sensor: Sensor, canvas: Canvas, shot: Shot, position: Array, velocity: Array
 ) -> None:
     light, image = canvas.light, canvas.image
-    for row in range(0, camera.height, TILE):
-        for column in range(0, camera.width, TILE):
-            store_tile(light, row, column, background_tile(camera))
+    for row in range(0, sensor.height, TILE):
+        for column in range(0, sensor.width, TILE):
+            store_tile(light, row, column, background_tile(sensor))
     for spot in range(len(position)):
-        dx, dy = velocity[spot, 0] * camera.exposure, velocity[spot, 1] * camera.exposure
-        _light_streak(camera, light, position[spot, 0], position[spot, 1], dx, dy)
-    if camera.shot_noise_gain > 0.0:
-        _count_photons(camera, shot, light)
-    for row in range(0, camera.height, TILE):
-        for column in range(0, camera.width, TILE):
-            noise = draw_noise(camera, shot, row, column)
-            store_tile(image, row, column, read_tile(camera, load_tile(light, row, column), noise))
-    pixel = next_outlier(camera, shot, -1)
-    while pixel < camera.width * camera.height:
-        row, column = pixel // camera.width, pixel % camera.width
-        image[row, column] = read_outlier(camera, shot, light[row, column], pixel)
-        pixel = next_outlier(camera, shot, pixel)
+        dx, dy = velocity[spot, 0] * sensor.exposure, velocity[spot, 1] * sensor.exposure
+        _light_streak(sensor, light, position[spot, 0], position[spot, 1], dx, dy)
+    if sensor.shot_noise_gain > 0.0:
+        _count_photons(sensor, shot, light)
+    for row in range(0, sensor.height, TILE):
+        for column in range(0, sensor.width, TILE):
+            noise = draw_noise(sensor, shot, row, column)
+            store_tile(image, row, column, read_tile(sensor, load_tile(light, row, column), noise))
+    pixel = next_outlier(sensor, shot, -1)
+    while pixel < sensor.width * sensor.height:
+        row, column = pixel // sensor.width, pixel % sensor.width
+        image[row, column] = read_outlier(sensor, shot, light[row, column], pixel)
+        pixel = next_outlier(sensor, shot, pixel)
 
 
 @formula
-def _light_streak(camera: Camera, light: Pixels, x: float, y: float, dx: float, dy: float) -> None:
+def _light_streak(sensor: Sensor, light: Pixels, x: float, y: float, dx: float, dy: float) -> None:
     """Add a spot that moves by (dx, dy), through (x, y), while the shutter is open.
 
     The path is integrated by two-point Gauss quadrature, on segments as short as the spot's width.
     """
-    length = math.sqrt(dx * dx + dy * dy) / camera.psf_sigma
+    length = math.sqrt(dx * dx + dy * dy) / sensor.psf_sigma
     points = 2 * int(min(length + 1.0, _MOST_BLUR_SEGMENTS)) if length > 0.0 else 1
     for point in range(points):
         time = (point // 2 * 2 + 1 + (point % 2 * 2 - 1) / math.sqrt(3.0)) / points - 0.5
-        spot = Spot(x + time * dx, y + time * dy, camera.flux / points)
-        for row in _tiles(spot.y, support(camera), camera.height):
-            for column in _tiles(spot.x, support(camera), camera.width):
-                lit = add_spot(camera, load_tile(light, row, column), row, column, spot)
+        spot = Spot(x + time * dx, y + time * dy, sensor.flux / points)
+        for row in _tiles(spot.y, support(sensor), sensor.height):
+            for column in _tiles(spot.x, support(sensor), sensor.width):
+                lit = add_spot(sensor, load_tile(light, row, column), row, column, spot)
                 store_tile(light, row, column, lit)
 
 
 @formula
-def _count_photons(camera: Camera, shot: Shot, light: Pixels) -> None:
-    for row in range(camera.height):
-        for column in range(camera.width):
+def _count_photons(sensor: Sensor, shot: Shot, light: Pixels) -> None:
+    for row in range(sensor.height):
+        for column in range(sensor.width):
             address = row * ROW_ADDRESS + column, shot.frame, shot.member, SHOT_NOISE
-            mean = max(light[row, column], 0.0) / camera.shot_noise_gain
-            light[row, column] = camera.shot_noise_gain * poisson(mean, address, camera.seed)
+            mean = max(light[row, column], 0.0) / sensor.shot_noise_gain
+            light[row, column] = sensor.shot_noise_gain * poisson(mean, address, sensor.seed)
 
 
 @formula
 def draw_bright(
-    camera: Camera,
+    sensor: Sensor,
     canvas: Canvas,
     shot: Shot,
     position: Array,
@@ -171,20 +169,20 @@ def draw_bright(
     if _are_crowded(spots, count, shortcut.separation):
         return False
     for spot in range(count):
-        for row in _tiles(spots[1, spot], shortcut.reach, camera.height):
-            for column in _tiles(spots[0, spot], shortcut.reach, camera.width):
-                light = _gather_light(camera, row, column, spots, count)
-                tile = read_tile(camera, light, draw_noise(camera, shot, row, column))
+        for row in _tiles(spots[1, spot], shortcut.reach, sensor.height):
+            for column in _tiles(spots[0, spot], shortcut.reach, sensor.width):
+                light = _gather_light(sensor, row, column, spots, count)
+                tile = read_tile(sensor, light, draw_noise(sensor, shot, row, column))
                 store_tile(canvas.image, row, column, tile)
-                mark_tile(camera, tile, row, column, shortcut.threshold, marks)
-    pixel = next_outlier(camera, shot, -1)
-    while pixel < camera.width * camera.height:
-        row, column = pixel // camera.width, pixel % camera.width
-        corner = lane(_gather_light(camera, row, column, spots, count)[0], 0)
-        counts = read_outlier(camera, shot, corner, pixel)
+                mark_tile(sensor, tile, row, column, shortcut.threshold, marks)
+    pixel = next_outlier(sensor, shot, -1)
+    while pixel < sensor.width * sensor.height:
+        row, column = pixel // sensor.width, pixel % sensor.width
+        corner = lane(_gather_light(sensor, row, column, spots, count)[0], 0)
+        counts = read_outlier(sensor, shot, corner, pixel)
         canvas.image[row, column] = counts
         marks[row, column >> 6] |= u(counts > shortcut.threshold) << u(column & 63)
-        pixel = next_outlier(camera, shot, pixel)
+        pixel = next_outlier(sensor, shot, pixel)
     return True
 
 
@@ -208,17 +206,16 @@ def _are_crowded(spots: Array, count: int, separation: float) -> bool:
 
 
 @formula
-def _gather_light(camera: Camera, row: int, column: int, spots: Array, count: int) -> Tile:
+def _gather_light(sensor: Sensor, row: int, column: int, spots: Array, count: int) -> Tile:
     """Light one tile with every spot that reaches it, in the order that a whole frame takes."""
-    light, middle, reach = background_tile(camera), (TILE - 1) / 2, support(camera) + TILE / 2
+    light, middle, reach = background_tile(sensor), (TILE - 1) / 2, support(sensor) + TILE / 2
     for first in range(0, count, LANES):
         dx = absolute(load(spots, (0, first)) - (column + middle))
         dy = absolute(load(spots, (1, first)) - (row + middle))
         near = bits((dx < reach) & (dy < reach) & (lane_numbers() < count - first))
         while near:
             at = u(first + lowest_one(near))
-            light = add_spot(
-                camera, light, row, column, Spot(spots[0, at], spots[1, at], camera.flux)
-            )
+            spot = Spot(spots[0, at], spots[1, at], sensor.flux)
+            light = add_spot(sensor, light, row, column, spot)
             near &= near - 1
     return light

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import uint64 as u
 from numpy.typing import NDArray
 
-from mcstudy.kernels.aligned import aligned
+from mcstudy.kernels.aligned import Array, aligned
 from mcstudy.kernels.ekf import X_VARIANCE, has_started, load_pair, load_symmetric
 from mcstudy.kernels.jit import formula
 from mcstudy.kernels.lanes import at_most, bits, convert, floor, load, splat, store, total, where
@@ -15,8 +15,6 @@ from mcstudy.kernels.matrix import entries
 from mcstudy.kernels.simd import LANES, Lanes
 from mcstudy.kernels.slots import Slots, gather, scatter
 from mcstudy.kernels.strips import count_ones
-
-Array = NDArray[np.float64]
 
 BINS = 10
 GROUPS = 8

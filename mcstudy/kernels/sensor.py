@@ -65,7 +65,7 @@ _weave_low = permutation(_lane // 2 + _lane % 2 * LANES)
 _weave_high = permutation(_lane // 2 + _lane % 2 * LANES + TILE)
 
 
-class Camera(NamedTuple):
+class Sensor(NamedTuple):
     """In pixels, frames and counts."""
 
     width: int
@@ -93,14 +93,14 @@ class Spot(NamedTuple):
     flux: float
 
 
-def make_pixels(camera: Camera) -> Pixels:
+def make_pixels(sensor: Sensor) -> Pixels:
     """Allocate an image with a margin, so that a tile may start on any of its pixels."""
-    return np.zeros((camera.height + TILE, -(-camera.width // LANES) * LANES + LANES), np.float32)
+    return np.zeros((sensor.height + TILE, -(-sensor.width // LANES) * LANES + LANES), np.float32)
 
 
 @formula
-def support(camera: Camera) -> float:
-    return SUPPORT * camera.psf_sigma + 0.5
+def support(sensor: Sensor) -> float:
+    return SUPPORT * sensor.psf_sigma + 0.5
 
 
 @formula
@@ -122,22 +122,22 @@ def store_tile(pixels: Pixels, row: int, column: int, tile: Tile) -> None:
 
 
 @formula
-def background_tile(camera: Camera) -> Tile:
-    level = splat(np.float32(camera.background))
+def background_tile(sensor: Sensor) -> Tile:
+    level = splat(np.float32(sensor.background))
     return level, level, level, level
 
 
 @formula
-def add_spot(camera: Camera, light: Tile, row: int, column: int, spot: Spot) -> Tile:
+def add_spot(sensor: Sensor, light: Tile, row: int, column: int, spot: Spot) -> Tile:
     """Add a Gaussian spot, integrated over each pixel."""
     # The first half of the lanes goes across the tile, and the second down. Whole pixels are
     # subtracted first, so that a pixel's distance rounds alike in every tile that holds it.
     whole_x, whole_y, across = np.floor(spot.x), np.floor(spot.y), _in_first_half() == 1
     whole = _offsets() + where(across, np.float32(column - whole_x), np.float32(row - whole_y))
     distance = whole - where(across, np.float32(spot.x - whole_x), np.float32(spot.y - whole_y))
-    scale = math.sqrt(0.5) / camera.psf_sigma
+    scale = math.sqrt(0.5) / sensor.psf_sigma
     twice_share = erf32((distance + 0.5) * scale) - erf32((distance - 0.5) * scale)
-    twice_share = where(absolute(distance) < support(camera), twice_share, 0.0)
+    twice_share = where(absolute(distance) < support(sensor), twice_share, 0.0)
     by_column = _columns(twice_share, twice_share) * (0.25 * spot.flux)
     return (
         fma(by_column, _rows_0_2(twice_share, twice_share), light[0]),
@@ -148,13 +148,13 @@ def add_spot(camera: Camera, light: Tile, row: int, column: int, spot: Spot) -> 
 
 
 @formula
-def draw_noise(camera: Camera, shot: Shot, row: int, column: int) -> Tile:
+def draw_noise(sensor: Sensor, shot: Shot, row: int, column: int) -> Tile:
     """Draw a tile's normals, and again each that is an outlier's size. Its corner is even."""
     squares = _square_addresses() + (row // 2 * ROW_ADDRESS + column // 2)
     frame, member, stream = splat(u(shot.frame)), splat(u(shot.member)), READ_NOISE
     a = b = c = d = splat(np.float32(np.inf))
     while bits(at_least(at_least(a, b), at_least(c, d)) > OUTLIER):
-        new = normals((squares, frame, member, splat(u(stream))), camera.seed)
+        new = normals((squares, frame, member, splat(u(stream))), sensor.seed)
         a, b = where(a > OUTLIER, new[0], a), where(b > OUTLIER, new[1], b)
         c, d = where(c > OUTLIER, new[2], c), where(d > OUTLIER, new[3], d)
         stream += ATTEMPT
@@ -162,26 +162,26 @@ def draw_noise(camera: Camera, shot: Shot, row: int, column: int) -> Tile:
 
 
 @formula
-def read_tile(camera: Camera, light: Tile, noise: Tile) -> Tile:
+def read_tile(sensor: Sensor, light: Tile, noise: Tile) -> Tile:
     """Turn light into counts."""
     return (
-        _counts(camera, light[0], noise[0]),
-        _counts(camera, light[1], noise[1]),
-        _counts(camera, light[2], noise[2]),
-        _counts(camera, light[3], noise[3]),
+        _counts(sensor, light[0], noise[0]),
+        _counts(sensor, light[1], noise[1]),
+        _counts(sensor, light[2], noise[2]),
+        _counts(sensor, light[3], noise[3]),
     )
 
 
 @formula
 def mark_tile(
-    camera: Camera, counts: Tile, row: int, column: int, threshold: float, marks: NDArray[np.uint64]
+    sensor: Sensor, counts: Tile, row: int, column: int, threshold: float, marks: NDArray[np.uint64]
 ) -> None:
     """Add the tile's pixels that lie above a whole-numbered threshold to a bitmap."""
-    level = where(_offsets() < camera.width - column, np.float32(threshold), np.float32(np.inf))
+    level = where(_offsets() < sensor.width - column, np.float32(threshold), np.float32(np.inf))
     even = bits(counts[0] > level) | bits(counts[1] > level) << LANES
     odd = bits(counts[2] > level) | bits(counts[3] > level) << LANES
     word, shift = u(column >> 6), column & 63
-    straddles = shift > 64 - TILE and column - shift + 64 < camera.width
+    straddles = shift > 64 - TILE and column - shift + 64 < sensor.width
     for k in range(TILE):
         above = u((odd if k % 2 else even) >> k // 2 * TILE & 255)
         marks[u(row + k), word] |= above << u(shift)
@@ -190,19 +190,19 @@ def mark_tile(
 
 
 @formula
-def next_outlier(camera: Camera, shot: Shot, previous: int) -> int:
+def next_outlier(sensor: Sensor, shot: Shot, previous: int) -> int:
     """Return the next outlier after a pixel (or -1), counting in raster order."""
-    chance, _ = uniform_pair((previous + 1, shot.frame, shot.member, OUTLIER_PLACE), camera.seed, 0)
+    chance, _ = uniform_pair((previous + 1, shot.frame, shot.member, OUTLIER_PLACE), sensor.seed, 0)
     return previous + 1 + int(math.log(chance) / _LOG_INLIER_SHARE)
 
 
 @step
-def read_outlier(camera: Camera, shot: Shot, light: float, pixel: int) -> float:
+def read_outlier(sensor: Sensor, shot: Shot, light: float, pixel: int) -> float:
     """Return an outlier's counts, which are at least those that its tile gave it."""
-    noise = normal_beyond(OUTLIER, (pixel, shot.frame, shot.member, OUTLIER_SIZE), camera.seed)
-    return lane(_counts(camera, splat(np.float32(light)), splat(np.float32(noise))), 0)
+    noise = normal_beyond(OUTLIER, (pixel, shot.frame, shot.member, OUTLIER_SIZE), sensor.seed)
+    return lane(_counts(sensor, splat(np.float32(light)), splat(np.float32(noise))), 0)
 
 
 @formula
-def _counts(camera: Camera, light: Lanes, noise: Lanes) -> Lanes:
-    return at_most(at_least(rint(fma(noise, camera.read_noise, light)), 0.0), camera.full_scale)
+def _counts(sensor: Sensor, light: Lanes, noise: Lanes) -> Lanes:
+    return at_most(at_least(rint(fma(noise, sensor.read_noise, light)), 0.0), sensor.full_scale)

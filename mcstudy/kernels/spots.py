@@ -14,7 +14,7 @@ from numpy import uint64 as u
 
 from mcstudy.kernels.bandpass import BandPass, band_pass
 from mcstudy.kernels.filtered import fit_peak
-from mcstudy.kernels.jit import formula, kernel
+from mcstudy.kernels.jit import formula, kernel, signed
 from mcstudy.kernels.strips import WORD, bits_above, bits_greater, lowest_one, prefetch_strip
 
 # The columns of a table of spots.
@@ -143,7 +143,7 @@ def _flood(image: np.ndarray, terrain: Terrain, row: int, column: int, level: fl
         highest &= count + u(4) < u(len(queue))
     for place in range(count):
         seen[_unpacked(queue[place])] = False
-    return np.int64(count) if highest else 0  # type: ignore[return-value]
+    return signed(count) if highest else 0  # type: ignore[return-value]
 
 
 @formula
@@ -180,8 +180,8 @@ def _measure(
     margin = width
     for place in range(area):
         pixel = _unpacked(queue[u(place)])
-        r, c = np.int64(pixel[0]), np.int64(pixel[1])
-        weight, dx, dy = filtered[pixel] - level, c - column, r - row
+        r, c = signed(pixel[0]), signed(pixel[1])
+        weight, dx, dy = filtered[pixel] - level, float(c - column), float(r - row)
         mass, sx, sy = mass + weight, sx + weight * dx, sy + weight * dy
         sxx, sxy, syy = sxx + weight * dx * dx, sxy + weight * dx * dy, syy + weight * dy * dy
         margin = min(margin, min(min(r, len(filtered) - 1 - r), min(c, width - 1 - c)))

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mcstudy.kernels.aligned import Array
 from mcstudy.kernels.jit import formula, kernel, step
-from mcstudy.kernels.lanes import at_most, lane, load, splat, store, total, where
+from mcstudy.kernels.lanes import at_most, lane, load, pick, splat, store, total, where
 from mcstudy.kernels.maths import exp, inverse_sqrt, lane_numbers
 from mcstudy.kernels.neighbours import Grid, run_near, sort_into_cells, strips_near
 from mcstudy.kernels.simd import LANES, Lanes
 
-Array = NDArray[np.float64]
 Push = tuple[Lanes, Lanes, Lanes, Lanes, Lanes]
 
 PUSH_ROWS = 5
@@ -204,11 +204,45 @@ def linearise(
         _add_crystal_forces(law, grid, sources, position, out, None)
 
 
+class Field(NamedTuple):
+    """The forces that a filter believes in."""
+
+    law: ForceLaw
+    steady: Array  # as `linearise` takes it
+    partners: NDArray[np.int64]  # (turn, slot): the slots that push it, or -1. Empty for all slots.
+
+
+@formula
+def linearise_field(
+    field: Field, grid: Grid | None, sources: Array, position: Array, out: Array
+) -> None:
+    """Like `linearise`, but with each slot's own partners, if the field names them."""
+    if field.partners.size:
+        _linearise_partners(field, sources, position, out)
+    else:
+        linearise(field.law, grid, sources, field.steady, position, out)
+
+
+@step
+def _linearise_partners(field: Field, sources: Array, position: Array, out: Array) -> None:
+    for i in range(0, out.shape[1], LANES):
+        push = trap_push(field.law, field.steady, position, i)
+        for turn in range(len(field.partners)):
+            partner = load(field.partners, (turn, i))
+            slot = where(partner >= 0, partner, 0)
+            dx = where(partner >= 0, load(position, (0, i)) - pick(sources[0], slot), math.nan)
+            pair = separation(dx, load(position, (1, i)) - pick(sources[1], slot))
+            push = _added(push, pair_push(field.law, pair))
+        _store_push(out, i, push)
+
+
 @kernel
-def pushes(
-    law: ForceLaw, grid: Grid | None, sources: Array, steady: Array, position: Array
-) -> Array:
-    """Return what `linearise` finds, for callers in Python."""
+def pushes(field: Field, grid: Grid | None, position: Array) -> Array:
+    """Return the push on each slot from the others, for callers in Python."""
     out = np.empty((PUSH_ROWS, position.shape[1]))
-    linearise(law, grid, sources, steady, position, out)
+    linearise_field(field, grid, position, position, out)
     return out
+
+
+def whole_field(law: ForceLaw, steady: Array) -> Field:
+    return Field(law, steady, np.empty((0, 0), np.int64))

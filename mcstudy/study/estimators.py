@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcstudy.study.errors import InputError
-from mcstudy.study.metrics import RMS, Mean, Metric, Nonuniformity, Proportion
+from mcstudy.study.metrics import RMS, Faults, Mean, Metric, Nonuniformity, Proportion
 
 Array = NDArray[Any]
 Slabs = Callable[[], Iterable[Array]]
-_KINDS = {kind.kind: kind for kind in (Mean, RMS, Proportion, Nonuniformity)}
+_KINDS = {kind.kind: kind for kind in (Mean, Faults, RMS, Proportion, Nonuniformity)}
 
 
 class Estimate(NamedTuple):

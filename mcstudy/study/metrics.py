@@ -21,6 +21,14 @@ class Mean(Metric):
 
 
 @dataclass(frozen=True)
+class Faults(Mean):
+    """The mean of a count that should be zero. Where it is not, summaries give the ``caution``."""
+
+    kind = "faults"
+    caution: str = ""
+
+
+@dataclass(frozen=True)
 class RMS(Metric):
     """The root mean square of an output. With ``squared``, the output holds squares already."""
 

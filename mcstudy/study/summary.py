@@ -9,7 +9,7 @@ import xarray as xr
 
 from mcstudy.study.errors import InputError, suggest
 from mcstudy.study.estimators import Array, Estimate, estimate, estimate_difference
-from mcstudy.study.metrics import RMS, Mean, Metric, Nonuniformity
+from mcstudy.study.metrics import RMS, Faults, Mean, Metric, Nonuniformity
 from mcstudy.study.parameters import show
 from mcstudy.study.samples import Samples
 from mcstudy.study.store.files import Location
@@ -120,6 +120,8 @@ def _variables(
             dims, found.mcse, _described(f"standard error of {name}", units)
         ),
     }
+    if isinstance(metric, Faults):
+        variables[name].attrs["caution"] = metric.caution
     if not isinstance(metric, Nonuniformity):  # Its units are groups, which hide their members.
         counted = _described(f"members behind {name}", "1")
         variables[f"{name}_members"] = xr.Variable(dims, found.units, counted)

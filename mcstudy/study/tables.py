@@ -160,7 +160,7 @@ def _minima(
 
 
 def notes(summary: xr.Dataset) -> Iterator[str]:
-    """Yield a sentence for each way in which a summary lacks members."""
+    """Yield a sentence for each way in which a summary lacks members, or counts faults."""
     members = int((summary["members"] + summary["failed"] + summary["pending"]).max())
     if pending := int(summary["pending"].max()):
         yield f"This store is partial: {pending:,} of {members:,} members are pending."
@@ -169,6 +169,16 @@ def notes(summary: xr.Dataset) -> Iterator[str]:
         yield f"{most}{failed:,} of {members:,} members failed, and are left out where they did."
     if uneven := [name for name in metric_names(summary) if _is_uneven(summary, name)]:
         yield f"Other numbers of members stand behind {', '.join(uneven)}. The CSV gives them."
+    yield from cautions(summary)
+
+
+def cautions(summary: xr.Dataset) -> Iterator[str]:
+    """Yield what a model has to say of each kind of fault that its members met."""
+    for name, variable in summary.data_vars.items():
+        if "caution" in variable.attrs and (count := int((variable > 0).sum())):
+            figure = f"{'reaches' if variable.size > 1 else 'is'} {float(variable.max()):.3g}"
+            some = " where it is above 0" * (count < variable.size)
+            yield printable(f"{name} {figure}. Take care{some}: {variable.attrs['caution']}")
 
 
 def metric_names(summary: xr.Dataset) -> list[str]:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from filterpy.kalman import ExtendedKalmanFilter
 from scipy import linalg, stats
+from scipy.spatial import distance_matrix
 
 from mcstudy.dust.layout import force_law
 from mcstudy.dust.model import estimate, simulate
@@ -36,11 +37,13 @@ class Case:
         law, scale = force_law(to_pixels(self.plasma, CAMERA)), self.filter.force_scale
         scale *= self.filter.estimator != "kalman"
         self.law = law._replace(strength=scale * law.strength, trap=scale * law.trap)
-        self.steady = 0
+        self.steady, self.tied = 0, None
         if self.filter.neighbour_cutoff != "auto":
-            whole, mean = self.law, np.nanmean(self.z, 0)
-            self.law = whole._replace(cutoff=20 * self.filter.neighbour_cutoff)
-            self.steady = acceleration(whole, mean, mean) - acceleration(self.law, mean, mean)
+            mean = np.nanmean(self.z, 0)
+            self.tied = distance_matrix(mean, mean) <= 1.02 * 20 * self.filter.neighbour_cutoff
+            self.steady = acceleration(self.law, mean, mean) - acceleration(
+                self.law, mean, mean, self.tied
+            )
         on_acceleration = self.filter.process_noise == "acceleration" or (
             self.filter.estimator == "kalman" or self.plasma.dynamics == "langevin"
         )
@@ -111,7 +114,7 @@ def dense_reference(case):
             sources = (
                 np.where(started, q, np.nan) if case.filter.estimator == "ekf-joint" else given
             )
-            a = started * (acceleration(case.law, q, sources) + case.steady)
+            a = started * (acceleration(case.law, q, sources, case.tied) + case.steady)
             return np.hstack([q + v + a / 2, v + a]).ravel()
 
         f, x = derivative(step, x), step(x)
@@ -215,6 +218,17 @@ def test_dropped_forces_are_put_back_for_the_outer_particles():
     found = outputs(32, targets="all", sweep={"neighbour_cutoff": [0.0, 1.3, 9.0]})
     none, nearest, every = np.sqrt(found["estimate_mse"].mean(1))
     assert every < nearest < 1.1 * every < none < 0.2
+
+
+@pytest.mark.parametrize(("particles", "size"), [(7, 64), (100, 280)])
+def test_a_cut_off_on_a_shell_is_no_worse_than_dropping_every_pair(particles, size):
+    crystal = {"particles": particles, "width_px": size, "height_px": size, "frames": 150}
+    cutoffs = {"neighbour_cutoff": [0.0, 1.0, 1.3, 3**0.5, 2.0]}
+    none, *others = outputs(112 // particles, targets="all", sweep=cutoffs, **crystal)[
+        "estimate_mse"
+    ].mean(1)
+    assert max(others) < none
+    assert max(others[1:]) < 0.1**2  # Better than the measurements.
 
 
 def test_a_filter_that_diverges_fails_its_member_and_stays_out_of_the_sums():

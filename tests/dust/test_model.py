@@ -27,6 +27,14 @@ def test_a_member_has_the_same_bits_in_any_company(settings):
         assert alone[name][0].tobytes() == together[name][-1, 18].tobytes()
 
 
+def test_a_summary_warns_where_tracks_were_lost(client, cli, tmp_path):
+    study = mcstudy.Study(members=4, parameters={"frames": 80}, sweep={"gate_px": [0.01, 3.0]})
+    for name, each in ("both", study), ("sound", study.replace(parameters={"gate_px": 3.0})):
+        mcstudy.run(each, tmp_path / name, client=client, progress=False)
+    assert "lost_tracks reaches" in cli("summary", tmp_path / "both").out
+    assert "Take care" not in cli("summary", tmp_path / "sound").out
+
+
 def test_members_and_seeds_differ():
     errors = np.r_[
         outputs(20, frames=60)["estimate_mse"],
@@ -55,7 +63,10 @@ def test_a_crystal_is_tracked_whole_and_filtering_helps():
         ({"frames": 50}, "burn_in_frames"),
         ({"targets": 8}, "exceeds particles"),
         ({"estimator": "ekf-joint", "particles": 20, "pixel_size_m": 2e-4}, "at most 19"),
-        ({"smooth_sigma_px": 6}, "background_sigma_px"),
+        ({"smooth_sigma_px": 6, "centroid": "quadratic"}, "background_sigma_px"),
+        ({"steps_per_frame": 1, "frame_rate_hz": 30}, "at least 3"),
+        ({"steps_per_frame": 1, "particles": 1, "confinement_hz": 80}, "too few"),
+        ({"steps_per_frame": 1, "dynamics": "langevin", "damping_per_s": 500}, "too few"),
         ({"mass_kg": 5e-28}, "steps per frame"),
         ({"charge_e": 1e200}, "too large or too small"),
     ],

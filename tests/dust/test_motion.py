@@ -141,6 +141,10 @@ def test_the_cut_off_changes_a_crystals_forces_as_documented():
     assert 0 < np.hypot(*error.T).max() < 3e-3 * physics.pair.force(physics.spacing)
 
 
+def test_automatic_steps_allow_for_brownian_heating():
+    assert not move(Plasma(diffusion_m2_s="einstein"), Camera(frames=2000), 32)["failed"]
+
+
 def test_a_collision_that_the_step_cannot_follow_fails_its_member():
     plasma = Plasma(dynamics="langevin", temperature_k=1e8, damping_per_s=5.0, steps_per_frame=1)
     assert "steps_per_frame" in move(plasma, Camera(), 16)["failed"].popitem()[1]

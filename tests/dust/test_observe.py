@@ -60,8 +60,8 @@ def test_lazy_drawing_equals_the_whole_frame_for_any_optics(seed):
 
 @pytest.mark.parametrize("threshold", [25, 30, 32])
 def test_false_alarms_come_at_the_normal_tails_rate(threshold):
-    dark = {"particles": 1, "flux": 0, "gate_px": 1e-3, "spacing_m": 1e-8, "threshold": threshold}
-    count = outputs(64, **dark)["false_alarms"].sum() * 401
+    found = outputs(64, particles=1, flux=0, threshold=threshold)
+    count = found["false_alarms"].sum() * 401 + np.isfinite(found["measured"][..., 0]).sum()
     chance = stats.norm(10, 5).sf(threshold + 0.5)
     expected = 64 * 401 * (4096 * chance - 2 * 63 * 127 * chance**2)  # Touching pixels merge.
     assert abs(count - expected) < 4 * np.sqrt(expected)
@@ -71,6 +71,11 @@ def test_each_particle_gets_its_own_track():
     found = outputs(16, particles=19, width_px=128, height_px=128, frames=100)
     assert np.abs(found["measured"] - found["truth"]).max() < 0.6
     assert not found["lost_tracks"].any() and not found["identity_swaps"].any()
+
+
+def test_a_lone_particle_owes_nothing_to_the_lattice_spacing():
+    measured = outputs(4, particles=1, sweep={"spacing_m": [1e-5, 1e-3]})["measured"]
+    assert (measured[0] == measured[1]).all()
 
 
 def test_a_faint_particle_is_missed_and_its_ended_tracks_are_counted():
@@ -89,6 +94,12 @@ def test_tracks_that_change_particle_are_counted_as_swaps():
     strayed = np.linalg.norm(found["measured"] - found["truth"], axis=-1) > 10
     assert strayed.any()
     assert found["identity_swaps"].tolist() == strayed.sum((1, 2)).tolist()
+
+
+def test_a_threshold_below_the_background_fails_rather_than_measure_the_whole_image():
+    found = outputs(2, bit_depth=16, background=100, sweep={"threshold": [40, 130]}, **SHORT)
+    assert found["failed"].tolist() == [[True] * 2, [False] * 2]
+    assert "raise threshold to about 130" in found["errors"][0]
 
 
 def test_a_target_never_seen_fails_its_member_at_that_point_only():

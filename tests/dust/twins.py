@@ -19,11 +19,12 @@ def outputs(members=1, *, seed=7, sweep=None, **parameters):
     return found | {"errors": [failure.error for failure in results.failures]}
 
 
-def acceleration(law, points, sources):
+def acceleration(law, points, sources, tied=None):
     """Of each point, from the trap at the origin and from the sources but its own."""
     result = -law.trap * points
     for i, point in enumerate(points):
-        offset = np.delete(point - sources, i, axis=0)
+        others = np.arange(len(sources)) != i
+        offset = (point - sources)[others if tied is None else others & tied[i]]
         r = np.hypot(*offset.T)
         offset, r = offset[r <= law.cutoff], r[r <= law.cutoff]
         s = r / law.debye_length

@@ -8,6 +8,7 @@ from mcstudy.kernels.ekf import make_noise
 from mcstudy.kernels.estimate import make_bank, make_history, run_filters, smooth_history
 from mcstudy.kernels.joint import make_joint, run_joint, smooth_joint
 from mcstudy.kernels.slots import cell_slots
+from mcstudy.kernels.yukawa import whole_field
 from tests.dust.twins import outputs
 
 ROWS = [[4, 5, 7, 8], [5, 6, 9, 10], [7, 9, 11, 12], [8, 10, 12, 13]]
@@ -26,17 +27,17 @@ def test_covariances_stay_symmetric_and_positive_definite(joint, sigma_q, sigma_
     found, law = outputs(2), force_law(to_pixels(Plasma(), Camera()))
     measured, slots = found["measured"], cell_slots(np.arange(2), 0, 7)
     measured[1, 1:3] = measured[1, 100:120, 3] = np.nan
-    steady = law.trap * by_slot(found["trap_centre"], slots.row)
+    field = whole_field(law, by_slot(law.trap * found["trap_centre"], slots.row))
     noise, history = make_noise(sigma_q, sigma_r, on_position=True), make_history(401, 112)
     if joint:
         state = make_joint(7, 401)
-        run_joint(law, slots, frozen(measured), steady, noise, state, history)
+        run_joint(field, slots, frozen(measured), noise, state, history)
         assert_positive_definite(np.moveaxis(state.covariances[..., :2], -1, 0))
-        smooth_joint(law, steady, noise, state, history)
+        smooth_joint(field, noise, state, history)
         assert_positive_definite(np.moveaxis(state.covariances[..., :2], -1, 0))
     else:
-        bank = make_bank([noise], 112, steady, tracked=False)
-        run_filters(law, None, slots, frozen(measured), bank, None, history)
+        bank = make_bank([noise], 112, slots, tracked=False)
+        run_filters(field, None, slots, frozen(measured), bank, None, history)
         assert_positive_definite(np.moveaxis(history.states[:, ROWS], -1, 0))
         smooth_history(history, noise)
         assert_positive_definite(np.moveaxis(history.states[:, ROWS], -1, 0))

@@ -3,20 +3,20 @@ import pytest
 
 from mcstudy.kernels.neighbours import make_grid
 from mcstudy.kernels.slots import whole_lanes
-from mcstudy.kernels.yukawa import ForceLaw, pushes
+from mcstudy.kernels.yukawa import ForceLaw, pushes, whole_field
 from tests.dust.twins import acceleration
 
 
 def crystal_pushes(law, points):
     position = np.zeros((2, whole_lanes(len(points))))
     position[:, : len(points)] = points.T
-    found = pushes(law, make_grid(len(points)), position, np.zeros_like(position), position)
+    found = pushes(whole_field(law, 0 * position), make_grid(len(points)), position)
     return found[:, : len(points)].T
 
 
 def cell_pushes(law, points):
     position = np.repeat(points.T, 16, axis=1).copy()
-    return pushes(law, None, position, np.zeros_like(position), position)[:, ::16].T
+    return pushes(whole_field(law, 0 * position), None, position)[:, ::16].T
 
 
 @pytest.mark.parametrize("layout", [cell_pushes, crystal_pushes])

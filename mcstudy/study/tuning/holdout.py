@@ -21,11 +21,13 @@ class Holdout:
     attributes: dict[str, dict[str, Any]]
     lost: int
     failure: Failure | None
+    cautions: list[str]
 
 
 def hold_out(problem: Problem, params: Params, compute: Compute, folder: Folder) -> Holdout:
     """Fill the folder's ``holdout.zarr``. The driver writes it, so workers need not reach it."""
     from mcstudy.study.summary import summarize
+    from mcstudy.study.tables import cautions
     from mcstudy.study.tuning.tasks import HoldoutWork
 
     members = problem.holdout
@@ -45,4 +47,5 @@ def hold_out(problem: Problem, params: Params, compute: Compute, folder: Folder)
         attributes={name: summary[name].attrs for name in names},
         lost=len(members) - min(int(count) for count in counts if count is not None),
         failure=next((each for _, receipt in chunks for each in receipt.failures), None),
+        cautions=list(cautions(summary)),
     )

@@ -156,6 +156,7 @@ def _conclude(
     holdout = hold_out(problem, best.params, compute, folder)
     remarks = [
         *notes.lost_members(problem, best, holdout),
+        *holdout.cautions,
         *notes.failed_trials(problem, trials),
         *notes.no_effect(problem),
         *ridges,
