@@ -27,7 +27,7 @@ def tune(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Search for the best parameters, then score them on fresh members."""
-    with options.early_workers(local=not (cluster or scheduler)):
+    with options.early_workers(local=not (cluster or scheduler)), options.running_model():
         from mcstudy.study.progress import Progress
         from mcstudy.study.studyfile import naming
         from mcstudy.study.tuning.problem import Problem

@@ -163,7 +163,8 @@ def video_frames(path: Path) -> Generator[tuple[int, np.ndarray], None, None]:
         import av
     except ImportError:
         raise InputError(
-            f'{path}: reading video needs an extra: pip install "mcstudy[video]"'
+            f'{path}: reading video needs the "video" extra: '
+            'pip install ".[video]" in the source folder.'
         ) from None
     # A playlist in the guise of a video must not make us open other files or addresses.
     options = {"protocol_whitelist": "none"}

@@ -82,9 +82,6 @@ def _force_law(settings: Settings, stride: int) -> ForceLaw:
     return law._replace(
         strength=asked.force_scale * law.strength,
         trap=asked.force_scale * max(law.trap, 0.0),
-        cutoff=law.cutoff
-        if asked.neighbour_cutoff == "auto"
-        else asked.neighbour_cutoff * physics.spacing,
     )
 
 

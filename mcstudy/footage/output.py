@@ -8,15 +8,14 @@ import math
 import os
 import re
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
 import numpy as np
 import pandas as pd
 
-from mcstudy.study.errors import InputError, RunError
+from mcstudy.study.errors import InputError
+from mcstudy.study.replacing import replacing
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -67,25 +66,10 @@ def _is_our_store(path: Path) -> bool:
         return False
 
 
-@contextmanager
-def _replacing(path: Path) -> Iterator[Path]:
-    partial = path.with_name(f".{os.getpid()}.partial{path.suffix}")
-    try:
-        yield partial
-        if path.is_dir():
-            shutil.rmtree(path)
-        partial.replace(path)
-    except OSError as error:
-        raise RunError(f"{path} could not be written: {error.strerror or error}.") from None
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)
-        partial.unlink(missing_ok=True)
-
-
 def write_csv(table: pd.DataFrame, target: Path | TextIO) -> None:
     """Write twelve digits of each number. With pandas, writing would outlast the tracking."""
     if isinstance(target, Path):
-        with _replacing(target) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        with replacing(target) as partial, partial.open("w", encoding="utf-8", newline="") as file:
             write_csv(table, file)
         return
     target.write(",".join(map(_text_cell, table.columns)) + "\n")
@@ -138,9 +122,11 @@ def to_dataset(tracks: pd.DataFrame, frames: np.ndarray) -> "xr.Dataset":
 def write_dataset(dataset: "xr.Dataset", path: Path) -> None:
     import warnings
 
-    with _replacing(path) as partial, warnings.catch_warnings():
+    with replacing(path) as partial, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         dataset.to_zarr(partial, mode="w-", zarr_format=3)
+        if path.is_dir():
+            shutil.rmtree(path)
 
 
 def write_picture(
@@ -148,5 +134,5 @@ def write_picture(
 ) -> None:
     from mcstudy.footage.picture import draw_tracks
 
-    with _replacing(path) as partial:
+    with replacing(path) as partial:
         draw_tracks(tracks, backdrop).savefig(partial, dpi=130)

@@ -63,7 +63,6 @@ class Filter(Section):
         "auto", "Where sigma_q acts"
     )
     smooth: bool = _like(dust.Filter, "smooth", False)
-    neighbour_cutoff: float | Auto = _like(dust.Filter, "neighbour_cutoff")
     force_scale: float = _like(dust.Filter, "force_scale", 1.0)
     trap_x_px: float | Auto = parameter("auto", "The trap's centre, across", units="px")
     trap_y_px: float | Auto = parameter("auto", "The trap's centre, down", units="px")
@@ -112,7 +111,7 @@ def _build(section: str, values: Mapping[str, Any]) -> Any:
 
 
 def _refuse_without_plasma(values: Mapping[str, Any]) -> None:
-    forces = "neighbour_cutoff", "force_scale", "trap_x_px", "trap_y_px", "unseen_force"
+    forces = "force_scale", "trap_x_px", "trap_y_px", "unseen_force"
     idle = [name for name in (*forces, *Scale.model_fields) if name in values]
     if str(values.get("estimator")).startswith("ekf"):
         idle.insert(0, f'estimator = "{values["estimator"]}"')

@@ -24,7 +24,7 @@ def fit_steady(
     if unseen == "auto":
         counts = np.bincount(rows.tick)
         whole = abs(np.median(counts[counts > 0]) - particles) <= 0.002 * particles
-        unseen = not whole or asked.neighbour_cutoff != "auto" or asked.force_scale != 1
+        unseen = not whole or asked.force_scale != 1
     by_track, places = _steady_by_track(tuning, rows)
     known = np.isfinite(by_track[:, 0])
     centre = (

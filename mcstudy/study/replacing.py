@@ -1,6 +1,7 @@
 """Writing a file so that a failure leaves the earlier one whole."""
 
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -21,7 +22,7 @@ def writing(path: Path) -> Iterator[None]:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a file to write, with the suffix of ``path``. Once finished, it takes that place."""
+    """Yield a place to write, with the suffix of ``path``. Once finished, that takes its place."""
     draft = path.with_name(f".{os.getpid()}.partial{path.suffix}")
     try:
         with writing(path):
@@ -29,5 +30,6 @@ def replacing(path: Path) -> Iterator[Path]:
             yield draft
             draft.replace(path)
     finally:
+        shutil.rmtree(draft, ignore_errors=True)
         with suppress(OSError):
             draft.unlink()

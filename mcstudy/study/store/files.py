@@ -15,6 +15,7 @@ from mcstudy.study.errors import InputError, RunError
 
 BOOKS = "_mcstudy"
 SCRATCH = f"{BOOKS}/scratch"
+_S3_MEND = 'Install the "s3" extra: pip install ".[s3]" in the source folder.'
 Location = str | os.PathLike[str]
 
 
@@ -175,7 +176,7 @@ class _Remote(Files):
         try:
             self._system, self._root = fsspec.core.url_to_fs(url)
         except ImportError as error:
-            mend = "Install mcstudy[s3]." if url.startswith("s3") else str(error)
+            mend = _S3_MEND if url.startswith("s3") else str(error)
             raise InputError(f"{url} needs a package that is missing. {mend}") from None
         except Exception as error:
             raise InputError(f"{url} cannot be opened: {scrub(str(error))}.") from None
