@@ -99,8 +99,8 @@ def whole_frame_seconds(members: int) -> dict[str, float]:
     @njit
     def draw(canvas: Any, truth: np.ndarray) -> None:
         for member, path in enumerate(truth):
-            for frame, position in enumerate(path):
-                draw_whole(camera, canvas, Shot(member, frame), position, position)
+            for frame in range(len(path)):
+                draw_whole(camera, canvas, Shot(member, frame), path[frame], path[frame])
 
     @step
     def locate_one(image: np.ndarray, marks: np.ndarray, blobs: Any, found: np.ndarray) -> None:
@@ -112,8 +112,8 @@ def whole_frame_seconds(members: int) -> dict[str, float]:
     @njit
     def locate(frames: np.ndarray, marks: np.ndarray, blobs: Any, found: np.ndarray) -> None:
         for _ in range(members):
-            for image in frames:
-                locate_one(image, marks, blobs, found)
+            for frame in range(len(frames)):
+                locate_one(frames[frame], marks, blobs, found)
 
     seconds = {}
     for name, call in (
