@@ -17,6 +17,7 @@ from mcstudy.kernels.centroid import (
     most_blobs,
 )
 from mcstudy.kernels.filtered import MOMENT_FILTERED, filtered_centroids
+from mcstudy.kernels.lanes import align_stack
 from mcstudy.kernels.jit import formula, lean_kernel
 from mcstudy.kernels.render import Canvas, Shortcut, draw_bright, draw_whole, make_canvas
 from mcstudy.kernels.sensor import TILE, Sensor, Shot
@@ -77,6 +78,7 @@ def detect(
     found: Detections,
 ) -> int:
     """Film and locate from shot ``first`` until ``found`` is full. Returns the next shot."""
+    align_stack()
     frames = scene.truth.shape[1]
     end = min(first + _SHOTS_PER_CALL, len(scene.members) * frames)
     for index in range(first, end):

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcstudy.kernels.aligned import Array, aligned
+from mcstudy.kernels.lanes import align_stack
 from mcstudy.kernels.jit import formula, kernel, lean_kernel, step
 from mcstudy.kernels.lanes import convert, load, splat, store
 from mcstudy.kernels.neighbours import Grid
@@ -65,6 +66,7 @@ def integrate(
     law: ForceLaw, grid: Grid | None, motion: Motion, slots: Slots, swarm: Swarm, paths: Paths
 ) -> None:
     """Start at rest near the sites in ``swarm.q``, and fill the paths."""
+    align_stack()
     q, steps, seen = swarm.q, motion.steps_per_frame, swarm.work[0]
     for i in range(0, q.shape[1], LANES):
         x, y, _, _ = _draw(motion, slots, i, 0, JITTER)

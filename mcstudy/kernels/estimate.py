@@ -19,6 +19,7 @@ from mcstudy.kernels.ekf import (
     make_states,
     smooth,
 )
+from mcstudy.kernels.lanes import align_stack
 from mcstudy.kernels.jit import formula, lean_kernel
 from mcstudy.kernels.lanes import load, store, where
 from mcstudy.kernels.neighbours import Grid
@@ -73,6 +74,7 @@ def run_filters(
     history: History | None,
 ) -> None:
     """Filter ``measured`` (member, frame, particle, axis). Score it, or record the history."""
+    align_stack()
     states, variants = bank.states, len(bank.states)
     for frame in range(measured.shape[1]):
         # Each step has its own loop over the variants, whose turns the processor can overlap.
@@ -121,6 +123,7 @@ def _noise(row: Array) -> Noise:
 @lean_kernel
 def smooth_history(history: History, noise: Noise) -> None:
     """Turn filtered states into smoothed ones."""
+    align_stack()
     for frame in range(len(history.states) - 2, -1, -1):
         smooth(history.states[frame], history.pushes[frame + 1], history.states[frame + 1], noise)
 

@@ -282,3 +282,19 @@ def total(_: Any, value: Any) -> Any:
         return builder.extract_element(sums, ir.IntType(32)(0))
 
     return value.dtype(value), generate
+
+
+@intrinsic
+def align_stack(_: Any) -> Any:
+    """Start the calling function's stack on a cache line.
+
+    LLVM does so only for a variable that needs it, and otherwise spills lanes across two lines.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        anchor = cgutils.alloca_once(builder, ir.IntType(8))
+        anchor.align = 64
+        keep = ir.FunctionType(ir.VoidType(), [anchor.type])
+        builder.asm(keep, "", "r", [anchor], side_effect=True)
+
+    return types.none(), generate

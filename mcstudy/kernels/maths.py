@@ -54,13 +54,18 @@ _ROOT_HALF_BITS_32 = int(np.float32(math.sqrt(0.5)).view(np.int32))
 
 @formula
 def exp(x: Lanes) -> Lanes:
-    """For x up to 700. Below -700 it gives about 1e-304."""
-    power = at_least(x, -700.0) * (1 / _LN2)
+    """For x within 700 of zero."""
+    return exp_of_product(x, 1.0)
+
+
+@formula
+def exp_of_product(x: Lanes, factor: float) -> Lanes:
+    """For products within 700 of zero."""
     # Adding 1.5 * 2**52 rounds to a whole number, and leaves that in the low bits.
-    shifted = power + 1.5 * 2.0**52
-    fraction = power - (shifted - 1.5 * 2.0**52)
-    scale = reinterpret((reinterpret(shifted, np.int64) + 1023) << 52, np.float64)
-    return polynomial(fraction, _EXP2) * scale
+    rounder = 1.5 * 2.0**52 + 1023
+    shifted = fma(x, factor / _LN2, rounder)
+    fraction = fma(x, factor / _LN2, rounder - shifted)
+    return polynomial(fraction, _EXP2) * reinterpret(reinterpret(shifted, np.int64) << 52, np.float64)
 
 
 @formula

@@ -12,6 +12,7 @@ from numpy import uint64 as u
 from numpy.typing import NDArray
 
 from mcstudy.kernels.aligned import Array, aligned
+from mcstudy.kernels.lanes import align_stack
 from mcstudy.kernels.jit import formula, lean_kernel, step
 from mcstudy.kernels.lanes import absolute, bits, lane, load
 from mcstudy.kernels.maths import lane_numbers
@@ -101,6 +102,7 @@ def draw_frame(
 def draw_whole(
     sensor: Sensor, canvas: Canvas, shot: Shot, position: Array, velocity: Array
 ) -> None:
+    align_stack()
     light, image = canvas.light, canvas.image
     for row in range(0, sensor.height, TILE):
         for column in range(0, sensor.width, TILE):

@@ -11,13 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcstudy.kernels.aligned import Array
+from mcstudy.kernels.lanes import align_stack
 from mcstudy.kernels.jit import formula, kernel, step
 from mcstudy.kernels.lanes import at_most, lane, load, pick, splat, store, total, where
-from mcstudy.kernels.maths import exp, inverse_sqrt, lane_numbers
+from mcstudy.kernels.maths import exp_of_product, inverse_sqrt, lane_numbers
 from mcstudy.kernels.neighbours import Grid, run_near, sort_into_cells, strips_near
 from mcstudy.kernels.simd import LANES, Lanes
 
 Push = tuple[Lanes, Lanes, Lanes, Lanes, Lanes]
+
+_LONGEST_REACH = 700  # screening lengths, beyond which exp would underflow
 
 PUSH_ROWS = 5
 """The rows of a push: the acceleration (x, y), then its derivatives by position (xx, xy, yy)."""
@@ -59,29 +62,25 @@ def _between(position: Array, i: int, sources: Array, j: int) -> Separation:
 
 
 @formula
-def pair_push(law: ForceLaw, pair: Separation) -> Push:
-    """The push from a neighbour. It is zero at a distance that is NaN, zero or past the cut-off."""
+def add_pair(push: Push, law: ForceLaw, pair: Separation) -> Push:
+    """Add the push from a neighbour, unless its distance is NaN or past the cut-off."""
     dx, dy, square, inverse_r = pair
-    inverse_s = law.debye_length * inverse_r
-    screened = law.strength * exp(square * inverse_r * (-1.0 / law.debye_length)) * inverse_r
-    shape = inverse_s * inverse_s + inverse_s + law.tail
-    force_over_r = screened * shape
+    rate, inverse_s = 1.0 / law.debye_length, law.debye_length * inverse_r
+    decay = exp_of_product(square * inverse_r, -rate)
+    over_r = law.strength * inverse_r
+    force_over_r = (inverse_s * (inverse_s + 1.0) + law.tail) * over_r * decay
     # (dF/dr - F/r) / r**2, with the powers of 1/s gathered.
-    powers = ((3.0 * inverse_s + 3.0) * inverse_s + (1.0 + law.tail)) * inverse_s + law.tail
-    bend = screened * inverse_r * (-1.0 / law.debye_length) * powers
-    counts = (square > 0.0) & (square <= law.cutoff * law.cutoff)
+    powers = (-3.0 * rate * inverse_s - 3.0 * rate) * inverse_s - rate * (1.0 + law.tail)
+    bend = (powers * inverse_s - rate * law.tail) * (over_r * inverse_r) * decay
+    counts = square <= min(law.cutoff, _LONGEST_REACH * law.debye_length) ** 2
+    ax, ay, xx, xy, yy = push
     return (
-        where(counts, force_over_r * dx, 0.0),
-        where(counts, force_over_r * dy, 0.0),
-        where(counts, force_over_r + bend * dx * dx, 0.0),
-        where(counts, bend * dx * dy, 0.0),
-        where(counts, force_over_r + bend * dy * dy, 0.0),
+        where(counts, force_over_r * dx + ax, ax),
+        where(counts, force_over_r * dy + ay, ay),
+        where(counts, bend * dx * dx + force_over_r + xx, xx),
+        where(counts, bend * dx * dy + xy, xy),
+        where(counts, bend * dy * dy + force_over_r + yy, yy),
     )
-
-
-@formula
-def _added(a: Push, b: Push) -> Push:
-    return a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3], a[4] + b[4]
 
 
 @formula
@@ -110,6 +109,7 @@ def accelerate(
 @step
 def _add_cell_forces(law: ForceLaw, position: Array, out: Array, closest: Array) -> None:
     # The next pair's square root is begun a turn early, so that the processor need not wait for it.
+    align_stack()
     end, least = law.particles * LANES, load(closest, 0)
     following = _between(position, min(LANES, end - LANES), position, 0)
     for i in range(LANES, end, LANES):
@@ -119,7 +119,7 @@ def _add_cell_forces(law: ForceLaw, position: Array, out: Array, closest: Array)
             next_i, next_j = (i, j + LANES) if j + LANES < i else (min(i + LANES, end - LANES), 0)
             following = _between(position, next_i, position, next_j)
             least = at_most(least, pair.square)
-            push = pair_push(law, pair)
+            push = add_pair(no_push(), law, pair)
             ax, ay = ax + push[0], ay + push[1]
             store(out, (0, j), load(out, (0, j)) - push[0])
             store(out, (1, j), load(out, (1, j)) - push[1])
@@ -146,7 +146,7 @@ def _add_crystal_forces(
                 dx = where(counts, x - load(grid.position, (0, j)), math.nan)
                 pair = separation(dx, y - load(grid.position, (1, j)))
                 least = at_most(least, pair.square)
-                push = _added(push, pair_push(law, pair))
+                push = add_pair(push, law, pair)
         out[0, i] += total(push[0])
         out[1, i] += total(push[1])
         if closest is None:
@@ -198,7 +198,7 @@ def linearise(
                 pair = following
                 if k < law.particles - 1:
                     following = _between(position, i, sources, _other(i, k))
-                push = _added(push, pair_push(law, pair))
+                push = add_pair(push, law, pair)
         _store_push(out, i, push)
     if grid is not None and law.strength != 0.0:
         _add_crystal_forces(law, grid, sources, position, out, None)
@@ -232,7 +232,7 @@ def _linearise_partners(field: Field, sources: Array, position: Array, out: Arra
             slot = where(partner >= 0, partner, 0)
             dx = where(partner >= 0, load(position, (0, i)) - pick(sources[0], slot), math.nan)
             pair = separation(dx, load(position, (1, i)) - pick(sources[1], slot))
-            push = _added(push, pair_push(field.law, pair))
+            push = add_pair(push, field.law, pair)
         _store_push(out, i, push)
 
 
