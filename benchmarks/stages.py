@@ -16,6 +16,7 @@ import numpy as np
 import mcstudy
 from benchmarks.peers.driver import Result
 from mcstudy.dust.parameters import Locate
+from mcstudy.study.cluster.serving import keep_freed_memory
 from mcstudy.study.evaluate import evaluate
 from mcstudy.study.plan import Plan
 
@@ -59,6 +60,7 @@ def _timed(stage: str, kernel: Callable[..., Any]) -> Callable[..., Any]:
 
 def run(members: int, **parameters: Any) -> Result:
     """Compute the study in memory. What the kernels do not take goes under "Python"."""
+    keep_freed_memory()  # As a worker does.
     study = mcstudy.Study.from_file(PAPER).replace(parameters=parameters)
     wiring = study._code.wiring
     plan = Plan(study._grid, [name for name in wiring.outputs if wiring.storage(name) == "always"])

@@ -17,8 +17,8 @@ from mcstudy.kernels.centroid import (
     most_blobs,
 )
 from mcstudy.kernels.filtered import MOMENT_FILTERED, filtered_centroids
-from mcstudy.kernels.lanes import align_stack
 from mcstudy.kernels.jit import formula, lean_kernel
+from mcstudy.kernels.lanes import align_stack
 from mcstudy.kernels.render import Canvas, Shortcut, draw_bright, draw_whole, make_canvas
 from mcstudy.kernels.sensor import TILE, Sensor, Shot
 

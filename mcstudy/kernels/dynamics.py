@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcstudy.kernels.aligned import Array, aligned
-from mcstudy.kernels.lanes import align_stack
 from mcstudy.kernels.jit import formula, kernel, lean_kernel, step
-from mcstudy.kernels.lanes import convert, load, splat, store
+from mcstudy.kernels.lanes import align_stack, convert, load, splat, store
 from mcstudy.kernels.neighbours import Grid
 from mcstudy.kernels.random import JITTER, THERMAL, TRAP_CENTRE, Words, normals, uniform_pair
 from mcstudy.kernels.simd import LANES

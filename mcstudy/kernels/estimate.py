@@ -19,9 +19,8 @@ from mcstudy.kernels.ekf import (
     make_states,
     smooth,
 )
-from mcstudy.kernels.lanes import align_stack
 from mcstudy.kernels.jit import formula, lean_kernel
-from mcstudy.kernels.lanes import load, store, where
+from mcstudy.kernels.lanes import align_stack, load, store, where
 from mcstudy.kernels.neighbours import Grid
 from mcstudy.kernels.score import Judge, score_frame, show_truth
 from mcstudy.kernels.simd import LANES

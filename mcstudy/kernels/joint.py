@@ -131,7 +131,9 @@ def _predict(
         for j in range(field.law.particles):
             dx, dy = entries(q - _pair(old, 4 * j, 0))
             both = started & _has_started(joint, j, frame) & _are_partners(field, i, j)
-            ax, ay, xx, xy, yy = add_pair(no_push(), field.law, separation(where(both, dx, np.nan), dy))
+            ax, ay, xx, xy, yy = add_pair(
+                no_push(), field.law, separation(where(both, dx, np.nan), dy)
+            )
             a = a + matrix(((ax,), (ay,)))
             _couple(transition, i, i, xx, xy, yy)
             _couple(transition, i, j, -xx, -xy, -yy)

@@ -18,7 +18,6 @@ from mcstudy.kernels.lanes import (
     fma,
     polynomial,
     reinterpret,
-    sqrt,
     where,
 )
 from mcstudy.kernels.simd import LANES, Lanes
@@ -65,7 +64,9 @@ def exp_of_product(x: Lanes, factor: float) -> Lanes:
     rounder = 1.5 * 2.0**52 + 1023
     shifted = fma(x, factor / _LN2, rounder)
     fraction = fma(x, factor / _LN2, rounder - shifted)
-    return polynomial(fraction, _EXP2) * reinterpret(reinterpret(shifted, np.int64) << 52, np.float64)
+    return polynomial(fraction, _EXP2) * reinterpret(
+        reinterpret(shifted, np.int64) << 52, np.float64
+    )
 
 
 @formula
@@ -101,8 +102,16 @@ def log32(x: Lanes) -> Lanes:
 
 @formula
 def inverse_sqrt(x: Lanes) -> Lanes:
-    """For x from 1e-37 to 1e37. A float32 guess and one cubic step spare the slow divider."""
-    guess = convert(1.0 / sqrt(convert(x, np.float32)), np.float64)
+    """For x from 1e-37 to 1e37, without the slow divider.
+
+    Halving a float32's bits halves its exponent, which is right to 3.5%. Two Newton steps make that
+    5e-6, and a cubic step in float64 does the rest.
+    """
+    narrow = convert(x, np.float32)
+    rough = reinterpret(0x5F375A86 - (reinterpret(narrow, np.int32) >> 1), np.float32)
+    for _ in range(2):
+        rough = rough * fma(-0.5 * narrow * rough, rough, 1.5)
+    guess = convert(rough, np.float64)
     error = 1.0 - x * guess * guess
     return guess + guess * error * (0.5 + 0.375 * error)
 

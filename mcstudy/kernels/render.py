@@ -12,9 +12,8 @@ from numpy import uint64 as u
 from numpy.typing import NDArray
 
 from mcstudy.kernels.aligned import Array, aligned
-from mcstudy.kernels.lanes import align_stack
 from mcstudy.kernels.jit import formula, lean_kernel, step
-from mcstudy.kernels.lanes import absolute, bits, lane, load
+from mcstudy.kernels.lanes import absolute, align_stack, bits, lane, load
 from mcstudy.kernels.maths import lane_numbers
 from mcstudy.kernels.random import SHOT_NOISE, poisson
 from mcstudy.kernels.sensor import (

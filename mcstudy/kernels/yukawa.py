@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcstudy.kernels.aligned import Array
-from mcstudy.kernels.lanes import align_stack
 from mcstudy.kernels.jit import formula, kernel, step
-from mcstudy.kernels.lanes import at_most, lane, load, pick, splat, store, total, where
+from mcstudy.kernels.lanes import align_stack, at_most, lane, load, pick, splat, store, total, where
 from mcstudy.kernels.maths import exp_of_product, inverse_sqrt, lane_numbers
 from mcstudy.kernels.neighbours import Grid, run_near, sort_into_cells, strips_near
 from mcstudy.kernels.simd import LANES, Lanes

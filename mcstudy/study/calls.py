@@ -15,6 +15,8 @@ from mcstudy.study.streams import Streams
 
 Array = NDArray[Any]
 
+_SURELY_STORABLE = 1e38  # Even as float32.
+
 
 class ContractError(InputError):
     """A stage returned something other than it declares. That is no fault of one member."""
@@ -200,7 +202,9 @@ def _declared_faults(variant: Variant, failed: Any, inputs: Batch) -> dict[int, 
 def _invalid(variant: Variant, name: str, array: Array) -> Array | None:
     """Return where an output has values that it must not, or None if nowhere."""
     output = variant.node.stage.outputs[name]
-    if array.dtype.kind == "f" and array.dtype != output.dtype:
+    if array.dtype.kind != "f" or float(np.vdot(array, array)) < _SURELY_STORABLE**2:
+        return None  # The usual case, in one pass.
+    if array.dtype != output.dtype:
         with np.errstate(over="ignore"):  # A value beyond the stored type becomes infinite there.
             array = array.astype(output.dtype)
     if output.allow_nan:

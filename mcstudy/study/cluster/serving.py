@@ -1,9 +1,11 @@
 """The life of one worker process."""
 
 import asyncio
+import ctypes
 import os
 import signal
 import sys
+from contextlib import suppress
 
 import dask
 import distributed.versions
@@ -14,6 +16,16 @@ from mcstudy.study.cluster.scheduler import LEAN_SETTINGS, silence
 
 CANNOT_START = 78
 _JOIN_TIMEOUT_S = 120
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse a chunk's arrays for the next. Faulting them in anew costs 4% of a run."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+            mallopt(_M_TRIM_THRESHOLD, 128 << 20)
 
 
 def serve(scheduler: str, *, name: str, host: str, key: str | None, scratch: str) -> None:
@@ -40,6 +52,7 @@ def serve(scheduler: str, *, name: str, host: str, key: str | None, scratch: str
         return 0
 
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    keep_freed_memory()
     distributed.versions.optional_packages.clear()  # Dask would load pandas to ask its version.
     with dask.config.set(LEAN_SETTINGS), silence():
         os._exit(asyncio.Runner().run(work()))  # Without waiting for a task that is still running.
