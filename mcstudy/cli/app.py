@@ -32,8 +32,7 @@ _OBJECTS_PER_COLLECTION = 20_000  # At the default, a fifth of the time of impor
 _RESUMABLE = (studies.run, tuning.tune)
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    """Run the command line, and exit."""
+def make_app() -> typer.Typer:
     app = typer.Typer(
         no_args_is_help=True,
         add_completion=False,
@@ -44,12 +43,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
     app.callback()(_mcstudy)
     for command in _COMMANDS:
         app.command()(_reporting(command))
+    return app
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line, and exit."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     atexit.register(gc.freeze)  # The last collection would take a quarter of a second.
-    app(args=arguments, prog_name="mcstudy")
+    make_app()(args=arguments, prog_name="mcstudy")
 
 
 def _print_version(asked: bool) -> None:
