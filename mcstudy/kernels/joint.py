@@ -129,11 +129,12 @@ def _predict(
         a = where(started, 1.0, 0.0) * load_pair(field.steady, 0, i * LANES) - trap * q
         _couple(transition, i, i, -trap, splat(0.0), -trap)
         for j in range(field.law.particles):
+            if j == i:
+                continue
             dx, dy = entries(q - _pair(old, 4 * j, 0))
             both = started & _has_started(joint, j, frame) & _are_partners(field, i, j)
-            ax, ay, xx, xy, yy = add_pair(
-                no_push(), field.law, separation(where(both, dx, np.nan), dy)
-            )
+            pair = separation(where(both, dx, np.nan), dy)
+            ax, ay, xx, xy, yy = add_pair(no_push(), field.law, pair)
             a = a + matrix(((ax,), (ay,)))
             _couple(transition, i, i, xx, xy, yy)
             _couple(transition, i, j, -xx, -xy, -yy)
