@@ -67,6 +67,7 @@ class JobPool(threading.Thread):
         self._has_worked = False
         self._last_refusal = ""
         self._failed_starts = self._refusals = 0
+        scheduler.note_arrivals()
 
     def stop(self) -> None:
         self._stopping.set()
@@ -83,16 +84,20 @@ class JobPool(threading.Thread):
             self._scheduler.give_up(failure)
 
     def _note_workers(self) -> None:
-        working = {name.partition("/")[0] for name in self._scheduler.worker_names()}
-        working &= self._jobs.keys()
-        if working - self._working:
+        arrivals = self._scheduler.arrivals
+        arrived = self._jobs_of(arrivals.get() for _ in range(arrivals.qsize()))
+        working = self._jobs_of(self._scheduler.worker_names())
+        if arrived:
             self._has_worked, self._failed_starts = True, 0
-        if self._working - working:
+        if (self._working | arrived) - working:
             self._listing.reset()
             self._submitting.reset()
-        for name in working:
+        for name in working | arrived:
             self._jobs[name].last_seen = time.monotonic()
         self._working = working
+
+    def _jobs_of(self, workers: Iterable[str]) -> set[str]:
+        return {name.partition("/")[0] for name in workers} & self._jobs.keys()
 
     def _drop_ended(self) -> None:
         if self._jobs.keys() == self._working or not self._listing.due():

@@ -6,14 +6,15 @@ import logging
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from queue import SimpleQueue
 from typing import TYPE_CHECKING, Any
 
 from mcstudy.study.cluster.network import HTTP_ADDRESS, LOOPBACK, security_from
 
 if TYPE_CHECKING:
-    from distributed import Client, SpecCluster
+    from distributed import Client, Scheduler, SpecCluster
 
 LEAN_SETTINGS: dict[str, Any] = {
     "distributed.admin.system-monitor.disk": False,
@@ -41,6 +42,7 @@ class OwnScheduler:
     cluster: SpecCluster
     client: Client
     failure: Exception | None = None
+    arrivals: SimpleQueue[str] = field(default_factory=SimpleQueue)
 
     @property
     def address(self) -> str:
@@ -48,6 +50,18 @@ class OwnScheduler:
 
     def worker_names(self) -> list[str]:
         return [worker["name"] for worker in self.cluster.scheduler_info["workers"].copy().values()]
+
+    def note_arrivals(self) -> None:
+        """Put the name of each worker that joins in ``arrivals``, however brief its stay."""
+        from distributed import SchedulerPlugin
+
+        arrivals = self.arrivals
+
+        class Doorman(SchedulerPlugin):
+            def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+                arrivals.put(str(scheduler.workers[worker].name))
+
+        self.cluster.scheduler.add_plugin(Doorman())
 
     def give_up(self, failure: Exception) -> None:
         """End the run from any thread: its futures are cancelled, and it raises `failure`."""
