@@ -14,8 +14,9 @@ import numpy as np
 from numpy import uint64 as u
 
 from mcstudy.kernels.aligned import aligned
-from mcstudy.kernels.jit import step
-from mcstudy.kernels.strips import WORD, weigh_strips
+from mcstudy.kernels.jit import formula, step
+from mcstudy.kernels.lanes import align_stack
+from mcstudy.kernels.strips import WORD, store_strip, weigh_line, weigh_rows
 
 _REACH_SIGMAS = 3.5
 _ROWS_PER_SIGMA = 0.85
@@ -29,7 +30,6 @@ class Blur(NamedTuple):
     fill: np.ndarray  # The taps of the second, for each row from one kept row to the next.
     rows: np.ndarray  # The image's rows, with mirrored margins.
     columns: np.ndarray  # Its columns, likewise.
-    counting: np.ndarray  # 0, 1, 2, ...
     line: np.ndarray  # One row, with mirrored margins. Its first pixel begins a cache line.
     ring: np.ndarray  # The latest kept rows.
     turns: np.ndarray  # The rows of the ring, twice over.
@@ -38,7 +38,6 @@ class Blur(NamedTuple):
 class BandPass(NamedTuple):
     smooth: Blur
     background: Blur
-    level: np.ndarray  # The background of one row.
     filtered: np.ndarray  # The result, with padded rows.
 
 
@@ -77,8 +76,7 @@ def make_blur(height: int, width: int, sigma: float) -> Blur:
         fill=fill,
         rows=_mirrored(height, margin, margin + every),
         columns=_mirrored(width, len(across) // 2, len(across) // 2),
-        counting=np.arange(len(across)),
-        line=aligned_image(1, width + len(across) + 2 * WORD)[0, -(len(across) // 2) % WORD :],
+        line=aligned_image(1, width + len(across) + 3 * WORD)[0, -(len(across) // 2) % WORD :],
         ring=ring,
         turns=np.arange(2 * len(ring)) % len(ring),
     )
@@ -90,7 +88,6 @@ def make_band_pass(
     return BandPass(
         smooth=make_blur(height, width, smooth_sigma),
         background=make_blur(height, width, background_sigma),
-        level=aligned_image(1, width)[0],
         filtered=aligned_image(height, width),
     )
 
@@ -98,39 +95,49 @@ def make_band_pass(
 @step
 def band_pass(image: np.ndarray, band: BandPass) -> None:
     """Fill ``band.filtered`` from an image of float32, uint16 or uint8."""
-    for row in range(len(band.filtered)):
-        out = band.filtered[row]
-        _blur_row(image, band.smooth, row, out)
-        _blur_row(image, band.background, row, band.level)
-        for column in range(len(out)):
-            out[u(column)] -= band.level[u(column)]
+    align_stack()
+    filtered, smooth, background = band.filtered, band.smooth, band.background
+    blurred = 0  # Rows that hold the background.
+    for row in range(0, len(filtered), len(smooth.fill)):
+        while blurred < min(row + len(smooth.fill), len(filtered)):
+            _blur_rows(image, background, blurred, filtered, False)
+            blurred += len(background.fill)
+        _blur_rows(image, smooth, row, filtered, True)
 
 
-@step
-def _blur_row(image: np.ndarray, blur: Blur, row: int, out: np.ndarray) -> None:
-    """Write one row of the blurred image. Rows must be asked for in order, from 0."""
+@formula
+def _blur_rows(image: np.ndarray, blur: Blur, row: int, out: np.ndarray, less: bool) -> None:
+    """Write the blur from one kept row to the next, perhaps ``less`` what is there already.
+
+    Rows must be asked for in order, from 0.
+    """
     every, depth = blur.fill.shape
     if every == 1:
-        _blur_kept_row(image, blur, row, out)
+        _blur_kept_row(image, blur, row, out[row], less)
         return
-    first, phase = divmod(row, every)
-    if phase == 0:
-        for kept in range(first + depth - 1 if row else 0, first + depth):
-            _blur_kept_row(image, blur, kept * every, blur.ring[kept % depth])
-    turns, taps = blur.turns[first % depth :], blur.fill[phase]
-    for at in range(0, len(out), WORD):
-        weigh_strips(blur.ring, at, WORD, turns, len(out), taps, out, at)
+    first = row // every
+    for kept in range(first + depth - 1 if row else 0, first + depth):
+        _blur_kept_row(image, blur, kept * every, blur.ring[kept % depth], False)
+    turns = blur.turns[first % depth :]
+    for at in range(
+        0, out.shape[1], WORD
+    ):  # Outermost, so that a strip of the ring stays in cache.
+        for phase in range(min(every, len(out) - row)):
+            strip = weigh_rows(blur.ring, at, WORD, turns, blur.fill[phase])
+            store_strip(out[row + phase], at, strip, less)
 
 
-@step
-def _blur_kept_row(image: np.ndarray, blur: Blur, first_row: int, out: np.ndarray) -> None:
+@formula
+def _blur_kept_row(
+    image: np.ndarray, blur: Blur, first_row: int, out: np.ndarray, less: bool
+) -> None:
     line, rows, reach = blur.line, blur.rows[first_row:], len(blur.across) // 2
     width = len(blur.columns) - 2 * reach
     for at in range(0, width, WORD):
-        weigh_strips(image, at, width - at, rows, image.shape[1], blur.down, line, reach + at)
+        store_strip(line, reach + at, weigh_rows(image, at, width - at, rows, blur.down), False)
     for left in range(reach):
         right = u(reach + width + left)
         line[u(left)] = line[u(reach + blur.columns[u(left)])]
         line[right] = line[u(reach + blur.columns[right])]
     for at in range(0, width, WORD):
-        weigh_strips(line, at, WORD, blur.counting, 1, blur.across, out, at)
+        store_strip(out, at, weigh_line(line, at, blur.across), less)

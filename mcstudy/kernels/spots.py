@@ -14,7 +14,7 @@ from numpy import uint64 as u
 
 from mcstudy.kernels.bandpass import BandPass, band_pass
 from mcstudy.kernels.filtered import fit_peak
-from mcstudy.kernels.jit import formula, kernel, signed
+from mcstudy.kernels.jit import formula, lean_kernel, signed
 from mcstudy.kernels.strips import WORD, bits_above, bits_greater, lowest_one, prefetch_strip
 
 # The columns of a table of spots.
@@ -43,12 +43,12 @@ class Terrain(NamedTuple):
     queue: np.ndarray  # Packed pixels. Its length limits a spot's area.
 
 
-@kernel
+@lean_kernel
 def filter_image(image: np.ndarray, band: BandPass) -> None:
     band_pass(image, band)
 
 
-@kernel
+@lean_kernel
 def find_spots(filtered: np.ndarray, rules: SpotRules, terrain: Terrain, spots: np.ndarray) -> int:
     """Fill a row of ``spots`` for each spot, and return the count. The threshold is positive."""
     height, width, count = len(filtered), len(terrain.column_noise), 0
@@ -201,7 +201,7 @@ def _measure(
     return True
 
 
-@kernel
+@lean_kernel
 def rate_spikes(image: np.ndarray, width: int, gain: float, spots: np.ndarray) -> None:
     """Fill SPIKE: the share of a spot's height that one pixel gives, by topping those beside it.
 

@@ -5,19 +5,36 @@ one costs a mispredicted branch. A masked vector operation has no branch. Arrays
 ``at`` counts elements from their start, and nothing past ``count`` elements is read.
 """
 
+from contextlib import ExitStack
+from itertools import pairwise
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.extending import models, register_model
 
 from mcstudy.kernels.lanes import intrinsic
-from mcstudy.kernels.simd import shuffle
+from mcstudy.kernels.simd import LANES, shuffle
 
 WORD = 64  # Pixels per word of a bitmap, and per strip of a blur.
 SHORT = 8  # Elements per strip of float64.
 
 _INT32, _INT64, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+_STRIP = ir.VectorType(ir.FloatType(), WORD)
+
+
+class _StripType(types.Type):
+    """`WORD` pixels in registers."""
+
+
+@register_model(_StripType)
+class _StripModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _STRIP)
+
+
+_strip = _StripType("Strip")
 
 
 def _vector(values: Any, kind: Any = _INT32) -> Any:
@@ -141,38 +158,85 @@ def mass_and_moment(_: Any, pixels: Any, at: Any, count: Any) -> Any:
 
 
 @intrinsic
-def weigh_strips(
-    _: Any, source: Any, at: Any, count: Any, steps: Any, stride: Any, taps: Any, out: Any, to: Any
-) -> Any:
-    """Write `WORD` pixels: ``out[to + c]`` = Σ ``taps[k] · source[at + steps[k] · stride + c]``."""
+def weigh_rows(_: Any, image: Any, at: Any, count: Any, rows: Any, taps: Any) -> Any:
+    """Return a strip of up to `WORD` pixels: Σ ``taps[k] · image[rows[k], at + c]``."""
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        pixels, first, length, step_list, step_size, tap_list, target, target_at = args
-        strip = ir.VectorType(ir.FloatType(), WORD)
-        total = cgutils.alloca_once_value(builder, ir.Constant(strip, None))
+        pixels, first, length, row_list, tap_list = args
+        stride = builder.extract_value(context.make_array(image)(context, builder, pixels).shape, 1)
+        total = cgutils.alloca_once_value(builder, ir.Constant(_STRIP, None))
         tap_count = context.make_array(taps)(context, builder, tap_list).nitems
         with builder.if_else(builder.icmp_signed(">=", length, _INT64(WORD))) as branches:
             for branch, limit in zip(branches, (_INT64(WORD), length), strict=True):
                 with branch, cgutils.for_range(builder, tap_count) as loop:
-                    step = builder.load(_address(context, builder, steps, step_list, loop.index))
-                    tap = builder.load(_address(context, builder, taps, tap_list, loop.index))
-                    place = builder.add(first, builder.mul(step, step_size))
-                    values, _ = _load(context, builder, source, pixels, place, limit, WORD)
-                    if source.dtype != types.float32:  # Signed conversion is the quicker.
-                        values = builder.sitofp(
-                            builder.zext(values, ir.VectorType(_INT32, WORD)), strip
-                        )
-                    terms = values, _splat(builder, tap, WORD), builder.load(total)
-                    builder.store(_call(builder, f"llvm.fmuladd.v{WORD}f32", strip, *terms), total)
-        address = _address(context, builder, out, target, target_at, WORD)
-        builder.store(builder.load(total), address, align=4)
+                    row = builder.load(_address(context, builder, rows, row_list, loop.index))
+                    place = builder.add(first, builder.mul(row, stride))
+                    values, _ = _load(context, builder, image, pixels, place, limit, WORD)
+                    if image.dtype != types.float32:  # Signed conversion is the quicker.
+                        whole = builder.zext(values, ir.VectorType(_INT32, WORD))
+                        values = builder.sitofp(whole, _STRIP)
+                    tap = _address(context, builder, taps, tap_list, loop.index)
+                    _add_weighted(builder, total, values, tap)
+        return builder.load(total)
+
+    fits = any(_is_flat(image, kind) for kind in (types.uint8, types.uint16, types.float32))
+    fits &= _is_flat(taps, types.float32) and _is_flat(rows, types.int64)
+    return (_strip(image, types.int64, types.int64, rows, taps), build) if fits else None
+
+
+@intrinsic
+def weigh_line(_: Any, line: Any, at: Any, taps: Any) -> Any:
+    """Return the strip Σ ``taps[k] · line[at + k + c]``. It reads up to `LANES` pixels too many.
+
+    A load that straddles two cache lines costs double, so one load is shifted for many taps.
+    """
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        total = cgutils.alloca_once_value(builder, ir.Constant(_STRIP, None))
+        tap_count = context.make_array(taps)(context, builder, args[2]).nitems
+        with cgutils.for_range_slice(builder, _INT64(0), tap_count, _INT64(LANES)) as (first, _):
+            start = _address(context, builder, line, args[0], builder.add(args[1], first), LANES)
+            places = (builder.gep(start, [_INT64(part)]) for part in range(WORD // LANES + 1))
+            parts = [builder.load(place, align=4) for place in places]
+            with ExitStack() as nested:
+                for shift in range(LANES):
+                    k = builder.add(first, _INT64(shift))
+                    nested.enter_context(builder.if_then(builder.icmp_signed("<", k, tap_count)))
+                    tap = _address(context, builder, taps, args[2], k)
+                    _add_weighted(builder, total, _shifted(builder, parts, shift), tap)
+        return builder.load(total)
+
+    fits = _is_flat(line, types.float32) and _is_flat(taps, types.float32)
+    return (_strip(line, types.int64, taps), build) if fits else None
+
+
+def _shifted(builder: Any, parts: list[Any], shift: int) -> Any:
+    """Return the strip from lane ``shift`` on. LLVM is slow with one shuffle of all the parts."""
+    order, both = range(shift, shift + LANES), range(2 * LANES)
+    a, b, c, d = (shuffle(builder, low, high, order) for low, high in pairwise(parts))
+    return shuffle(builder, shuffle(builder, a, b, both), shuffle(builder, c, d, both), range(WORD))
+
+
+def _add_weighted(builder: Any, total: Any, values: Any, tap: Any) -> None:
+    terms = values, _splat(builder, builder.load(tap), WORD), builder.load(total)
+    builder.store(_call(builder, f"llvm.fmuladd.v{WORD}f32", _STRIP, *terms), total)
+
+
+@intrinsic
+def store_strip(_: Any, pixels: Any, at: Any, strip: Any, less: Any) -> Any:
+    """Write a strip, perhaps ``less`` what is there already."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        address = _address(context, builder, pixels, args[0], args[1], WORD)
+        with builder.if_else(args[3]) as (subtracting, plain):
+            with subtracting:
+                builder.store(builder.fsub(args[2], builder.load(address, align=4)), address, 4)
+            with plain:
+                builder.store(args[2], address, 4)
         return context.get_dummy_value()
 
-    whole = types.int64
-    fits = any(_is_flat(source, kind) for kind in (types.uint8, types.uint16, types.float32))
-    fits &= _is_flat(taps, types.float32) and _is_flat(out, types.float32)
-    signature = types.none(source, whole, whole, steps, whole, taps, out, whole)
-    return (signature, build) if fits and _is_flat(steps, whole) else None
+    signature = types.none(pixels, types.int64, _strip, types.boolean)
+    return (signature, build) if _is_flat(pixels, types.float32) else None
 
 
 @intrinsic

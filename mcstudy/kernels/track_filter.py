@@ -21,6 +21,7 @@ from mcstudy.kernels.ekf import (
     smooth,
 )
 from mcstudy.kernels.jit import formula, kernel
+from mcstudy.kernels.lanes import align_stack
 from mcstudy.kernels.neighbours import Grid
 from mcstudy.kernels.yukawa import PUSH_ROWS, ForceLaw, linearise
 
@@ -89,6 +90,7 @@ def filter_rows(
     results: np.ndarray,
 ) -> None:
     """Run the filters up to the last row's tick, and fill ``results`` (result, row)."""
+    align_stack()
     size, end = seats.state.shape[1], 0
     push, seen, nis = np.zeros((PUSH_ROWS, size)), np.empty((2, size)), np.empty(size)
     while end < len(rows.tick):
@@ -113,6 +115,7 @@ def filter_rows(
 @kernel
 def smooth_rows(rows: Rows, history: History, noise: Noise, results: np.ndarray) -> None:
     """Replace the filtered positions, velocities and variances by smoothed ones."""
+    align_stack()
     states, numbers = history.states, history.numbers
     filtered = np.empty(states.shape[1:])
     for tick in range(len(states) - 2, -1, -1):
