@@ -35,7 +35,7 @@ def locate(
 
     checked = _settings(study, settings)
     if out:
-        output.check_place(out, (".csv",))
+        output.check_place(out, (".csv",), tuple(footage))
     with Progress() as progress:
         found = locate_frames(_source(footage), checked.locate, progress)
     table = as_table(found.columns, found.chosen)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mcstudy.footage.finder import Finder
 from mcstudy.footage.first_steps import typical_spacing
-from mcstudy.footage.noise import Contrast, Noise, thinned
+from mcstudy.footage.noise import Contrast, Noise, quantiles, thinned
 from mcstudy.footage.settings import Locate, rounded
 from mcstudy.kernels.spots import EDGE, ELONGATION, SIGNAL, SIZE, SPIKE, X, Y
 from mcstudy.study.errors import InputError
@@ -41,11 +41,13 @@ def looks_dark(frames: np.ndarray) -> bool:
     """Tell whether the image departs from its background mostly downwards."""
     for smooth in 1.5, 6.0:
         margin = min(int(6 * smooth), min(frames.shape[1:]) // 4)
-        inside = _band_passed(frames, Finder(frames.shape[1:], smooth, 4 * smooth))[
-            :, margin : frames.shape[1] - margin, margin : frames.shape[2] - margin
-        ]
+        filtered = _band_passed(frames, Finder(frames.shape[1:], smooth, 4 * smooth))
+        inside = filtered[:, margin : -margin or None, margin : -margin or None].copy()
         down, up = -float(inside.min()), float(inside.max())
-        lowest, low, high, highest = np.quantile(thinned(inside), [0.002, 0.25, 0.75, 0.998])
+        frame, row, column = np.unravel_index(inside.argmin(), inside.shape)
+        if filtered[frame, row:, column:][: 2 * margin + 1, : 2 * margin + 1].max() > 4 * down:
+            return False  # The deepest place is the moat round a spot, which may lie in the margin.
+        lowest, low, high, highest = quantiles(np.sort(thinned(inside)), 0.002, 0.25, 0.75, 0.998)
         ratio = (
             max(down, 1e-30) / max(up, 1e-30) * (-lowest / highest if lowest < 0 < highest else 1)
         )
@@ -131,7 +133,7 @@ def _survey(frames: np.ndarray, noise: Noise, smooth: float, background: float |
     lone = spots[:, SPIKE] > LONE_PIXEL
     # A slope of the background makes false spots along the edges, more so in a wide band.
     usable = ~lone & (spots[:, EDGE] == 0)
-    threshold = contrast.threshold(spots[usable, SIGNAL])
+    threshold = contrast.threshold(spots[usable])
     above = spots[:, SIGNAL] > threshold
     kept = usable & above
     return Survey(

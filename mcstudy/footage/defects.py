@@ -24,7 +24,7 @@ class Defects(NamedTuple):
         for stamped, inner in self.stamps:
             image[stamped] = image[inner]
         if len(self.pixels[0]):
-            image[self.pixels] = _middle(image[self.beside])
+            image[self.pixels] = _middle(image[self.beside].astype(np.float32))
 
     def describe(self) -> str:
         faults = [f"a stamp in the {'last' if row else 'first'} row" for row, _ in self.stamps]
@@ -40,14 +40,14 @@ def find_defects(frames: np.ndarray) -> Defects:
     """Look for faults in (frame, row, column)."""
     mean = frames.mean(axis=0)
     # Compression leaves specks, and smooths away the noise between next neighbours.
-    noise = white_noise(mean[None])
-    noise = min(max(white_noise(mean[None], 2), noise), 3 * noise)
+    near, far = white_noise(mean[None])
+    noise = min(max(far, near), 3 * near)
     stamps = []
     for row, inner, next_inner in (0, 1, 2), (-1, -2, -3):
         step = np.abs(frames[:, row] - frames[:, inner])
         slope = np.abs(frames[:, inner] - frames[:, next_inner])
         sharp = step > 8 * noise * np.sqrt(len(frames)) + 6 * slope
-        if np.median(sharp.sum(axis=1)) >= 3:
+        if np.median(sharp.sum(axis=1)) >= 2:
             stamps.append((row, inner))
             mean[row] = mean[inner]
     pixels = _sharp_pixels(frames, mean, 9 * noise)
@@ -76,7 +76,9 @@ def _sharp_pixels(frames: np.ndarray, mean: np.ndarray, least: float) -> Pixels:
     pixels = rows[suspect][sharp], columns[suspect][sharp]
     beside = _around(pixels, mean.shape)
     drops = [sign[sharp] * (_middle(frame[beside]) - frame[pixels]) for frame in frames]
-    lasting = np.median(drops, axis=0) > 0.5 * drop[sharp]
+    # Photon noise is sharp too, and far above the background's where a particle is. It flickers.
+    usual = np.median(drops, axis=0)
+    lasting = usual > np.maximum(0.5 * drop[sharp], 2.5 * np.abs(drops - usual).mean(axis=0))
     return pixels[0][lasting], pixels[1][lasting]
 
 

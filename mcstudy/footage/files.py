@@ -14,6 +14,7 @@ TIFF_SUFFIXES = (".tif", ".tiff", ".btf")
 PICTURE_SUFFIXES = (".png", ".bmp", ".jpg", ".jpeg", ".pgm", ".ppm")
 _FRAME_SUFFIXES = (*TIFF_SUFFIXES, *PICTURE_SUFFIXES, ".npy")
 _DIGITS = re.compile(r"([0-9]+)")
+_FRACTION = re.compile(r"(?<=[0-9]\.)[0-9]+")
 
 
 def list_frames(source: str) -> list[Path]:
@@ -36,9 +37,18 @@ def list_frames(source: str) -> list[Path]:
 
 
 def in_order(source: str, files: list[Path]) -> list[Path]:
-    """Sort frames with ``frame_2`` before ``frame_10``."""
-    files = sorted(files, key=lambda path: (_parts(path), path.name))
-    _refuse_strangers(source, files)
+    """Sort frames with ``frame_2`` before ``frame_10``, and ``t_0.75`` before ``t_0.8``."""
+    fractions = [each for path in files for each in _FRACTION.findall(path.stem)]
+    # Times are written 0.8 and 0.85, with no last zero. A counter after a dot comes to 1.10.
+    counted = any(len(each) > 1 and each.endswith("0") for each in fractions)
+    digits = 0 if counted else max(map(len, fractions), default=0)
+
+    def padded(path: Path) -> Path:
+        return path.with_stem(_FRACTION.sub(lambda found: found[0].ljust(digits, "0"), path.stem))
+
+    places = {path: _parts(padded(path)) for path in files}
+    files = sorted(files, key=lambda path: (places[path], path.name))
+    _refuse_strangers(source, files, places)
     return files
 
 
@@ -61,9 +71,9 @@ def _parts(path: Path) -> list[str | int]:
     return [int(piece) if place % 2 else piece for place, piece in enumerate(pieces)]
 
 
-def _refuse_strangers(source: str, files: list[Path]) -> None:
+def _refuse_strangers(source: str, files: list[Path], places: dict[Path, list[str | int]]) -> None:
     """A mask or a mean image that lies among numbered frames must not pass for one of them."""
-    patterns = [tuple(_parts(path)[::2]) for path in files]
+    patterns = [tuple(places[path][::2]) for path in files]
     usual, count = Counter(patterns).most_common(1)[0]
     example = files[patterns.index(usual)]
     mend = f'Choose the frames with a glob in quotes, such as "{_glob_for(example)}".'
@@ -71,7 +81,7 @@ def _refuse_strangers(source: str, files: list[Path]) -> None:
         if count > 1 and pattern != usual:
             raise InputError(f"{source}: {path.name} is not named like {example.name}. {mend}")
     for one, other in itertools.pairwise(files):
-        if _parts(one) == _parts(other):
+        if places[one] == places[other]:
             raise InputError(f"{source}: {one.name} and {other.name} are the same frame. {mend}")
 
 

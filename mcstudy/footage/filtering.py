@@ -42,13 +42,13 @@ class Tuning:
 
 def run_filter(tuning: Tuning, rows: Rows, *, smooth: bool = False) -> np.ndarray:
     """Return the results (result, row) of `mcstudy.kernels.track_filter`."""
-    return resume_filter(tuning, rows, make_seats(0), smooth=smooth)[0]
+    return resume_filter(tuning, rows, None, smooth=smooth)[0]
 
 
 def resume_filter(
-    tuning: Tuning, rows: Rows, seats: Seats, *, smooth: bool = False
-) -> tuple[np.ndarray, Seats]:
-    """Carry on from the filters in ``seats``, and return those after the last row too."""
+    tuning: Tuning, rows: Rows, seats: Seats | None, *, smooth: bool = False
+) -> tuple[np.ndarray, Seats | None]:
+    """Carry on from the filters in ``seats``, if any, and return those after the last row too."""
     results = np.empty((RESULTS, len(rows.tick)))
     if not len(rows.tick):
         return results, seats
@@ -72,12 +72,11 @@ def resume_filter(
     return results, seats
 
 
-def _with_room(seats: Seats, needed: int) -> Seats:
-    present = seats.state.shape[1]
-    if needed <= present:
+def _with_room(seats: Seats | None, needed: int) -> Seats:
+    if seats and needed <= seats.state.shape[1]:
         return seats
     more = make_seats(-(-needed // LANES) * LANES)
-    for new, old in zip(more, seats, strict=True):
+    for new, old in zip(more, seats or (), strict=False):
         new[..., : old.shape[-1]] = old
     return more
 

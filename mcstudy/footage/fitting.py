@@ -129,7 +129,7 @@ def _likeliest(tuning: Tuning, rows: Rows, open_q: bool, open_r: bool) -> tuple[
     """Return the least negative log-likelihood per innovation, and the filter that has it."""
     # A track's first two measurements only set its position and its velocity.
     results = run_filter(tuning, rows)
-    counted = (results[AGE] > 2) & np.isfinite(results[NIS])
+    counted = np.flatnonzero((results[AGE] > 2) & np.isfinite(results[NIS]))
     size = max(_PILOT_SIGMA_PX * math.sqrt(results[NIS, counted].mean() / 2), _LEAST_SIGMA_PX)
     tried = []
 
@@ -142,7 +142,8 @@ def _likeliest(tuning: Tuning, rows: Rows, open_q: bool, open_r: bool) -> tuple[
             trial = replace(tuning, sigma_q=size * ratio)
         else:
             trial = replace(tuning, sigma_r=size * ratio)
-        nis, spread = run_filter(trial, rows)[NIS : LOG_DETERMINANT + 1, counted].mean(axis=1)
+        innovations = run_filter(trial, rows)[NIS : LOG_DETERMINANT + 1]
+        nis, spread = innovations.take(counted, axis=1).mean(axis=1)
         # Scaling both noises leaves the innovations as they are, so the best scale is known.
         scale = max(nis / 2, (_LEAST_SIGMA_PX / size) ** 2) if open_q and open_r else 1.0
         value = (nis / scale + spread) / 2 + math.log(scale)

@@ -27,6 +27,7 @@ Seen = tuple[int, np.ndarray]  # A frame's time, and its detections as x + iy.
 _CELL_SPACINGS = 1.5
 _LOST = 0.5  # With this share of detections starting tracks, the flow is sought again.
 _PATIENCE_FRAMES = 8
+_LONE_SPACING_PX = 50.0  # At least. A lone particle has this room, however little of it is used.
 
 
 def make_links(count: int) -> Links:
@@ -78,7 +79,8 @@ class Linking:
         *before, (start, _) = self._past
         others = [*ahead, *reversed(before)][:2]
         witnesses = [((when - start) / (time - start), seen) for when, seen in others]
-        spacing = typical_spacing(max(origins, points, key=len), self._size / 2)
+        room = max(self._size / 2, _LONE_SPACING_PX)
+        spacing = typical_spacing(max(origins, points, key=len), room)
         found = first_steps(origins, points, witnesses, spacing)
         known = ~np.isnan(found.steps)
         latest, origins, steps = (

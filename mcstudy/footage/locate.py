@@ -51,6 +51,10 @@ def locate_frames(footage: Any, asked: Locate, progress: Progress) -> Detections
                 advance(1)
         backdrop = number, np.array(frame)
     frames = np.repeat(numbers, [len(table) for table in tables])
+    if not len(frames):
+        progress.say(
+            "No particles were found. If there are some, set a lower threshold than the one chosen."
+        )
     columns = spot_columns(frames, np.concatenate(tables))
     return Detections(columns, np.array(numbers), locator.chosen, backdrop)
 

@@ -37,7 +37,7 @@ class Locator:
         if self._provisional and len(spots):  # The first particles after a blank start.
             self._calibrate([frame])
             spots = self._find(frame)
-        return spots[np.argsort(spots[:, Y] + 1j * spots[:, X], kind="stable")]
+        return spots.take(np.argsort(spots[:, Y] + 1j * spots[:, X], kind="stable"), axis=0)
 
     def _calibrate(self, sample: Sequence[np.ndarray]) -> None:
         asked = self._asked
@@ -92,9 +92,11 @@ class Locator:
 
     def _find(self, frame: np.ndarray) -> np.ndarray:
         chosen, finder, image = self.chosen, self._finder, self._image
-        plain = self._sign > 0 and not (self._origin or self._defects.describe())
+        plain = self._sign > 0 and not self._origin
         if plain and frame.dtype in (np.uint8, np.uint16) and "threshold" not in chosen:
-            image = frame  # The band-pass reads these itself.
+            # The band-pass reads these itself, and sooner than floats.
+            image = frame.copy() if self._defects.describe() else frame
+            self._defects.repair(image)
         else:
             self._convert(frame, image[:, : self._shape[1]])
         method, min_area = _METHODS.index(chosen["centroid"]), self._asked.min_area_px
@@ -113,7 +115,7 @@ class Locator:
             fit_size=fitted * _FITTED_SIZE_SIGMAS * max(chosen["smooth_sigma_px"], 1.0),
             min_area=min_area,
         )
-        return spots[spots[:, SPIKE] <= self._spike_limit]
+        return spots.compress(spots[:, SPIKE] <= self._spike_limit, axis=0)
 
 
 def _is_blank(frame: np.ndarray) -> bool:

@@ -5,14 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.spatial import KDTree
 
 from mcstudy.kernels.bandpass import gaussian_taps
-from mcstudy.kernels.spots import TILE
+from mcstudy.kernels.spots import SIGNAL, TILE, X, Y
 
 _MOST_VALUES = 2**14
 _SIGMAS = np.array([4.5, 5.0, 5.5, 6.0, 7.0])
 _FALSE_SHARE = 0.01
-_FAINTEST = 0.02  # Of the bright spots' height. Below it lie their ripples and ghosts.
+_FAINTEST = 0.02  # Of a spot's height. Below it lie its ripples and ghosts.
+_RIPPLE_SIGMAS = 16  # How far they reach, in sigmas of the smoothing.
+_WIDEST_RANGE = 1e4  # Of the heights of particles. Anything fainter is an error of rounding.
 
 
 class Noise(NamedTuple):
@@ -21,15 +24,22 @@ class Noise(NamedTuple):
     tiles: np.ndarray  # The factor by which each tile is noisier than the rest, if it is.
 
 
-def white_noise(frames: np.ndarray, lag: int = 1) -> float:
-    """Measure (frame, row, column) by second differences, which spots and slopes barely touch."""
-    every, lag = max(frames.size // _MOST_VALUES, 1), lag if min(frames.shape[1:]) > 2 * lag else 1
-    return max(_clipped_rms(thinned(_roughness(frames, lag, every))), _hidden_noise(frames))
+def white_noise(frames: np.ndarray) -> tuple[float, float]:
+    """Return the noise of (frame, row, column) between pixels that are one and two apart.
+
+    It is measured by second differences, which spots and slopes barely touch.
+    """
+    every, hidden = max(frames.size // _MOST_VALUES, 1), _hidden_noise(frames)
+    near, far = (
+        max(_clipped_rms(thinned(_roughness(frames, lag, every))), hidden)
+        for lag in (1, 2 if min(frames.shape[1:]) > 4 else 1)
+    )
+    return near, far
 
 
 def measure_noise(frames: np.ndarray) -> Noise:
-    white = white_noise(frames)
-    return Noise(white, white_noise(frames, 2) > 1.3 * white, _noisier_tiles(frames, white))
+    white, farther = white_noise(frames)
+    return Noise(white, farther > 1.3 * white, _noisier_tiles(frames, white))
 
 
 def _roughness(frames: np.ndarray, lag: int, every: int) -> np.ndarray:
@@ -38,7 +48,7 @@ def _roughness(frames: np.ndarray, lag: int, every: int) -> np.ndarray:
         frames[:, : -2 * lag : every] - 2 * frames[:, lag:-lag:every] + frames[:, 2 * lag :: every]
     )
     both = down[..., : -2 * lag] - 2 * down[..., lag:-lag] + down[..., 2 * lag :]
-    return np.square(both / 6, dtype=float)
+    return np.square((both / 6).astype(float))
 
 
 def _noisier_tiles(frames: np.ndarray, white: float) -> np.ndarray:
@@ -65,10 +75,16 @@ def thinned(values: np.ndarray) -> np.ndarray:
     return flat[::stride].astype(float)
 
 
+def quantiles(ordered: np.ndarray, *shares: float) -> np.ndarray:
+    """Read sorted values. Sorting is several times as quick as NumPy's own quantiles."""
+    return ordered[(np.array(shares) * len(ordered)).astype(int)]
+
+
 def _clipped_rms(squares: np.ndarray) -> float:
-    variance = float(np.quantile(squares, 0.68))
+    squares = np.sort(squares)
+    (variance,) = quantiles(squares, 0.68)
     for _ in range(3):  # A Gaussian cut at three sigmas keeps 0.973 of its variance.
-        variance = float(squares[squares <= 9 * variance].mean()) / 0.973
+        variance = squares[: np.searchsorted(squares, 9 * variance, "right")].mean() / 0.973
     return math.sqrt(variance)
 
 
@@ -111,8 +127,7 @@ class Contrast:
         self, filtered: np.ndarray, noise: Noise, gain: float, smooth_sigma: float
     ) -> None:
         values = np.sort(thinned(filtered))
-        shares = np.array([0.05, 0.25, 0.5, 0.75, 0.95, 0.995])
-        low, lower, middle, upper, high, top = values[(shares * len(values)).astype(int)]
+        low, lower, middle, upper, high, top = quantiles(values, 0.05, 0.25, 0.5, 0.75, 0.95, 0.995)
         self._white = white = noise.white * gain
         # Noise that neighbouring pixels share, as in video, is stronger than the white noise says.
         # The band-passed values show it, but also the moats round bright particles. Their
@@ -124,22 +139,32 @@ class Contrast:
         self._crowded = lopsided or top - middle < 1.4 * (upper - lower)
         self._crowded_share = 0.35 if noise.shared else 0.05
         self._spots_of_noise = 0.032 * filtered.size / max(smooth_sigma, 0.7) ** 2
+        self._ripple_px = _RIPPLE_SIGMAS * max(smooth_sigma, 1.0)
         self.floor = _SIGMAS[0] * white
 
-    def threshold(self, heights: np.ndarray) -> float:
-        """Choose a threshold, given the heights of all spots above `floor`."""
-        if not len(heights):
+    def threshold(self, spots: np.ndarray) -> float:
+        """Choose a threshold, given all spots above `floor`."""
+        if not len(spots):
             return _SIGMAS[-1] * self._background
-        heights = np.sort(heights)
+        heights = np.sort(spots[:, SIGNAL])
         power = np.cumsum(heights**2)
         bright = heights[np.searchsorted(power, power[-1] / 2)]
         threshold = self._above(heights, self._background)
         if self._crowded:
-            threshold = min(
-                threshold,
-                max(self._above(heights, 1.1 * self._white), self._crowded_share * bright),
-            )
-        return float(max(threshold, _FAINTEST * bright))
+            crowd = min(bright, 1.5 * quantiles(heights, 0.9)[0])  # Not a clump or two.
+            least = max(self._above(heights, 1.1 * self._white), self._crowded_share * crowd)
+            threshold = min(threshold, least)
+        if threshold < _FAINTEST * bright:
+            clear = spots[spots[:, SIGNAL] > max(threshold, bright / _WIDEST_RANGE)]
+            threshold = max(threshold, _FAINTEST * self._usual_height(clear, bright))
+        return float(threshold)
+
+    def _usual_height(self, spots: np.ndarray, bright: float) -> float:
+        """Count the faint spots far from bright ones too, or one clump would hide all the rest."""
+        places, strong = spots[:, [X, Y]], spots[:, SIGNAL] > _FAINTEST * bright
+        distances, _ = KDTree(places[strong]).query(places)
+        real = strong | (distances > self._ripple_px)
+        return min(float(np.median(spots[real, SIGNAL])), bright)
 
     def _above(self, heights: np.ndarray, sigma: float) -> float:
         """Reach down towards the noise only where that finds many more particles than noise."""

@@ -45,8 +45,9 @@ def check_place(path: Path, suffixes: tuple[str, ...], inputs: tuple[Any, ...] =
     """Refuse, before any work, a place that cannot or must not be written."""
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}.")
-    if not os.path.isdir(path.parent) or not os.access(path.parent, os.W_OK):
-        raise InputError(f"{path}: {path.parent} is not a folder that can be written to.")
+    folder = next(filter(os.path.lexists, path.parents), path.parent)  # The rest will be made.
+    if not os.path.isdir(folder) or not os.access(folder, os.W_OK):
+        raise InputError(f"{path}: {folder} is not a folder that can be written to.")
     if os.path.isdir(path) and not _is_our_store(path):
         raise InputError(f"{path} is a folder that does not hold tracks. Choose another name.")
     if os.path.exists(path) and any(

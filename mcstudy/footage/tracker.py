@@ -14,7 +14,7 @@ from mcstudy.footage.locator import Locator
 from mcstudy.footage.recording import Greys
 from mcstudy.footage.settings import Settings, StudyLike
 from mcstudy.footage.track import linked_rows, track_columns
-from mcstudy.kernels.track_filter import Rows, make_seats
+from mcstudy.kernels.track_filter import Rows, Seats
 from mcstudy.study.errors import InputError
 
 _FIT_AFTER_FRAMES = (4, 8, 16, 32, 64)
@@ -36,7 +36,8 @@ class Tracker:
             self._settings = Settings(study, settings | {"smooth": False})
         self._grey = Greys()
         self._stages: tuple[Locator, Linking] | None = None
-        self._tuning, self._seats = first_tuning(self._settings), make_seats(0)
+        self._tuning = first_tuning(self._settings)
+        self._seats: Seats | None = None
         self._chosen: dict[str, Any] = {}
         self._steady = np.full(2, np.nan)
         self._recent: list[Rows] = []
@@ -104,7 +105,7 @@ class Tracker:
         """Fit the filter to all frames so far, and return their rows, to be filtered afresh."""
         rows = joined(self._recent)
         fit = fit_filter(self._settings, rows)
-        self._tuning, self._chosen, self._seats = fit.tuning, fit.chosen, make_seats(0)
+        self._tuning, self._chosen, self._seats = fit.tuning, fit.chosen, None
         if fit.chosen.get("unseen_force") is False:
             self._steady = fit.rows.steady[0].copy()
         return rows._replace(steady=fit.rows.steady)

@@ -44,6 +44,17 @@ def test_frames_that_a_shell_lists_are_sorted_and_an_empty_one_is_bridged(cli, t
     np.testing.assert_allclose(tracks[tracks.frame > 4].vx, 0.5, atol=0.05)
 
 
+@pytest.mark.parametrize("name", [lambda k: f"t_{(k + 15) / 20}", lambda k: f"run1.{k}"])
+def test_times_and_counters_after_a_dot_are_sorted(cli, tiff, name):
+    for number, frame in enumerate(FRAMES):
+        Image.fromarray(frame).save(f"{name(number)}.png")
+    assert cli("locate", "*.png").out == cli("locate", tiff).out
+
+
+def test_finding_nothing_is_said(cli, tiff):
+    assert "No particles" in cli("locate", tiff, "--set", "filtered_threshold=999").err
+
+
 def test_trackpy_accepts_the_table():
     tracks = trackpy.filter_stubs(mcstudy.track(FRAMES), 5)
     np.testing.assert_allclose(
@@ -82,12 +93,19 @@ def test_a_truncated_file_leaves_earlier_output_intact(cli, tiff, command):
     assert sorted(path.name for path in tiff.parent.iterdir()) == ["film.tif", "out.csv"]
 
 
+def test_folders_for_the_results_are_made(cli, tiff):
+    assert cli("locate", tiff, "--out", "a/b/spots.csv").code == 0
+    assert cli("track", "a/b/spots.csv", "--out", "c/t.zarr", "--plot", "d/t.png").code == 0
+    assert xr.open_zarr("c/t.zarr").sizes["particle"] == PATHS.shape[1]
+    assert Image.open("d/t.png").width > 100
+
+
 @pytest.mark.parametrize(
     ("out", "message"),
     [
         ("spots.csv", "is the input"),
         ("mine.zarr", "does not hold tracks"),
-        ("absent/tracks.csv", "not a folder"),
+        ("spots.csv/more/tracks.csv", "spots.csv is not a folder"),
         ("tracks.xls", "must end in .csv or .zarr"),
     ],
 )

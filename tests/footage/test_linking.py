@@ -27,6 +27,13 @@ def test_a_vortex_is_linked_through_noise_and_misses(points):
     assert linked(vortex(points, 15, 0.7 * SPACING, 100), noise=0.4, missed=0.1) > 0.98
 
 
+@pytest.mark.parametrize("step", [0, 0.2, 2])
+@pytest.mark.parametrize("frames", [5, 50])
+def test_a_lone_particle_keeps_its_track_however_little_it_roams(step, frames):
+    paths = np.random.default_rng(0).normal(0, step, (frames, 1, 2)).cumsum(axis=0)
+    assert linked(paths, noise=0.3) == 1
+
+
 def test_a_fast_uniform_flow_is_linked_from_two_frames_alone():
     assert linked(drift(LIQUID, 2, (10, 6))) > 0.99
 

@@ -4,6 +4,7 @@ import pytest
 from scipy import ndimage
 
 import mcstudy
+from mcstudy.footage.defects import find_defects
 from tests.footage.scenes import as_bytes, draw, drift, f1_score, film, lattice, match
 
 SHAPE = (120, 170)
@@ -81,6 +82,26 @@ def test_faint_particles_are_found_among_bright_ones():
     assert_found(film(PATHS, SHAPE, peak=peaks), rms=0.15)
 
 
+@pytest.mark.parametrize(("spacing", "least"), [(25, 0.99), (6, 0.97)])
+@pytest.mark.parametrize("noise", [0, 2])
+def test_one_very_bright_particle_does_not_hide_the_rest(spacing, least, noise):
+    paths = drift(lattice(SHAPE, spacing))
+    peaks = np.where(np.arange(paths.shape[1]) == 1, 20_000, 40)
+    assert f1_score(mcstudy.locate(film(paths, SHAPE, 1.2, peaks, noise=noise)), paths) > least
+
+
+def test_the_moat_of_a_bright_particle_near_the_edge_is_no_dark_particle():
+    paths = drift(lattice((400, 400), 6), frames=1)
+    peaks = np.where(np.arange(paths.shape[1]) == 100, 20_000, 40)
+    assert f1_score(mcstudy.locate(film(paths, (400, 400), 1.2, peaks, noise=2)), paths) > 0.99
+
+
+def test_photon_noise_on_black_is_not_taken_for_hot_pixels():
+    light = film(drift(PATHS[0], 8), SHAPE, peak=10, background=0, noise=0).clip(0)
+    frames = np.random.default_rng(0).poisson(light).astype(np.float32)
+    assert not find_defects(frames).describe()
+
+
 def test_photon_noise_in_uneven_light_yields_no_false_particles():
     light = film(PATHS, SHAPE, peak=300, noise=0) + COLUMNS**2 / 40
     assert_found(np.random.default_rng(0).poisson(light), rms=0.15)
@@ -150,6 +171,8 @@ def test_a_pixel_that_flashes_once_is_no_particle():
 @pytest.mark.parametrize("background", [10, 5000])
 def test_a_stamp_in_an_outer_row_is_no_particle(row, background):
     frames = (FRAMES + background).astype(np.uint16)
+    frames[:, row, :2] += 900
+    assert_found(frames)
     frames[:, row, :14] = np.random.default_rng(0).integers(0, 256, (4, 14))
     assert_found(frames)
     frames[:, row, :40] = 65_535
