@@ -92,10 +92,11 @@ def _estimate(evidence: Evidence, group: list[Filter], left_out: list[int]) -> l
         for f in group
     ]
     run = _run_joint if settings.estimator == "ekf-joint" else _run_separate
-    for slots, judge in tally.judges(left_out):
-        measured = evidence.measured
-        field = believed_field(evidence.physics, settings, evidence.trap_centre, measured, slots)
-        run(_Pass(field, slots, measured, judge), settings, noises)
+    physics, centre, measured = evidence.physics, evidence.trap_centre, evidence.measured
+    with tally.judging(left_out) as batch:
+        fields = [believed_field(physics, settings, centre, measured, slots) for slots, _ in batch]
+        for field, (slots, judge) in zip(fields, batch, strict=True):
+            run(_Pass(field, slots, measured, judge), settings, noises)
     return tally.estimate_outputs(has_covariance=True)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -44,26 +45,28 @@ class Tally:
             kept=np.full((variants, 2, count, frames, reference.targets * keep, 2), np.nan),
         )
 
-    def judges(self, left_out: list[int]) -> Iterator[tuple[Slots, Judge]]:
-        """Yield each layout of the batch for the caller to score, and collect its sums."""
+    @contextmanager
+    def judging(self, left_out: list[int]) -> Iterator[list[tuple[Slots, Judge]]]:
+        """Give the caller each layout of the batch to score, and then collect their sums.
+
+        All are made at once: between two kernels, with its caches cold, Python is far slower.
+        """
         reference, size = self._reference, slots_for(self._reference.targets, self._reference)
-        for slots in layouts(self._members, reference.truth.shape[2]):
-            if left_out:
-                slots = slots._replace(real=slots.real & ~np.isin(slots.row, left_out))
-            judge = make_judge(reference, self._totals, slots, size)
-            yield slots, judge
-            first = int(slots.row[0])
-            if reference.one_member:
-                self.by_member[..., first] = judge.by_slot.sum(-1)
-            else:
-                place = self.by_member[..., first : first + LANES]
-                for start in range(0, size, LANES):
-                    place += judge.by_slot[..., start : start + place.shape[-1]]
+        batch = list(layouts(self._members, reference.truth.shape[2]))
+        if left_out:
+            batch = [s._replace(real=s.real & ~np.isin(s.row, left_out)) for s in batch]
+        judges = [make_judge(reference, self._totals, slots, size) for slots in batch]
+        yield list(zip(batch, judges, strict=True))
+        if reference.one_member:
+            self.by_member = np.stack([judge.by_slot.sum(-1) for judge in judges], axis=-1)
+        else:
+            by_target = [j.by_slot.reshape(*j.by_slot.shape[:2], -1, LANES) for j in judges]
+            self.by_member = np.concatenate(by_target, -1).sum(2)[..., : len(self._members)]
 
     def score_positions(self, positions: Array, left_out: list[int], *, hold: bool = False) -> None:
         """Score unfiltered positions (member, frame, particle, axis), as the only variant."""
-        for slots, judge in self.judges(left_out):
-            score_raw(slots, frozen(positions), judge, hold=hold)
+        with self.judging(left_out) as batch:
+            score_raw(batch, frozen(positions), hold=hold)
 
     def position_outputs(self, name: str) -> dict[str, Array]:
         """Return what measurements and estimates have in common, with the variant's axis first."""

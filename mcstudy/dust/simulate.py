@@ -16,7 +16,6 @@ from mcstudy.dust.layout import by_slot, force_law, frozen, grid_for, layouts
 from mcstudy.dust.parameters import Camera, Plasma
 from mcstudy.dust.units import Physics, to_pixels
 from mcstudy.kernels.dynamics import Motion, Paths, integrate, make_swarm, trap_offsets
-from mcstudy.kernels.simd import LANES
 from mcstudy.study.streams import Streams
 
 _UNRESOLVED_PHASE = 1.5
@@ -32,11 +31,13 @@ def simulate_batch(plasma: Plasma, camera: Camera, streams: Streams) -> dict[str
     centre = trap_offsets(members, motion.seed) + middle
     shape = len(members), camera.frames, plasma.particles, 2
     truth, velocity = np.empty(shape), np.empty(shape)
-    law, grid, nearest = force_law(physics), grid_for(plasma.particles), np.empty(len(members))
-    for slots in layouts(members, plasma.particles):
-        swarm = make_swarm(by_slot(sites, slots.particle), by_slot(centre, slots.row))
+    law, grid = force_law(physics), grid_for(plasma.particles)
+    batch = list(layouts(members, plasma.particles))
+    swarms = [make_swarm(by_slot(sites, s.particle), by_slot(centre, s.row)) for s in batch]
+    for slots, swarm in zip(batch, swarms, strict=True):
         integrate(law, grid, motion, slots, swarm, Paths(truth, velocity))
-        nearest[slots.row[:LANES]] = np.sqrt(swarm.closest if grid is None else swarm.closest.min())
+    closest_squares = [s.closest if grid is None else [s.closest.min()] for s in swarms]
+    nearest = np.sqrt(np.concatenate(closest_squares)[: len(members)])
     (diverged,) = np.nonzero(~np.isfinite(truth[:, -1]).all(axis=(1, 2)))
     failed = dict.fromkeys(diverged.tolist(), "the motion diverged")
     failed |= _unresolved(physics, motion.steps_per_frame, nearest)

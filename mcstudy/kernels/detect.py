@@ -25,8 +25,8 @@ from mcstudy.kernels.sensor import TILE, Sensor, Shot
 RECIPE = np.dtype([("method", np.int64), ("threshold", np.float64), ("min_area", np.int64)])
 """One way to locate. Recipes come with the unfiltered methods first, by rising threshold."""
 
-_SHOTS_PER_CALL = 4096
-_DETECTIONS_PER_CALL = 1 << 15
+_SHOTS_PER_CALL = 1 << 14
+_DETECTIONS_PER_CALL = 1 << 17
 
 
 class Darkroom(NamedTuple):

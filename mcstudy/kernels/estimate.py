@@ -134,14 +134,16 @@ def score_history(slots: Slots, history: History, judge: Judge, variant: int) ->
         score_frame(judge, slots, variant, frame, history.states[frame], history.nis[frame])
 
 
-def score_raw(slots: Slots, measured: Array, judge: Judge, *, hold: bool) -> None:
+def score_raw(batch: Sequence[tuple[Slots, Judge]], measured: Array, *, hold: bool) -> None:
     """Score raw positions and two-frame velocities, as a filter with unit variance.
 
     A missed frame is not scored, or with ``hold`` repeats the last position and velocity.
     """
-    state = make_states(judge.position.shape[1])
-    state[X_VARIANCE + 1], state[Y_VARIANCE] = 0.0, 1.0
-    _score_raw(slots, measured, judge, hold, state, aligned((4, state.shape[1]), np.nan))
+    size = batch[0][1].position.shape[1]
+    states, scratch = make_states(len(batch), size), aligned((len(batch), 4, size), np.nan)
+    states[:, X_VARIANCE + 1], states[:, Y_VARIANCE] = 0.0, 1.0
+    for k, (slots, judge) in enumerate(batch):
+        _score_raw(slots, measured, judge, hold, states[k], scratch[k])
 
 
 @lean_kernel

@@ -202,8 +202,11 @@ def _declared_faults(variant: Variant, failed: Any, inputs: Batch) -> dict[int, 
 def _invalid(variant: Variant, name: str, array: Array) -> Array | None:
     """Return where an output has values that it must not, or None if nowhere."""
     output = variant.node.stage.outputs[name]
-    if array.dtype.kind != "f" or float(np.vdot(array, array)) < _SURELY_STORABLE**2:
-        return None  # The usual case, in one pass.
+    if array.dtype.kind != "f":
+        return None
+    # The usual case, in one pass. A dot product would wake the threads of BLAS.
+    if float(np.einsum("i,i", flat := array.ravel(), flat)) < _SURELY_STORABLE**2:
+        return None
     if array.dtype != output.dtype:
         with np.errstate(over="ignore"):  # A value beyond the stored type becomes infinite there.
             array = array.astype(output.dtype)
