@@ -18,6 +18,7 @@ lint: .venv/installed-ci
 	$(BIN)/lint-imports
 
 bench: .venv/installed-bench
+	$(BIN)/python -m compileall -q mcstudy
 	$(BIN)/python -m benchmarks.study
 
 clean:
@@ -30,10 +31,10 @@ $(BIN)/pip:
 
 .venv/installed: pyproject.toml | $(BIN)/pip
 	@echo "Installing mcstudy in .venv. This takes a minute or so, once."
-	$(BIN)/pip install --quiet --no-compile --editable .
+	$(BIN)/pip install --quiet --editable .
 	@touch $@
 
 .venv/installed-%: pyproject.toml | $(BIN)/pip
 	@echo "Installing mcstudy[$*] in .venv. This takes a minute or so, once."
-	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
+	$(BIN)/pip install --quiet --editable ".[$*]"
 	@touch $@ .venv/installed

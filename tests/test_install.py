@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-OUTSIDE = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+_UNSET = ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE")
+OUTSIDE = {key: value for key, value in os.environ.items() if key not in _UNSET}
 
 
 def run(*command, cwd):
