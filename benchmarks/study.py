@@ -35,10 +35,10 @@ def microseconds(seconds: float, members: int) -> float:
 
 
 def costs(rounds: list[Result]) -> dict[str, float]:
-    """Return each stage's median over the rounds, in µs per member-frame."""
+    """Return each stage's least cost over the rounds, in µs per member-frame."""
     members = len(rounds[0].measured_mse)
-    medians = {name: np.median([r.seconds[name] for r in rounds]) for name in rounds[0].seconds}
-    return {name: microseconds(seconds, members) for name, seconds in medians.items()}
+    least = {name: min(r.seconds[name] for r in rounds) for name in rounds[0].seconds}
+    return {name: microseconds(seconds, members) for name, seconds in least.items()}
 
 
 def check_agreement(ours: Result, name: str, theirs: Result) -> None:
@@ -95,12 +95,12 @@ def compare_commands(folder: Path, peers: dict[str, float]) -> None:
         runs = [
             measure("run", stages.PAPER, "--out", store, "--members", members) for store in stores
         ]
-        cost = sorted(runs, key=lambda each: each.cpu_s)[ROUNDS // 2]
+        cost = min(runs, key=lambda each: each.cpu_s)
         each = microseconds(cost.cpu_s, members)
         line = f"  {members:>7,} members{cost.wall_s:9.1f}{cost.cpu_s:8.1f}"
         if members > 16:
             line += f"{each:8.2f}{cost.largest_mb:12.0f}" + "".join(
-                f"{p / each:11.0f}x" for p in peers.values()
+                f"{p / each:11.1f}x" for p in peers.values()
             )
         print(line if members > 16 else f"{line}   (start-up and summary)")
 
