@@ -28,7 +28,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _njit: Any = numba.njit  # Its annotations leave out the options used here.
 _config: Any = numba.config
-_NOTICE = "Compiling kernels for this machine. This happens once, and takes about half a minute."
+_NOTICE = "Compiling kernels for this machine. This happens once, and takes up to half a minute."
 
 signed: Callable[[Any], int] = cast(Any, np.int64)
 """Cast to a 64-bit integer. In compiled code ``int`` leaves an unsigned number unsigned."""
