@@ -9,11 +9,21 @@ from mcstudy.dust.lattice import Array
 from mcstudy.dust.parameters import Camera, Optics
 from mcstudy.dust.units import LARGEST_CELL, Physics
 from mcstudy.kernels.aligned import aligned
+from mcstudy.kernels.centroid import MOMENT, MOMENT_BASELINE, THRESHOLD
+from mcstudy.kernels.filtered import MOMENT_FILTERED, QUADRATIC
 from mcstudy.kernels.neighbours import Grid, make_grid
 from mcstudy.kernels.sensor import Sensor
 from mcstudy.kernels.simd import LANES
 from mcstudy.kernels.slots import Slots, cell_slots, crystal_slots
 from mcstudy.kernels.yukawa import ForceLaw
+
+METHODS = {
+    "threshold": THRESHOLD,
+    "moment": MOMENT,
+    "moment-baseline": MOMENT_BASELINE,
+    "moment-filtered": MOMENT_FILTERED,
+    "quadratic": QUADRATIC,
+}
 
 
 def force_law(physics: Physics) -> ForceLaw:

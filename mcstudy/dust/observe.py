@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcstudy.dust.crystal import closest_sites
-from mcstudy.dust.layout import frozen, sensor_of
+from mcstudy.dust.layout import METHODS, frozen, sensor_of
 from mcstudy.dust.parameters import FILTERED_CENTROIDS, Camera, Link, Locate, Optics, Plasma
 from mcstudy.dust.sharing import in_groups
 from mcstudy.dust.units import to_pixels
 from mcstudy.kernels.bandpass import make_band_pass
-from mcstudy.kernels.centroid import MOMENT, MOMENT_BASELINE, THRESHOLD
 from mcstudy.kernels.detect import RECIPE, Scene, detect, make_darkroom, make_detections
-from mcstudy.kernels.filtered import MOMENT_FILTERED, QUADRATIC
 from mcstudy.kernels.follow import (
     FALSE_ALARMS,
     LOST,
@@ -32,14 +30,6 @@ from mcstudy.study.streams import Streams
 
 Variant = tuple[Locate, Link]
 Band = tuple[float, float]
-
-METHODS = {
-    "threshold": THRESHOLD,
-    "moment": MOMENT,
-    "moment-baseline": MOMENT_BASELINE,
-    "moment-filtered": MOMENT_FILTERED,
-    "quadratic": QUADRATIC,
-}
 
 _VARIANTS_PER_FILMING = 16
 _BYTES_PER_FILMING = 256e6

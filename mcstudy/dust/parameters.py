@@ -9,6 +9,7 @@ Auto = Literal["auto"]
 Centroid = Literal["threshold", "moment", "moment-baseline", "moment-filtered", "quadratic"]
 Estimator = Literal["ekf", "ekf-tracked", "ekf-joint", "kalman", "ptv"]
 
+RAW_CENTROIDS = ("threshold", "moment", "moment-baseline")
 FILTERED_CENTROIDS = ("moment-filtered", "quadratic")
 
 

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mcstudy.footage.calibrate import LONE_PIXEL, RAW_CENTROIDS, calibrate, looks_dark
+from mcstudy.dust.layout import METHODS
+from mcstudy.dust.parameters import RAW_CENTROIDS
+from mcstudy.footage.calibrate import LONE_PIXEL, calibrate, looks_dark
 from mcstudy.footage.defects import NO_DEFECTS, find_defects
 from mcstudy.footage.finder import Finder
 from mcstudy.footage.noise import measure_noise, thinned
@@ -13,7 +15,6 @@ from mcstudy.footage.settings import Locate
 from mcstudy.kernels.bandpass import aligned_image
 from mcstudy.kernels.spots import SPIKE, X, Y
 
-_METHODS = (*RAW_CENTROIDS, "moment-filtered", "quadratic")  # In the kernels' order.
 _SURVEYED_PIXELS = 2**18
 _MOST_TRIES = 8
 _FITTED_SIZE_SIGMAS = 1.6  # A spot much wider than the smoothing has too flat a top for a fit.
@@ -99,7 +100,7 @@ class Locator:
             self._defects.repair(image)
         else:
             self._convert(frame, image[:, : self._shape[1]])
-        method, min_area = _METHODS.index(chosen["centroid"]), self._asked.min_area_px
+        method, min_area = METHODS[chosen["centroid"]], self._asked.min_area_px
         if "threshold" in chosen:
             return finder.blobs(image, method, chosen["threshold"], min_area)
         filtered, threshold = finder.band_pass(image), chosen["filtered_threshold"]

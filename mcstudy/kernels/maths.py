@@ -52,12 +52,6 @@ _ROOT_HALF_BITS_32 = int(np.float32(math.sqrt(0.5)).view(np.int32))
 
 
 @formula
-def exp(x: Lanes) -> Lanes:
-    """For x within 700 of zero."""
-    return exp_of_product(x, 1.0)
-
-
-@formula
 def exp_of_product(x: Lanes, factor: float) -> Lanes:
     """For products within 700 of zero."""
     # Adding 1.5 * 2**52 rounds to a whole number, and leaves that in the low bits.

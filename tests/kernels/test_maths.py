@@ -4,8 +4,14 @@ import pytest
 from scipy import special
 
 from mcstudy.kernels import maths
+from mcstudy.kernels.jit import formula
 from mcstudy.kernels.lanes import load, store
 from mcstudy.kernels.matrix import entries, halves, matrix
+
+
+@formula
+def exp(x):
+    return maths.exp_of_product(x, 1.0)
 
 
 def apply(function, values):
@@ -22,7 +28,7 @@ def apply(function, values):
 @pytest.mark.parametrize(
     ("function", "exact", "values", "rtol", "atol"),
     [
-        (maths.exp, np.exp, np.linspace(-60, 10, 16000), 2e-14, 0),
+        (exp, np.exp, np.linspace(-60, 10, 16000), 2e-14, 0),
         (maths.log, np.log, np.geomspace(1e-300, 1e300, 16000), 1e-15, 1e-16),
         (maths.inverse_sqrt, lambda x: x**-0.5, np.geomspace(1e-30, 1e30, 16000), 1e-15, 0),
         (maths.exp32, np.exp, np.linspace(-16, 0, 16000, dtype="f4"), 2e-6, 0),
