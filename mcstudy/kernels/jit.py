@@ -11,13 +11,14 @@ import os
 import re
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from filelock import FileLock
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
@@ -126,26 +127,13 @@ def _cache_root() -> Path | None:
     return None
 
 
-_locked = False
-
-
 @contextmanager
 def _machine_lock(folder: Path) -> Iterator[None]:
-    """Hold the cache's lock, where the system has one. Numba's global lock guards `_locked`."""
-    global _locked
-    if _locked or os.name != "posix":
+    """Hold the cache's lock, where the file system has locks. A kernel may compile another."""
+    with ExitStack() as stack:
+        with suppress(OSError, NotImplementedError):
+            # A lock file of the soft kind would outlive a kill.
+            stack.enter_context(
+                FileLock(folder / "lock", is_singleton=True, fallback_to_soft=False)
+            )
         yield
-        return
-    import fcntl
-
-    descriptor = None
-    with suppress(OSError):  # Some cluster file systems have no locks.
-        descriptor = os.open(folder / "lock", os.O_CREAT | os.O_RDWR, 0o600)
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
-    _locked = True
-    try:
-        yield
-    finally:
-        _locked = False
-        if descriptor is not None:
-            os.close(descriptor)

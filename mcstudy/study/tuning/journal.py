@@ -30,7 +30,6 @@ class Journal:
         self._problem = problem
         self._path = Path(files.url, JOURNAL)
         with files.reporting("written"):
-            Path(f"{self._path}.lock").unlink(missing_ok=True)
             _cut_torn_end(self._path)
             self._study = self._open(self._path)
         frozen = self._study.get_trials(deepcopy=False)
@@ -66,22 +65,13 @@ class Journal:
             study.add_trial(freeze(trial, value, self._problem.space))
 
     def _open(self, path: Path) -> optuna.Study:
-        storage = JournalStorage(JournalFileBackend(str(path), _NoLock(str(path))))
+        Path(f"{path}.lock").unlink(missing_ok=True)  # Only a killed driver can have left one.
+        storage = JournalStorage(JournalFileBackend(str(path), JournalFileOpenLock(str(path))))
         with quietly():
             if not storage.get_all_studies():
                 direction = self._problem.direction
                 optuna.create_study(storage=storage, study_name=STUDY_NAME, direction=direction)
             return optuna.load_study(study_name=None, storage=storage)
-
-
-class _NoLock(JournalFileOpenLock):
-    """The claim keeps other drivers out. Optuna's own lock would outlive a kill."""
-
-    def acquire(self) -> bool:
-        return True
-
-    def release(self) -> None:
-        pass
 
 
 def _cut_torn_end(path: Path) -> None:
