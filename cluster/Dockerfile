@@ -1,7 +1,7 @@
 # One image for the driver, the scheduler and the workers, so that all have the same mcstudy.
 # From the root of the repository:
-#   docker build --file cluster/Dockerfile --tag mcstudy:0.1.0 .
-#   docker run --rm --user "$(id -u)" --volume "$PWD:/data" mcstudy:0.1.0 \
+#   docker build --file cluster/Dockerfile --tag mcstudy:0.2.0 .
+#   docker run --rm --user "$(id -u)" --volume "$PWD:/data" mcstudy:0.2.0 \
 #       mcstudy run experiments/paper.toml --out paper.zarr
 FROM python:3.13-slim
 

@@ -20,7 +20,7 @@ spec:
     spec:
       containers:
         - name: scheduler
-          image: mcstudy:0.1.0
+          image: mcstudy:0.2.0
           args: [dask, scheduler, --no-dashboard]
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
@@ -42,7 +42,7 @@ spec:
     spec:
       containers:
         - name: worker
-          image: mcstudy:0.1.0
+          image: mcstudy:0.2.0
           # One process for each core. The operator supplies the name and the scheduler's address.
           args: [dask, worker, --name, $(DASK_WORKER_NAME), --nworkers, "4", --nthreads, "1"]
           envFrom:
@@ -65,7 +65,7 @@ spec:
       restartPolicy: OnFailure
       containers:
         - name: driver
-          image: mcstudy:0.1.0
+          image: mcstudy:0.2.0
           args:
             - mcstudy
             - run

@@ -7,7 +7,7 @@ so that importing the package, or asking the command for help, loads neither Num
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     # Running studies

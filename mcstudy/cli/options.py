@@ -25,6 +25,10 @@ Workers = Annotated[
     int | None,
     Option("--workers", metavar="N", help="Local workers. By default, one for each usable core."),
 ]
+AcceptChanges = Annotated[
+    bool,
+    Option("--accept-changes", help="Go on although the code that wrote the results has changed."),
+]
 Cluster = Annotated[
     Path | None, Option("--cluster", metavar="FILE", help="Start workers as batch jobs.")
 ]

@@ -11,7 +11,7 @@ from mcstudy.cli import options
 from mcstudy.study.errors import InputError, printable
 
 if TYPE_CHECKING:
-    from mcstudy.study.study import Study
+    from mcstudy.study.store.writing import Store
 
 _LISTED_ERRORS = 10
 _LISTED_MEMBERS = 8
@@ -49,6 +49,7 @@ def run(
     max_members: Annotated[
         int | None, Option(metavar="N", help="The cap for --until. By default, a million.")
     ] = None,
+    accept_changes: options.AcceptChanges = False,
     dry_run: Annotated[
         bool, Option("--dry-run", help="Show the job script, tasks, time and size. Run nothing.")
     ] = False,
@@ -57,16 +58,18 @@ def run(
     with options.early_workers(local=not (cluster or scheduler or dry_run)):
         from mcstudy.study.precision import Precision
         from mcstudy.study.progress import Progress
-        from mcstudy.study.run import execute
+        from mcstudy.study.run import execute, prepare
 
         loaded = options.load_study(study, settings, members)
         precision = Precision(dict(map(_target, until or [])), max_members, loaded)
         where = {"workers": workers, "cluster": cluster, "scheduler": scheduler}
+        with options.running_model():
+            store = prepare(loaded, out, where, accept_changes=accept_changes)
         if dry_run:
-            _print_forecast(loaded, out, where)
+            _print_forecast(store, where)
             return
         with options.running_model():
-            shortfalls = execute(loaded, out, where, precision, Progress())
+            shortfalls = execute(store, where, precision, Progress())
     summary(out)
     for shortfall in shortfalls:
         print(printable(shortfall), file=sys.stderr)
@@ -102,10 +105,11 @@ def summary(
     csv: Annotated[bool, Option("--csv", help="Print everything, at full precision.")] = False,
 ) -> None:
     """Print each metric at each sweep point, with its standard error."""
-    from mcstudy.study.summary import summarize
+    from mcstudy.study.samples import Samples
+    from mcstudy.study.summary import summary_of
     from mcstudy.study.tables import csv_text, notes, summary_text
 
-    figures = summarize(store)
+    figures = summary_of(Samples(store))
     print(csv_text(figures) if csv else summary_text(figures), end="")
     if csv:
         sys.stderr.writelines(f"{note}\n" for note in notes(figures))
@@ -137,16 +141,13 @@ def _target(text: str) -> tuple[str, float]:
         raise InputError(f"--until {text}: write it as METRIC=MCSE, such as rms=1e-4.") from None
 
 
-def _print_forecast(study: "Study", out: str, where: dict[str, Any]) -> None:
+def _print_forecast(store: "Store", where: dict[str, Any]) -> None:
     from dask.system import cpu_count
 
     from mcstudy.study.forecast import forecast
     from mcstudy.study.layout import size_text
     from mcstudy.study.progress import duration_text
-    from mcstudy.study.run import prepare
 
-    with options.running_model():
-        store = prepare(study, out, where)
     threads = where["workers"] or cpu_count()
     if where["cluster"] is not None:
         from mcstudy.study.cluster.jobs import describe_jobs
@@ -162,3 +163,5 @@ def _print_forecast(study: "Study", out: str, where: dict[str, Any]) -> None:
     print(f", or {duration_text(work.wall_seconds)} on {threads:,} worker thread(s)")
     print(f"Estimated size      up to {size_text(work.bytes)}, in {work.files:,} files")
     print(f"Memory per thread   about {size_text(store.layout.process_bytes())}, plus libraries")
+    if changes := store.passage.change.phrases():
+        print(printable(f"Stored members are checked first, since {'; '.join(changes)}."))

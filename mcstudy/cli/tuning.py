@@ -25,6 +25,7 @@ def tune(
     workers: options.Workers = None,
     cluster: options.Cluster = None,
     scheduler: options.Scheduler = None,
+    accept_changes: options.AcceptChanges = False,
 ) -> None:
     """Search for the best parameters, then score them on fresh members."""
     with options.early_workers(local=not (cluster or scheduler)), options.running_model():
@@ -37,7 +38,7 @@ def tune(
         with naming(study):
             problem = Problem(_overridden(loaded, settings or (), trials))
         where = {"workers": workers, "cluster": cluster, "scheduler": scheduler}
-        best = solve(problem, out, where, Progress())
+        best = solve(problem, out, where, Progress(), accept_changes=accept_changes)
     print(*map(printable, _lines(best, out)), sep="\n")
     if best["members"] < len(problem.members) or best["holdout_members"] < len(problem.holdout):
         raise Exit(1)

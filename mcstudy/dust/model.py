@@ -4,7 +4,6 @@ The stages import their kernels when they first run, so reading a study loads no
 """
 
 from collections.abc import Collection, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -175,8 +174,6 @@ def estimate(
     return estimate_batch(evidence, filter)
 
 
-_FOLDER = Path(__file__).parent
-_SOURCES = [p for p in sorted(_FOLDER.glob("*.py")) if p.stem not in ("diagnostics", "frames")]
 _BIN_CENTRES = [round(tenth / 10 - 0.45, 2) for tenth in range(10)]
 
 model = Model(
@@ -238,7 +235,6 @@ model = Model(
         checks.band_is_open,
     ],
     batch=costs.members_at_once,
-    sources=[*_SOURCES, _FOLDER.with_name("kernels")],
     objective="estimate_rms",
     starter={
         "members": 1000,

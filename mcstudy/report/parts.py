@@ -89,14 +89,17 @@ def points_table(
     return Table(caption, list(columns), rows, folded=len(rows) > _OPEN_ROWS)
 
 
-def provenance(manifest: Manifest) -> Section:
+def provenance(manifest: Manifest, unit: str = "member") -> Section:
     """Return the study, and the versions that computed it."""
     study = manifest.study
     tables = [name for name in study if name not in STUDY_KEYS or name == "sweep"]
     rows = [["", key, _as_typed(study[key])] for key in ("model", "members", "seed")]
     rows += [[f"[{t}]", name, _as_typed(v)] for t in tables for name, v in study[t].items()]
-    versions = ", ".join(f"{name} {version}" for name, version in manifest.versions.items())
-    text = f"Version {manifest.model_version} of the model, computed with {versions}."
+    text = f"Version {manifest.model_version} of the model."
+    for writer in manifest.writers:
+        versions = ", ".join(f"{name} {version}" for name, version in writer.versions.items())
+        start = f"From {unit} {writer.first:,} on, computed" if manifest.history else "Computed"
+        text += f" {start} with {versions}."
     return Section("Study", text, [Table("Parameters", ["table", "name", "value"], rows, True)])
 
 

@@ -11,7 +11,7 @@ from mcstudy.report.canvas import NotDrawn, is_numeric
 from mcstudy.study.errors import InputError, suggest
 from mcstudy.study.samples import Samples
 from mcstudy.study.store.files import Location
-from mcstudy.study.summary import summarize
+from mcstudy.study.summary import summary_of
 from mcstudy.study.tables import metric_names
 
 Point = dict[str, Any]
@@ -42,7 +42,7 @@ class Sweep:
 
     @cached_property
     def summary(self) -> xr.Dataset:
-        return summarize(self.dataset)
+        return summary_of(Samples(self.dataset))
 
     @property
     def metrics(self) -> list[str]:

@@ -40,7 +40,7 @@ def tuning_page(trials: Trials) -> Page:
         dust[0].text = "This section and the next show the winner on the holdout."
         sections += dust
     title = manifest.title or f"Tuning {manifest.model}"
-    return Page(title, lead, trials.notes, [*sections, provenance(manifest)])
+    return Page(title, lead, trials.notes, [*sections, provenance(manifest, "trial")])
 
 
 def _winner(trials: Trials) -> Section:

@@ -20,10 +20,12 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
+import mcstudy
 from mcstudy.study.errors import InputError
 
 _MAX_BYTES = 2**26
-_LIBRARIES = (Path(sysconfig.get_path("stdlib")).resolve(), Path(__file__).resolve().parents[1])
+_MCSTUDY = Path(mcstudy.__file__).resolve().parent
+_LIBRARIES = (Path(sysconfig.get_path("stdlib")).resolve(), _MCSTUDY)
 
 _turn = threading.Condition()
 _users: list[tuple["Bundle", int]] = []
@@ -34,6 +36,11 @@ def is_installed(path: str | Path) -> bool:
     path = Path(path).resolve()
     in_site = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
     return in_site or any(path.is_relative_to(library) for library in _LIBRARIES)
+
+
+def is_built_in(path: str | Path) -> bool:
+    """Tell whether a file is mcstudy's own, so that mcstudy's version stands for it."""
+    return Path(path).resolve().is_relative_to(_MCSTUDY)
 
 
 class Bundle(importlib.abc.MetaPathFinder):

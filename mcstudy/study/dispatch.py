@@ -16,9 +16,10 @@ from mcstudy.study.cluster.preflight import check_workers
 from mcstudy.study.errors import RunError
 from mcstudy.study.progress import Progress
 from mcstudy.study.sizing import chunks_per_task
+from mcstudy.study.store.history import Check
 from mcstudy.study.store.metadata import FIRST
 from mcstudy.study.store.writing import Store
-from mcstudy.study.worker import Done, Job, Order, Sweeper, run_chunks
+from mcstudy.study.worker import Done, Job, Order, Sweeper, check_chunk, run_chunks
 
 _TASKS_PER_THREAD = 2
 _RECOUNT_S = 2.0
@@ -26,6 +27,8 @@ _PATIENCE_S = 60
 _HOPELESS_MEMBERS = 64
 _HOPELESS_CHUNKS = 3
 _KILLINGS_PER_CHUNK = 2
+_CHECKED_CHUNKS = 4
+_WHOLE_CHECK_S = 300
 
 
 @contextmanager
@@ -93,6 +96,31 @@ class Dispatcher:
                     self._advise()
         if self._abandoned:
             raise self._deadly()
+
+    def compute_again(self) -> Check:
+        """Compare a few stored chunks with the present code's, or all if the change needs it."""
+        held, passage = self._store.held, self._store.passage
+        chunks = self._store.comparable()
+        checked = chunks[:: -(-len(chunks) // _CHECKED_CHUNKS)]
+        self._progress.say(f"Computing stored members again, since {passage.change.phrases()[0]}.")
+        differing, seconds = self._check(checked)
+        affordable = seconds / len(checked) * len(chunks) < _WHOLE_CHECK_S
+        if passage.needs_all and affordable and not differing:
+            differing, checked = self._check(sorted({*chunks} - {*checked}))[0], chunks
+        return Check(sum(held[chunk] for chunk in checked), differing, checked == chunks)
+
+    def _check(self, chunks: list[int]) -> tuple[list[str], float]:
+        tasks = (partial(check_chunk, self._order, c, self._store.held[c]) for c in chunks)
+        for task in tasks:
+            key = (self._order.job, next(self._numbers))
+            self.in_flight[self._client.submit(task, key=key)] = []
+        try:
+            found = self._client.gather(list(self.in_flight))
+        except (KilledWorker, CancelledError):
+            raise RunError("Workers were lost while stored members were checked.") from None
+        self.in_flight.clear()
+        names = dict.fromkeys(name for names, _ in found for name in names)
+        return list(names), sum(seconds for _, seconds in found)
 
     def _submit(self, waiting: deque[int]) -> None:
         if time.monotonic() >= self._recount_at:

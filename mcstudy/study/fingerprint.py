@@ -6,9 +6,11 @@ import hashlib
 import inspect
 import re
 import sys
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from datetime import date, timedelta
 from enum import Enum
 from numbers import Number
@@ -19,6 +21,9 @@ from typing import Any
 from mcstudy.study.bundle import is_installed
 from mcstudy.study.errors import InputError
 from mcstudy.study.model import Model, Section
+
+BYTECODE = "(bytecode)"
+"""Among hashes of compiled functions, the key of the version of Python that compiled them."""
 
 
 def digest(content: bytes) -> str:
@@ -40,19 +45,27 @@ def source_files(sources: Iterable[str | Path], folder: Path) -> Iterator[tuple[
 class Reach:
     """The user's own code and data that a model's functions can reach, as they are in memory.
 
+    Args:
+        logic: Leave out docstrings, meanings and layout. Format 1 has the hashes with them.
+
     Attributes:
         hashes: A hash for each function, class and module on the way.
         modules: The user's modules that hold them, by name.
         imported: The names of the modules that the functions import when they run.
+        libraries: The names of the installed modules that they use.
     """
 
-    def __init__(self, model: Model) -> None:
-        self.hashes: dict[str, str] = {}
+    def __init__(self, model: Model, *, logic: bool = False) -> None:
+        self._logic = logic
+        self.hashes = {BYTECODE: str(sys.implementation.cache_tag)} if logic else {}
+        self.libraries: set[str] = set()
         self.modules: dict[str, ModuleType] = {}
         self.imported: set[str] = set()
         self._seen: dict[int, Any] = {}
         for stage in model.stages:
-            self._record(f"{stage.name}()", self._describe((stage.function, repr(stage.outputs))))
+            bare = {k: replace(output, meaning="", units="") for k, output in stage.outputs.items()}
+            outputs = repr(bare if logic else stage.outputs)
+            self._record(f"{stage.name}()", self._describe((stage.function, outputs)))
         self._record("sections", self._describe(dict(model.sections)))
         self._record("dims", self._describe(dict(model.dims)))
 
@@ -67,6 +80,8 @@ class Reach:
             return f"({','.join(map(self._describe, thing))})"
         if isinstance(thing, set | frozenset):
             return f"{{{','.join(sorted(map(self._describe, thing)))}}}"
+        if isinstance(thing, CodeType) and self._logic:
+            return self._describe(tuple(_steps(thing)))
         if isinstance(thing, CodeType):
             return self._describe((thing.co_code, thing.co_consts, thing.co_names))
         if id(thing) in self._seen:
@@ -85,6 +100,7 @@ class Reach:
         path = getattr(module, "__file__", None)
         if module is not None and module.__name__ != "__main__":
             if path is None or is_installed(path):
+                self.libraries.add(module.__name__)
                 wrapped = getattr(thing, "__wrapped__", None) if not is_module else None
                 return thing.__name__ + self._describe(wrapped)
             self.modules[module.__name__] = module
@@ -99,13 +115,34 @@ class Reach:
     def _function_parts(self, function: FunctionType) -> tuple[Any, ...]:
         steps = list(_instructions(function.__code__))
         self.imported |= {step.argval for step in steps if step.opname == "IMPORT_NAME"}
-        names = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+        names = global_names(function.__code__)
         known = function.__globals__
         closure = tuple(map(_cell_contents, function.__closure__ or ()))
         used = {name: known[name] for name in sorted(names) if name in known}
         arguments = function.__code__.co_varnames
         defaults = function.__defaults__, function.__kwdefaults__
         return function.__code__, arguments, defaults, closure, used
+
+
+def global_names(code: CodeType) -> set[str]:
+    """Return the global names that some code reads, also within its functions and classes."""
+    loads = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS")
+    return {step.argval for step in _instructions(code) if step.opname in loads}
+
+
+def _steps(code: CodeType) -> Iterator[tuple[str, Any]]:
+    """Yield the instructions, free of the padding and the offsets that depend on layout."""
+    steps = [s for s in dis.get_instructions(code) if s.opname not in ("NOP", "EXTENDED_ARG")]
+    offsets = [step.offset for step in steps]
+    for step in steps:
+        if step.opcode in dis.hasjrel:
+            yield step.opname, bisect_left(offsets, step.argval)
+        elif step.opname == "KW_NAMES":  # Python 3.11 does not look its names up.
+            yield step.opname, code.co_consts[step.arg or 0]
+        else:
+            yield step.opname, step.argval
+    for entry in getattr(dis.Bytecode(code), "exception_entries", ()):
+        yield "handler", tuple(bisect_left(offsets, offset) for offset in entry[:3])
 
 
 def _instructions(code: CodeType) -> Iterator[dis.Instruction]:

@@ -8,15 +8,17 @@ import socket
 import sys
 import traceback
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mcstudy.study.bundle import Bundle, is_installed
+from mcstudy.study.bundle import Bundle, is_built_in, is_installed
 from mcstudy.study.errors import InputError, suggest
 from mcstudy.study.fingerprint import Reach, digest, source_files
+from mcstudy.study.logic import Logic, Source, logic_of
 from mcstudy.study.model import Model
 from mcstudy.study.parameters import show
+from mcstudy.study.versions import versions_of
 from mcstudy.study.wiring import Wiring
 
 _BUILT_IN = {"dust": "mcstudy.dust.model:model"}
@@ -32,6 +34,7 @@ class ModelCode:
         target: ``module:object``, once the bundle is active. None for a model given as an object.
         path: The model's file, if the reference names one.
         file_hashes: Of the files that decide its results.
+        file_logic: Of what those files compute. Only the driver has it.
         origin: For a model given as an object, the process that has its real modules.
     """
 
@@ -41,6 +44,7 @@ class ModelCode:
     target: str | None
     path: Path | None
     file_hashes: dict[str, str]
+    file_logic: Logic = field(default_factory=lambda: Logic({}, set()))
     origin: tuple[str, int] | None = None
 
     def hashes(self) -> dict[str, str]:
@@ -48,6 +52,21 @@ class ModelCode:
         if self.target is not None:
             return self.file_hashes
         return self.file_hashes | Reach(self.wiring.model).hashes
+
+    def logic(self) -> dict[str, str]:
+        """Return hashes like those, which comments, meanings, metrics and figures leave alone."""
+        if self.target is not None:
+            return self.file_logic.hashes
+        return self.file_logic.hashes | Reach(self.wiring.model, logic=True).hashes
+
+    def versions(self) -> dict[str, str]:
+        """Return those of mcstudy, of Python, and of the libraries that the model imports."""
+        modules = set(self.file_logic.imports)
+        if self.target is None:
+            reach = Reach(self.wiring.model)
+            modules |= reach.libraries | reach.imported
+        own = {name.partition(".")[0] for name in self.bundle.paths}
+        return versions_of(name for name in modules if name.partition(".")[0] not in own)
 
     def active(self) -> AbstractContextManager[None]:
         """Within this, the model's stages import its own modules, if this process lacks them."""
@@ -89,8 +108,9 @@ def load_model(model: Any, folder: Path) -> ModelCode:
         bundle.add_imports([home])
     with bundle.active():
         wiring = Wiring(_import(bundle, f"{home}:{name}", model))
-        hashes = _hash_files(wiring.model, bundle)
-    return ModelCode(wiring, bundle, model, f"{home}:{name}", path, hashes)
+        others = _other_files(wiring.model, bundle)
+    hashes, logic = _hash_files(bundle, others, [home], name)
+    return ModelCode(wiring, bundle, model, f"{home}:{name}", path, hashes, logic)
 
 
 def _is_loading(path: Path) -> bool:
@@ -121,8 +141,8 @@ def _import(bundle: Bundle, target: str, reference: str) -> Model:
     return found
 
 
-def _hash_files(model: Model, bundle: Bundle) -> dict[str, str]:
-    """Hash the bundle, the stages' other modules and the sources. Bundle the files beside it."""
+def _other_files(model: Model, bundle: Bundle) -> dict[str, Path]:
+    """Bundle the sources beside the model. Return the rest, and the stages' other modules."""
     files = dict(source_files(model.sources, bundle.folder))
     homes = (inspect.getmodule(stage.function) for stage in model.stages)
     for module in [*filter(None, homes), *Reach(model).modules.values()]:
@@ -130,13 +150,32 @@ def _hash_files(model: Model, bundle: Bundle) -> dict[str, str]:
             path = Path(str(module.__file__)).resolve()
             if path not in files.values():
                 files[module.__name__] = path
-    hashes = {}
+    others = {}
     for name, path in files.items():
         if bundle.paths and path.is_relative_to(bundle.folder) and not is_installed(path):
             bundle.add_file(path)
-        else:
-            hashes[name] = digest(path.read_bytes())
-    return hashes | {name: digest(content) for name, content in bundle.files.items()}
+        elif not is_built_in(path):
+            others[name] = path
+    return others
+
+
+def _hash_files(
+    bundle: Bundle, others: dict[str, Path], homes: list[str], target: str = ""
+) -> tuple[dict[str, str], Logic]:
+    """Hash the bytes, and the logic, of a bundle and of other files by their paths or modules."""
+    hashes, sources = {}, {}
+    modules = {relative: module for module, relative in reversed(bundle.paths.items())}
+    for name in others | bundle.files:
+        content = bundle.files[name] if name in bundle.files else others[name].read_bytes()
+        hashes[name] = digest(content)
+        path = Path(name) if name in bundle.files else others[name]
+        if path.suffix == ".py":
+            module = modules.get(name) if name.endswith(".py") else name
+            package = module if path.stem == "__init__" else (module or "").rpartition(".")[0]
+            sources[name] = Source(content, module, package or "")
+    logic = logic_of(sources, [*homes, *others], target)
+    data = {name: whole for name, whole in hashes.items() if name not in sources}
+    return hashes, Logic(logic.hashes | data, logic.imports)
 
 
 def _from_object(model: Model) -> ModelCode:
@@ -145,10 +184,9 @@ def _from_object(model: Model) -> ModelCode:
     bundle = Bundle(Path.cwd() if is_installed(folder) else folder)
     reach = Reach(model)
     bundle.add_imports(sorted(reach.imported))
-    hashes = {name: digest(content) for name, content in bundle.files.items()}
-    hashes |= {name: digest(p.read_bytes()) for name, p in source_files(model.sources, folder)}
+    hashes, logic = _hash_files(bundle, dict(source_files(model.sources, folder)), [*bundle.paths])
     bundle.add_imports(sorted(reach.modules))
-    return ModelCode(wiring, bundle, model.name, None, None, hashes, _this_process())
+    return ModelCode(wiring, bundle, model.name, None, None, hashes, logic, _this_process())
 
 
 def _unpickled(bundle: Bundle, pickled: bytes, origin: tuple[str, int]) -> ModelCode:
@@ -158,7 +196,7 @@ def _unpickled(bundle: Bundle, pickled: bytes, origin: tuple[str, int]) -> Model
             model = pickle.loads(pickled)
     except Exception as error:
         raise InputError(f"A worker cannot load the model: {error!r}") from error
-    return ModelCode(Wiring(model), bundle, model.name, None, None, {}, origin)
+    return ModelCode(Wiring(model), bundle, model.name, None, None, {}, origin=origin)
 
 
 def _this_process() -> tuple[str, int]:
@@ -170,7 +208,7 @@ def _reloaded(bundle: Bundle, reference: str, target: str, hashes: dict[str, str
     with bundle.active():
         model = _import(bundle, target, reference)
         # What is not in the bundle is this machine's copy, and may differ from the driver's.
-        found = _hash_files(model, bundle)
+        found = {name: digest(p.read_bytes()) for name, p in _other_files(model, bundle).items()}
     if changed := sorted(name for name in hashes if hashes[name] != found.get(name, hashes[name])):
         raise InputError(
             f"A worker's copy of the model {show(reference)} differs from the driver's, in "

@@ -32,9 +32,10 @@ class Precision:
         """Return the size that a finished store should have next, and what it lacks now."""
         if not self.targets:
             return store.members, []
-        from mcstudy.study.summary import summarize
+        from mcstudy.study.samples import Samples
+        from mcstudy.study.summary import summary_of
 
-        summary = summarize(store.files.url, metrics=list(self.targets))
+        summary = summary_of(Samples(store.files.url), list(self.targets))
         growth, lack = 1.0, []
         for name, target in self.targets.items():
             errors = summary[f"{name}_mcse"]

@@ -16,6 +16,7 @@ from mcstudy.study.layout import Layout
 from mcstudy.study.precision import Precision
 from mcstudy.study.progress import Progress
 from mcstudy.study.store.files import Location, open_files
+from mcstudy.study.store.history import accepted_changes
 from mcstudy.study.store.reading import open_store
 from mcstudy.study.store.writing import Store
 from mcstudy.study.study import Study, as_study
@@ -24,6 +25,8 @@ from mcstudy.study.sweep import check_count
 if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
+
+    from mcstudy.study.dispatch import Dispatcher
 
 _MOST_WORKERS = 100_000
 
@@ -38,6 +41,7 @@ def run(
     scheduler: str | None = None,
     until: Mapping[str, float] | None = None,
     max_members: int | None = None,
+    accept_changes: bool = False,
     progress: bool = True,
 ) -> xr.Dataset:
     """Run, resume or grow a study, and return its store as a lazy dataset.
@@ -53,19 +57,21 @@ def run(
         scheduler: The address of a running Dask scheduler.
         until: For some metrics, the standard error to reach at every point by adding members.
         max_members: The most members that ``until`` may lead to. By default, a million.
+        accept_changes: Go on with a store that other code wrote, even if the results differ.
         progress: Show progress on standard error.
     """
     study = as_study(study)
     where = {"client": client, "workers": workers, "cluster": cluster, "scheduler": scheduler}
     precision = Precision(until or {}, max_members, study)
-    for shortfall in execute(study, store, where, precision, Progress(progress)):
-        warnings.warn(shortfall, stacklevel=2)
+    prepared = prepare(study, store, where, accept_changes=accept_changes)
+    shortfalls = execute(prepared, where, precision, Progress(progress))
+    for warning in (*shortfalls, *accepted_changes(prepared.manifest)):
+        warnings.warn(warning, stacklevel=2)
     return open_store(store)
 
 
 def execute(
-    study: Study,
-    location: Location,
+    store: Store,
     where: Mapping[str, Any],
     precision: Precision,
     progress: Progress,
@@ -74,23 +80,25 @@ def execute(
 
     ``where`` holds the arguments of `connect`. No cluster starts for a store that is finished.
     """
-    store = prepare(study, location, where)
-    cargo = pickle.dumps(study)
+    cargo = pickle.dumps(store.layout.study)
     with progress, ExitStack() as stack:
         start_cluster = cache(lambda: stack.enter_context(connect(**where)))
+
+        @cache
+        def sender() -> Dispatcher:
+            client = start_cluster()
+            from mcstudy.study.dispatch import dispatcher  # Dask loads while workers start.
+
+            return stack.enter_context(dispatcher(client, store, cargo, progress))
+
         if not store.exists:  # So that a cluster that cannot start leaves no store behind.
             store.check_room(store.members)
             start_cluster()
-        stack.enter_context(store.writing())
+        stack.enter_context(store.writing(lambda: sender().compute_again()))
         _announce(store, progress)
-        sender = None
         while True:
             if store.finished < store.members:
-                client = start_cluster()
-                from mcstudy.study.dispatch import dispatcher  # Dask loads while workers start.
-
-                sender = sender or stack.enter_context(dispatcher(client, store, cargo, progress))
-                sender.fill()
+                sender().fill()
             members, lack = precision.review(store)
             if members == store.members:
                 return [*_failures(store), *lack]
@@ -99,12 +107,14 @@ def execute(
             store.grow(members)
 
 
-def prepare(study: Study, location: Location, where: Mapping[str, Any]) -> Store:
+def prepare(
+    study: Study, location: Location, where: Mapping[str, Any], *, accept_changes: bool = False
+) -> Store:
     """Check all that can be checked without writing, and return the store as it stands."""
     layout = Layout(study)
     check_place(layout, where)
     layout.check_chunks()
-    return Store(open_files(location), layout)
+    return Store(open_files(location), layout, accept_changes=accept_changes)
 
 
 def check_place(layout: Layout, where: Mapping[str, Any]) -> None:
@@ -122,6 +132,8 @@ def _announce(store: Store, progress: Progress) -> None:
     name, asked = store.files.name, store.layout.study.members
     if store.members > asked:
         progress.say(f"{name} has {store.members:,} members, and keeps them all.")
+    if store.passage.change and not store.manifest.history[-1].accepted:
+        progress.say(f"{name} agrees with the present code, and goes on.")
     if store.damaged:
         progress.say(f"Computing again {len(store.damaged)} damaged or unfinished chunk(s).")
     if store.held:

@@ -1,5 +1,6 @@
 """Summaries of a store: each metric with its Monte Carlo standard error."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ from mcstudy.study.metrics import RMS, Faults, Mean, Metric, Nonuniformity
 from mcstudy.study.parameters import show
 from mcstudy.study.samples import Samples
 from mcstudy.study.store.files import Location
+from mcstudy.study.store.history import accepted_changes
 
 _COUNTS = {
     "members": "members that are done",
@@ -29,12 +31,19 @@ def summarize(
 
     A metric has the sweep dimensions that it depends on, and is taken over the finished members
     that have a value for it. ``members``, ``failed`` and ``pending`` count members at each point.
+    It warns of whatever the store records against its figures.
 
     Args:
         results: A store, or a dataset opened from one, or a selection of that.
         metrics: Those to compute. By default, all.
     """
     samples = Samples(results)
+    _warn(samples)
+    return summary_of(samples, metrics)
+
+
+def summary_of(samples: Samples, metrics: Sequence[str] | None = None) -> xr.Dataset:
+    """Summarise without warning, for a caller that shows the summary's notes."""
     variables: dict[str, xr.Variable] = {}
     for name, metric in samples.metrics(metrics).items():
         found = estimate(metric, partial(samples.slabs, metric.output))
@@ -63,6 +72,7 @@ def difference(
         metrics: Those to compute. By default, all.
     """
     samples = Samples(results)
+    _warn(samples)
     places = [_places(samples, point) for point in (first, {**first, **second})]
     if lacking := [name for name in second if name not in first]:
         raise InputError(f"The first point needs a value of {lacking[0]}, as the second has one.")
@@ -72,6 +82,11 @@ def difference(
         dims = tuple(dim for dim in samples.sweep_dims(metric.output) if dim not in first)
         variables |= _variables(name, metric, found, dims, samples, "difference in ")
     return _dataset(variables, samples, list(first))
+
+
+def _warn(samples: Samples) -> None:
+    for sentence in accepted_changes(samples.manifest):
+        warnings.warn(sentence, stacklevel=3)
 
 
 def _places(samples: Samples, point: Mapping[str, Any]) -> dict[str, int]:

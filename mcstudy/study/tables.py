@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from mcstudy.study.errors import printable
+from mcstudy.study.store.history import accepted_changes
 from mcstudy.study.store.manifest import Manifest
 
 _MOST_ROWS = 60
@@ -170,6 +171,7 @@ def notes(summary: xr.Dataset) -> Iterator[str]:
     if uneven := [name for name in metric_names(summary) if _is_uneven(summary, name)]:
         yield f"Other numbers of members stand behind {', '.join(uneven)}. The CSV gives them."
     yield from cautions(summary)
+    yield from map(printable, accepted_changes(Manifest.from_attributes(summary.attrs, "It")))
 
 
 def cautions(summary: xr.Dataset) -> Iterator[str]:

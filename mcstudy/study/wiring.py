@@ -64,6 +64,10 @@ class Wiring:
         if model.objective is not None:
             self._require(model.objective, model.metrics, "its objective is the unknown metric")
 
+    def defaults(self) -> dict[str, Any]:
+        """Return the default of each parameter that has one."""
+        return {name: p.default for name, p in self.parameters.items() if not p.info.is_required()}
+
     def settings_of(self, function: Callable[..., Any]) -> tuple[str, ...]:
         """Return the sections and parameters that a check, a size or a cost names."""
         if function not in self._settings:

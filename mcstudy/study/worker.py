@@ -14,6 +14,7 @@ from distributed import SchedulerPlugin, WorkerPlugin, get_worker
 from mcstudy.study.errors import RunError
 from mcstudy.study.layout import Chunking, Layout
 from mcstudy.study.progress import Relay
+from mcstudy.study.store.agreement import differing
 from mcstudy.study.store.files import Files, open_files
 from mcstudy.study.store.receipts import Receipt
 
@@ -98,6 +99,28 @@ def run_chunks(order: Order, chunks: Sequence[int], members: int) -> list[Done]:
         return [_run_chunk(order, files, chunk, members) for chunk in chunks]
     except MemoryError:
         raise RunError("A worker ran out of memory. Give it more, or keep fewer arrays.") from None
+
+
+def check_chunk(order: Order, chunk: int, members: int) -> tuple[list[str], float]:
+    """The task: compute a stored chunk again. Return the outputs that differ, and its time.
+
+    An output that differs again at once, as a timing does, is no sign of a change.
+    """
+    order.guard()
+    with _opening:
+        layout = _layout(cargo_of(order.job), order.chunking)
+    keys = [array.key(chunk) for array in layout.arrays]
+    contents = open_files(order.url).read_many(keys)
+    stored = {key: content or b"" for key, content in zip(keys, contents, strict=True)}
+    first = chunk * order.chunking.chunk
+    start = time.perf_counter()
+    fresh, _ = layout.compute(chunk, range(first, first + members))
+    seconds = time.perf_counter() - start
+    if names := differing(layout.arrays, chunk, stored, fresh):
+        again, _ = layout.compute(chunk, range(first, first + members))
+        unsteady = differing(layout.arrays, chunk, fresh, again)
+        names = [name for name in names if name not in unsteady]
+    return names, seconds
 
 
 def _run_chunk(order: Order, files: Files, chunk: int, members: int) -> Done:

@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-import hashlib
 import logging
 import secrets
 import socket
 import sys
 import time
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mcstudy import __version__
 from mcstudy.study.errors import InputError, RunError
 from mcstudy.study.store.files import SCRATCH, StoreError, open_files
+from mcstudy.study.versions import PACKAGE, combined, module_hashes
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_PACKAGE = Path(__file__).parents[2]
 _PYTHON = "{}.{}".format(*sys.version_info)
 _QUIET_WAIT_S = 1
 _REMINDER_S = 600
@@ -65,9 +63,9 @@ class Guard:
         return None
 
     def _source_fault(self) -> str | None:
-        if self.source == _combined(_as_loaded(_hash_modules())):
+        if self.source == combined(_as_loaded(module_hashes())):
             return None
-        return f"has a mcstudy in {_PACKAGE} whose source is not the driver's. {_SAME_SOFTWARE}"
+        return f"has a mcstudy in {PACKAGE} whose source is not the driver's. {_SAME_SOFTWARE}"
 
 
 def check_workers(client: Client, store_url: str | None = None, probe: str = "") -> Guard:
@@ -76,7 +74,7 @@ def check_workers(client: Client, store_url: str | None = None, probe: str = "")
     `probe` names a file in the store that lasts as long as the run. Without `store_url`, only the
     software is checked.
     """
-    guard = Guard(_PYTHON, __version__, _combined(_hash_modules()), store_url, probe)
+    guard = Guard(_PYTHON, __version__, combined(module_hashes()), store_url, probe)
     _check_scheduler(client, guard)
     _wait_for_a_worker(client)
     answers = client.run(guard.worker_fault, on_error="return")
@@ -123,27 +121,12 @@ def _wait_for_a_worker(client: Client) -> None:
     raise RunError("The connection to the scheduler was lost before any worker joined.")
 
 
-def _hash_modules() -> dict[str, bytes]:
-    """Hash each of mcstudy's files as it is now, by its module's name."""
-    hashes = {}
-    for path in _PACKAGE.rglob("*.py"):
-        parts = path.relative_to(_PACKAGE).with_suffix("").parts
-        if all(part.isidentifier() for part in parts):  # Not an editor's spare copy.
-            name = ".".join(("mcstudy", *parts)).removesuffix(".__init__")
-            hashes[name] = hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).digest()
-    return hashes
-
-
 def _as_loaded(hashes: dict[str, bytes]) -> dict[str, bytes]:
     """A worker that outlives an upgrade still runs the modules that it had loaded."""
     for name, digest in hashes.items():
         if name not in _first_seen or name not in sys.modules:
             _first_seen[name] = digest
     return {name: _first_seen[name] for name in hashes}
-
-
-def _combined(hashes: dict[str, bytes]) -> str:
-    return hashlib.sha256(repr(sorted(hashes.items())).encode()).hexdigest()
 
 
 def _store_fault(store_url: str | None, probe: str) -> str | None:

@@ -72,6 +72,15 @@ class StoredArray:
             body = blosc.compress(array, b"lz4", _LEVEL, blosc.SHUFFLE)
         return body + google_crc32c.value(body).to_bytes(4, "little")
 
+    def decode(self, content: bytes) -> Any:
+        """Return the values in a sound file, in the shape of a chunk."""
+        if self.dtype == "string":
+            return VLenUTF8().decode(content[:-4])
+        values = np.frombuffer(
+            blosc.decompress(content[:-4]), np.dtype(self.dtype).newbyteorder("<")
+        )
+        return values.reshape(tuple(self.chunk_shape.values()))
+
     def _codecs(self) -> list[dict[str, Any]]:
         if self.dtype == "string":
             return [_named("vlen-utf8")]

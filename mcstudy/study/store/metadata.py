@@ -1,4 +1,7 @@
-"""A store's ``zarr.json`` files and coordinates: reading them, and writing them safely."""
+"""A store's ``zarr.json`` files and coordinates: reading them, and writing them safely.
+
+The zarr library cannot sync a file to disk, nor hold a new shape back until the root commits it.
+"""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -9,7 +12,7 @@ import numpy as np
 
 from mcstudy.study.errors import InputError
 from mcstudy.study.layout import Layout
-from mcstudy.study.store.arrays import StoredArray
+from mcstudy.study.store.arrays import ENSEMBLE_DIMS, StoredArray, checksum, is_sound
 from mcstudy.study.store.files import BOOKS, Files
 from mcstudy.study.store.manifest import Manifest
 
@@ -40,6 +43,28 @@ def find_manifest(files: Files) -> Manifest | None:
             "Nothing was changed. Give a new name, or an empty folder."
         )
     return None
+
+
+def reshaped(files: Files, layout: Layout) -> Iterator[str]:
+    """Name the arrays that a layout would store otherwise than a store has them."""
+    nodes = (read_root(files) or {}).get("consolidated_metadata", {}).get("metadata", {})
+    stored = {name: StoredArray.from_metadata(name, node) for name, node in nodes.items()}
+    stored = {name: array for name, array in stored.items() if name not in ENSEMBLE_DIMS}
+    labels = {array.name: values for array, values in layout.coordinates()}
+    given = {a.name: a for a in (*layout.arrays, *(array for array, _ in layout.coordinates()))}
+    for name in stored | given if stored else ():
+        if name not in stored or name not in given:
+            yield f'the model {"no longer" if name in stored else "now"} stores "{name}"'
+        elif _form(stored[name]) != _form(given[name]):
+            yield f'the shape or the type of "{name}" has changed'
+        elif name in labels and (content := files.read(stored[name].key(0))):
+            is_whole = is_sound(content, checksum(content))
+            if is_whole and stored[name].decode(content).tolist() != list(labels[name]):
+                yield f'the labels of "{name}" have changed'
+
+
+def _form(array: StoredArray) -> tuple[Any, ...]:
+    return array.dtype, *array.chunk_shape.items()
 
 
 def write_metadata(files: Files, layout: Layout, manifest: Manifest) -> None:

@@ -1,20 +1,23 @@
 """The driver's hold on a store: creating, resuming and growing it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from itertools import count
 
 from mcstudy.study.errors import InputError
 from mcstudy.study.evaluate import Failure
 from mcstudy.study.layout import Layout, size_text
 from mcstudy.study.store.claim import Claim
 from mcstudy.study.store.files import SCRATCH, Files, before_any_work
+from mcstudy.study.store.history import Change, Check, Passage, continued
 from mcstudy.study.store.manifest import Manifest
-from mcstudy.study.store.metadata import find_manifest, write_metadata
-from mcstudy.study.store.receipts import Receipt, audit, chunk_keys
+from mcstudy.study.store.metadata import find_manifest, reshaped, write_metadata
+from mcstudy.study.store.receipts import RECEIPTS, Receipt, audit, chunk_keys
 
 _BLOCK_BYTES = 4096
 _LISTED_DIFFERENCES = 8
+_OF_THE_CODE = ("model_version", "code", "logic", "versions", "history")
 
 
 class Store:
@@ -28,12 +31,15 @@ class Store:
         failure: That of the first such member.
         damaged: Chunks whose files do not match their receipts.
         has_results: Some member is done at some point.
+        passage: What has changed in the code since the store was last written.
     """
 
-    def __init__(self, files: Files, layout: Layout) -> None:
+    def __init__(self, files: Files, layout: Layout, *, accept_changes: bool = False) -> None:
         self.files = files
         self.layout = layout
-        self.manifest = Manifest.of(layout)
+        self.manifest = self._given = Manifest.of(layout)
+        self.passage = Passage(files.name, "store", Change(), accept_changes)
+        self._accept = accept_changes
         self.members = layout.study.members
         self.held: dict[int, int] = {}
         self.failed: dict[int, int] = {}
@@ -77,6 +83,11 @@ class Store:
             if self.held.get(chunk) != len(chunking.members_of(chunk, self.members)):
                 yield chunk
 
+    def comparable(self) -> list[int]:
+        """Return the chunks that the last code to write would give again, as far as is known."""
+        size = self.layout.chunking.chunk
+        return sorted(chunk for chunk in self.held if self.manifest.is_comparable(chunk * size))
+
     def bytes_for(self, members: int) -> int:
         """Return at most what the chunks take on disk that are not begun, at some ensemble size."""
         chunks = self.layout.chunking.count(members) - len(self.held)
@@ -92,14 +103,20 @@ class Store:
             )
 
     @contextmanager
-    def writing(self) -> Iterator[None]:
-        """Claim the store, clear away what is damaged, and bring it to the study's size."""
+    def writing(self, compute_again: Callable[[], Check]) -> Iterator[None]:
+        """Claim the store, clear away what is damaged, and bring it to the study's size.
+
+        If the code has changed, ``compute_again`` is asked first, and a refusal changes nothing.
+        """
         with ExitStack() as stack:
             with before_any_work():
                 drafts = self.files.entries(SCRATCH)
                 stack.enter_context(self.claim)
                 self._match()
                 self.survey()
+            if self.passage.change:
+                self._admit(compute_again() if self.comparable() else Check(complete=True))
+            with before_any_work():
                 for chunk in self.damaged:
                     self.files.remove(chunk_keys(self.layout.arrays, chunk)[::-1])
                 self.files.remove([f"{SCRATCH}/{name}" for name in drafts])
@@ -118,6 +135,22 @@ class Store:
         self.claim.check()
         self.files.write(contents)
 
+    def _admit(self, check: Check) -> None:
+        """Record the present code. It will write from the first chunk that is not full."""
+        size = self.layout.chunking.chunk
+        full = {chunk for chunk, members in self.held.items() if members == size}
+        first = next(chunk for chunk in count() if chunk not in full)
+        later = sorted(chunk for chunk in full if chunk > first)
+        ends = ([c for c in later if c + step not in full] for step in (-1, 1))
+        kept = [[low * size, (high + 1) * size - 1] for low, high in zip(*ends, strict=True)]
+        writer = replace(self.passage.admit(self._given, check, first * size), kept=kept)
+        if writer.accepted:  # A chunk is one writer's, and growth would redo this one anyway.
+            for chunk in self.held.keys() - full:
+                self.damaged.append(chunk)
+                self.failed.pop(chunk, None)
+                del self.held[chunk]
+        self.manifest = replace(self.manifest, history=[*self.manifest.history, writer])
+
     def _match(self) -> None:
         """Refuse the store of another study, and take on the size and chunks of this one's."""
         with before_any_work():
@@ -126,19 +159,22 @@ class Store:
             return
         if stored.first_member is not None:
             raise InputError(f"{self.files.name} holds a replay or a holdout. Give another name.")
-        if differences := list(stored.differences(self.manifest)):
+        if stored.chunking != self.layout.chunking:
+            self.layout = Layout(self.layout.study, stored.chunking)
+        differences = list(stored.differences(self._given, self.layout.plan.wiring.defaults()))
+        with before_any_work():
+            differences = differences or list(reshaped(self.files, self.layout))
+        if differences:
             raise InputError(
                 f"{self.files.name} holds a different study, and results are never mixed: "
                 f"{'; '.join(differences[:_LISTED_DIFFERENCES])}. "
                 "Give a new store, remove this one, or undo the change."
             )
-        if stored.chunking != self.layout.chunking:
-            self.layout = Layout(self.layout.study, stored.chunking)
-        self.manifest = replace(
-            self.manifest,
-            versions=stored.versions,
-            members_per_chunk=stored.members_per_chunk,
-            members_per_batch=stored.members_per_batch,
-        )
+        with before_any_work():
+            if not self.files.entries(RECEIPTS):  # There is nothing to mix with.
+                stored = replace(stored, **{key: vars(self._given)[key] for key in _OF_THE_CODE})
+        change = Change.between(stored, self._given)
+        self.passage = Passage(self.files.name, "store", change, self._accept)
+        self.manifest = continued(stored, self._given)
         self.members = max(self.members, stored.members)
         self.exists = True

@@ -26,7 +26,8 @@ class Holdout:
 
 def hold_out(problem: Problem, params: Params, compute: Compute, folder: Folder) -> Holdout:
     """Fill the folder's ``holdout.zarr``. The driver writes it, so workers need not reach it."""
-    from mcstudy.study.summary import summarize
+    from mcstudy.study.samples import Samples
+    from mcstudy.study.summary import summary_of
     from mcstudy.study.tables import cautions
     from mcstudy.study.tuning.tasks import HoldoutWork
 
@@ -39,7 +40,7 @@ def hold_out(problem: Problem, params: Params, compute: Compute, folder: Folder)
     write_metadata(files, layout, replace(Manifest.of(layout), first_member=members.start))
     for contents, _ in chunks:
         files.write(contents)
-    summary = summarize(files.url)
+    summary = summary_of(Samples(files.url))
     names = [name + ending for name in study.model.metrics for ending in ("", "_mcse")]
     counts = (summary.get(name) for name in ("members", f"{problem.objective}_members"))
     return Holdout(

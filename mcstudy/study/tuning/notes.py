@@ -1,7 +1,7 @@
 """What a user must know before trusting the winner."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from mcstudy.study.parameters import show
 from mcstudy.study.sweep import Range
@@ -85,6 +85,12 @@ def _probes(problem: Problem, best: Params) -> Iterator[tuple[tuple[str, str], l
 def no_effect(problem: Problem) -> Iterator[str]:
     for name in problem.idle:
         yield f"{problem.objective} does not depend on {name}, so its best value is arbitrary."
+
+
+def late_metrics(problem: Problem, metrics_from: Mapping[str, int]) -> Iterator[str]:
+    for name, first in metrics_from.items():
+        if first and name in problem.study.model.metrics:
+            yield f"The first {first:,} trials have no {name}, which was added or changed later."
 
 
 def failed_trials(problem: Problem, trials: Sequence[Trial]) -> Iterator[str]:

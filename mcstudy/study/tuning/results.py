@@ -13,9 +13,10 @@ from mcstudy.study.layout import Layout
 from mcstudy.study.loading import ModelCode
 from mcstudy.study.starter import study_text
 from mcstudy.study.store.arrays import DONE, FAILED, StoredArray, dtype_of
+from mcstudy.study.store.history import continued
 from mcstudy.study.store.manifest import Manifest
 from mcstudy.study.study import Study
-from mcstudy.study.tuning.folder import BEST, TRIALS, TUNED
+from mcstudy.study.tuning.folder import BEST, TRIALS, TUNED, Folder
 from mcstudy.study.tuning.holdout import Holdout
 from mcstudy.study.tuning.problem import Problem
 from mcstudy.study.tuning.space import space_table
@@ -56,20 +57,20 @@ def result_files(
     trials: Sequence[Trial],
     holdout: Holdout,
     best: Mapping[str, Any],
-    folder: Path,
+    folder: Folder,
 ) -> dict[str, bytes]:
     """Return the files by their keys. ``best.json`` comes last, and vouches for the others."""
     tuned = problem.study.replace(parameters=best["params"])
-    attributes = Manifest.of(Layout(tuned)).attributes() | {
+    attributes = continued(folder.manifest, Manifest.of(Layout(tuned))).attributes() | {
         "objective": problem.objective,
         "direction": problem.direction,
         "best_trial": best["trial"],
         "space": json.dumps(space_table(problem.space)),
         "notes": json.dumps(best["notes"]),
     }
-    files = _zarr_files(list(_columns(problem, trials, holdout)), attributes)
+    files = _zarr_files(list(_columns(problem, trials, holdout, folder.metrics_from)), attributes)
     return {f"{TRIALS}/{key}": content for key, content in files.items()} | {
-        TUNED: _tuned_text(tuned, best, folder).encode(),
+        TUNED: _tuned_text(tuned, best, Path(folder.files.url)).encode(),
         BEST: f"{json.dumps(best, indent=2)}\n".encode(),
     }
 
@@ -94,7 +95,9 @@ def _tuned_text(tuned: Study, best: Mapping[str, Any], folder: Path) -> str:
     return heading + study_text(tuned.replace(model=by_file(tuned._code) or tuned._code), folder)
 
 
-def _columns(problem: Problem, trials: Sequence[Trial], holdout: Holdout) -> Iterator[Column]:
+def _columns(
+    problem: Problem, trials: Sequence[Trial], holdout: Holdout, metrics_from: Mapping[str, int]
+) -> Iterator[Column]:
     counts = [value is not None for value in values(problem, trials)]
     yield "trial", range(len(trials)), {"long_name": "trial"}
     for name in problem.space:
@@ -103,6 +106,7 @@ def _columns(problem: Problem, trials: Sequence[Trial], holdout: Holdout) -> Ite
         yield name, [trial.params[name] for trial in trials], described
     for name, described in holdout.attributes.items():
         column = np.where(counts, [trial.figure(name) for trial in trials], math.nan)
+        column[: metrics_from.get(name.removesuffix("_mcse"), 0)] = math.nan
         yield name, column.tolist(), described
     members = [len(problem.members) - trial.lost for trial in trials]
     yield "members", members, {"long_name": f"members behind {problem.objective}", "units": "1"}

@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from functools import cache, partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from optuna.samplers import BaseSampler
@@ -17,12 +16,14 @@ from mcstudy.study.cluster.connect import connect
 from mcstudy.study.errors import InputError, RunError
 from mcstudy.study.progress import Progress
 from mcstudy.study.run import check_place
+from mcstudy.study.store.history import accepted_changes
 from mcstudy.study.study import Study
 from mcstudy.study.tuning import notes
 from mcstudy.study.tuning.folder import Folder
 from mcstudy.study.tuning.holdout import hold_out
 from mcstudy.study.tuning.journal import Journal
 from mcstudy.study.tuning.problem import Problem
+from mcstudy.study.tuning.recheck import score_again
 from mcstudy.study.tuning.results import best_table, by_file, result_files
 from mcstudy.study.tuning.scoring import Compute, score
 from mcstudy.study.tuning.search import DefaultSearch, OwnSearch
@@ -47,6 +48,7 @@ def tune(
     cluster: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
     sampler: BaseSampler | None = None,
+    accept_changes: bool = False,
     progress: bool = True,
 ) -> dict[str, Any]:
     """Search a study's ``[tune.space]``, or resume that, and return the content of ``best.json``.
@@ -62,11 +64,12 @@ def tune(
         cluster: A cluster file.
         scheduler: The address of a running Dask scheduler.
         sampler: Your own Optuna sampler. With a seed, a resumed run equals an unbroken one.
+        accept_changes: Go on with a folder that other code wrote, even if the results differ.
         progress: Show progress on standard error.
     """
     problem = Problem(study if isinstance(study, Study) else Study.from_file(study))
     where = {"client": client, "workers": workers, "cluster": cluster, "scheduler": scheduler}
-    best = solve(problem, folder, where, Progress(progress), sampler)
+    best = solve(problem, folder, where, Progress(progress), sampler, accept_changes)
     for note in best["notes"]:
         warnings.warn(note, stacklevel=2)
     return best
@@ -78,6 +81,7 @@ def solve(
     where: Mapping[str, Any],
     progress: Progress,
     sampler: BaseSampler | None = None,
+    accept_changes: bool = False,
 ) -> dict[str, Any]:
     """Finish a tuning folder. ``where`` holds the arguments of `connect`."""
     if sampler is not None and not isinstance(sampler, BaseSampler):
@@ -85,7 +89,7 @@ def solve(
             f"sampler must be an Optuna sampler, such as TPESampler(seed=1), not {sampler!r}."
         )
     check_place(problem.layout, where)
-    folder = Folder(location, problem)
+    folder = Folder(location, problem, accept_changes)
     search = DefaultSearch(problem) if sampler is None else OwnSearch(problem, sampler)
     with progress, ExitStack() as stack:
         cluster = _Cluster(problem, where, stack, progress)
@@ -93,6 +97,8 @@ def solve(
             cluster.start()
         stack.enter_context(folder.writing())
         journal = Journal(folder.files, problem)
+        recheck = partial(score_again, problem, journal.trials, cluster.compute, folder)
+        folder.go_on(len(journal.trials), recheck)
         if journal.trials:
             progress.say(f"{folder.files.name} holds {len(journal.trials):,} trials already.")
         if best := folder.conclusion(len(journal.trials)):
@@ -100,7 +106,8 @@ def solve(
         with progress.counting(len(journal.trials), problem.trials, "trials") as advance:
             while len(journal.trials) < problem.trials:
                 points = search.propose(journal.trials)
-                batch = score(problem, cluster.compute, journal.trials, points)
+                known = journal.trials[folder.known_from :]
+                batch = score(problem, cluster.compute, known, points)
                 folder.claim.check()
                 journal.extend(batch)
                 advance(len(batch))
@@ -155,15 +162,17 @@ def _conclude(
     ridges = list(notes.ridges(problem, best, partial(score, problem, compute, trials)))
     holdout = hold_out(problem, best.params, compute, folder)
     remarks = [
+        *accepted_changes(folder.manifest, "trial"),
         *notes.lost_members(problem, best, holdout),
         *holdout.cautions,
         *notes.failed_trials(problem, trials),
         *notes.no_effect(problem),
+        *notes.late_metrics(problem, folder.metrics_from),
         *ridges,
         *notes.edges(problem, trials, best),
     ]
     if by_file(problem.study._code) is None:
         remarks.append('Before you run tuned.toml, name the model in it as "file.py:object".')
     table = best_table(problem, trials, winner, holdout, remarks)
-    folder.conclude(table, result_files(problem, trials, holdout, table, Path(folder.files.url)))
+    folder.conclude(table, result_files(problem, trials, holdout, table, folder))
     return table

@@ -48,7 +48,7 @@ def test_it_grows_without_redoing_its_full_chunk(run, tmp_path):
 
 def test_a_later_format_is_refused(tmp_path):
     root = json.loads((STORE / "zarr.json").read_text())
-    root["attributes"]["format_version"] = 2
+    root["attributes"]["format_version"] = 99
     (tmp_path / "zarr.json").write_text(json.dumps(root))
-    with pytest.raises(InputError, match=r"store format 2.*Upgrade"):
+    with pytest.raises(InputError, match=r"store format 99.*Upgrade"):
         mcstudy.summarize(tmp_path)
