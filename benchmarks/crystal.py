@@ -4,8 +4,8 @@ import math
 
 import mcstudy
 from benchmarks import stages
-from mcstudy.study.evaluate import evaluate
-from mcstudy.study.plan import Plan
+from mcstudy.engine.evaluate import evaluate
+from mcstudy.engine.plan import Plan
 
 FRAMES = 100
 PIXELS_PER_PARTICLE = 650

@@ -21,7 +21,7 @@ import trackpy
 from PIL import Image
 
 import mcstudy
-from mcstudy.study.tables import aligned
+from mcstudy.results.tables import aligned
 from tests.footage import scenes
 
 Row = tuple[str, str, str]

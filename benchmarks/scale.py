@@ -11,10 +11,10 @@ import numpy as np
 
 import mcstudy
 from benchmarks.processes import Cost, measure
-from mcstudy.study import dispatch
-from mcstudy.study.cluster.connect import connect
-from mcstudy.study.layout import Layout
-from mcstudy.study.sizing import chunks_per_task
+from mcstudy.cluster.connect import connect
+from mcstudy.running import dispatch
+from mcstudy.running.sizing import chunks_per_task
+from mcstudy.store.layout import Layout
 
 PAPER = Path(__file__).parents[1] / "experiments" / "paper.toml"
 SHORT = "[camera]\nframes = 21\n[score]\nburn_in_frames = 5\n"

@@ -15,10 +15,10 @@ import numpy as np
 
 import mcstudy
 from benchmarks.peers.driver import Result
+from mcstudy.cluster.serving import keep_freed_memory
 from mcstudy.dust.parameters import Locate
-from mcstudy.study.cluster.serving import keep_freed_memory
-from mcstudy.study.evaluate import evaluate
-from mcstudy.study.plan import Plan
+from mcstudy.engine.evaluate import evaluate
+from mcstudy.engine.plan import Plan
 
 PAPER = Path(__file__).parents[1] / "experiments" / "paper.toml"
 CHUNK = 256

@@ -18,7 +18,7 @@ from benchmarks.peers import driver
 from benchmarks.peers.driver import Result
 from benchmarks.peers.study import FRAMES
 from benchmarks.processes import measure
-from mcstudy.study.cluster.connect import connect
+from mcstudy.cluster.connect import connect
 
 PEER_MEMBERS = {"plain": 4, "vectorised": 128, "fastest": 256}
 MEMBERS, LONG_RUN, ROUNDS = 1024, 10_000, 3

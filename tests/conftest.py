@@ -1,7 +1,10 @@
+import itertools
+import warnings
 from typing import NamedTuple
 
 import pytest
 
+import mcstudy
 from mcstudy.cli.app import main
 
 
@@ -42,3 +45,18 @@ def cli(capsys):
         return Ending(ending.value.code or 0, *capsys.readouterr())
 
     return invoke
+
+
+@pytest.fixture
+def run(client, tmp_path):
+    """Run a study into a new store, or a given one, and return it loaded. Failures do not warn."""
+    numbers = itertools.count()
+
+    def run_quietly(study, store=None, **options):
+        store = store or tmp_path / f"{next(numbers)}.zarr"
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* members failed")
+            lazy = mcstudy.run(study, store, client=client, progress=False, **options)
+        return lazy.load(scheduler="synchronous")
+
+    return run_quietly

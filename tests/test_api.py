@@ -11,11 +11,11 @@ import typer
 
 import mcstudy
 from mcstudy.cli.app import make_app
+from mcstudy.cluster.description import Description
 from mcstudy.dust.model import model
 from mcstudy.footage.settings import SECTIONS
-from mcstudy.study.cluster.description import Description
-from mcstudy.study.parameters import parameters_of, show
-from mcstudy.study.status import Status
+from mcstudy.model.parameters import parameters_of, show
+from mcstudy.results.status import Status
 
 PINNED = Path(__file__).with_name("api.txt")
 

@@ -14,7 +14,7 @@ import typer
 
 import mcstudy
 from mcstudy.cli import footage, render, report, studies, tuning
-from mcstudy.study.errors import InputError, RunError, printable
+from mcstudy.common.errors import InputError, RunError, printable
 
 _COMMANDS: tuple[Callable[..., None], ...] = (
     studies.init,

@@ -29,9 +29,9 @@ def locate(
     settings: options.Settings = None,
 ) -> None:
     """Find the particles in each frame of a recording."""
+    from mcstudy.common.progress import Progress
     from mcstudy.footage import output
     from mcstudy.footage.locate import as_table, locate_frames
-    from mcstudy.study.progress import Progress
 
     checked = _settings(study, settings)
     if out:
@@ -59,9 +59,9 @@ def track(
     ] = None,
 ) -> None:
     """Locate particles, link them into tracks, and filter the tracks."""
+    from mcstudy.common.progress import Progress
     from mcstudy.footage import output
     from mcstudy.footage.track import track_source
-    from mcstudy.study.progress import Progress
 
     checked = _settings(study, settings)
     if out:
@@ -89,7 +89,7 @@ def _source(footage: list[str]) -> str | list[Path]:
 
 def _settings(study: Path | None, settings: list[str] | None) -> Settings:
     from mcstudy.footage.settings import SECTIONS, Settings
-    from mcstudy.study.parameters import parse_settings
+    from mcstudy.model.parameters import parse_settings
 
     return Settings(study, parse_settings(settings or (), SECTIONS))
 

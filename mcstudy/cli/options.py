@@ -39,7 +39,7 @@ Scheduler = Annotated[
 
 def early_workers(*, local: bool) -> AbstractContextManager[None]:
     """Within this, local workers load their libraries while the command loads its own."""
-    from mcstudy.study.cluster.local import head_start
+    from mcstudy.cluster.local import head_start
 
     return head_start() if local else nullcontext()
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from mcstudy.cli.options import Member, Settings, StudyFile, load_study
-from mcstudy.study.errors import InputError
+from mcstudy.common.errors import InputError
 
 
 def render(
@@ -16,8 +16,8 @@ def render(
     settings: Settings = None,
 ) -> None:
     """Write the very frames that a member's measurements come from."""
+    from mcstudy.common.progress import Progress
     from mcstudy.dust.frames import Film
-    from mcstudy.study.progress import Progress
 
     if out.suffix.lower() not in (".tif", ".tiff"):
         raise InputError(f"--out {out}: frames are written as TIFF, so end the name with .tif.")

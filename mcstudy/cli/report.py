@@ -13,8 +13,8 @@ def report(
     out: Annotated[Path, Option("--out", metavar="FILE.html", help="The page to write.")],
 ) -> None:
     """Write one self-contained page of figures and tables."""
+    from mcstudy.common.progress import Progress
     from mcstudy.report.page import write_report
-    from mcstudy.study.progress import Progress
 
     with Progress():
         print(f"Wrote {write_report(store, out)}.")

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Exit, Option
 
 from mcstudy.cli import options
-from mcstudy.study.errors import InputError, printable
+from mcstudy.common.errors import InputError, printable
 
 if TYPE_CHECKING:
-    from mcstudy.study.store.writing import Store
+    from mcstudy.store.writing import Store
 
 _LISTED_ERRORS = 10
 _LISTED_MEMBERS = 8
@@ -26,7 +26,7 @@ def init(
     ] = "dust",
 ) -> None:
     """Write a commented study file, with every parameter."""
-    from mcstudy.study.loading import load_model
+    from mcstudy.model.code.loading import load_model
     from mcstudy.study.starter import save_new, starter_text
 
     with options.running_model():
@@ -56,9 +56,9 @@ def run(
 ) -> None:
     """Run, resume or grow a study, then print its summary."""
     with options.early_workers(local=not (cluster or scheduler or dry_run)):
-        from mcstudy.study.precision import Precision
-        from mcstudy.study.progress import Progress
-        from mcstudy.study.run import execute, prepare
+        from mcstudy.common.progress import Progress
+        from mcstudy.running.precision import Precision
+        from mcstudy.running.run import execute, prepare
 
         loaded = options.load_study(study, settings, members)
         precision = Precision(dict(map(_target, until or [])), max_members, loaded)
@@ -79,7 +79,7 @@ def run(
 
 def status(store: options.StoreName) -> None:
     """Count done, failed and missing members, also during a run."""
-    from mcstudy.study.status import status as read_status
+    from mcstudy.results.status import status as read_status
 
     found = read_status(store)
     state = "partial" if found.pending else "complete"
@@ -105,9 +105,9 @@ def summary(
     csv: Annotated[bool, Option("--csv", help="Print everything, at full precision.")] = False,
 ) -> None:
     """Print each metric at each sweep point, with its standard error."""
-    from mcstudy.study.samples import Samples
-    from mcstudy.study.summary import summary_of
-    from mcstudy.study.tables import csv_text, notes, summary_text
+    from mcstudy.results.samples import Samples
+    from mcstudy.results.summary import summary_of
+    from mcstudy.results.tables import csv_text, notes, summary_text
 
     figures = summary_of(Samples(store))
     print(csv_text(figures) if csv else summary_text(figures), end="")
@@ -122,7 +122,7 @@ def replay(
     settings: options.Settings = None,
 ) -> None:
     """Compute one member in this process, and store all its arrays."""
-    from mcstudy.study.replay import replay_member
+    from mcstudy.running.replay import replay_member
 
     with options.running_model():
         failures = replay_member(options.load_study(study, settings), out, member)
@@ -144,13 +144,13 @@ def _target(text: str) -> tuple[str, float]:
 def _print_forecast(store: "Store", where: dict[str, Any]) -> None:
     from dask.system import cpu_count
 
-    from mcstudy.study.forecast import forecast
-    from mcstudy.study.layout import size_text
-    from mcstudy.study.progress import duration_text
+    from mcstudy.common.progress import duration_text
+    from mcstudy.running.forecast import forecast
+    from mcstudy.store.layout import size_text
 
     threads = where["workers"] or cpu_count()
     if where["cluster"] is not None:
-        from mcstudy.study.cluster.jobs import describe_jobs
+        from mcstudy.cluster.jobs import describe_jobs
 
         script, threads = describe_jobs(where["cluster"])
         print(script.rstrip(), end="\n\n")

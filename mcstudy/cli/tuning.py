@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Exit, Option
 
 from mcstudy.cli import options
-from mcstudy.study.errors import InputError, printable
+from mcstudy.common.errors import InputError, printable
 
 if TYPE_CHECKING:
     from mcstudy.study.study import Study
@@ -29,10 +29,10 @@ def tune(
 ) -> None:
     """Search for the best parameters, then score them on fresh members."""
     with options.early_workers(local=not (cluster or scheduler)), options.running_model():
-        from mcstudy.study.progress import Progress
+        from mcstudy.common.progress import Progress
         from mcstudy.study.studyfile import naming
-        from mcstudy.study.tuning.problem import Problem
-        from mcstudy.study.tuning.tune import solve
+        from mcstudy.tuning.problem import Problem
+        from mcstudy.tuning.tune import solve
 
         loaded = options.load_study(study, settings, members)
         with naming(study):
@@ -46,7 +46,7 @@ def tune(
 
 def _overridden(study: "Study", settings: Sequence[str], trials: int | None) -> "Study":
     """Lay ``--trials`` over the ``[tune]`` table. What ``--set`` fixes is tuned no longer."""
-    from mcstudy.study.parameters import parse_settings
+    from mcstudy.model.parameters import parse_settings
 
     if study.tune is None:
         return study
@@ -60,8 +60,8 @@ def _overridden(study: "Study", settings: Sequence[str], trials: int | None) -> 
 
 
 def _lines(best: Mapping[str, Any], out: str) -> Iterator[str]:
-    from mcstudy.study.parameters import show
-    from mcstudy.study.tables import aligned
+    from mcstudy.model.parameters import show
+    from mcstudy.results.tables import aligned
 
     extreme = "Least" if best["direction"] == "minimize" else "Greatest"
     yield (
@@ -83,7 +83,7 @@ def _lines(best: Mapping[str, Any], out: str) -> Iterator[str]:
 
 
 def _figure(table: Mapping[str, Any], name: str) -> str:
-    from mcstudy.study.tables import with_error
+    from mcstudy.results.tables import with_error
 
     value, mcse = (math.nan if table[key] is None else table[key] for key in (name, f"{name}_mcse"))
     return with_error(value, mcse)

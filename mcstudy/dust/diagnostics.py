@@ -8,14 +8,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import special
 
+from mcstudy.common.errors import InputError
 from mcstudy.dust.lattice import Array
 from mcstudy.dust.parameters import Optics, Plasma
 from mcstudy.dust.units import PairForce
-from mcstudy.study.errors import InputError
-from mcstudy.study.estimators import Moments
-from mcstudy.study.parameters import build_section, find, parameters_of, show
-from mcstudy.study.samples import Samples
-from mcstudy.study.store.files import Location
+from mcstudy.model.parameters import build_section, find, parameters_of, show
+from mcstudy.results.samples import Samples
+from mcstudy.results.statistics import Moments
+from mcstudy.store.files import Location
 from mcstudy.study.study import Study
 
 WINDOW = 0.95

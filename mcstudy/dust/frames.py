@@ -9,10 +9,10 @@ from typing import cast
 
 import numpy as np
 
+from mcstudy.common.errors import InputError, RunError
+from mcstudy.common.replacing import replacing
 from mcstudy.dust.parameters import Camera, Optics, Plasma
-from mcstudy.study.errors import InputError, RunError
-from mcstudy.study.replacing import replacing
-from mcstudy.study.streams import Streams
+from mcstudy.model.streams import Streams
 from mcstudy.study.study import MAX_MEMBERS, Study
 from mcstudy.study.sweep import check_count
 

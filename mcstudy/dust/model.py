@@ -11,9 +11,9 @@ import numpy as np
 from mcstudy.dust import checks, costs
 from mcstudy.dust.parameters import Camera, Filter, Link, Locate, Optics, Plasma, Score
 from mcstudy.dust.units import count_targets, to_pixels
-from mcstudy.study.metrics import RMS, Faults, Mean, Nonuniformity
-from mcstudy.study.model import Model, Output, stage
-from mcstudy.study.streams import Streams
+from mcstudy.model.metrics import RMS, Faults, Mean, Nonuniformity
+from mcstudy.model.model import Model, Output, stage
+from mcstudy.model.streams import Streams
 
 Outputs = dict[str, Any]
 

@@ -26,7 +26,7 @@ from mcstudy.kernels.follow import (
 from mcstudy.kernels.link import LinkSettings
 from mcstudy.kernels.render import find_shortcut
 from mcstudy.kernels.sensor import Sensor
-from mcstudy.study.streams import Streams
+from mcstudy.model.streams import Streams
 
 Variant = tuple[Locate, Link]
 Band = tuple[float, float]

@@ -3,7 +3,7 @@
 import math
 from typing import Literal
 
-from mcstudy.study.model import Section, parameter
+from mcstudy.model.model import Section, parameter
 
 Auto = Literal["auto"]
 Centroid = Literal["threshold", "moment", "moment-baseline", "moment-filtered", "quadratic"]

@@ -16,7 +16,7 @@ from mcstudy.dust.layout import by_slot, force_law, frozen, grid_for, layouts
 from mcstudy.dust.parameters import Camera, Plasma
 from mcstudy.dust.units import Physics, to_pixels
 from mcstudy.kernels.dynamics import Motion, Paths, integrate, make_swarm, trap_offsets
-from mcstudy.study.streams import Streams
+from mcstudy.model.streams import Streams
 
 _UNRESOLVED_PHASE = 1.5
 """A step that turns a close pair's oscillation by more than this cannot be trusted."""

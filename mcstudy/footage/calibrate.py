@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcstudy.common.errors import InputError
 from mcstudy.dust.parameters import RAW_CENTROIDS
 from mcstudy.footage.finder import Finder
 from mcstudy.footage.first_steps import typical_spacing
 from mcstudy.footage.noise import Contrast, Noise, quantiles, thinned
 from mcstudy.footage.settings import Locate, rounded
 from mcstudy.kernels.spots import EDGE, ELONGATION, SIGNAL, SIZE, SPIKE, X, Y
-from mcstudy.study.errors import InputError
 
 LONE_PIXEL = 0.8  # A spot that owes more of its height than this to one pixel is that pixel.
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mcstudy.study.errors import InputError
-from mcstudy.study.text import read_text
+from mcstudy.common.errors import InputError
+from mcstudy.common.text import read_text
 
 NEEDED = ("frame", "x", "y")
 

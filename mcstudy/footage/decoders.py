@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcstudy.common.errors import InputError
+from mcstudy.common.progress import Relay
 from mcstudy.footage.files import PICTURE_SUFFIXES, TIFF_SUFFIXES
-from mcstudy.study.errors import InputError
-from mcstudy.study.progress import Relay
 
 MOST_PIXELS = 2**26
 

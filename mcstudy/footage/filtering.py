@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mcstudy.common.errors import InputError
 from mcstudy.kernels.ekf import make_noise
 from mcstudy.kernels.neighbours import make_grid
 from mcstudy.kernels.simd import LANES
@@ -23,7 +24,6 @@ from mcstudy.kernels.track_filter import (
     smooth_rows,
 )
 from mcstudy.kernels.yukawa import ForceLaw
-from mcstudy.study.errors import InputError
 
 _MOST_SMOOTHED = 25_000_000  # Frames times live tracks: 4 GB.
 

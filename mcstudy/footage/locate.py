@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mcstudy.common.progress import Progress
 from mcstudy.footage.locator import Locator
 from mcstudy.footage.recording import open_recording
 from mcstudy.footage.settings import Locate, Settings, StudyLike
 from mcstudy.kernels.spots import EDGE, MASS, SIZE, X, Y
-from mcstudy.study.progress import Progress
 
 
 class Detections(NamedTuple):

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any, TextIO
 import numpy as np
 import pandas as pd
 
-from mcstudy.study.errors import InputError
-from mcstudy.study.replacing import replacing
+from mcstudy.common.errors import InputError
+from mcstudy.common.replacing import replacing
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -92,7 +92,7 @@ def _cells(column: np.ndarray) -> tuple[str, list[Any]]:
 
 
 def _text_cell(value: Any) -> str:
-    from mcstudy.study.tables import csv_cell
+    from mcstudy.results.tables import csv_cell
 
     text = str(csv_cell(value))
     return '"' + text.replace('"', '""') + '"' if re.search('[,"\r\n]', text) else text

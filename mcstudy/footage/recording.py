@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcstudy.common.errors import InputError
 from mcstudy.footage.decoders import (
     Stack,
     array_stack,
@@ -18,7 +19,6 @@ from mcstudy.footage.decoders import (
     video_frames,
 )
 from mcstudy.footage.files import frame_numbers, list_frames
-from mcstudy.study.errors import InputError
 
 _SAMPLE_FRAMES = 8
 _SAMPLE_PIXELS = 2**20  # Three frames, at least.

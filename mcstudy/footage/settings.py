@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
+from mcstudy.common.errors import InputError
 from mcstudy.dust import parameters as dust
 from mcstudy.dust.parameters import Auto, Camera, Centroid, Plasma
-from mcstudy.study.errors import InputError
-from mcstudy.study.model import Section, declared, parameter
-from mcstudy.study.parameters import build_section, find, parameters_of
+from mcstudy.model.model import Section, declared, parameter
+from mcstudy.model.parameters import build_section, find, parameters_of
 from mcstudy.study.study import Study
 from mcstudy.study.studyfile import naming, read_tables, study_arguments
 from mcstudy.study.sweep import check_table

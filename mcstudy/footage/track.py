@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mcstudy.common.progress import Progress
 from mcstudy.footage.detections import is_table, read_detections
 from mcstudy.footage.filtering import raw_results, run_filter
 from mcstudy.footage.first_steps import pairs
@@ -17,7 +18,6 @@ from mcstudy.footage.output import check_picture, to_dataset, write_picture
 from mcstudy.footage.settings import Settings, StudyLike, rounded
 from mcstudy.kernels.flow_link import Links
 from mcstudy.kernels.track_filter import VARIANCES, VX, VY, Rows, X, Y
-from mcstudy.study.progress import Progress
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mcstudy.common.errors import InputError
 from mcstudy.footage.filtering import joined, raw_results, resume_filter
 from mcstudy.footage.fitting import first_tuning, fit_filter
 from mcstudy.footage.linking import Linking, make_links
@@ -15,7 +16,6 @@ from mcstudy.footage.recording import Greys
 from mcstudy.footage.settings import Settings, StudyLike
 from mcstudy.footage.track import linked_rows, track_columns
 from mcstudy.kernels.track_filter import Rows, Seats
-from mcstudy.study.errors import InputError
 
 _FIT_AFTER_FRAMES = (4, 8, 16, 32, 64)
 

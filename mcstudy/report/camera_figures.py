@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from mcstudy.common.errors import InputError
 from mcstudy.dust import diagnostics
 from mcstudy.dust.frames import Film
 from mcstudy.report import canvas
 from mcstudy.report.canvas import COLOURS, FAINT, INK
-from mcstudy.study.errors import InputError
 from mcstudy.study.study import Study
 
 _IN_FOCUS_PX, _DEFOCUSED_PX = 0.75, 1.5

@@ -13,8 +13,8 @@ from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from mcstudy.study.errors import InputError, printable
-from mcstudy.study.tables import label
+from mcstudy.common.errors import InputError, printable
+from mcstudy.results.tables import label
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#555555")
 """Mostly Okabe and Ito's, which readers with any common colour blindness can tell apart."""

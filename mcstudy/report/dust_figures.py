@@ -20,7 +20,7 @@ from mcstudy.report.canvas import COLOURS, FAINT, INK, MARKERS, NotDrawn, plain
 from mcstudy.report.dust_points import NOISES, dust_sweep, featured, names, shared
 from mcstudy.report.parts import figure_text
 from mcstudy.report.sweep import Point, Results, Sweep, at
-from mcstudy.study.tables import label
+from mcstudy.results.tables import label
 
 _RMS = "RMS position error (px)"
 _TRAJECTORY_FRAMES = 100

@@ -11,7 +11,7 @@ from mcstudy.report.canvas import NotDrawn, point_text
 from mcstudy.report.landscape import noise_landscape
 from mcstudy.report.parts import Section, Table, counted, figure_text
 from mcstudy.report.sweep import Point, Sweep, at
-from mcstudy.study.tables import label
+from mcstudy.results.tables import label
 
 LANDSCAPE = (
     "Both noises",

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from mcstudy.common.errors import InputError
+from mcstudy.engine.evaluate import evaluate
+from mcstudy.engine.plan import Plan
 from mcstudy.report.canvas import NotDrawn, is_numeric
 from mcstudy.report.sweep import Point, Results, Sweep, at
-from mcstudy.study.errors import InputError
-from mcstudy.study.evaluate import evaluate
-from mcstudy.study.layout import batch_size
-from mcstudy.study.plan import Plan
-from mcstudy.study.store.manifest import Manifest
+from mcstudy.results.tables import label
+from mcstudy.store.layout import batch_size
+from mcstudy.store.manifest import Manifest
 from mcstudy.study.study import Study
-from mcstudy.study.tables import label
 
 NOISES = ("sigma_q", "sigma_r")
 MOST_SECONDS = 10.0

@@ -8,12 +8,12 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from mcstudy.engine.plan import Plan
 from mcstudy.report import canvas, dust_points
 from mcstudy.report.canvas import INK, NotDrawn
 from mcstudy.report.dust_points import NOISES
 from mcstudy.report.sweep import Point, Results, Sweep, at
 from mcstudy.report.trials import Trials, is_tuning
-from mcstudy.study.plan import Plan
 from mcstudy.study.study import Study
 
 _OUTPUTS = ("estimate_mse", "nll", "nees")

@@ -8,13 +8,13 @@ import jinja2
 import xarray as xr
 
 import mcstudy
+from mcstudy.common.errors import InputError
+from mcstudy.common.replacing import replacing, writing
 from mcstudy.report.sweep import Sweep
 from mcstudy.report.sweep_page import sweep_page
 from mcstudy.report.trials import Trials, is_tuning
 from mcstudy.report.tuning_page import tuning_page
-from mcstudy.study.errors import InputError
-from mcstudy.study.replacing import replacing, writing
-from mcstudy.study.store.files import Location
+from mcstudy.store.files import Location
 
 _OPENINGS = (b"<!doctype html", b"<html")
 

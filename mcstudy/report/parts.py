@@ -12,10 +12,10 @@ import matplotlib
 import xarray as xr
 from matplotlib.figure import Figure
 
+from mcstudy.model.wiring import STUDY_KEYS
 from mcstudy.report.canvas import NotDrawn, with_units
-from mcstudy.study.store.manifest import Manifest
-from mcstudy.study.tables import label, with_error
-from mcstudy.study.wiring import STUDY_KEYS
+from mcstudy.results.tables import label, with_error
+from mcstudy.store.manifest import Manifest
 
 MOST_ROWS = 500
 _OPEN_ROWS = 30

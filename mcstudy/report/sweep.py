@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mcstudy.common.errors import InputError, suggest
 from mcstudy.report.canvas import NotDrawn, is_numeric
-from mcstudy.study.errors import InputError, suggest
-from mcstudy.study.samples import Samples
-from mcstudy.study.store.files import Location
-from mcstudy.study.summary import summary_of
-from mcstudy.study.tables import metric_names
+from mcstudy.results.samples import Samples
+from mcstudy.results.summary import summary_of
+from mcstudy.results.tables import metric_names
+from mcstudy.store.files import Location
 
 Point = dict[str, Any]
 

@@ -8,11 +8,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mcstudy.model.metrics import Nonuniformity
 from mcstudy.report import canvas
 from mcstudy.report.canvas import BAND_ERRORS, COLOURS, MARKERS, NotDrawn, plain, with_units
 from mcstudy.report.sweep import Results, Sweep, at
-from mcstudy.study.metrics import Nonuniformity
-from mcstudy.study.tables import label
+from mcstudy.results.tables import label
 
 _MOST_MARKERS = 30
 _BINS = 40

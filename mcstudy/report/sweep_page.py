@@ -21,8 +21,8 @@ from mcstudy.report.parts import (
     provenance,
 )
 from mcstudy.report.sweep import Sweep, at
-from mcstudy.study.status import status
-from mcstudy.study.tables import notes
+from mcstudy.results.status import status
+from mcstudy.results.tables import notes
 
 _MOST_FIGURES = 24
 _MOST_ERRORS = 10

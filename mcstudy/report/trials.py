@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mcstudy.common.errors import InputError
+from mcstudy.common.text import read_text
 from mcstudy.report.canvas import NotDrawn
-from mcstudy.study.errors import InputError
-from mcstudy.study.store.manifest import Manifest
-from mcstudy.study.text import read_text
-from mcstudy.study.tuning.folder import BEST, IDENTITY, TRIALS
+from mcstudy.store.manifest import Manifest
+from mcstudy.tuning.folder import BEST, IDENTITY, TRIALS
 
 _MEND = "Run the same `mcstudy tune` again, which finishes it."
 

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mcstudy.common.errors import InputError, suggest
 from mcstudy.report import canvas
 from mcstudy.report.canvas import BAND_ERRORS, COLOURS, plain, with_units
 from mcstudy.report.trials import Trials
-from mcstudy.study.errors import InputError, suggest
-from mcstudy.study.store.files import Location
+from mcstudy.store.files import Location
 
 
 def tuning_history(folder: Location | Trials) -> Figure:

@@ -22,8 +22,8 @@ from mcstudy.report.parts import (
 from mcstudy.report.sweep import Sweep
 from mcstudy.report.trials import Trials
 from mcstudy.report.tuning_figures import tuning_history, tuning_slice
-from mcstudy.study.tables import label, metric_names, with_error
-from mcstudy.study.tuning.folder import HOLDOUT
+from mcstudy.results.tables import label, metric_names, with_error
+from mcstudy.tuning.folder import HOLDOUT
 
 
 def tuning_page(trials: Trials) -> Page:

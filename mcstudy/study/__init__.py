@@ -1,1 +1,1 @@
-"""The framework: models, study files, sweeps, the store, running, statistics and tuning."""
+"""A study: a model, its parameters and its sweep, from a file or from Python."""

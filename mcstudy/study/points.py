@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from mcstudy.study.errors import InputError
-from mcstudy.study.model import Section
-from mcstudy.study.parameters import build_section, show
-from mcstudy.study.wiring import Wiring
+from mcstudy.common.errors import InputError
+from mcstudy.model.model import Section
+from mcstudy.model.parameters import build_section, show
+from mcstudy.model.wiring import Wiring
 
 
 class Points:

@@ -8,11 +8,11 @@ from typing import Any
 
 import tomlkit
 
-from mcstudy.study.errors import InputError
-from mcstudy.study.loading import ModelCode
-from mcstudy.study.model import Model
-from mcstudy.study.parameters import Parameter, parameters_of, show
-from mcstudy.study.replacing import replacing
+from mcstudy.common.errors import InputError
+from mcstudy.common.replacing import replacing
+from mcstudy.model.code.loading import ModelCode
+from mcstudy.model.model import Model
+from mcstudy.model.parameters import Parameter, parameters_of, show
 from mcstudy.study.study import Study
 
 _WIDTH = 96

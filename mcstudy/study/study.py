@@ -8,14 +8,14 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
-from mcstudy.study.errors import InputError, suggest
-from mcstudy.study.loading import ModelCode, load_model
-from mcstudy.study.model import Model, Section
-from mcstudy.study.parameters import find, parse_settings, show
+from mcstudy.common.errors import InputError, suggest
+from mcstudy.model.code.loading import ModelCode, load_model
+from mcstudy.model.model import Model, Section
+from mcstudy.model.parameters import find, parse_settings, show
+from mcstudy.model.wiring import Wiring
 from mcstudy.study.points import Points
 from mcstudy.study.studyfile import naming, read_tables, study_arguments
 from mcstudy.study.sweep import check_count, check_keys, check_table, read_sweep, read_tuning
-from mcstudy.study.wiring import Wiring
 
 MAX_MEMBERS = 100_000_000
 

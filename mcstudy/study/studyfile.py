@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
-from mcstudy.study.errors import InputError, suggest
-from mcstudy.study.loading import load_model
+from mcstudy.common.errors import InputError, suggest
+from mcstudy.common.text import read_text
+from mcstudy.model.code.loading import load_model
+from mcstudy.model.wiring import STUDY_KEYS, Wiring
 from mcstudy.study.sweep import check_table
-from mcstudy.study.text import read_text
-from mcstudy.study.wiring import STUDY_KEYS, Wiring
 
 
 def read_tables(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from mcstudy.study.errors import InputError, suggest
-from mcstudy.study.parameters import Parameter, find, show
-from mcstudy.study.wiring import Wiring
+from mcstudy.common.errors import InputError, suggest
+from mcstudy.model.parameters import Parameter, find, show
+from mcstudy.model.wiring import Wiring
 
 MAX_POINTS = 100_000
 _SCALES = ("log", "linear")

@@ -9,7 +9,7 @@ import pytest
 
 import mcstudy
 from mcstudy import Study
-from tests.study import toys
+from tests import toys
 
 PAPER = Path(__file__).parents[2] / "experiments/paper.toml"
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import mcstudy
 from mcstudy import InputError, Study
-from tests.study import toys
+from tests import toys
 
 MEMBERS, FRAMES, BURN_IN = 48, 60, 10
 SHORT = {"frames": FRAMES, "burn_in_frames": BURN_IN}

@@ -8,7 +8,7 @@ from mcstudy.dust.layout import force_law
 from mcstudy.dust.model import estimate, simulate
 from mcstudy.dust.parameters import Camera, Filter, Plasma, Score
 from mcstudy.dust.units import to_pixels
-from mcstudy.study.streams import Streams
+from mcstudy.model.streams import Streams
 from tests.dust.twins import acceleration, outputs
 
 CAMERA, BURN_IN = Camera(frames=30), 8

@@ -10,7 +10,7 @@ from mcstudy.dust.model import simulate
 from mcstudy.dust.parameters import Camera, Plasma
 from mcstudy.dust.units import to_pixels
 from mcstudy.kernels.yukawa import ForceLaw
-from mcstudy.study.streams import Streams
+from mcstudy.model.streams import Streams
 from tests.dust.twins import acceleration
 
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import mcstudy
-from mcstudy.study.estimators import estimate
+from mcstudy.results.statistics import estimate
 from tests.dust.twins import outputs
 
 SEEDS, MEMBERS = 60, 48

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage, special
 
 import mcstudy
-from mcstudy.study.evaluate import evaluate
-from mcstudy.study.plan import Plan
+from mcstudy.engine.evaluate import evaluate
+from mcstudy.engine.plan import Plan
 
 
 def outputs(members=1, *, seed=7, sweep=None, **parameters):

@@ -7,7 +7,7 @@ from scipy.special import erf
 
 import mcstudy
 from mcstudy.dust.simulate import simulate_batch
-from mcstudy.study.streams import Streams
+from mcstudy.model.streams import Streams
 
 
 def draw(points, shape, sigma=1.5, peak=100.0):

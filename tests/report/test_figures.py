@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import mcstudy
 from mcstudy import InputError, Study, figures
 from mcstudy.report.canvas import is_logarithmic
-from tests.study import toys
+from tests import toys
 
 
 @pytest.fixture(scope="module")

@@ -7,9 +7,9 @@ import xarray as xr
 
 import mcstudy
 from mcstudy import InputError, Study, figures
-from mcstudy.study.tables import with_error
+from mcstudy.results.tables import with_error
+from tests import toys
 from tests.report.reading import report
-from tests.study import toys
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:tests")
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from mcstudy import InputError, Study
-from mcstudy.study.parameters import parse_settings
+from mcstudy.model.parameters import parse_settings
 from mcstudy.study.starter import parameter_reference, study_text
 from mcstudy.study.sweep import Range, Tuning
-from tests.study import toys
+from tests import toys
 
 
 @pytest.mark.parametrize(

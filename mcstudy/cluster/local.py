@@ -1,0 +1,136 @@
+"""The cluster that starts by itself: single-threaded worker processes on this machine."""
+
+from __future__ import annotations
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+from mcstudy.cluster.scheduler import OwnScheduler, own_scheduler
+from mcstudy.common.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+SUPERVISOR = "mcstudy.cluster.supervisor"
+ONE_THREAD = {
+    f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS", "NUMEXPR", "NUMBA")
+}
+_WORKER_BYTES = 100e6
+_STDERR = 2
+_KILLED = (0, -9, -15)  # A supervisor's exit status after SIGKILL or SIGTERM.
+
+_started_early: list[_Supervisor] = []
+
+
+@contextmanager
+def head_start() -> Iterator[None]:
+    """Let the next local cluster load its libraries while the caller is still reading its study."""
+    _started_early.append(_Supervisor())
+    try:
+        yield
+    finally:
+        if _started_early:
+            _started_early.pop().stop()
+
+
+@contextmanager
+def local_cluster(workers: int | None) -> Iterator[Client]:
+    """Yield a client once all the workers have joined: by default, one for each usable core."""
+    if workers is not None:
+        _check_count(workers)
+    with ExitStack() as stack:
+        # First, so that the workers load their libraries while the driver loads Dask.
+        supervisor = _started_early.pop() if _started_early else _Supervisor()
+        stack.callback(supervisor.stop)
+        from dask.system import cpu_count
+
+        count = int(workers or cpu_count())
+        scheduler = stack.enter_context(own_scheduler())
+        stack.callback(supervisor.stop)  # Before the scheduler, which would wait for tasks to end.
+        supervisor.start_workers(scheduler, count)
+        while len(scheduler.worker_names()) < count:
+            if scheduler.failure:
+                raise scheduler.failure
+            time.sleep(0.005)
+        yield scheduler.client
+
+
+def _check_count(workers: int) -> None:
+    import psutil
+
+    if isinstance(workers, bool) or not isinstance(workers, Integral) or workers < 1:
+        raise InputError(f"workers must be a whole number of at least 1, not {workers!r}.")
+    most = int(psutil.virtual_memory().total / _WORKER_BYTES)
+    if workers > most:
+        raise InputError(
+            f"{workers} workers do not fit this machine's memory, which holds {most} at most. "
+            "Leave the number out to get one for each core."
+        )
+
+
+class _Supervisor:
+    """The driver's handle on the process that keeps the workers alive. It is replaced if killed."""
+
+    def __init__(self) -> None:
+        self._stopped = False
+        self._lock = threading.Lock()
+        self._process = _launch()
+
+    def start_workers(self, scheduler: OwnScheduler, count: int) -> None:
+        threading.Thread(target=self._keep_alive, args=[scheduler, count], daemon=True).start()
+
+    def stop(self) -> None:
+        with self._lock:
+            if self._stopped:
+                return
+            self._stopped = True
+        self._process.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(timeout=5)
+        _clear_up(self._process)
+
+    def _keep_alive(self, scheduler: OwnScheduler, count: int) -> None:
+        order = f"{scheduler.address} --workers {count} --driver {os.getpid()}\n"
+        while True:
+            assert self._process.stdin
+            with suppress(OSError, ValueError):  # It has died or been stopped already.
+                self._process.stdin.write(order.encode())
+            status = self._process.wait()
+            with self._lock:
+                if self._stopped:
+                    return
+                if status not in _KILLED:
+                    break
+                _clear_up(self._process)
+                self._process = _launch()
+        scheduler.give_up(RunError(f"The local workers could not start (exit status {status})."))
+
+
+def _launch() -> subprocess.Popen[bytes]:
+    """Start a new interpreter, which never runs the user's script and so needs no guard in it."""
+    search_path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", SUPERVISOR],
+        env={**os.environ, **ONE_THREAD, "PYTHONPATH": search_path, "PYTHONUNBUFFERED": "1"},
+        bufsize=0,
+        stdin=subprocess.PIPE,
+        stdout=_STDERR,  # What a model prints must not mix with the results.
+        start_new_session=True,  # Ctrl-C is for the driver alone.
+    )
+
+
+def _clear_up(supervisor: subprocess.Popen[bytes]) -> None:
+    """End what is left of a supervisor's process group."""
+    if sys.platform != "win32":
+        with suppress(OSError):
+            os.killpg(supervisor.pid, signal.SIGKILL)
+    assert supervisor.stdin
+    supervisor.stdin.close()

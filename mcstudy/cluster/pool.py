@@ -1,0 +1,160 @@
+"""Keeping the wanted number of batch jobs alive, and giving up when they cannot start."""
+
+import itertools
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from mcstudy.cluster.batch import BatchSystem
+from mcstudy.cluster.janitor import cancel
+from mcstudy.cluster.scheduler import OwnScheduler
+from mcstudy.common.errors import InputError, RunError
+
+_TICK_S = 0.5
+_LONGEST_PAUSE_S = 60
+_SILENCE_S = 120
+_MOST_FAILED_STARTS = 3
+_MOST_REFUSALS = 12
+_LOG_LINES = 3
+
+_log = logging.getLogger("mcstudy.cluster")
+
+
+@dataclass
+class _Job:
+    id: str
+    last_seen: float | None = None
+
+
+class _Backoff:
+    """Spaces out requests to a batch system, which many users share."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._pause_s, self._next = 1.0, 0.0
+
+    def due(self) -> bool:
+        if time.monotonic() < self._next:
+            return False
+        self._next = time.monotonic() + self._pause_s
+        self._pause_s = min(1.5 * self._pause_s, _LONGEST_PAUSE_S)
+        return True
+
+
+class JobPool(threading.Thread):
+    """Submits jobs, and replaces those that end. `on_change` is told the ids of the live ones.
+
+    Dask's adaptive scaling would do neither for a job that ends before its workers join.
+    """
+
+    def __init__(
+        self,
+        system: BatchSystem,
+        scheduler: OwnScheduler,
+        on_change: Callable[[Iterable[str]], None],
+    ) -> None:
+        super().__init__(daemon=True)
+        self._system, self._scheduler, self._on_change = system, scheduler, on_change
+        self._jobs: dict[str, _Job] = {}
+        self._names = (f"job-{number}" for number in itertools.count(1))
+        self._listing, self._submitting = _Backoff(), _Backoff()
+        self._stopping = threading.Event()
+        self._working: set[str] = set()
+        self._has_worked = False
+        self._last_refusal = ""
+        self._failed_starts = self._refusals = 0
+        scheduler.note_arrivals()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self.join()
+
+    def run(self) -> None:
+        try:
+            self._top_up()
+            while not self._stopping.wait(_TICK_S):
+                self._note_workers()
+                self._drop_ended()
+                self._top_up()
+        except Exception as failure:
+            self._scheduler.give_up(failure)
+
+    def _note_workers(self) -> None:
+        arrivals = self._scheduler.arrivals
+        arrived = self._jobs_of(arrivals.get() for _ in range(arrivals.qsize()))
+        working = self._jobs_of(self._scheduler.worker_names())
+        if arrived:
+            self._has_worked, self._failed_starts = True, 0
+        if (self._working | arrived) - working:
+            self._listing.reset()
+            self._submitting.reset()
+        for name in working | arrived:
+            self._jobs[name].last_seen = time.monotonic()
+        self._working = working
+
+    def _jobs_of(self, workers: Iterable[str]) -> set[str]:
+        return {name.partition("/")[0] for name in workers} & self._jobs.keys()
+
+    def _drop_ended(self) -> None:
+        if self._jobs.keys() == self._working or not self._listing.due():
+            return
+        listed = self._system.listed()
+        self._note_workers()
+        for name in sorted(self._jobs.keys() - self._working):
+            job = self._jobs[name]
+            silent = job.last_seen is not None and time.monotonic() - job.last_seen > _SILENCE_S
+            if silent or (listed is not None and job.id not in listed):
+                cancel(self._system.cancel_command, [job.id])
+                del self._jobs[name]
+                self._announce_change()
+                self._note_end(job)
+
+    def _note_end(self, job: _Job) -> None:
+        if job.last_seen is not None:
+            _log.info("Job %s has ended. Submitting another.", job.id)
+            return
+        self._failed_starts += 1
+        message = f"Job {job.id} ended before its workers joined. {self._last_words(job)}"
+        if self._failed_starts >= _MOST_FAILED_STARTS and not self._working:
+            raise self._error(message)
+        if self._has_worked:
+            _log.warning(message)
+
+    def _top_up(self) -> None:
+        if len(self._jobs) == self._system.description.jobs or not self._submitting.due():
+            return
+        while len(self._jobs) < self._system.description.jobs and not self._stopping.is_set():
+            name = next(self._names)
+            try:
+                job_id = self._system.submit(self._system.script(self._scheduler.address, name))
+            except OSError as refusal:
+                self._note_refusal(f"{self._system.submit_command} refused a job: {refusal}")
+                return
+            self._jobs[name] = _Job(job_id)
+            self._announce_change()
+
+    def _note_refusal(self, message: str) -> None:
+        """Carry on with fewer jobs, since sites limit their number, and sit out a short outage."""
+        self._refusals = 1 if self._jobs else self._refusals + 1
+        if not self._jobs and (not self._has_worked or self._refusals > _MOST_REFUSALS):
+            raise self._error(message)
+        if message != self._last_refusal:
+            _log.warning("%s Going on with %d, and trying again.", message, len(self._jobs))
+        self._last_refusal = message
+
+    def _announce_change(self) -> None:
+        self._on_change([job.id for job in self._jobs.values()])
+
+    def _last_words(self, job: _Job) -> str:
+        log = self._system.log_of(job.id)
+        if log is None:
+            return f"It left no log in {self._system.folder}, a folder that the nodes must share."
+        lines = log.read_text(errors="replace").strip().splitlines()[-_LOG_LINES:]
+        return "\n  ".join([f"Its log, {log}, ends:", *lines]) if lines else f"{log} is empty."
+
+    def _error(self, message: str) -> Exception:
+        return RunError(message) if self._has_worked else InputError(message)

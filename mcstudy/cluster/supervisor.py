@@ -1,0 +1,97 @@
+"""The process that runs one machine's workers, replaces dead ones, and ends with the driver.
+
+It loads the libraries once and, on Linux, forks the workers from itself: a worker then costs
+milliseconds to start, and a node of many cores reads a shared file system only once.
+"""
+
+import argparse
+import gc
+import multiprocessing
+import signal
+import sys
+import tempfile
+from functools import partial
+from importlib import import_module
+from multiprocessing.connection import wait
+from multiprocessing.process import BaseProcess
+from typing import Any
+
+import psutil
+
+from mcstudy.cluster.network import route_to
+
+_PRELOAD = ("mcstudy.running.worker", "mcstudy.cluster.preflight")
+_WATCH_INTERVAL_S = 0.2
+_REACH_TIMEOUT_S = 60
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    gc.disable()  # Collecting would slow the imports, and later copy the pages that workers share.
+    for module in _PRELOAD:
+        import_module(module)
+    gc.freeze()
+    gc.enable()
+    # A local driver starts this process before it knows the arguments, and sends them later.
+    if arguments := sys.argv[1:] or sys.stdin.readline().split():
+        with tempfile.TemporaryDirectory(prefix="mcstudy-workers-") as scratch:
+            _supervise(_parse(arguments), scratch)
+
+
+def _parse(arguments: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scheduler", help="the scheduler's address")
+    parser.add_argument("--workers", type=int, required=True)
+    parser.add_argument("--name", default="local", help="how the workers' names begin")
+    parser.add_argument("--key", help="the file with the TLS certificate and its key")
+    parser.add_argument("--driver", type=int, help="the driver's process id, if it runs here")
+    return parser.parse_args(arguments)
+
+
+def _supervise(order: argparse.Namespace, scratch: str) -> None:
+    from mcstudy.cluster.serving import CANNOT_START, serve
+
+    context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    workers: list[BaseProcess] = []
+    try:
+        while order.driver is None or _is_alive(order.driver):
+            if any(worker.exitcode == CANNOT_START for worker in workers):
+                sys.exit(1)
+            workers = [worker for worker in workers if worker.is_alive()]
+            if missing := order.workers - len(workers):
+                work = partial(serve, order.scheduler, name=order.name, key=order.key)
+                place = {"host": _own_host(order), "scratch": scratch}
+                for _ in range(missing):
+                    workers.append(context.Process(target=work, kwargs=place))
+                    workers[-1].start()
+            wait([worker.sentinel for worker in workers], timeout=_WATCH_INTERVAL_S)
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        for child in multiprocessing.active_children():
+            child.kill()
+        for child in multiprocessing.active_children():
+            child.join()
+
+
+def _is_alive(pid: int) -> bool:
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def _own_host(order: argparse.Namespace) -> str:
+    """Return the address for workers to listen on, or exit if the scheduler has gone."""
+    try:
+        return route_to(order.scheduler, timeout_s=_REACH_TIMEOUT_S)
+    except OSError as error:
+        if order.driver is not None:
+            sys.exit()
+        sys.exit(
+            f"No scheduler answers at {order.scheduler} ({error}). Either the run has ended, or "
+            'this node cannot reach the driver there: set "interface" in the cluster file.'
+        )
+
+
+if __name__ == "__main__":
+    main()

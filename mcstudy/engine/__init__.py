@@ -1,0 +1,1 @@
+"""Taking members through a model's stages, in memory."""

@@ -1,0 +1,1 @@
+"""How a model is declared, and what its declaration implies."""

@@ -1,0 +1,217 @@
+"""Finding a model by its reference, and carrying it to workers that lack its files."""
+
+import importlib
+import inspect
+import os
+import pickle
+import socket
+import sys
+import traceback
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mcstudy.common.errors import InputError, suggest
+from mcstudy.model.code.bundle import Bundle, is_built_in, is_installed
+from mcstudy.model.code.fingerprint import Reach, digest, source_files
+from mcstudy.model.code.logic import Logic, Source, logic_of
+from mcstudy.model.code.versions import versions_of
+from mcstudy.model.model import Model
+from mcstudy.model.parameters import show
+from mcstudy.model.wiring import Wiring
+
+_BUILT_IN = {"dust": "mcstudy.dust.model:model"}
+_MAIN = "_mcstudy_model"
+
+
+@dataclass(frozen=True, eq=False)
+class ModelCode:
+    """A loaded model, with what it takes to load it again elsewhere. It can be pickled.
+
+    Attributes:
+        reference: As the study names it. A model that was given as an object has its own name.
+        target: ``module:object``, once the bundle is active. None for a model given as an object.
+        path: The model's file, if the reference names one.
+        file_hashes: Of the files that decide its results.
+        file_logic: Of what those files compute. Only the driver has it.
+        origin: For a model given as an object, the process that has its real modules.
+    """
+
+    wiring: Wiring
+    bundle: Bundle
+    reference: str
+    target: str | None
+    path: Path | None
+    file_hashes: dict[str, str]
+    file_logic: Logic = field(default_factory=lambda: Logic({}, set()))
+    origin: tuple[str, int] | None = None
+
+    def hashes(self) -> dict[str, str]:
+        """Return a hash for each named piece of code that decides the results."""
+        if self.target is not None:
+            return self.file_hashes
+        return self.file_hashes | Reach(self.wiring.model).hashes
+
+    def logic(self) -> dict[str, str]:
+        """Return hashes like those, which comments, meanings, metrics and figures leave alone."""
+        if self.target is not None:
+            return self.file_logic.hashes
+        return self.file_logic.hashes | Reach(self.wiring.model, logic=True).hashes
+
+    def versions(self) -> dict[str, str]:
+        """Return those of mcstudy, of Python, and of the libraries that the model imports."""
+        modules = set(self.file_logic.imports)
+        if self.target is None:
+            reach = Reach(self.wiring.model)
+            modules |= reach.libraries | reach.imported
+        own = {name.partition(".")[0] for name in self.bundle.paths}
+        return versions_of(name for name in modules if name.partition(".")[0] not in own)
+
+    def active(self) -> AbstractContextManager[None]:
+        """Within this, the model's stages import its own modules, if this process lacks them."""
+        return nullcontext() if self.origin == _this_process() else self.bundle.active()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.target is None:
+            from mcstudy.model.code.pickling import pickle_model
+
+            return _unpickled, (self.bundle, pickle_model(self.wiring.model), self.origin)
+        return _reloaded, (self.bundle, self.reference, self.target, self.file_hashes)
+
+
+def load_model(model: Any, folder: Path) -> ModelCode:
+    """Load a model. A file is sought from ``folder``, and so is a module that is not installed."""
+    if isinstance(model, Model):
+        return _from_object(model)
+    text = _BUILT_IN.get(model, model) if isinstance(model, str) else ""
+    home, _, name = text.rpartition(":")
+    if not home or not name.isidentifier():
+        hint = f' Did you mean "{text}:model"?' if text.endswith(".py") else ""
+        raise InputError(
+            f'model = {show(model)} must be "dust", "file.py:object" or "module:object".{hint}'
+        )
+    path = None
+    if home.endswith(".py"):
+        path = (folder / Path(home).expanduser()).resolve()
+        if not path.is_file():
+            raise InputError(f"model = {show(model)}: there is no file {path}.")
+        if _is_loading(path):
+            raise InputError(
+                "it reads its own study while it is being imported. Put that part under "
+                '`if __name__ == "__main__":`, or pass the model itself, as in Study(model).'
+            )
+        bundle, home = Bundle(path.parent), _MAIN
+        bundle.add_module(_MAIN, path)
+    else:
+        bundle = Bundle(folder.resolve())
+        bundle.add_imports([home])
+    with bundle.active():
+        wiring = Wiring(_import(bundle, f"{home}:{name}", model))
+        others = _other_files(wiring.model, bundle)
+    hashes, logic = _hash_files(bundle, others, [home], name)
+    return ModelCode(wiring, bundle, model, f"{home}:{name}", path, hashes, logic)
+
+
+def _is_loading(path: Path) -> bool:
+    """Tell whether this call comes from importing that very file as a model."""
+    callers = (frame.f_globals for frame, _ in traceback.walk_stack(None))
+    return any(
+        (each.get("__name__"), each.get("__file__")) == (_MAIN, str(path)) for each in callers
+    )
+
+
+def _import(bundle: Bundle, target: str, reference: str) -> Model:
+    home, _, name = target.partition(":")
+    try:
+        module = importlib.import_module(home)
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [f for f in frames if Path(f.filename).is_relative_to(bundle.folder)]
+        own = [frame for frame in own if not is_installed(frame.filename)]
+        place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+        raise InputError(
+            f"model = {show(reference)} cannot be loaded{place}: {type(error).__name__}: {error}"
+        ) from error
+    found = getattr(module, name, None)
+    if not isinstance(found, Model):
+        models = [key for key, value in vars(module).items() if isinstance(value, Model)]
+        fault = f'model = {show(reference)}: there is no mcstudy.Model named "{name}".'
+        raise InputError(f"{fault} {suggest(name, models)}".strip())
+    return found
+
+
+def _other_files(model: Model, bundle: Bundle) -> dict[str, Path]:
+    """Bundle the sources beside the model. Return the rest, and the stages' other modules."""
+    files = dict(source_files(model.sources, bundle.folder))
+    homes = (inspect.getmodule(stage.function) for stage in model.stages)
+    for module in [*filter(None, homes), *Reach(model).modules.values()]:
+        if module.__name__ not in bundle.paths and getattr(module, "__file__", None):
+            path = Path(str(module.__file__)).resolve()
+            if path not in files.values():
+                files[module.__name__] = path
+    others = {}
+    for name, path in files.items():
+        if bundle.paths and path.is_relative_to(bundle.folder) and not is_installed(path):
+            bundle.add_file(path)
+        elif not is_built_in(path):
+            others[name] = path
+    return others
+
+
+def _hash_files(
+    bundle: Bundle, others: dict[str, Path], homes: list[str], target: str = ""
+) -> tuple[dict[str, str], Logic]:
+    """Hash the bytes, and the logic, of a bundle and of other files by their paths or modules."""
+    hashes, sources = {}, {}
+    modules = {relative: module for module, relative in reversed(bundle.paths.items())}
+    for name in others | bundle.files:
+        content = bundle.files[name] if name in bundle.files else others[name].read_bytes()
+        hashes[name] = digest(content)
+        path = Path(name) if name in bundle.files else others[name]
+        if path.suffix == ".py":
+            module = modules.get(name) if name.endswith(".py") else name
+            package = module if path.stem == "__init__" else (module or "").rpartition(".")[0]
+            sources[name] = Source(content, module, package or "")
+    logic = logic_of(sources, [*homes, *others], target)
+    data = {name: whole for name, whole in hashes.items() if name not in sources}
+    return hashes, Logic(logic.hashes | data, logic.imports)
+
+
+def _from_object(model: Model) -> ModelCode:
+    wiring = Wiring(model)
+    folder = Path(getattr(sys.modules["__main__"], "__file__", None) or "notebook").resolve().parent
+    bundle = Bundle(Path.cwd() if is_installed(folder) else folder)
+    reach = Reach(model)
+    bundle.add_imports(sorted(reach.imported))
+    hashes, logic = _hash_files(bundle, dict(source_files(model.sources, folder)), [*bundle.paths])
+    bundle.add_imports(sorted(reach.modules))
+    return ModelCode(wiring, bundle, model.name, None, None, hashes, logic, _this_process())
+
+
+def _unpickled(bundle: Bundle, pickled: bytes, origin: tuple[str, int]) -> ModelCode:
+    bundle.settle()
+    try:
+        with nullcontext() if origin == _this_process() else bundle.active():
+            model = pickle.loads(pickled)
+    except Exception as error:
+        raise InputError(f"A worker cannot load the model: {error!r}") from error
+    return ModelCode(Wiring(model), bundle, model.name, None, None, {}, origin=origin)
+
+
+def _this_process() -> tuple[str, int]:
+    return socket.gethostname(), os.getpid()
+
+
+def _reloaded(bundle: Bundle, reference: str, target: str, hashes: dict[str, str]) -> ModelCode:
+    bundle.settle()
+    with bundle.active():
+        model = _import(bundle, target, reference)
+        # What is not in the bundle is this machine's copy, and may differ from the driver's.
+        found = {name: digest(p.read_bytes()) for name, p in _other_files(model, bundle).items()}
+    if changed := sorted(name for name in hashes if hashes[name] != found.get(name, hashes[name])):
+        raise InputError(
+            f"A worker's copy of the model {show(reference)} differs from the driver's, in "
+            f"{', '.join(changed)}. Install the same version everywhere, and restart the workers."
+        )
+    return ModelCode(Wiring(model), bundle, reference, target, None, hashes)

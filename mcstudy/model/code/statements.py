@@ -1,0 +1,180 @@
+"""Cutting a Python file into top-level statements, without its prose and its report's parts."""
+
+import ast
+import importlib.util
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from mcstudy.model.code.fingerprint import global_names
+
+# For each declaration, the places and keywords of the arguments that decide no member's result.
+_ASIDE: dict[str, set[int | str]] = {
+    "Model": {"metrics", "figures", "objective", "starter", "checks", "version"},
+    "Output": {0, "meaning", "units"},
+    "parameter": {1, "meaning", "units", "gt", "ge", "lt", "le"},
+    "stage": {"seconds", "memory"},
+}
+_DRAWING = ("matplotlib", "seaborn")
+_PURE = ("mcstudy.", "numpy.", "functools.", "math.", *_DRAWING)
+_IMPURE = ("mcstudy.Model", "numpy.random", "numpy.set")
+_PURE_BUILTINS = {"dict", "list", "tuple", "range", "zip", "len", "sorted", "enumerate"}
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """One top-level statement. An import of several names is one for each.
+
+    Attributes:
+        defines: The names that it binds, if that is surely all that it does.
+        uses: The global names that it reads.
+        words: The attributes that it reads and the names that it imports: other files' names.
+        imports: The names in its imports that may be modules.
+        aside: The names in the arguments that were taken out of it.
+    """
+
+    file: str
+    node: ast.stmt
+    defines: set[str]
+    uses: set[str]
+    words: set[str]
+    imports: set[str]
+    aside: set[str]
+
+    @property
+    def is_import(self) -> bool:
+        return isinstance(self.node, ast.Import | ast.ImportFrom)
+
+    @property
+    def is_script(self) -> bool:
+        """It runs only if the file is run as a script."""
+        node = self.node
+        guards = isinstance(node, ast.If) and ast.unparse(node.test) == "__name__ == '__main__'"
+        return guards and not getattr(node, "orelse", None)
+
+
+def statements_of(file: str, content: bytes, package: str) -> list[Statement]:
+    """Cut up a file. One that is not valid Python raises `SyntaxError` or `ValueError`."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Loading the file has shown them.
+        return list(_Cutter(file, ast.parse(content), package).statements())
+
+
+class _Cutter(ast.NodeTransformer):
+    def __init__(self, file: str, tree: ast.Module, package: str) -> None:
+        self._file, self._tree, self._package = file, tree, package
+        self._origins = {name: origin for name, origin, _ in _bindings(tree)}
+        self._aside: set[str] = set()
+
+    def statements(self) -> Iterator[Statement]:
+        for node in (each for whole in self._tree.body for each in _single_imports(whole)):
+            self._aside = set()
+            if (node := self.visit(node)) and not self._styles_figures(node):
+                module = ast.fix_missing_locations(ast.Module([node], []))
+                uses = global_names(compile(module, self._file, "exec", dont_inherit=True))
+                words, imports = _words(node), set(self._imports(node))
+                defines = self._defines(node)
+                yield Statement(self._file, node, defines, uses, words, imports, self._aside)
+
+    def visit_Expr(self, node: ast.Expr) -> Any:
+        return None if isinstance(node.value, ast.Constant) else self.generic_visit(node)
+
+    def visit_Constant(self, node: ast.Constant) -> ast.Constant:
+        return ast.Constant(node.value)
+
+    def visit_arg(self, node: ast.arg) -> ast.arg:
+        return ast.arg(node.arg)
+
+    def visit_FunctionDef(self, node: ast.FunctionDef) -> Any:
+        node.returns = None
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> Any:
+        library, _, name = self._origin(node.func).partition(".")
+        aside = _ASIDE.get(name, set()) if library == "mcstudy" else set()
+        if not any(isinstance(argument, ast.Starred) for argument in node.args):
+            dropped = [each for place, each in enumerate(node.args) if place in aside]
+            node.args = [each for each in node.args if each not in dropped]
+            dropped += [each.value for each in node.keywords if each.arg in aside]
+            node.keywords = [each for each in node.keywords if each.arg not in aside]
+            for argument in dropped:
+                names = {each.id for each in ast.walk(argument) if isinstance(each, ast.Name)}
+                self._aside |= names | _words(argument)
+        return self.generic_visit(node)
+
+    def generic_visit(self, node: Any) -> Any:
+        super().generic_visit(node)
+        if getattr(node, "body", None) == []:
+            node.body = [ast.Pass()]
+        return node
+
+    def _styles_figures(self, node: ast.stmt) -> bool:
+        if not isinstance(node, ast.Expr | ast.Assign):
+            return False
+        subject = node.value if isinstance(node, ast.Expr) else node.targets[0]
+        return self._origin(subject).startswith(_DRAWING) and not isinstance(subject, ast.Name)
+
+    def _defines(self, node: ast.stmt) -> set[str]:
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            return {name for name, _, _ in _bindings(node)} - {"*"}
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            return {node.name} if all(map(self._is_pure, node.decorator_list)) else set()
+        if not isinstance(node, ast.Assign | ast.AnnAssign):
+            return set()
+        targets = node.targets if isinstance(node, ast.Assign) else [node.target]
+        names = [target.id for target in targets if isinstance(target, ast.Name)]
+        calls = (each for each in ast.walk(node) if isinstance(each, ast.Call))
+        return (
+            set(names) if len(names) == len(targets) and all(map(self._is_pure, calls)) else set()
+        )
+
+    def _is_pure(self, call: ast.expr) -> bool:
+        origin = self._origin(call)
+        return origin in _PURE_BUILTINS or (
+            origin.startswith(_PURE) and not origin.startswith(_IMPURE)
+        )
+
+    def _origin(self, node: ast.expr) -> str:
+        """Return the dotted name behind an expression, as the library that it comes from has it."""
+        if isinstance(node, ast.Attribute):
+            return f"{self._origin(node.value)}.{node.attr}"
+        if isinstance(node, ast.Call | ast.Subscript):
+            return self._origin(node.func if isinstance(node, ast.Call) else node.value)
+        if not isinstance(node, ast.Name):
+            return ""
+        is_starred = node.id in _ASIDE and self._origins.get("*") == "mcstudy.*"
+        return self._origins.get(node.id, "mcstudy." * is_starred + node.id)
+
+    def _imports(self, node: ast.stmt) -> Iterator[str]:
+        for _, _, imported in _bindings(node):
+            with suppress(ImportError, ValueError):
+                parts = importlib.util.resolve_name(imported, self._package).split(".")
+                yield from (".".join(parts[: depth + 1]) for depth in range(len(parts)))
+
+
+def _bindings(tree: ast.AST) -> Iterator[tuple[str, str, str]]:
+    """Yield each name that an import binds, what it then stands for, and what was imported."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            for alias in node.names:
+                top = alias.name.partition(".")[0]
+                yield alias.asname or top, alias.name if alias.asname else top, alias.name
+        elif isinstance(node, ast.ImportFrom):
+            home = "." * node.level + (f"{node.module}." if node.module else "")
+            yield from ((a.asname or a.name, home + a.name, home + a.name) for a in node.names)
+
+
+def _single_imports(node: ast.stmt) -> list[ast.stmt]:
+    if isinstance(node, ast.Import):
+        return [ast.Import([alias]) for alias in node.names]
+    if isinstance(node, ast.ImportFrom):
+        return [ast.ImportFrom(node.module, [alias], node.level) for alias in node.names]
+    return [node]
+
+
+def _words(tree: ast.AST) -> set[str]:
+    nodes = list(ast.walk(tree))
+    attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    return attributes | {node.name for node in nodes if isinstance(node, ast.alias)}

@@ -1,0 +1,84 @@
+"""The versions of the software that computes a study: mcstudy, Python and the model's libraries."""
+
+import hashlib
+import platform
+import re
+import sys
+from collections.abc import Iterable
+from contextlib import suppress
+from importlib import metadata
+from importlib.machinery import PathFinder
+from pathlib import Path
+
+import mcstudy
+from mcstudy.model.code.fingerprint import digest
+
+PACKAGE = Path(mcstudy.__file__).parent
+_ALWAYS = ("numpy", "numba", "scipy", "distributed", "numcodecs", "zarr", "xarray")
+
+
+def versions_of(modules: Iterable[str]) -> dict[str, str]:
+    """Return the versions of mcstudy and its stack, and of some modules and all they require."""
+    versions = {
+        "mcstudy": mcstudy.__version__,
+        "mcstudy source": combined(module_hashes())[:8],
+        "python": platform.python_version(),
+    }
+    found = {name: metadata.distribution(name) for name in _ALWAYS}
+    tops = {module.partition(".")[0] for module in modules} - {"mcstudy", *_ALWAYS}
+    waiting = []
+    for top in sorted(tops - sys.stdlib_module_names):
+        waiting += (owners := _owners(top))
+        if not owners and (source := _hash_of_loose(top)):
+            versions[top] = source
+    while waiting:
+        name = re.sub(r"[-_.]+", "-", waiting.pop(0)).lower()
+        if name not in found and name != "mcstudy":
+            with suppress(metadata.PackageNotFoundError):
+                found[name] = metadata.distribution(name)
+                needs = (each for each in found[name].requires or () if "extra ==" not in each)
+                waiting += [re.split(r"[^\w.-]", each)[0] for each in needs]
+    return versions | {name: _version(each) for name, each in found.items()}
+
+
+def module_hashes() -> dict[str, bytes]:
+    """Hash each of mcstudy's files as it is now, by its module's name."""
+    hashes = {}
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        if all(part.isidentifier() for part in parts):  # Not an editor's spare copy.
+            name = ".".join(("mcstudy", *parts)).removesuffix(".__init__")
+            hashes[name] = hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).digest()
+    return hashes
+
+
+def combined(hashes: dict[str, bytes]) -> str:
+    return hashlib.sha256(repr(sorted(hashes.items())).encode()).hexdigest()
+
+
+def _owners(module: str) -> list[str]:
+    """Return the distributions that give a module. Asking them all is slow, so it comes last."""
+    with suppress(metadata.PackageNotFoundError):
+        metadata.distribution(module)
+        return [module]
+    if PathFinder.find_spec(module) is None:
+        return []
+    return sorted(metadata.packages_distributions().get(module, ()))
+
+
+def _hash_of_loose(module: str) -> str | None:
+    """Stand in for the version of a library that no installer put there."""
+    spec = PathFinder.find_spec(module)
+    if spec is None or spec.origin is None:
+        return None
+    path = Path(spec.origin)
+    files = sorted(path.parent.rglob("*.py")) if spec.submodule_search_locations else [path]
+    return digest(b"".join(file.read_bytes() for file in files))[:8]
+
+
+def _version(distribution: metadata.Distribution) -> str:
+    """What is installed from a folder or from git may change and keep its number."""
+    if distribution.read_text("direct_url.json") is None:
+        return distribution.version
+    code = re.findall(r"^[^.].*\.(?:py|so|pyd),.*", distribution.read_text("RECORD") or "", re.M)
+    return f"{distribution.version} ({digest(repr(sorted(code)).encode())[:8]})"

@@ -1,0 +1,1 @@
+"""Reading a store: its progress, its metrics and their standard errors."""

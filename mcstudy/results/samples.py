@@ -1,0 +1,150 @@
+"""Reading a store, or any selection of one, in slabs of finished work."""
+
+import math
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcstudy.common.errors import InputError, suggest
+from mcstudy.model.metrics import Metric
+from mcstudy.results.statistics import Array, histograms, read_metric
+from mcstudy.store.arrays import DONE, ENSEMBLE_DIMS, FAILED, PENDING, SUMMED
+from mcstudy.store.files import Location
+from mcstudy.store.manifest import Manifest
+from mcstudy.store.reading import lacking_values, open_store, reading
+
+_SLAB_VALUES = 2**17
+_SLAB_CHUNKS = 64
+
+
+class Samples:
+    """The members that were finished when it was made, however the store moves on meanwhile.
+
+    Attributes:
+        counts: At each point, the ``members`` that are done, and those ``failed`` and ``pending``.
+    """
+
+    def __init__(self, results: xr.Dataset | Location) -> None:
+        if isinstance(results, xr.Dataset):
+            self.name, dataset = "The dataset", results
+        elif isinstance(results, str | os.PathLike):
+            self.name = os.fspath(results)
+            dataset = open_store(results, chunks=None, create_default_indexes=False)
+        else:
+            raise InputError(f"Give a store's path or a Dataset, not a {type(results).__name__}.")
+        self.manifest = Manifest.from_attributes(dataset.attrs, self.name)
+        if "status" not in dataset or "member" not in dataset.coords or not dataset["status"].size:
+            raise InputError(f'{self.name} needs its variable "status", with at least one member.')
+        self.dataset = _with_ensemble_dims(dataset)
+        self._finished = np.zeros(self.dataset.sizes["member"], bool)
+        self._flawless = np.zeros_like(self._finished)
+        self.counts = self._count()
+
+    def metrics(self, names: Sequence[str] | None) -> dict[str, Metric]:
+        """Return some metrics by name: by default all whose outputs the dataset has."""
+        tables = self.manifest.metrics
+        known = [name for name, table in tables.items() if self._has(table["output"])]
+        names = [names] if isinstance(names, str) else names
+        for name in names or ():
+            if name not in known:
+                raise InputError(f'{self.name} has no metric "{name}". {suggest(name, known)}')
+        return {name: read_metric(name, tables[name]) for name in names or known}
+
+    def sweep_dims(self, output: str) -> tuple[str, ...]:
+        points = self.counts["members"].dims
+        return tuple(str(dim) for dim in points if dim in self.dataset[output].dims)
+
+    def slabs(self, output: str) -> Iterator[Array]:
+        """Yield an output as the estimators take it, after its sweep dimensions."""
+        variable = self.dataset[output].variable
+        if "member" not in variable.dims:
+            bin_axes = variable.ndim - len(self.sweep_dims(output)) - 2
+            for sums in self.sums(output):
+                groups = histograms(sums, bin_axes)
+                pieces = min(groups.shape[-1], math.ceil(groups.size / _SLAB_VALUES))
+                yield from np.array_split(groups, pieces, axis=-1)
+            return
+        for part in self._parts(math.prod(variable.shape) // len(self._finished)):
+            if (finished := self._finished[part]).any() or part.start == 0:
+                slab = self._read(variable.isel(member=part), *self.sweep_dims(output), "member")
+                self._refuse_gaps(output, np.isnan(slab) & self._flawless[part])
+                yield np.where(finished, slab, np.nan)
+
+    def sums(self, output: str) -> Iterator[Array]:
+        """Yield a summed output as (*sweep dims, *own dims, chunk). Unusable chunks are NaN."""
+        variable = self.dataset[output].variable
+        swept = self.sweep_dims(output)
+        own = [str(dim) for dim in variable.dims if dim not in (*swept, "chunk")]
+        usable = self._whole_chunks()
+        step = max(1, min(_SLAB_VALUES * len(usable) // variable.size, _SLAB_CHUNKS))
+        for start in range(0, len(usable), step):
+            part = slice(start, start + step)
+            if usable[part].any() or start == 0:
+                sums = self._read(variable.isel(chunk=part), *swept, *own, "chunk")
+                absent = np.isnan(sums).reshape(-1, sums.shape[-1]).all(axis=0)
+                self._refuse_gaps(output, absent & usable[part])
+                yield np.where(usable[part], sums, np.nan)
+
+    def _refuse_gaps(self, output: str, gaps: Array) -> None:
+        """A missing file reads as NaN, and must not pass for members that were left out."""
+        if gaps.any() and not self.dataset[output].attrs.get("allow_nan", 1):
+            raise lacking_values(self.name, output)
+
+    def _has(self, output: str) -> bool:
+        """Masking members with ``where`` spreads a sum over them, and leaves it meaningless."""
+        return output in self.dataset and not {*ENSEMBLE_DIMS} <= {*self.dataset[output].dims}
+
+    def _count(self) -> dict[str, xr.Variable]:
+        status = self.dataset["status"].variable
+        dims = [str(dim) for dim in status.dims if dim != "member"]
+        counts: Any = 0
+        for part in self._parts(math.prod(status.shape) // len(self._finished)):
+            slab = self._read(status.isel(member=part), *dims, "member")
+            done, failed = slab == DONE, slab == FAILED
+            self._finished[part] = (done | failed).reshape(-1, slab.shape[-1]).any(axis=0)
+            self._flawless[part] = done.reshape(-1, slab.shape[-1]).all(axis=0)
+            counts = counts + np.sum([done, failed, slab == PENDING], axis=-1)
+        names = ("members", "failed", "pending")
+        return {name: xr.Variable(dims, count) for name, count in zip(names, counts, strict=True)}
+
+    def _parts(self, points: int) -> Iterator[slice]:
+        chunk = self.manifest.members_per_chunk
+        step = chunk * max(1, min(_SLAB_VALUES // (points * chunk), _SLAB_CHUNKS))
+        return (slice(start, start + step) for start in range(0, len(self._finished), step))
+
+    def _whole_chunks(self) -> Array:
+        """Tell which sums are of finished members, all selected. A cut chunk spoils them all."""
+        size, total = self.manifest.members_per_chunk, self.manifest.members
+        first = self.manifest.first_member or 0
+        chunks = self._read(self.dataset["chunk"].variable, "chunk") - first
+        selected, finished = np.zeros((2, -(-total // size)), np.int64)
+        for part in self._parts(1):
+            owners = (self._read(self.dataset["member"].variable[part], "member") - first) // size
+            np.add.at(selected, owners, 1)
+            np.add.at(finished, owners, self._finished[part])
+        full = np.minimum(size, total - size * np.arange(len(selected)))
+        touched = np.flatnonzero(selected)
+        if (selected[touched] != full[touched]).any() or not np.isin(touched, chunks).all():
+            return np.zeros(len(chunks), bool)
+        return np.asarray(finished == full)[chunks]
+
+    def _read(self, variable: xr.Variable, *dims: str) -> Array:
+        with reading(self.name):
+            loaded = variable.to_base_variable().compute(scheduler="synchronous")
+        return loaded.transpose(*dims).values
+
+
+def _with_ensemble_dims(dataset: xr.Dataset) -> xr.Dataset:
+    """Give back the dimension that a selection of a single member, or chunk, has dropped."""
+    for dim in ENSEMBLE_DIMS:
+        if dim in dataset.coords and dim not in dataset.dims:
+            own = [
+                name
+                for name, variable in dataset.data_vars.items()
+                if (variable.attrs.get("cell_methods") == SUMMED) == (dim == "chunk")
+            ]
+            dataset = dataset.drop_vars([dim, *own]).assign(dataset[own].expand_dims(dim))
+    return dataset

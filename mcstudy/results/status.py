@@ -1,0 +1,52 @@
+"""How far a store is, also while a run is writing it."""
+
+from dataclasses import dataclass
+
+from mcstudy.engine.evaluate import Failure
+from mcstudy.store.claim import is_claimed
+from mcstudy.store.files import Location, before_any_work, open_files
+from mcstudy.store.reading import describe_store
+from mcstudy.store.receipts import audit
+
+_LISTED_FAILURES = 1000
+
+
+@dataclass(frozen=True)
+class Status:
+    """The state of a store's members. ``done``, ``failed`` and ``pending`` add up to ``members``.
+
+    Attributes:
+        done: Members that are done at every sweep point.
+        failed: Members that failed at one point or more.
+        pending: Members that are not computed yet, or whose files are damaged.
+        running: A driver is at work on the store.
+        failures: The first thousand errors, each with its ``member``, ``stage``, ``point`` and
+            ``error``.
+    """
+
+    members: int
+    done: int
+    failed: int
+    pending: int
+    running: bool
+    failures: tuple[Failure, ...]
+
+
+def status(store: Location) -> Status:
+    """Count a store's members. It checks every file but those of kept arrays."""
+    files = open_files(store)
+    manifest, arrays = describe_store(files)
+    flags = arrays.pop("status")
+    checked = [array for name, array in arrays.items() if name not in manifest.study["keep"]]
+    finished = failed = 0
+    failures: list[Failure] = []
+    with before_any_work():
+        running = is_claimed(files)
+        for chunk, receipt in audit(files, [*checked, flags]):
+            expected = manifest.chunking.members_of(chunk, manifest.members)
+            if receipt is not None and receipt.members <= len(expected):
+                finished += receipt.members
+                failed += receipt.failed
+                failures += receipt.failures[: _LISTED_FAILURES - len(failures)]
+    pending = manifest.members - finished
+    return Status(manifest.members, finished - failed, failed, pending, running, tuple(failures))

@@ -1,0 +1,1 @@
+"""Running a study: filling its store through a cluster."""

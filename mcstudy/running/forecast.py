@@ -1,0 +1,65 @@
+"""What a run would take, found without starting it."""
+
+import time
+from dataclasses import dataclass
+
+from mcstudy.running.sizing import chunks_per_task
+from mcstudy.store.files import before_any_work
+from mcstudy.store.layout import Layout
+from mcstudy.store.writing import Store
+
+_PATIENCE_S = 2.0
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The work that a store still needs. ``bytes`` is before compression."""
+
+    members: int
+    chunks: int
+    tasks: int
+    files: int
+    bytes: int
+    cpu_seconds: float
+    wall_seconds: float
+
+
+def forecast(store: Store, threads: int) -> Forecast:
+    """Estimate the rest of a run on some threads. Nothing is written."""
+    with before_any_work():
+        store.survey()
+    store.check_room(store.members)
+    layout = store.layout
+    sizes = [len(layout.chunking.members_of(c, store.members)) for c in store.unfinished()]
+    member_seconds = _member_seconds(layout) if sizes else 0.0
+    chunk_seconds = member_seconds * max(sizes, default=0)
+    tasks, waiting = 0, len(sizes)
+    while waiting:
+        waiting -= chunks_per_task(chunk_seconds if tasks > 2 * threads else None, waiting, threads)
+        tasks += 1
+    cpu_seconds = member_seconds * sum(sizes)
+    return Forecast(
+        members=sum(sizes),
+        chunks=len(sizes),
+        tasks=tasks,
+        files=len(sizes) * (len(layout.arrays) + 1),
+        bytes=store.bytes_for(store.members),
+        cpu_seconds=cpu_seconds,
+        wall_seconds=max(cpu_seconds / threads, chunk_seconds),
+    )
+
+
+def _member_seconds(layout: Layout) -> float:
+    """Return the time that all the stages declare, or else time its first few members."""
+    if all(node.stage.seconds is not None for node in layout.plan.variants):
+        return layout.plan.seconds() or 0.0
+    count, spent = layout.plan.multiple(), 0.0
+    for _ in range(2):  # The first pass may have imported or compiled.
+        start = time.perf_counter()
+        layout.compute(0, range(count))
+        spent = (time.perf_counter() - start) / count
+        if spent * count > _PATIENCE_S:
+            break
+        affordable = int(_PATIENCE_S / spent) // layout.plan.multiple() * layout.plan.multiple()
+        count = min(layout.chunking.chunk, affordable)
+    return spent

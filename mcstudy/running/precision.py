@@ -1,0 +1,59 @@
+"""Growing an ensemble until its standard errors are small enough."""
+
+import math
+from collections.abc import Mapping
+
+from mcstudy.common.errors import InputError, suggest
+from mcstudy.store.writing import Store
+from mcstudy.study.study import MAX_MEMBERS, Study
+from mcstudy.study.sweep import check_count, check_table
+
+_DEFAULT_CAP = 1_000_000
+_TRUSTED_MEMBERS = 30  # A standard error from fewer may be small by luck.
+_MARGIN = 1.05
+_MOST_GROWTH = 10
+
+
+class Precision:
+    """The standard errors to reach, by metric, and the most members to spend on them."""
+
+    def __init__(self, targets: Mapping[str, float], max_members: int | None, study: Study) -> None:
+        for name, target in check_table(targets, "until").items():
+            if name not in study.model.metrics:
+                hint = suggest(name, study.model.metrics)
+                raise InputError(f'until: the model has no metric "{name}". {hint}')
+            if not isinstance(target, int | float) or not 0 < target < math.inf:
+                raise InputError(f"until: the standard error of {name} must be a number above 0.")
+        self.targets = targets
+        cap = _DEFAULT_CAP if max_members is None else max_members
+        self.max_members = check_count(cap, "max_members", 1, MAX_MEMBERS)
+
+    def review(self, store: Store) -> tuple[int, list[str]]:
+        """Return the size that a finished store should have next, and what it lacks now."""
+        if not self.targets:
+            return store.members, []
+        from mcstudy.results.samples import Samples
+        from mcstudy.results.summary import summary_of
+
+        summary = summary_of(Samples(store.files.url), list(self.targets))
+        growth, lack = 1.0, []
+        for name, target in self.targets.items():
+            errors = summary[f"{name}_mcse"]
+            worst = float(errors.max()) if errors.notnull().any() else math.nan
+            if store.members < _TRUSTED_MEMBERS:
+                growth = max(growth, _TRUSTED_MEMBERS / store.members)
+                lack.append(f"{store.members} members are too few to trust a standard error.")
+            elif worst > target:
+                growth = max(growth, min(worst / target, _MOST_GROWTH) ** 2 * _MARGIN)
+                lack.append(f"The standard error of {name} is {worst:.2g}, above {target:g}.")
+            elif math.isnan(worst):
+                lack.append(f"{name} has no standard error at any point.")
+        if growth == 1:
+            return store.members, lack
+        if store.members >= self.max_members:
+            return store.members, [f"{lack[0]} The cap of {self.max_members:,} members is reached."]
+        chunking = store.layout.chunking
+        members = math.ceil(store.members * min(growth, _MOST_GROWTH))
+        if members > chunking.chunk:
+            members = chunking.count(members) * chunking.chunk
+        return min(members, self.max_members), lack

@@ -1,0 +1,52 @@
+"""One member alone, in this process, with all its arrays."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from mcstudy.common.errors import InputError
+from mcstudy.common.progress import Progress
+from mcstudy.engine.evaluate import Failure
+from mcstudy.store.files import Location, before_any_work, open_files
+from mcstudy.store.layout import Chunking, Layout
+from mcstudy.store.manifest import Manifest
+from mcstudy.store.metadata import find_manifest, write_metadata
+from mcstudy.store.reading import open_store
+from mcstudy.study.study import MAX_MEMBERS, Study, as_study
+from mcstudy.study.sweep import check_count
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def replay(study: Study | str | os.PathLike[str], store: Location, *, member: int) -> xr.Dataset:
+    """Compute one member at a single point, into a new store, and return that as a dataset.
+
+    The member has the bits that it has in a run. If it fails, a warning gives the traceback.
+    """
+    study = as_study(study)
+    for failure in replay_member(study, store, member):
+        warnings.warn(f"{failure}\n{failure.trace}".strip(), stacklevel=2)
+    return open_store(store)
+
+
+def replay_member(study: Study, location: Location, member: int) -> list[Failure]:
+    """Write the store of one member, and return its failures."""
+    member = check_count(member, "member", 0, MAX_MEMBERS - 1)
+    study._require_single()
+    layout = Layout(study.replace(members=1), Chunking(1, 1), everything=True)
+    layout.check_memory(1)
+    layout.check_chunks()
+    files = open_files(location)
+    with before_any_work():
+        if find_manifest(files) is not None:
+            raise InputError(f"{files.name} already exists, and is left as it is. Give a new name.")
+    with Progress():
+        contents, receipt = layout.compute(0, range(member, member + 1))
+    with before_any_work():
+        write_metadata(files, layout, replace(Manifest.of(layout), first_member=member))
+    files.write(contents)
+    return receipt.failures

@@ -1,0 +1,162 @@
+"""One driver to a store. A dead driver's claim blocks nobody.
+
+Each driver writes a claim of its own, and then looks for others, so no lock and no atomic create
+is needed of the file system. A claim from this machine is live if its process is. One from
+elsewhere is live if it is seen to be renewed, which needs no agreement between clocks.
+"""
+
+import json
+import os
+import random
+import secrets
+import socket
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from mcstudy.common.errors import InputError, RunError
+from mcstudy.store.files import BOOKS, Files
+
+CLAIMS = f"{BOOKS}/claims"
+RENEWAL_S = 3.0
+_WATCHED_RENEWALS = 5
+_SURELY_DEAD_S = 900
+_ATTEMPTS = 4
+
+_held_here: set[str] = set()
+
+
+class Claim:
+    """Holds a store within a ``with`` block."""
+
+    def __init__(self, files: Files) -> None:
+        self._files = files
+        self.key = f"{CLAIMS}/{secrets.token_hex(8)}.json"
+        self._released = threading.Event()
+        self._renewer = threading.Thread(target=self._keep_renewing, daemon=True)
+
+    def __enter__(self) -> "Claim":
+        _held_here.add(self.key)
+        try:
+            self._acquire()
+        except BaseException:
+            self.__exit__()
+            raise
+        self._renewer.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._released.set()
+        if self._renewer.is_alive():
+            self._renewer.join()
+        _held_here.discard(self.key)
+        with suppress(RunError):
+            self._files.remove([self.key])
+
+    def check(self) -> None:
+        """Raise if this driver was taken for dead, as after a long suspension."""
+        if not self._files.exists(self.key):
+            raise RunError(f"{self._files.name} was removed, or taken over by another run.")
+
+    def _acquire(self) -> None:
+        for attempt in range(1, _ATTEMPTS + 1):
+            rival = self._live_rival()
+            if rival is None:
+                self._renew()
+                if not self._others():
+                    return
+                self._files.remove([self.key])
+            elif attempt > 1:  # At first sight, it may be about to yield to this one.
+                break
+            time.sleep(random.uniform(0.02, 0.2))
+        owner = f" (process {rival['pid']} on {rival['host']})" if rival else ""
+        raise InputError(
+            f"{self._files.name} is in use by another run{owner}. Wait for it or stop it; "
+            "`mcstudy status` shows how far it is."
+        )
+
+    def _others(self) -> dict[str, dict[str, Any]]:
+        return {key: claim for key, claim in _claims(self._files).items() if key != self.key}
+
+    def _live_rival(self) -> dict[str, Any] | None:
+        for key, claim in self._others().items():
+            if _seems_live(key, claim) and (_is_local(claim) or self._is_renewed(key, claim)):
+                return claim
+            self._files.remove([key])
+        return None
+
+    def _is_renewed(self, key: str, claim: dict[str, Any]) -> bool:
+        for _ in range(3 * _WATCHED_RENEWALS):
+            time.sleep(RENEWAL_S / 3)
+            if (now := self._others().get(key)) != claim:
+                return now is not None
+        return False
+
+    def _renew(self) -> None:
+        claim = {
+            "host": socket.gethostname(),
+            "machine": _machine(),
+            "pid": os.getpid(),
+            "started": _start_of(os.getpid()),
+            "renewed": time.time(),
+        }
+        self._files.write({self.key: json.dumps(claim).encode()})
+
+    def _keep_renewing(self) -> None:
+        while not self._released.wait(RENEWAL_S):
+            with suppress(RunError):
+                self.check()
+                self._renew()
+
+
+def is_claimed(files: Files) -> bool:
+    """Tell, without waiting, whether a driver seems to be at work on a store."""
+    recent = time.time() - 20 * RENEWAL_S
+    return any(
+        _seems_live(key, claim) and (_is_local(claim) or claim["renewed"] > recent)
+        for key, claim in _claims(files).items()
+    )
+
+
+def _claims(files: Files) -> dict[str, dict[str, Any]]:
+    keys = [f"{CLAIMS}/{name}" for name in files.entries(CLAIMS) if name.endswith(".json")]
+    claims = {}
+    for key, content in zip(keys, files.read_many(keys), strict=True):
+        with suppress(ValueError):  # Only a power cut leaves a claim unreadable.
+            claims[key] = json.loads(content or b"")
+    return claims
+
+
+def _is_local(claim: dict[str, Any]) -> bool:
+    return bool(claim["machine"] == _machine())
+
+
+def _seems_live(key: str, claim: dict[str, Any]) -> bool:
+    if not _is_local(claim):
+        return bool(time.time() - claim["renewed"] < _SURELY_DEAD_S)
+    if claim["pid"] == os.getpid():
+        return key in _held_here
+    started = _start_of(claim["pid"])
+    return started is not None and abs(started - claim["started"]) < 1
+
+
+def _start_of(pid: int) -> float | None:
+    """Return when a live process started, counted from boot so that no clock can shift it."""
+    with suppress(psutil.Error):
+        process = psutil.Process(pid)
+        if process.status() != psutil.STATUS_ZOMBIE:
+            return float(process.create_time() - psutil.boot_time())
+    return None
+
+
+def _machine() -> str:
+    """Name the space in which process numbers hold. Containers may share a host's name."""
+    parts = [socket.gethostname()]
+    with suppress(OSError):
+        parts.append(Path("/proc/sys/kernel/random/boot_id").read_text().strip())
+        parts.append(os.readlink("/proc/self/ns/pid"))
+    return " ".join(parts)

@@ -1,0 +1,218 @@
+"""The files of a store, in a folder or behind an fsspec URL. A file appears whole or not at all."""
+
+import errno
+import os
+import re
+import secrets
+import shutil
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from mcstudy.common.errors import InputError, RunError, scrub
+
+BOOKS = "_mcstudy"
+SCRATCH = f"{BOOKS}/scratch"
+_S3_MEND = 'Install the "s3" extra: pip install ".[s3]" in the source folder.'
+Location = str | os.PathLike[str]
+
+
+class Files(ABC):
+    """Files by key. ``name`` is for messages, and ``url`` means the same on every machine."""
+
+    name: str
+    url: str
+
+    @abstractmethod
+    def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
+        """Return the content of each file, or None if it is absent."""
+
+    @abstractmethod
+    def write(self, contents: Mapping[str, bytes], *, durable: bool = False) -> None:
+        """Write files, of which the last appears last. ``durable`` ones outlast a power cut."""
+
+    @abstractmethod
+    def remove(self, keys: Sequence[str]) -> None:
+        """Remove those of some files that exist."""
+
+    @abstractmethod
+    def entries(self, folder: str = "") -> list[str]:
+        """Return the names in a folder, if there is one."""
+
+    def free_bytes(self) -> float:
+        return float("inf")
+
+    def read(self, key: str) -> bytes | None:
+        return self.read_many([key])[0]
+
+    def exists(self, key: str) -> bool:
+        return self.read(key) is not None
+
+    @contextmanager
+    def reporting(self, action: str) -> Iterator[None]:
+        """Turn an error of the file system into one that says the store cannot be so acted on."""
+        try:
+            yield
+        except Exception as error:
+            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+                raise RunError(
+                    f"{self.name}: the disk is full, or its quota is used up. Finished work is "
+                    "safe: make room, then run the same command again."
+                ) from None
+            cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
+            raise StoreError(f"{self.name} cannot be {action}: {scrub(cause)}.") from None
+
+
+class StoreError(RunError):
+    """The store's files are out of reach."""
+
+
+@contextmanager
+def before_any_work() -> Iterator[None]:
+    """A store that is out of reach from the start is bad input, not a run that failed."""
+    try:
+        yield
+    except StoreError as error:
+        raise InputError(str(error)) from None
+
+
+def open_files(location: Location) -> Files:
+    """Return the files at a path or a URL, which need not exist yet."""
+    text = os.fspath(location)
+    if not text:
+        raise InputError("The store's name is empty. Give a path, such as results.zarr.")
+    if "://" not in text or text.startswith("file://"):
+        return _Folder(text.removeprefix("file://"))
+    if re.search(r"://[^@]*:.*@|\?", text):
+        raise InputError(
+            "A store's URL must hold no password and no query, since URLs end up in logs. "
+            "Give credentials in the environment, or in fsspec's configuration."
+        )
+    return _Remote(text.rstrip("/"))
+
+
+class _Folder(Files):
+    def __init__(self, path: str) -> None:
+        self.name = path
+        self.url = os.path.abspath(os.path.expanduser(path))
+        if "::" in self.url:
+            raise InputError(f'{self.url}: xarray cannot open a path with "::". Give another.')
+
+    def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
+        with self.reporting("read"):
+            return [self._read(key) for key in keys]
+
+    def write(self, contents: Mapping[str, bytes], *, durable: bool = False) -> None:
+        # All the writing comes first, so that the files appear within an instant of each other.
+        prefix = f"{self.url}/{SCRATCH}/{secrets.token_hex(8)}"
+        drafts = {key: f"{prefix}.{place}" for place, key in enumerate(contents)}
+        with self.reporting("written"):
+            try:
+                for key, draft in drafts.items():
+                    self._draft(key, draft, contents[key], durable)
+                for key, draft in drafts.items():
+                    os.replace(draft, f"{self.url}/{key}")
+            except BaseException:
+                for draft in drafts.values():
+                    with suppress(OSError):
+                        os.unlink(draft)
+                raise
+
+    def remove(self, keys: Sequence[str]) -> None:
+        with self.reporting("written"):
+            for key in keys:
+                with suppress(FileNotFoundError):
+                    os.unlink(f"{self.url}/{key}")
+
+    def entries(self, folder: str = "") -> list[str]:
+        if os.path.isfile(self.url):
+            raise InputError(f"{self.name} is a file, and a store is a folder. Give another name.")
+        with self.reporting("read"), suppress(FileNotFoundError):
+            return os.listdir(f"{self.url}/{folder}")
+        return []
+
+    def exists(self, key: str) -> bool:
+        # On NFS, reading a file that another machine is replacing can fail.
+        return os.path.exists(f"{self.url}/{key}")
+
+    def free_bytes(self) -> float:
+        path = Path(self.url)
+        usage = shutil.disk_usage(next(each for each in (path, *path.parents) if each.exists()))
+        return usage.free if usage.total else super().free_bytes()
+
+    def _read(self, key: str) -> bytes | None:
+        with suppress(FileNotFoundError, NotADirectoryError), open(f"{self.url}/{key}", "rb") as f:
+            return f.read()
+        return None
+
+    def _draft(self, key: str, draft: str, content: bytes, durable: bool) -> None:
+        for path in (draft, f"{self.url}/{key}"):
+            if not os.path.isdir(folder := os.path.dirname(path)):
+                os.makedirs(folder, exist_ok=True)
+        with open(draft, "wb") as file:
+            file.write(content)
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+
+
+class _Remote(Files):
+    def __init__(self, url: str) -> None:
+        import fsspec
+
+        self.name = self.url = url
+        try:
+            self._system, self._root = fsspec.core.url_to_fs(url)
+        except ImportError as error:
+            mend = _S3_MEND if url.startswith("s3") else str(error)
+            raise InputError(f"{url} needs a package that is missing. {mend}") from None
+        except Exception as error:
+            raise InputError(f"{url} cannot be opened: {scrub(str(error))}.") from None
+
+    def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
+        paths = [f"{self._root}/{key}" for key in keys]
+        whole = [None] * len(paths)
+        with self.reporting("read"):
+            found = self._system.cat_ranges(paths, whole, whole, on_error="return")
+            return [_content(each) for each in found]
+
+    def write(self, contents: Mapping[str, bytes], *, durable: bool = False) -> None:
+        *others, last = ((f"{self._root}/{key}", content) for key, content in contents.items())
+        with self.reporting("written"):
+            for batch in filter(None, (others, [last])):
+                if self._system.async_impl:  # An object store: one put is atomic.
+                    self._system.pipe(dict(batch))
+                else:
+                    for path, content in batch:
+                        self._replace(path, content)
+
+    def remove(self, keys: Sequence[str]) -> None:
+        with self.reporting("written"):
+            for key in keys:
+                with suppress(FileNotFoundError):
+                    self._system.rm_file(f"{self._root}/{key}")
+
+    def entries(self, folder: str = "") -> list[str]:
+        path = f"{self._root}/{folder}".rstrip("/")
+        with self.reporting("read"), suppress(FileNotFoundError):
+            self._system.invalidate_cache()
+            listed = self._system.ls(path, detail=False)
+            return [each.rstrip("/").rpartition("/")[2] for each in listed if each != f"{path}/"]
+        return []
+
+    def _replace(self, path: str, content: bytes) -> None:
+        draft = f"{self._root}/{SCRATCH}/{secrets.token_hex(8)}"
+        for each in (draft, path):
+            self._system.makedirs(each.rpartition("/")[0], exist_ok=True)
+        self._system.pipe_file(draft, content)
+        self._system.mv(draft, path)
+
+
+def _content(found: Any) -> bytes | None:
+    if isinstance(found, FileNotFoundError):
+        return None
+    if isinstance(found, Exception):
+        raise found
+    return bytes(found)

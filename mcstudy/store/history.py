@@ -1,0 +1,142 @@
+"""What has changed since a store or a tuning folder was last written, and whether it goes on."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+from mcstudy.common.errors import InputError
+from mcstudy.model.code.fingerprint import BYTECODE
+from mcstudy.store.manifest import Manifest, Writer
+
+_LISTED = 8
+_ACCEPT = "--accept-changes (in Python, accept_changes=True)"
+
+
+@dataclass(frozen=True)
+class Check:
+    """What came of computing stored members again.
+
+    Attributes:
+        differing: The outputs, or the metrics of trials, that are not as stored.
+        complete: Everything that is stored was computed again.
+    """
+
+    members: int = 0
+    differing: Sequence[str] = ()
+    complete: bool = False
+
+
+@dataclass(frozen=True)
+class Change:
+    """How the code that would write next differs from the code that wrote last.
+
+    Attributes:
+        versions: A phrase for each version that differs.
+        logic: The parts of the model whose logic or data has changed.
+        unclear: Those that have changed in a way that the record cannot tell from a comment.
+    """
+
+    versions: list[str] = field(default_factory=list)
+    logic: list[str] = field(default_factory=list)
+    unclear: list[str] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return bool(self.versions or self.logic or self.unclear)
+
+    @classmethod
+    def between(cls, stored: Manifest, given: Manifest) -> "Change":
+        before, now = stored.writers[-1].versions, given.versions
+        implied = ["mcstudy source"] * (before.get("mcstudy") != now["mcstudy"])
+        versions = [
+            f"{name} was {before[name]}, and is {version}"
+            if name in before
+            else f"{name} is {version}"
+            for name, version in now.items()
+            if before.get(name) != version and name not in implied
+        ]
+        logic, unclear = _changed_code(stored, given)
+        if stored.model_version != given.model_version:
+            logic.append(f"its version (was {stored.model_version}, is {given.model_version})")
+        return cls(versions, logic, unclear)
+
+    def phrases(self) -> list[str]:
+        code = ", ".join((self.logic + self.unclear)[:_LISTED])
+        return [f"the model's code has changed, in {code}"] * bool(code) + self.versions
+
+
+class Passage:
+    """Decides whether a store or a folder goes on after a change. ``kind`` says which it is."""
+
+    def __init__(self, name: str, kind: str, change: Change, accept: bool) -> None:
+        self.change = change
+        self._name, self._kind, self._accept = name, kind, accept
+        if change.logic and not accept:
+            raise self._refusal(Change(logic=change.logic).phrases()[0])
+
+    @property
+    def needs_all(self) -> bool:
+        """Only computing everything again can clear a change that may be one of logic."""
+        return bool(self.change.unclear) and not self._accept
+
+    def admit(self, given: Manifest, check: Check, first: int) -> Writer:
+        """Return the record of the writer from ``first`` on, or refuse it."""
+        changes = self.change.phrases()
+        listed = "; ".join(changes)
+        doubtful = self.change.logic or (self.change.unclear and not check.complete)
+        if check.differing and not self._accept:
+            outputs = ", ".join(check.differing[:_LISTED])
+            raise self._refusal(f"{listed}. Computed again, its members differ in {outputs}")
+        if doubtful and not self._accept:
+            raise self._refusal(
+                f"{listed}. Its record cannot tell whether the logic has, and it is too large to "
+                "compute again. Run it once with the earlier code, and it can"
+            )
+        accepted = bool(doubtful or check.differing)
+        return Writer(first, given.versions, changes, check.members, [*check.differing], accepted)
+
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(
+            f"{self._name} was written by other code, and results are never mixed unasked: "
+            f"{reason}. Give a new {self._kind}, undo the change, or go on with {_ACCEPT}."
+        )
+
+
+def continued(stored: Manifest, given: Manifest) -> Manifest:
+    """Return the manifest with which a store goes on: today's study, and its own past."""
+    return replace(
+        given,
+        versions=stored.versions,
+        history=stored.history,
+        members_per_chunk=stored.members_per_chunk,
+        members_per_batch=stored.members_per_batch,
+    )
+
+
+def accepted_changes(manifest: Manifest, unit: str = "member") -> Iterator[str]:
+    """Yield a sentence for each change that only ``--accept-changes`` let through."""
+    for writer in manifest.history:
+        if writer.accepted:
+            outcome = f"differed in {', '.join(writer.differing)}" if writer.differing else "agreed"
+            check = f" Computed again, {writer.checked:,} earlier members {outcome}."
+            spans = ", ".join(f"{low:,} to {high:,}" for low, high in writer.kept[:_LISTED])
+            but = f" (but for {spans})" * bool(spans)
+            yield (
+                f"From {unit} {writer.first:,} on{but}, results come from other code, which was "
+                f"accepted: {'; '.join(writer.changes)}.{check * bool(writer.checked)}"
+            )
+
+
+def _changed_code(stored: Manifest, given: Manifest) -> tuple[list[str], list[str]]:
+    """Return what has surely changed, and what may have. Format 1 hashed whole files only."""
+    edited = [name for name, whole in given.code.items() if stored.code.get(name) != whole]
+    if stored.code == given.code:
+        return [], []
+    if stored.logic is None or stored.logic.get(BYTECODE) != (given.logic or {}).get(BYTECODE):
+        data = [name for name in edited if name in stored.code and _is_data(name, given)]
+        return data, [name for name in edited if name not in data]
+    before, now = stored.logic, given.logic or {}
+    return [name for name in before | now if before.get(name) != now.get(name)], []
+
+
+def _is_data(name: str, given: Manifest) -> bool:
+    """Only a file that is not code has the same hash for its logic as for its bytes."""
+    return "." in name and (given.logic or {}).get(name) == given.code[name]

@@ -1,0 +1,177 @@
+"""How a study lies in its store: the arrays, and the number of members in a chunk."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcstudy.common.errors import InputError
+from mcstudy.engine.evaluate import Results, evaluate
+from mcstudy.engine.plan import Plan
+from mcstudy.store.arrays import DONE, FAILED, PENDING, SUMMED, StoredArray, dtype_of
+from mcstudy.store.receipts import Receipt, checksums, receipt_key
+from mcstudy.study.study import Study
+
+_CHUNK_SECONDS = 0.25
+_SUM_BYTES_PER_SECOND = 20e6  # Large sums call for long chunks, or writing them would dominate.
+_CHUNK_BYTES = 2**26
+_BATCH_BYTES = 2**26
+_MOST_MEMBERS = 2**14
+_UNTIMED_MEMBERS = {"plain": 32, "batched": 256}
+_LARGEST_FILE = 2**31 - 2**10  # Blosc's limit.
+_SURELY_FITS_BYTES = 2**28
+_SHRINK = "Use a smaller sweep or smaller members, or keep fewer arrays."
+_STATUS = {
+    "long_name": "whether the member is pending, done or failed",
+    "units": "1",
+    "flag_values": [PENDING, DONE, FAILED],
+    "flag_meanings": "pending done failed",
+}
+
+
+@dataclass(frozen=True)
+class Chunking:
+    """Members in a stored chunk, and in a batch that goes through the stages at once."""
+
+    chunk: int
+    batch: int
+
+    def count(self, members: int) -> int:
+        return -(-members // self.chunk)
+
+    def members_of(self, chunk: int, members: int) -> range:
+        return range(chunk * self.chunk, min((chunk + 1) * self.chunk, members))
+
+
+class Layout:
+    """A study's plan and stored arrays. Nothing here depends on the size of the ensemble."""
+
+    def __init__(
+        self, study: Study, chunking: Chunking | None = None, *, everything: bool = False
+    ) -> None:
+        self.study = study
+        wiring = study._code.wiring
+        stored = [
+            name
+            for name in wiring.outputs
+            if everything or name in study.keep or wiring.storage(name) == "always"
+        ]
+        self.plan = Plan(study._grid, stored)
+        self.chunking = chunking or self._choose_chunking()
+        self.arrays = self._arrays(self.chunking.chunk)
+
+    @property
+    def chunk_bytes(self) -> int:
+        return sum(array.chunk_bytes for array in self.arrays)
+
+    def process_bytes(self) -> float:
+        """Return the memory that computing and encoding one chunk takes."""
+        return self.chunking.batch * self.plan.working_bytes() + 2 * self.chunk_bytes
+
+    def check_memory(self, workers: int | None) -> None:
+        """Refuse a study that local workers, by default one for each core, cannot hold."""
+        if (needed := self.process_bytes()) < _SURELY_FITS_BYTES:
+            return
+        from dask.system import cpu_count
+        from distributed.system import MEMORY_LIMIT
+
+        busy = min(workers or cpu_count(), self.chunking.count(self.study.members))
+        if busy > (most := int(MEMORY_LIMIT // needed)):
+            raise InputError(
+                f"The study is too large for memory: each worker needs {size_text(needed)}, and "
+                f"this machine has {size_text(MEMORY_LIMIT)}. "
+                + (f"Run it with --workers {most}." if most else _SHRINK)
+            )
+
+    def check_chunks(self) -> None:
+        """Refuse a study with an array that no chunk can hold."""
+        largest = max(self.arrays, key=lambda array: array.chunk_bytes)
+        if largest.chunk_bytes > _LARGEST_FILE:
+            raise InputError(
+                f'The study is too large: one chunk of "{largest.name}" takes '
+                f"{size_text(largest.chunk_bytes)} of memory, and the limit is 2 GB. {_SHRINK}"
+            )
+
+    def coordinates(self) -> Iterator[tuple[StoredArray, Sequence[Any]]]:
+        """Yield the coordinate of each swept parameter and each dimension of the model."""
+        for name, values in self.study.sweep.items():
+            parameter = self.plan.wiring.parameters[name]
+            yield _coordinate(name, values, parameter.meaning, parameter.units), values
+        for dim, labels in self.plan.labels.items():
+            if any(dim in array.chunk_shape for array in self.arrays):
+                yield _coordinate(dim, labels, dim.replace("_", " "), ""), labels
+
+    def compute(self, chunk: int, members: range) -> tuple[dict[str, bytes], Receipt]:
+        """Return a chunk's files, in the order in which they must appear, and its receipt."""
+        with self.study._code.active():
+            results = evaluate(self.plan, self.study.seed, members, batch=self.chunking.batch)
+        done = int((~results.failed.all(axis=0)).sum())
+        contents = self._encode(results, chunk)
+        receipt = Receipt(len(members), done, results.failures, checksums(contents))
+        return {receipt_key(chunk): receipt.encode()} | contents, receipt
+
+    def _encode(self, results: Results, chunk: int) -> dict[str, bytes]:
+        """Return the files of the arrays, with ``status`` last. The results are used up."""
+        results.arrays["status"] = np.where(results.failed, np.int8(FAILED), np.int8(DONE))
+        files = {}
+        for array in self.arrays:
+            values = results.arrays.pop(array.name)
+            if "member" in array.chunk_shape and values.shape[1] < self.chunking.chunk:
+                padding = [(0, 0)] * values.ndim
+                padding[1] = (0, self.chunking.chunk - values.shape[1])
+                fill = PENDING if array.name == "status" else np.nan
+                values = np.pad(values, padding, constant_values=fill)
+            files[array.key(chunk)] = array.encode(values)
+        return files
+
+    def _arrays(self, members: int) -> list[StoredArray]:
+        """A stage's variants come in the grid's order, so they fill its sweep dimensions."""
+        wiring = self.plan.wiring
+        sweep = {name: len(values) for name, values in self.study.sweep.items()}
+        arrays = []
+        for name in self.plan.outputs:
+            output = wiring.outputs[name]
+            swept = {dim: n for dim, n in sweep.items() if dim in wiring.producers[name].depends}
+            own = dict(zip(output.dims, self.plan.shape(name), strict=True))
+            shape = swept | (own | {"chunk": 1} if output.summed else {"member": members} | own)
+            nan = int(output.allow_nan)
+            attributes = {"long_name": output.meaning, "units": output.units, "allow_nan": nan}
+            attributes |= {"cell_methods": SUMMED} if output.summed else {}
+            arrays.append(StoredArray(name, shape, output.dtype, attributes))
+        return [*arrays, StoredArray("status", sweep | {"member": members}, "int8", _STATUS)]
+
+    def _choose_chunking(self) -> Chunking:
+        single = self._arrays(1)
+        member_bytes = sum(a.chunk_bytes for a in single if "member" in a.chunk_shape)
+        sum_bytes = sum(a.chunk_bytes for a in single if "chunk" in a.chunk_shape)
+        multiple = self.plan.multiple()
+        if seconds := self.plan.seconds():
+            aim = max(_CHUNK_SECONDS, sum_bytes / _SUM_BYTES_PER_SECOND) / seconds * math.sqrt(2)
+        else:
+            batched = all(node.stage.batched for node in self.plan.variants)
+            aim = _UNTIMED_MEMBERS["batched" if batched else "plain"]
+        chunk = _doubled(multiple, min(aim, _MOST_MEMBERS, _CHUNK_BYTES / member_bytes))
+        return Chunking(chunk, batch_size(self.plan, chunk))
+
+
+def batch_size(plan: Plan, members: int) -> int:
+    """Return how many of some members to take through a plan at once, to bound the memory."""
+    return _doubled(plan.multiple(), min(members, _BATCH_BYTES / max(plan.working_bytes(), 1)))
+
+
+def size_text(size: float) -> str:
+    """Write a number of bytes for a message."""
+    units = ("B", "kB", "MB", "GB", "TB", "PB")
+    power = min(int(math.log10(max(size, 1) * 1.001) // 3), len(units) - 1)
+    return f"{size / 1000**power:.3g} {units[power]}"
+
+
+def _doubled(least: int, most: float) -> int:
+    return least << int(math.log2(max(most / least, 1)))
+
+
+def _coordinate(name: str, labels: Sequence[Any], meaning: str, units: str) -> StoredArray:
+    attributes = {"long_name": meaning} | ({"units": units} if units else {})
+    return StoredArray(name, {name: len(labels)}, dtype_of(labels), attributes)

@@ -1,0 +1,152 @@
+"""What a store says about itself: its attributes, and which of them a resumed run must match."""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+from mcstudy.common.errors import InputError
+from mcstudy.model.parameters import show
+from mcstudy.model.wiring import STUDY_KEYS
+from mcstudy.store.layout import Chunking, Layout
+
+FORMAT_VERSION = 2
+_AS_JSON = ("study", "metrics", "code", "versions", "logic", "history")
+
+
+@dataclass(frozen=True)
+class Writer:
+    """Code that took a store over, from member ``first`` on, or a tuning folder from that trial.
+
+    Attributes:
+        changes: How it differs from the code before it.
+        checked: How many stored members it computed again.
+        differing: The outputs in which those disagreed.
+        accepted: It went on only because the user accepted the changes.
+        kept: The first and the last of each span of later members that were stored already.
+    """
+
+    first: int
+    versions: dict[str, str]
+    changes: list[str] = field(default_factory=list)
+    checked: int = 0
+    differing: list[str] = field(default_factory=list)
+    accepted: bool = False
+    kept: list[list[int]] = field(default_factory=list)
+
+    def wrote(self, member: int) -> bool:
+        """Tell whether a member is its work, or a later writer's."""
+        return member >= self.first and not any(low <= member <= high for low, high in self.kept)
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """A store's attributes. docs/store-format.md describes each."""
+
+    title: str
+    model: str
+    model_version: str
+    study: dict[str, Any]
+    metrics: dict[str, dict[str, Any]]
+    objective: str
+    code: dict[str, str]
+    versions: dict[str, str]
+    members_per_chunk: int
+    members_per_batch: int
+    first_member: int | None = None
+    logic: dict[str, str] | None = None
+    history: list[Writer] = field(default_factory=list)
+
+    @property
+    def writers(self) -> list[Writer]:
+        """The code that began the store, and all that followed."""
+        return [Writer(0, self.versions), *self.history]
+
+    def is_comparable(self, member: int) -> bool:
+        """Tell whether a member, or a trial, was computed since the last accepted change."""
+        return all(writer.wrote(member) for writer in self.history if writer.accepted)
+
+    @property
+    def members(self) -> int:
+        return int(self.study["members"])
+
+    @property
+    def sweep(self) -> dict[str, list[Any]]:
+        return dict(self.study["sweep"])
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The value of every parameter that is not swept, by its bare name."""
+        sections = (table for key, table in self.study.items() if key not in STUDY_KEYS)
+        return {name: value for table in sections for name, value in table.items()}
+
+    @property
+    def chunking(self) -> Chunking:
+        return Chunking(self.members_per_chunk, self.members_per_batch)
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Manifest":
+        study, model = layout.study, layout.study.model
+        return cls(
+            title=study.title,
+            model=model.name,
+            model_version=str(model.version),
+            study=study._tables(),
+            metrics={name: {"kind": m.kind, **asdict(m)} for name, m in model.metrics.items()},
+            objective=model.objective or "",
+            code=study._code.hashes(),
+            logic=study._code.logic(),
+            versions=study._code.versions(),
+            members_per_chunk=layout.chunking.chunk,
+            members_per_batch=layout.chunking.batch,
+        )
+
+    @classmethod
+    def from_attributes(cls, attributes: Mapping[str, Any], name: str) -> "Manifest":
+        """Read the attributes of a store or a dataset. ``name`` stands in an error."""
+        version = attributes.get("format_version")
+        if version is None or "study" not in attributes:
+            raise InputError(f"{name} is not an mcstudy store, or has lost its attributes.")
+        if version not in range(1, FORMAT_VERSION + 1):
+            raise InputError(
+                f"{name} has store format {version}, and this mcstudy reads formats "
+                f"up to {FORMAT_VERSION}. Upgrade mcstudy."
+            )
+        try:
+            values = {f.name: attributes[f.name] for f in fields(cls) if f.name in attributes}
+            values |= {key: json.loads(values[key]) for key in _AS_JSON if key in values}
+            values["history"] = [Writer(**writer) for writer in values.get("history", ())]
+            return cls(**values)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{name} has damaged attributes ({error}).") from None
+
+    def attributes(self) -> dict[str, Any]:
+        """Tables are held as JSON text, so that a dataset can also be saved as netCDF."""
+        values = {key: value for key, value in asdict(self).items() if value is not None}
+        tables = {key: json.dumps(values[key]) for key in _AS_JSON if key in values}
+        return {"format_version": FORMAT_VERSION} | values | tables
+
+    def differences(self, other: "Manifest", defaults: Mapping[str, Any]) -> Iterator[str]:
+        """Name whatever makes another study a different one, whichever code computes it.
+
+        A parameter that the model has gained, and that stands at its default, belongs to the code.
+        """
+        stored, given = self._identity(), other._identity()
+        for name in stored | given:
+            is_new = name not in stored and other.parameters.get(name, ()) == defaults.get(name)
+            if stored.get(name) != given.get(name) and not is_new:
+                yield f"{name} was {stored.get(name, 'absent')}, and is {given.get(name, 'absent')}"
+        if self.sweep.keys() == other.sweep.keys() and list(self.sweep) != list(other.sweep):
+            yield f"the order of the sweep was {', '.join(self.sweep)}"
+        for name in self.sweep.keys() & other.sweep.keys():
+            if self.sweep[name] != other.sweep[name] and stored[name] == given[name]:
+                yield f"the values of {name} have changed"
+
+    def _identity(self) -> dict[str, str]:
+        return {
+            "the model": show(self.model),
+            "the seed": show(self.study["seed"]),
+            "the keep list": show(self.study["keep"]),
+            **{name: json.dumps(v, ensure_ascii=False) for name, v in self.parameters.items()},
+            **{name: f"swept over {show(values)}" for name, values in self.sweep.items()},
+        }

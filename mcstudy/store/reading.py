@@ -1,0 +1,94 @@
+"""Opening a store. Nothing here runs, or even imports, the code of its model."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from mcstudy.common.errors import InputError, scrub
+from mcstudy.store.arrays import StoredArray, checksum, is_sound
+from mcstudy.store.files import BOOKS, Files, Location, before_any_work, open_files
+from mcstudy.store.manifest import Manifest
+from mcstudy.store.metadata import FIRST, numbering_keys, read_root
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MEND = "Run the study again with the same store, which mends it."
+
+
+def describe_store(files: Files) -> tuple[Manifest, dict[str, StoredArray]]:
+    """Return a store's manifest, and those of its arrays that are written chunk by chunk."""
+    with before_any_work():
+        entries, root = files.entries(), read_root(files)
+        is_begun = entries == [BOOKS] or files.exists(FIRST)
+    if not entries:
+        raise InputError(f"{files.name}: there is no such store.")
+    if root is None and is_begun:
+        raise InputError(f"{files.name} is not fully created yet, or is damaged. {MEND}")
+    manifest = Manifest.from_attributes(root["attributes"] if root else {}, files.name)
+    try:
+        nodes = (root or {})["consolidated_metadata"]["metadata"]
+        arrays = {
+            name: StoredArray.from_metadata(name, node)
+            for name, node in nodes.items()
+            if node.get("dimension_names", [name]) != [name]
+        }
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{files.name} has damaged metadata. {MEND}") from None
+    if "status" not in arrays or "member" not in arrays["status"].chunk_shape:
+        raise InputError(f"{files.name} holds no members. Open it with xarray.open_zarr.")
+    return manifest, arrays
+
+
+def open_store(location: Location, **options: Any) -> "xr.Dataset":
+    """Return a store as a lazy dataset. ``options`` go to `xarray.open_zarr`."""
+    import xarray as xr
+
+    files = open_files(location)
+    manifest, arrays = describe_store(files)
+    with before_any_work():
+        if files.exists(FIRST):  # A copy that xarray wrote leaves out files that hold only NaN.
+            _check_labels(files, manifest, arrays)
+            _check_presence(files, manifest, arrays)
+    with reading(files.name):
+        dataset: xr.Dataset = xr.open_zarr(files.url, consolidated=True, zarr_format=3, **options)
+    return dataset
+
+
+def _check_labels(files: Files, manifest: Manifest, arrays: Mapping[str, StoredArray]) -> None:
+    """A coordinate that has lost its file would label every point as 0, false or NaN."""
+    keys = [f"{dim}/c/0" for dim in arrays["status"].chunk_shape if dim != "member"]
+    keys += numbering_keys("member", manifest.members)
+    if any("chunk" in array.chunk_shape for array in arrays.values()):
+        keys += numbering_keys("chunk", manifest.chunking.count(manifest.members))
+    for key, content in zip(keys, files.read_many(keys), strict=True):
+        if not (content and is_sound(content, checksum(content))):
+            raise InputError(f"{files.name} has a missing or damaged file, {key}. {MEND}")
+
+
+def _check_presence(files: Files, manifest: Manifest, arrays: Mapping[str, StoredArray]) -> None:
+    """A missing file of a metric or a sum would read as NaN, and pass for members without it."""
+    status = arrays["status"]
+    finished = {name for name in files.entries(status.folder) if name.isdigit()}
+    outputs = {table["output"] for table in manifest.metrics.values()}
+    for name, array in arrays.items():
+        if name in outputs or "chunk" in array.chunk_shape:
+            for chunk in map(int, finished.difference(files.entries(array.folder))):
+                # A listing can be stale, and a run may be clearing this chunk away.
+                if not files.exists(array.key(chunk)) and files.exists(status.key(chunk)):
+                    raise lacking_values(files.name, name)
+
+
+def lacking_values(store: str, output: str) -> InputError:
+    return InputError(f'{store} lacks values of "{output}" for members that are done. {MEND}')
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Report a chunk that cannot be decoded."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (ValueError, RuntimeError, OSError) as error:
+        raise InputError(f"{name} has a damaged chunk ({scrub(str(error))[:80]}). {MEND}") from None

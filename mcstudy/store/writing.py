@@ -1,0 +1,180 @@
+"""The driver's hold on a store: creating, resuming and growing it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from itertools import count
+
+from mcstudy.common.errors import InputError
+from mcstudy.engine.evaluate import Failure
+from mcstudy.store.claim import Claim
+from mcstudy.store.files import SCRATCH, Files, before_any_work
+from mcstudy.store.history import Change, Check, Passage, continued
+from mcstudy.store.layout import Layout, size_text
+from mcstudy.store.manifest import Manifest
+from mcstudy.store.metadata import find_manifest, reshaped, write_metadata
+from mcstudy.store.receipts import RECEIPTS, Receipt, audit, chunk_keys
+
+_BLOCK_BYTES = 4096
+_LISTED_DIFFERENCES = 8
+_OF_THE_CODE = ("model_version", "code", "logic", "versions", "history")
+
+
+class Store:
+    """A study's store as it stands, or would stand. Looking at it writes nothing.
+
+    Attributes:
+        exists: It has been begun.
+        members: The size of the ensemble. A store never shrinks.
+        held: For each sound chunk, how many members it holds.
+        failed: For each chunk that has any, how many members failed at one point or more.
+        failure: That of the first such member.
+        damaged: Chunks whose files do not match their receipts.
+        has_results: Some member is done at some point.
+        passage: What has changed in the code since the store was last written.
+    """
+
+    def __init__(self, files: Files, layout: Layout, *, accept_changes: bool = False) -> None:
+        self.files = files
+        self.layout = layout
+        self.manifest = self._given = Manifest.of(layout)
+        self.passage = Passage(files.name, "store", Change(), accept_changes)
+        self._accept = accept_changes
+        self.members = layout.study.members
+        self.held: dict[int, int] = {}
+        self.failed: dict[int, int] = {}
+        self.failure: Failure | None = None
+        self.damaged: list[int] = []
+        self.has_results = False
+        self.exists = False
+        self.claim = Claim(files)
+        self._match()
+
+    @property
+    def finished(self) -> int:
+        """The members that are done or failed."""
+        return sum(self.held.values())
+
+    def survey(self) -> None:
+        """Check every chunk against its receipt."""
+        if not self.exists:
+            return
+        for chunk, receipt in audit(self.files, self.layout.arrays):
+            if receipt is None:
+                self.damaged.append(chunk)
+            else:
+                self.enter(chunk, receipt)
+                reached = chunk * self.layout.chunking.chunk + receipt.members
+                self.members = max(self.members, reached)
+
+    def enter(self, chunk: int, receipt: Receipt) -> None:
+        """Take note of a chunk that is in the store."""
+        self.held[chunk] = receipt.members
+        self.has_results |= receipt.done > 0
+        if receipt.failures:
+            self.failed[chunk] = receipt.failed
+            if self.failure is None or receipt.failures[0].member < self.failure.member:
+                self.failure = receipt.failures[0]
+
+    def unfinished(self) -> Iterator[int]:
+        """Yield the chunks that lack members."""
+        chunking = self.layout.chunking
+        for chunk in range(chunking.count(self.members)):
+            if self.held.get(chunk) != len(chunking.members_of(chunk, self.members)):
+                yield chunk
+
+    def comparable(self) -> list[int]:
+        """Return the chunks that the last code to write would give again, as far as is known."""
+        size = self.layout.chunking.chunk
+        return sorted(chunk for chunk in self.held if self.manifest.is_comparable(chunk * size))
+
+    def bytes_for(self, members: int) -> int:
+        """Return at most what the chunks take on disk that are not begun, at some ensemble size."""
+        chunks = self.layout.chunking.count(members) - len(self.held)
+        size = self.layout.chunk_bytes + _BLOCK_BYTES * (len(self.layout.arrays) + 1)
+        return chunks * size
+
+    def check_room(self, members: int) -> None:
+        if (needed := self.bytes_for(members)) > (free := self.files.free_bytes()):
+            raise InputError(
+                f"The study is too large for the disk: {self.files.name} needs up to "
+                f"{size_text(needed)} more, and {size_text(free)} is free. Make room, use fewer "
+                "members, or keep fewer arrays."
+            )
+
+    @contextmanager
+    def writing(self, compute_again: Callable[[], Check]) -> Iterator[None]:
+        """Claim the store, clear away what is damaged, and bring it to the study's size.
+
+        If the code has changed, ``compute_again`` is asked first, and a refusal changes nothing.
+        """
+        with ExitStack() as stack:
+            with before_any_work():
+                drafts = self.files.entries(SCRATCH)
+                stack.enter_context(self.claim)
+                self._match()
+                self.survey()
+            if self.passage.change:
+                self._admit(compute_again() if self.comparable() else Check(complete=True))
+            with before_any_work():
+                for chunk in self.damaged:
+                    self.files.remove(chunk_keys(self.layout.arrays, chunk)[::-1])
+                self.files.remove([f"{SCRATCH}/{name}" for name in drafts])
+                self.grow(self.members)
+            yield
+
+    def grow(self, members: int) -> None:
+        self.check_room(members)
+        self.claim.check()
+        self.members = members
+        self.manifest = replace(self.manifest, study=self.manifest.study | {"members": members})
+        write_metadata(self.files, self.layout, self.manifest)
+
+    def write(self, contents: Mapping[str, bytes]) -> None:
+        """Write files that no one but the holder of the claim may write."""
+        self.claim.check()
+        self.files.write(contents)
+
+    def _admit(self, check: Check) -> None:
+        """Record the present code. It will write from the first chunk that is not full."""
+        size = self.layout.chunking.chunk
+        full = {chunk for chunk, members in self.held.items() if members == size}
+        first = next(chunk for chunk in count() if chunk not in full)
+        later = sorted(chunk for chunk in full if chunk > first)
+        ends = ([c for c in later if c + step not in full] for step in (-1, 1))
+        kept = [[low * size, (high + 1) * size - 1] for low, high in zip(*ends, strict=True)]
+        writer = replace(self.passage.admit(self._given, check, first * size), kept=kept)
+        if writer.accepted:  # A chunk is one writer's, and growth would redo this one anyway.
+            for chunk in self.held.keys() - full:
+                self.damaged.append(chunk)
+                self.failed.pop(chunk, None)
+                del self.held[chunk]
+        self.manifest = replace(self.manifest, history=[*self.manifest.history, writer])
+
+    def _match(self) -> None:
+        """Refuse the store of another study, and take on the size and chunks of this one's."""
+        with before_any_work():
+            stored = find_manifest(self.files)
+        if stored is None:
+            return
+        if stored.first_member is not None:
+            raise InputError(f"{self.files.name} holds a replay or a holdout. Give another name.")
+        if stored.chunking != self.layout.chunking:
+            self.layout = Layout(self.layout.study, stored.chunking)
+        differences = list(stored.differences(self._given, self.layout.plan.wiring.defaults()))
+        with before_any_work():
+            differences = differences or list(reshaped(self.files, self.layout))
+        if differences:
+            raise InputError(
+                f"{self.files.name} holds a different study, and results are never mixed: "
+                f"{'; '.join(differences[:_LISTED_DIFFERENCES])}. "
+                "Give a new store, remove this one, or undo the change."
+            )
+        with before_any_work():
+            if not self.files.entries(RECEIPTS):  # There is nothing to mix with.
+                stored = replace(stored, **{key: vars(self._given)[key] for key in _OF_THE_CODE})
+        change = Change.between(stored, self._given)
+        self.passage = Passage(self.files.name, "store", change, self._accept)
+        self.manifest = continued(stored, self._given)
+        self.members = max(self.members, stored.members)
+        self.exists = True

@@ -1,0 +1,180 @@
+"""A tuning folder belongs to one problem, and to one driver at a time."""
+
+import json
+import os
+import shutil
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from typing import Any
+
+from mcstudy.common.errors import InputError
+from mcstudy.store.claim import Claim
+from mcstudy.store.files import BOOKS, SCRATCH, Files, Location, before_any_work, open_files
+from mcstudy.store.history import Change, Check, Passage, continued
+from mcstudy.store.manifest import Manifest
+from mcstudy.store.metadata import CLUTTER, FIRST, ROOT
+from mcstudy.tuning.problem import Problem
+from mcstudy.tuning.space import space_table
+
+BEST, TUNED, TRIALS, HOLDOUT = "best.json", "tuned.toml", "trials.zarr", "holdout.zarr"
+IDENTITY = f"{BOOKS}/tuning.json"
+_CONCLUSION = f"{BOOKS}/conclusion.json"
+_LISTED_DIFFERENCES = 8
+
+
+class Folder:
+    """The output of a problem. Making one checks the folder, and writes nothing.
+
+    Attributes:
+        manifest: The study's, without the values that stand in for tuned ones.
+        passage: What has changed in the code since the folder was last written.
+        metrics_from: For each metric that was added or changed, the first trial that has it.
+    """
+
+    def __init__(self, location: Location, problem: Problem, accept_changes: bool = False) -> None:
+        self.files: Files = open_files(location)
+        if "://" in self.files.url:
+            raise InputError(
+                f"{self.files.name}: Optuna's journal needs a folder, not a URL. "
+                "Only the driver has to reach it."
+            )
+        self.claim = Claim(self.files)
+        self._problem, self._accept = problem, accept_changes
+        self.manifest = self._given = _manifest_of(problem)
+        self.passage = Passage(self.files.name, "folder", Change(), accept_changes)
+        self.metrics_from: dict[str, int] = {}
+        self._metrics = self._given.metrics
+        with before_any_work():
+            self.exists = self._match()
+
+    @property
+    def known_from(self) -> int:
+        """The first trial whose figures the present code and metrics would give again."""
+        accepted = (writer.first for writer in self.manifest.history if writer.accepted)
+        return max([0, *accepted, *self.metrics_from.values()])
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Claim the folder, and mark it as this problem's."""
+        files = self.files
+        with ExitStack() as stack:
+            with before_any_work():
+                drafts = files.entries(SCRATCH)
+                stack.enter_context(self.claim)
+                files.remove([f"{SCRATCH}/{name}" for name in drafts])
+                if not self._match():
+                    files.write({IDENTITY: self._identity()}, durable=True)
+            yield
+
+    def go_on(self, trials: int, compute_again: Callable[[], Check]) -> None:
+        """Take a folder of so many trials over for the present code and metrics, or refuse it."""
+        for name in self._given.metrics:
+            if _redefined(name, self._metrics, self._given.metrics):
+                self.metrics_from[name] = trials
+        if self.passage.change:
+            writer = self.passage.admit(self._given, compute_again(), trials)
+            self.manifest = replace(self.manifest, history=[*self.manifest.history, writer])
+        if self.files.read(IDENTITY) != self._identity():
+            self.claim.check()
+            if self.passage.change or self._metrics != self.manifest.metrics:
+                self.files.remove([_CONCLUSION])
+            self.files.write({IDENTITY: self._identity()}, durable=True)
+
+    def conclusion(self, trials: int) -> dict[str, Any] | None:
+        """Return the content of ``best.json``, if a journal of so many trials leaves no work."""
+        results = (BEST, TUNED, f"{TRIALS}/{ROOT}", f"{HOLDOUT}/{ROOT}")
+        if trials >= self._problem.trials and all(map(self.files.exists, results)):
+            with suppress(ValueError, TypeError):
+                holdout, best = json.loads(self.files.read(_CONCLUSION) or b"")
+                if (holdout, best["trials"]) == (len(self._problem.holdout), trials):
+                    return dict(best)
+        return None
+
+    def reopen(self) -> Files:
+        """Withdraw any earlier conclusion, and return the place for a new holdout."""
+        self.claim.check()
+        self.files.remove([_CONCLUSION, BEST])
+        holdout = open_files(os.path.join(self.files.name, HOLDOUT))
+        with self.files.reporting("written"), suppress(FileNotFoundError):
+            shutil.rmtree(holdout.url)
+        return holdout
+
+    def conclude(self, best: Mapping[str, Any], results: Mapping[str, bytes]) -> None:
+        self.claim.check()
+        self.files.write(results)
+        self.files.write({_CONCLUSION: json.dumps([len(self._problem.holdout), best]).encode()})
+
+    def _match(self) -> bool:
+        """Refuse any other folder than an empty one or this problem's, and tell if it is that."""
+        name, entries = self.files.name, set(self.files.entries()) - CLUTTER
+        if (content := self.files.read(IDENTITY)) is None:
+            if entries - {BOOKS} or self.files.exists(FIRST):
+                raise InputError(
+                    f"{name} already exists, and is not a tuning folder. Nothing was changed. "
+                    "Give a new name, or an empty folder."
+                )
+            return False
+        try:
+            stored = json.loads(content)
+            manifest = Manifest.from_attributes(stored["manifest"], name)
+            differences = list(self._differences(stored["search"], manifest))
+            chunk, self.metrics_from = int(stored["chunk"]), dict(stored.get("metrics_from", {}))
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{name}/{IDENTITY} is damaged. Give a new folder.") from None
+        if differences:
+            raise InputError(
+                f"{name} holds a different study, and trials are never mixed: "
+                f"{'; '.join(differences[:_LISTED_DIFFERENCES])}. "
+                "Give a new folder, or undo the change."
+            )
+        self._problem.chunk = chunk
+        self.passage = Passage(name, "folder", Change.between(manifest, self._given), self._accept)
+        self.manifest = continued(manifest, self._given)
+        self._metrics = manifest.metrics
+        return True
+
+    def _differences(self, before: dict[str, Any], manifest: Manifest) -> Iterator[str]:
+        now, problem = self._search(), self._problem
+        for key in before | now:
+            if before.get(key) != now.get(key):
+                was, is_now = (each.get(key, "absent") for each in (before, now))
+                yield f"{key} was {was}, and is {is_now}"
+        yield from manifest.differences(self._given, problem.layout.plan.wiring.defaults())
+        if before == now and _redefined(problem.objective, manifest.metrics, self._given.metrics):
+            yield f"the objective, {problem.objective}, is defined otherwise"
+
+    def _search(self) -> dict[str, Any]:
+        """Return what decides the trials. Their number, and the holdout's size, may change."""
+        problem = self._problem
+        return {
+            "members": len(problem.members),
+            "[tune] batch": problem.batch,
+            "the objective": f"to {problem.direction} {problem.objective}",
+            **{f"[tune.space] {k}": json.dumps(v) for k, v in space_table(problem.space).items()},
+        }
+
+    def _identity(self) -> bytes:
+        identity = {
+            "manifest": self.manifest.attributes(),
+            "search": self._search(),
+            "chunk": self._problem.chunk,
+            "metrics_from": self.metrics_from,
+        }
+        return json.dumps(identity).encode()
+
+
+def _manifest_of(problem: Problem) -> Manifest:
+    manifest = Manifest.of(problem.layout)
+    sections = {
+        section: {k: v for k, v in manifest.study[section].items() if k not in problem.space}
+        for section in problem.study.model.sections
+    }
+    return replace(manifest, study=manifest.study | sections)
+
+
+def _redefined(metric: str, stored: Mapping[str, Any], given: Mapping[str, Any]) -> bool:
+    words = {"meaning": "", "caution": ""}
+    return bool(stored.get(metric, {}) | words != given[metric] | words)

@@ -1,0 +1,52 @@
+"""The winner once more, on members that no trial has seen, as an ordinary store."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mcstudy.engine.evaluate import Failure
+from mcstudy.store.layout import Chunking, Layout, batch_size
+from mcstudy.store.manifest import Manifest
+from mcstudy.store.metadata import write_metadata
+from mcstudy.tuning.folder import Folder
+from mcstudy.tuning.problem import Problem
+from mcstudy.tuning.scoring import Compute
+from mcstudy.tuning.space import Params
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """Each metric and its ``_mcse``, with their attributes, and the members that were lost."""
+
+    figures: dict[str, float]
+    attributes: dict[str, dict[str, Any]]
+    lost: int
+    failure: Failure | None
+    cautions: list[str]
+
+
+def hold_out(problem: Problem, params: Params, compute: Compute, folder: Folder) -> Holdout:
+    """Fill the folder's ``holdout.zarr``. The driver writes it, so workers need not reach it."""
+    from mcstudy.results.samples import Samples
+    from mcstudy.results.summary import summary_of
+    from mcstudy.results.tables import cautions
+    from mcstudy.tuning.tasks import HoldoutWork
+
+    members = problem.holdout
+    study = problem.study.replace(parameters=params, members=len(members), keep=())
+    chunking = Chunking(problem.chunk, batch_size(Layout(study).plan, problem.chunk))
+    layout = Layout(study, chunking)
+    chunks = compute(HoldoutWork([params], chunking, members.start), problem.chunks(members))
+    files = folder.reopen()
+    write_metadata(files, layout, replace(Manifest.of(layout), first_member=members.start))
+    for contents, _ in chunks:
+        files.write(contents)
+    summary = summary_of(Samples(files.url))
+    names = [name + ending for name in study.model.metrics for ending in ("", "_mcse")]
+    counts = (summary.get(name) for name in ("members", f"{problem.objective}_members"))
+    return Holdout(
+        figures={name: float(summary[name]) for name in names},
+        attributes={name: summary[name].attrs for name in names},
+        lost=len(members) - min(int(count) for count in counts if count is not None),
+        failure=next((each for _, receipt in chunks for each in receipt.failures), None),
+        cautions=list(cautions(summary)),
+    )

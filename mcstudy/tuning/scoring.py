@@ -1,0 +1,92 @@
+"""From points to trials: checking them, having them computed, and taking their metrics."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mcstudy.common.errors import InputError
+from mcstudy.engine.plan import Plan
+from mcstudy.results.statistics import Array, estimate, histograms
+from mcstudy.store.layout import batch_size
+from mcstudy.tuning.problem import Problem
+from mcstudy.tuning.space import Params, point_key
+from mcstudy.tuning.trials import Trial
+
+if TYPE_CHECKING:
+    from mcstudy.tuning.tasks import Scores, Work
+
+Compute = Callable[["Work", Sequence[range]], list[Any]]
+
+
+def score(
+    problem: Problem, compute: Compute, known: Sequence[Trial], points: Sequence[Params]
+) -> list[Trial]:
+    """Score points on the study's members. One that is ``known``, or repeated, costs nothing."""
+    trials = {point_key(trial.params): trial for trial in known}
+    fresh = {}
+    for point in points:
+        if (key := point_key(point)) not in trials:
+            try:
+                problem.plan([point])
+                fresh[key] = point
+            except InputError as error:
+                trials[key] = Trial(point, len(problem.members), fault=str(error))
+    if fresh:
+        trials |= zip(fresh, _computed(problem, compute, list(fresh.values())), strict=True)
+    return [trials[point_key(point)] for point in points]
+
+
+def _computed(problem: Problem, compute: Compute, points: list[Params]) -> list[Trial]:
+    from mcstudy.tuning.tasks import TrialWork  # It loads Dask, which bad input never needs.
+
+    plan = problem.plan(points)
+    work = TrialWork(points, problem.outputs, batch_size(plan, problem.chunk))
+    scores = compute(work, problem.chunks(problem.members))
+    return [_trial(problem, plan, place, scores) for place in range(len(points))]
+
+
+def _trial(problem: Problem, plan: Plan, place: int, scores: list["Scores"]) -> Trial:
+    """Take the metrics at one point of a plan. The other points have no say in any bit of them."""
+    lost = np.concatenate([chunk.failed[place] for chunk in scores])
+    figures: dict[str, float] = {}
+    for name, metric in problem.study.model.metrics.items():
+        parts = [chunk.outputs[metric.output][place] for chunk in scores]
+        if plan.wiring.outputs[metric.output].summed:
+            slab = _histograms(plan, place, metric.output, parts)
+        else:
+            slab = np.concatenate(parts)
+            if name == problem.objective:
+                lost |= np.isnan(slab)
+        found = estimate(metric, [slab].__iter__)
+        figures |= {name: float(found.value), f"{name}_mcse": float(found.mcse)}
+    params = dict(plan.points.changes[place])
+    if not lost.any():
+        return Trial(params, 0, figures)
+    key = hashlib.sha256(lost.tobytes()).hexdigest()[:16]
+    return Trial(
+        params, int(lost.sum()), figures, key, _fault(problem, scores, place, params, lost)
+    )
+
+
+def _histograms(plan: Plan, place: int, output: str, sums: list[Array]) -> Array:
+    """Return a point's histograms without the padding that other points gave them."""
+    node = plan.wiring.producers[output]
+    shape = plan.variants[node][plan.variant_at[node][place]].shapes[output]
+    return histograms(np.stack(sums, axis=-1)[*map(slice, shape)], len(shape) - 1)
+
+
+def _fault(
+    problem: Problem, scores: list["Scores"], place: int, params: Params, lost: Array
+) -> str:
+    """Say why a point lost its first member."""
+    chunk, row = divmod(int(lost.argmax()), problem.chunk)
+    member = scores[chunk].members[row]
+    if not scores[chunk].failed[place, row]:
+        return f"Member {member} has no value of {problem.objective}."
+    # An error that several points share is recorded for the first of them only.
+    errors = [failure for failure in scores[chunk].failures if failure.member == member]
+    own = (failure for failure in errors if failure.point.items() <= params.items())
+    return str(replace(next(own, errors[0]), point={}))

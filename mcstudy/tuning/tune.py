@@ -1,0 +1,178 @@
+"""Tuning a study: batches of trials, then the winner once more on fresh members."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any
+
+from optuna.samplers import BaseSampler
+
+from mcstudy.cluster.connect import connect
+from mcstudy.common.errors import InputError, RunError
+from mcstudy.common.progress import Progress
+from mcstudy.running.run import check_place
+from mcstudy.store.history import accepted_changes
+from mcstudy.study.study import Study
+from mcstudy.tuning import notes
+from mcstudy.tuning.folder import Folder
+from mcstudy.tuning.holdout import hold_out
+from mcstudy.tuning.journal import Journal
+from mcstudy.tuning.problem import Problem
+from mcstudy.tuning.recheck import score_again
+from mcstudy.tuning.results import best_table, by_file, result_files
+from mcstudy.tuning.scoring import Compute, score
+from mcstudy.tuning.search import DefaultSearch, OwnSearch
+from mcstudy.tuning.space import ranges
+from mcstudy.tuning.trials import Trial, ranking
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from mcstudy.tuning.tasks import Work
+
+
+_HOPELESS_TRIALS = 32
+
+
+def tune(
+    study: Study | str | os.PathLike[str],
+    folder: str | os.PathLike[str],
+    *,
+    client: Client | None = None,
+    workers: int | None = None,
+    cluster: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
+    sampler: BaseSampler | None = None,
+    accept_changes: bool = False,
+    progress: bool = True,
+) -> dict[str, Any]:
+    """Search a study's ``[tune.space]``, or resume that, and return the content of ``best.json``.
+
+    Each of the result's ``notes`` is also a warning.
+
+    Args:
+        study: A `Study` with a ``tune`` table, or a study file.
+        folder: Gets ``best.json``, ``tuned.toml``, ``optuna.journal``, ``trials.zarr`` and
+            ``holdout.zarr``.
+        client: Your own Dask client. Give at most one of this and the next three.
+        workers: The number of local workers. By default there is one for each usable core.
+        cluster: A cluster file.
+        scheduler: The address of a running Dask scheduler.
+        sampler: Your own Optuna sampler. With a seed, a resumed run equals an unbroken one.
+        accept_changes: Go on with a folder that other code wrote, even if the results differ.
+        progress: Show progress on standard error.
+    """
+    problem = Problem(study if isinstance(study, Study) else Study.from_file(study))
+    where = {"client": client, "workers": workers, "cluster": cluster, "scheduler": scheduler}
+    best = solve(problem, folder, where, Progress(progress), sampler, accept_changes)
+    for note in best["notes"]:
+        warnings.warn(note, stacklevel=2)
+    return best
+
+
+def solve(
+    problem: Problem,
+    location: str | os.PathLike[str],
+    where: Mapping[str, Any],
+    progress: Progress,
+    sampler: BaseSampler | None = None,
+    accept_changes: bool = False,
+) -> dict[str, Any]:
+    """Finish a tuning folder. ``where`` holds the arguments of `connect`."""
+    if sampler is not None and not isinstance(sampler, BaseSampler):
+        raise InputError(
+            f"sampler must be an Optuna sampler, such as TPESampler(seed=1), not {sampler!r}."
+        )
+    check_place(problem.layout, where)
+    folder = Folder(location, problem, accept_changes)
+    search = DefaultSearch(problem) if sampler is None else OwnSearch(problem, sampler)
+    with progress, ExitStack() as stack:
+        cluster = _Cluster(problem, where, stack, progress)
+        if not folder.exists:  # So that a cluster that cannot start leaves no folder behind.
+            cluster.start()
+        stack.enter_context(folder.writing())
+        journal = Journal(folder.files, problem)
+        recheck = partial(score_again, problem, journal.trials, cluster.compute, folder)
+        folder.go_on(len(journal.trials), recheck)
+        if journal.trials:
+            progress.say(f"{folder.files.name} holds {len(journal.trials):,} trials already.")
+        if best := folder.conclusion(len(journal.trials)):
+            return best
+        with progress.counting(len(journal.trials), problem.trials, "trials") as advance:
+            while len(journal.trials) < problem.trials:
+                points = search.propose(journal.trials)
+                known = journal.trials[folder.known_from :]
+                batch = score(problem, cluster.compute, known, points)
+                folder.claim.check()
+                journal.extend(batch)
+                advance(len(batch))
+                if sum(bool(trial.figures) for trial in journal.trials) >= _HOPELESS_TRIALS:
+                    _winner(problem, journal.trials)
+        return _conclude(problem, journal.trials, cluster.compute, folder)
+
+
+class _Cluster:
+    """A cluster that starts when it is first needed, and closes with ``stack``."""
+
+    def __init__(
+        self, problem: Problem, where: Mapping[str, Any], stack: ExitStack, progress: Progress
+    ) -> None:
+        self.start = cache(lambda: stack.enter_context(connect(**where)))
+        self._cargo = pickle.dumps((problem.study, list(ranges(problem.space))))
+        self._stack = stack
+        self._progress = progress
+        self._compute: Compute | None = None
+
+    def compute(self, work: Work, chunks: Sequence[range]) -> list[Any]:
+        if self._compute is None:
+            client = self.start()
+            from mcstudy.tuning.dispatch import dispatcher
+
+            sender = self._stack.enter_context(dispatcher(client, self._cargo, self._progress))
+            self._compute = sender.compute
+        return self._compute(work, chunks)
+
+
+def _winner(problem: Problem, trials: Sequence[Trial]) -> int:
+    """Return the number of the best trial, or raise if none has a value."""
+    if ranked := ranking(problem, trials):
+        return ranked[0]
+    computed = [trial for trial in trials if trial.figures]
+    if not computed:
+        raise InputError(
+            f"The model refused all {len(trials):,} trials. {notes.why_failed(problem, trials[0])} "
+            "Mend [tune.space], and give a new folder."
+        )
+    raise RunError(
+        f"None of {len(trials):,} trials has a value of {problem.objective}. "
+        f"{notes.why_failed(problem, computed[0])}"
+    )
+
+
+def _conclude(
+    problem: Problem, trials: Sequence[Trial], compute: Compute, folder: Folder
+) -> dict[str, Any]:
+    winner = _winner(problem, trials)
+    best = trials[winner]
+    ridges = list(notes.ridges(problem, best, partial(score, problem, compute, trials)))
+    holdout = hold_out(problem, best.params, compute, folder)
+    remarks = [
+        *accepted_changes(folder.manifest, "trial"),
+        *notes.lost_members(problem, best, holdout),
+        *holdout.cautions,
+        *notes.failed_trials(problem, trials),
+        *notes.no_effect(problem),
+        *notes.late_metrics(problem, folder.metrics_from),
+        *ridges,
+        *notes.edges(problem, trials, best),
+    ]
+    if by_file(problem.study._code) is None:
+        remarks.append('Before you run tuned.toml, name the model in it as "file.py:object".')
+    table = best_table(problem, trials, winner, holdout, remarks)
+    folder.conclude(table, result_files(problem, trials, holdout, table, folder))
+    return table

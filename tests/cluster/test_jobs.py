@@ -1,0 +1,156 @@
+"""Real workers in jobs of a stand-in batch system. test_services.py has a real Slurm."""
+
+import os
+import re
+import signal
+import stat
+import subprocess
+import time
+from pathlib import Path
+from subprocess import PIPE
+
+import psutil
+import pytest
+from distributed import Client
+
+from mcstudy import InputError, RunError
+from mcstudy.cluster.connect import connect
+from mcstudy.cluster.network import security_from, write_key
+from mcstudy.cluster.preflight import check_workers
+
+COMMANDS = ("sbatch", "squeue", "scancel", "qsub", "qstat", "qdel", "bsub", "bjobs", "bkill")
+DRIVER = """
+import time
+from mcstudy.cluster.connect import connect
+with connect(cluster="site.toml") as client:
+    client.wait_for_workers({workers})
+    print("ready", flush=True)
+    time.sleep(600)
+"""
+
+
+class Site:
+    def __init__(self, folder):
+        self.folder = folder
+        for command in COMMANDS:
+            (folder / command).symlink_to(Path(__file__).with_name("stand_in.sh"))
+        (folder / "submitted").touch()
+
+    def file(self, *lines, system="slurm"):
+        text = "\n".join([f'system = "{system}"', 'host = "127.0.0.1"', *lines])
+        (self.folder / "site.toml").write_text(text)
+        return self.folder / "site.toml"
+
+    def jobs(self):
+        return re.findall(r"\d+", subprocess.check_output([self.folder / "squeue"], text=True))
+
+    def cancel(self, *jobs):
+        subprocess.run([self.folder / "scancel", *jobs])
+
+    def keys(self):
+        return list(self.folder.glob("mcstudy-jobs/*/key.pem"))
+
+
+@pytest.fixture
+def site(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    site = Site(tmp_path)
+    yield site
+    site.cancel(*site.jobs())
+
+
+@pytest.mark.parametrize(
+    "system", ["pbs", *(pytest.param(name, marks=pytest.mark.slow) for name in ("sge", "lsf"))]
+)
+def test_a_job_that_ends_is_replaced_and_the_last_is_cancelled(site, eventually, system):
+    with connect(cluster=site.file(system=system)) as client:
+        first_worker = eventually(client.nthreads)
+        (first_job,) = site.jobs()
+        site.cancel(first_job)
+        eventually(lambda: client.nthreads().keys() - first_worker.keys())
+        assert client.submit(abs, -1).result() == 1
+        assert len(set(site.jobs()) - {first_job}) == 1
+    eventually(lambda: not site.jobs())
+    assert not site.keys()
+
+
+def test_a_job_cancelled_while_it_waits_is_replaced(site, eventually):
+    Path("hold").touch()
+    with connect(cluster=site.file()):
+        (first,) = eventually(site.jobs)
+        site.cancel(first)
+        eventually(lambda: set(site.jobs()) - {first})
+    eventually(lambda: not site.jobs())
+
+
+def test_only_holders_of_the_private_key_get_in(site, tmp_path):
+    Path("hold").touch()
+    write_key(tmp_path / "other.pem")
+    with connect(cluster=site.file()) as client:
+        (key,) = site.keys()
+        assert [stat.S_IMODE(path.stat().st_mode) for path in (key, key.parent)] == [0o600, 0o700]
+        address = client.scheduler.address
+        Client(address, security=security_from(key), set_as_default=False).close()
+        with pytest.raises(Exception, match=r"(?i)tls|certificate|timed out"):
+            Client(address, security=security_from("other.pem"), timeout=1, set_as_default=False)
+
+
+@pytest.mark.parametrize(
+    "sent",
+    [
+        signal.SIGKILL,
+        *(pytest.param(s, marks=pytest.mark.slow) for s in (signal.SIGTERM, signal.SIGINT)),
+    ],
+)
+def test_waiting_jobs_and_the_key_go_however_the_driver_ends(site, start, eventually, sent):
+    Path("hold").touch()
+    site.file("jobs = 2")
+    driver = start("-c", DRIVER.format(workers=1), stderr=PIPE)
+    eventually(Path("listed").exists)  # The driver asks for the list once it has submitted both.
+    assert len(site.jobs()) == 2
+    os.killpg(driver.pid, sent)
+    eventually(lambda: not site.jobs() and not site.keys())
+
+
+@pytest.mark.slow
+def test_a_running_job_ends_by_itself_when_nothing_cancels_it(site, start, eventually):
+    site.file("cores = 2", "tls = false")
+    driver = start("-c", DRIVER.format(workers=2), stdout=PIPE)
+    assert driver.stdout.readline() == "ready\n"
+    for process in [*psutil.Process(driver.pid).children(), driver]:
+        process.kill()
+    eventually(lambda: not site.jobs())
+    assert "No scheduler answers" in next(Path().glob("mcstudy-jobs/*/*")).read_text()
+
+
+def test_jobs_that_die_at_the_start_stop_the_run_and_show_their_log(site):
+    file = site.file("jobs = 3", 'setup = ["echo no module named python/3.11; exit 1"]')
+    expected = r"(?s)before its workers joined.*mcstudy-jobs/.*no module named python/3\.11"
+    with pytest.raises(InputError, match=expected), connect(cluster=file) as client:
+        check_workers(client, ".", "site.toml")
+
+
+@pytest.mark.slow
+def test_a_run_fails_rather_than_hangs_when_new_jobs_stop_working(site, eventually):
+    file = site.file('setup = ["test -e broken && exit 1"]')
+    with pytest.raises(RunError, match="before its workers"), connect(cluster=file) as client:
+        client.submit(time.sleep, 2).result()
+        Path("broken").touch()
+        task = client.submit(time.sleep, 600)
+        site.cancel(*site.jobs())
+        task.result()
+
+
+def test_a_refused_job_is_reported_in_the_batch_systems_words(site):
+    Path("refuse").touch()
+    with pytest.raises(InputError, match="no such queue"), connect(cluster=site.file()) as client:
+        check_workers(client, ".", "site.toml")
+    assert not list(Path("mcstudy-jobs").iterdir())
+
+
+def test_an_unknown_interface_is_refused_before_any_job(site):
+    Path("site.toml").write_text('system = "slurm"\ninterface = "ib77"')
+    with pytest.raises(InputError, match='no interface "ib77"'), connect(cluster="site.toml"):
+        pass
+    assert not Path("submitted").read_text()

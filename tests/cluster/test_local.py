@@ -1,0 +1,153 @@
+import os
+import signal
+import sys
+from subprocess import PIPE
+
+import psutil
+import pytest
+
+from mcstudy import InputError, RunError
+from mcstudy.cluster.connect import connect
+from mcstudy.cluster.local import head_start
+
+# No main guard, and any contact beyond loopback is an error. The task never lets go of the GIL.
+DRIVER = """
+import os, re, sys
+def loopback_only(event, arguments):
+    if event == "socket.connect" and arguments[1][0] != "127.0.0.1":
+        os._exit(99)
+sys.addaudithook(loopback_only)
+from mcstudy.cluster.connect import connect
+print("top", flush=True)
+def spin():
+    open("spinning", "w").close()
+    re.match("(a*)*b", "a" * 99)
+try:
+    with connect(workers=1) as client:
+        client.submit(print, "from a model", file=None).result()
+        print(client.submit(os.getpid).result(), flush=True)
+        if "spin" in sys.argv:
+            client.submit(spin).result()
+except KeyboardInterrupt:
+    sys.exit(130)
+"""
+
+
+@pytest.fixture(scope="module")
+def client():
+    with connect(workers=2) as client:
+        yield client
+
+
+def worker_processes(client):
+    return [psutil.Process(pid) for pid in client.run(os.getpid).values()]
+
+
+def test_workers_are_lean_processes_of_one_thread(client):
+    def describe():
+        return os.environ["OPENBLAS_NUM_THREADS"], {"pandas", "scipy"} & set(sys.modules)
+
+    assert list(client.nthreads().values()) == [1, 1]
+    assert len({os.getpid(), *client.run(os.getpid).values()}) == 3
+    assert list(client.run(describe).values()) == [("1", set())] * 2
+
+
+def test_every_port_is_on_loopback(client):
+    for process in [psutil.Process(), *worker_processes(client)]:
+        ports = [link for link in process.net_connections() if link.status == psutil.CONN_LISTEN]
+        assert {port.laddr.ip for port in ports} == {"127.0.0.1"}
+
+
+def test_the_task_of_a_dead_worker_is_redone_and_the_worker_replaced(client, tmp_path, eventually):
+    def die_once(marker):
+        if not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return "done"
+
+    assert client.submit(die_once, tmp_path / "died").result() == "done"
+    eventually(lambda: len(client.nthreads()) == 2)
+
+
+def test_a_killed_supervisor_is_replaced_and_leaves_no_orphans(client, eventually, have_ended):
+    addresses, workers = set(client.nthreads()), worker_processes(client)
+    workers[0].parent().kill()
+    eventually(lambda: have_ended(workers) and len(set(client.nthreads()) - addresses) == 2)
+
+
+def test_a_users_client_stays_open(client):
+    with connect(client=client) as same:
+        assert same is client
+    assert client.submit(abs, -1).result() == 1
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="this system has no affinity")
+def test_by_default_each_usable_core_gets_a_worker(have_ended):
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        with connect() as client:
+            workers = worker_processes(client)
+    finally:
+        os.sched_setaffinity(0, cores)
+    assert len(workers) == 1
+    assert have_ended(workers)
+
+
+def test_a_head_start_is_taken_up_or_leaves_nothing(have_ended):
+    def new_children():
+        return set(psutil.Process().children()) - before
+
+    before = set(psutil.Process().children())
+    with head_start():
+        unused = new_children()
+    assert len(unused) == 1
+    assert have_ended(unused)
+    with head_start():
+        (early,) = new_children()
+        with connect(workers=1) as client:
+            assert client.submit(os.getppid).result() == early.pid
+
+
+def test_a_script_on_standard_input_runs_once_and_quietly(start):
+    driver = start("-", stdin=PIPE, stdout=PIPE, stderr=PIPE)
+    out, err = driver.communicate(DRIVER)
+    assert (driver.returncode, out.count("top"), err) == (0, 1, "from a model\n")
+
+
+@pytest.mark.parametrize(("sent", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
+def test_busy_workers_end_with_the_driver(start, tmp_path, eventually, have_ended, sent, status):
+    (tmp_path / "driver.py").write_text(DRIVER)
+    driver = start("driver.py", "spin", stdout=PIPE, stderr=PIPE)
+    eventually((tmp_path / "spinning").exists)
+    family = psutil.Process(driver.pid).children(recursive=True)
+    os.killpg(driver.pid, sent)
+    out, err = driver.communicate(timeout=60)
+    assert (driver.returncode, out.count("top"), err) == (status, 1, "from a model\n")
+    eventually(lambda: have_ended(family))
+
+
+def test_workers_that_cannot_start_are_an_error_and_no_hang(tmp_path, monkeypatch, capfd):
+    import distributed  # noqa: F401
+
+    (tmp_path / "distributed.py").write_text("raise ImportError('a broken installation')")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(RunError, match="could not start"), connect(workers=1):
+        pass
+    assert "a broken installation" in capfd.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"workers": 0}, "at least 1"),
+        ({"workers": 1.5}, "whole number"),
+        ({"workers": True}, "whole number"),
+        ({"workers": 10**7}, "do not fit"),
+        ({"workers": 1, "cluster": "slurm.toml"}, "workers and cluster .* only one"),
+        ({"client": "tcp://127.0.0.1:8786"}, "scheduler=ADDRESS"),
+    ],
+)
+def test_bad_choices_are_refused(options, message):
+    with pytest.raises(InputError, match=message), connect(**options):
+        pass

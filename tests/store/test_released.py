@@ -1,0 +1,64 @@
+"""What the first release stored opens whole, reports, resumes and grows, with no flag."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import mcstudy
+from mcstudy import Study
+from tests.report.reading import report
+from tests.test_api import public_lines
+
+FOLDER = Path(__file__).with_name("format-1")
+STUDIES = {
+    "dust.zarr": FOLDER / "dust.toml",
+    "option.zarr": Path(__file__).parents[2] / "experiments/own_model/study.toml",
+}
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def test_every_line_of_its_api_holds():
+    assert sorted(set((FOLDER / "api.txt").read_text().splitlines()) - public_lines()) == []
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_store_opens_whole(name):
+    members = xr.open_zarr(FOLDER / name).load().sizes["member"]
+    assert mcstudy.status(FOLDER / name).done == members
+    assert all(each.notnull().all() for each in mcstudy.summarize(FOLDER / name).values())
+
+
+@pytest.mark.parametrize(
+    ("name", "figure"),
+    [("dust.zarr", "A sample trajectory"), ("option.zarr", "price"), ("tuned", "Both noises")],
+)
+def test_it_is_reported(tmp_path, name, figure):
+    page = report(FOLDER / name, tmp_path)
+    assert figure in page.images and "Not drawn" not in page.text
+
+
+@pytest.mark.parametrize("damaged", [False, True])
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_store_resumes_and_grows_to_the_numbers_of_a_new_one(run, tmp_path, name, damaged):
+    store, old = shutil.copytree(FOLDER / name, tmp_path / name), xr.open_zarr(FOLDER / name)
+    if damaged:
+        (store / "status/c/0/0/0").unlink()
+    study = Study.from_file(STUDIES[name])
+    xr.testing.assert_allclose(run(study.replace(members=1), store), old.load(), 1e-5, 1e-9)
+    grown = run(study.replace(members=50), store)
+    xr.testing.assert_equal(grown, run(study.replace(members=50)))
+    assert json.loads(grown.versions)["mcstudy"] == "0.1.0"
+    assert json.loads(grown.history)[0]["versions"]["mcstudy"] == mcstudy.__version__
+
+
+@pytest.mark.filterwarnings("ignore:The best sigma")
+def test_a_tuning_folder_grows_to_the_trials_of_a_new_one(client, tmp_path):
+    study = Study.from_file(FOLDER / "tune.toml")
+    study = study.replace(tune=study.tune | {"trials": 12})
+    folders = shutil.copytree(FOLDER / "tuned", tmp_path / "old"), tmp_path / "new"
+    for folder in folders:
+        assert mcstudy.tune(study, folder, client=client, progress=False)["trials"] == 12
+    xr.testing.assert_allclose(*(xr.open_zarr(each / "trials.zarr").load() for each in folders))
