@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from mcstudy.dust.lattice import lattice_sites
-from mcstudy.kernels.dynamics import relax
-from mcstudy.kernels.neighbours import make_grid
-from mcstudy.kernels.slots import whole_lanes
-from mcstudy.kernels.yukawa import ForceLaw, pushes, whole_field
+from mcstudy.kernels.motion.dynamics import relax
+from mcstudy.kernels.motion.neighbours import make_grid
+from mcstudy.kernels.motion.slots import whole_lanes
+from mcstudy.kernels.motion.yukawa import ForceLaw, pushes, whole_field
 
 PARTICLES, STEPS = 11_600, 100
 

@@ -30,7 +30,7 @@ KERNELS = {
     "link": [("mcstudy.dust.observe", "follow")],
     "estimate and score": [
         ("mcstudy.dust.estimate", "run_filters"),
-        ("mcstudy.kernels.estimate", "_score_raw"),
+        ("mcstudy.kernels.filtering.scored_runs", "_score_raw"),
     ],
 }
 _spent: Counter[str] = Counter()
@@ -78,11 +78,11 @@ def whole_frame_seconds(members: int) -> dict[str, float]:
     """Time drawing every pixel, and locating in a frame of which every pixel was drawn."""
     from numba import njit
 
-    from mcstudy.dust.layout import sensor_of
-    from mcstudy.kernels import centroid
-    from mcstudy.kernels.jit import step
-    from mcstudy.kernels.render import draw_whole, make_canvas
-    from mcstudy.kernels.sensor import Shot
+    from mcstudy.dust.kernel_arguments import sensor_of
+    from mcstudy.kernels.camera.render import draw_whole, make_canvas
+    from mcstudy.kernels.camera.sensor import Shot
+    from mcstudy.kernels.locating import blobs as centroid
+    from mcstudy.kernels.vector.jit import step
 
     study = mcstudy.Study()
     point = study.point()

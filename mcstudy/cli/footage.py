@@ -82,7 +82,7 @@ def track(
 
 def _source(footage: list[str]) -> str | list[Path]:
     """Several names come from a shell that expanded a glob, in its own order."""
-    from mcstudy.footage.files import in_order
+    from mcstudy.footage.reading.files import in_order
 
     return footage[0] if len(footage) == 1 else in_order("The frames", list(map(Path, footage)))
 

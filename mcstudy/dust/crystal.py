@@ -95,10 +95,10 @@ def _closest_breath(physics: Physics) -> float:
 
 @lru_cache(maxsize=16)
 def _relaxed_sites(physics: Physics) -> Array:
-    from mcstudy.dust.layout import force_law
-    from mcstudy.kernels.dynamics import relax
-    from mcstudy.kernels.neighbours import make_grid
-    from mcstudy.kernels.slots import whole_lanes
+    from mcstudy.dust.kernel_arguments import force_law
+    from mcstudy.kernels.motion.dynamics import relax
+    from mcstudy.kernels.motion.neighbours import make_grid
+    from mcstudy.kernels.motion.slots import whole_lanes
 
     count = physics.particles
     sites = np.zeros((2, whole_lanes(count)))

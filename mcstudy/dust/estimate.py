@@ -7,24 +7,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcstudy.dust.field import believed_field
+from mcstudy.dust.kernel_arguments import grid_for
 from mcstudy.dust.lattice import Array
-from mcstudy.dust.layout import grid_for
 from mcstudy.dust.parameters import Filter
 from mcstudy.dust.scoring import Tally, slots_for
 from mcstudy.dust.sharing import in_groups
 from mcstudy.dust.units import Physics, count_targets, noise_is_on_position
-from mcstudy.kernels.ekf import Noise, make_noise
-from mcstudy.kernels.estimate import (
+from mcstudy.kernels.filtering.ekf import Noise, make_noise
+from mcstudy.kernels.filtering.joint import make_joint, run_joint, smooth_joint
+from mcstudy.kernels.filtering.score import Judge, Reference
+from mcstudy.kernels.filtering.scored_runs import (
     make_bank,
     make_history,
     run_filters,
     score_history,
     smooth_history,
 )
-from mcstudy.kernels.joint import make_joint, run_joint, smooth_joint
-from mcstudy.kernels.score import Judge, Reference
-from mcstudy.kernels.slots import Slots
-from mcstudy.kernels.yukawa import Field
+from mcstudy.kernels.motion.slots import Slots
+from mcstudy.kernels.motion.yukawa import Field
 
 _VARIANTS_PER_BANK = 32
 _DIVERGED_PX = 1e6

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from mcstudy.dust.kernel_arguments import by_slot, force_law, grid_for
 from mcstudy.dust.lattice import Array
-from mcstudy.dust.layout import by_slot, force_law, grid_for
 from mcstudy.dust.parameters import Filter
 from mcstudy.dust.units import Physics
-from mcstudy.kernels.slots import Slots
-from mcstudy.kernels.yukawa import Field, pushes, whole_field
+from mcstudy.kernels.motion.slots import Slots
+from mcstudy.kernels.motion.yukawa import Field, pushes, whole_field
 
 _SLACK = 1.02  # So that a shell that lies on the cut-off counts.
 

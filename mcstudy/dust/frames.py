@@ -44,10 +44,10 @@ class Film:
         self.nbytes = math.prod(self.shape) * self.dtype.itemsize
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        from mcstudy.dust.layout import frozen, sensor_of
+        from mcstudy.dust.kernel_arguments import frozen, sensor_of
         from mcstudy.dust.simulate import simulate_batch
-        from mcstudy.kernels.render import draw_frame, make_canvas
-        from mcstudy.kernels.sensor import Shot
+        from mcstudy.kernels.camera.render import draw_frame, make_canvas
+        from mcstudy.kernels.camera.sensor import Shot
 
         motion = simulate_batch(self._plasma, self._camera, self._streams)
         member = int(self._streams.members[0])

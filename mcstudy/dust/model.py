@@ -159,7 +159,7 @@ def estimate(
     It names ``missed`` only so that members whose target was never seen do not come here.
     """
     from mcstudy.dust.estimate import Evidence, estimate_batch
-    from mcstudy.dust.layout import frozen
+    from mcstudy.dust.kernel_arguments import frozen
     from mcstudy.dust.scoring import make_reference
 
     evidence = Evidence(

@@ -7,13 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcstudy.dust.crystal import closest_sites
-from mcstudy.dust.layout import METHODS, frozen, sensor_of
+from mcstudy.dust.kernel_arguments import METHODS, frozen, sensor_of
 from mcstudy.dust.parameters import FILTERED_CENTROIDS, Camera, Link, Locate, Optics, Plasma
 from mcstudy.dust.sharing import in_groups
 from mcstudy.dust.units import to_pixels
-from mcstudy.kernels.bandpass import make_band_pass
-from mcstudy.kernels.detect import RECIPE, Scene, detect, make_darkroom, make_detections
-from mcstudy.kernels.follow import (
+from mcstudy.kernels.camera.film_and_locate import (
+    RECIPE,
+    Scene,
+    detect,
+    make_darkroom,
+    make_detections,
+)
+from mcstudy.kernels.camera.render import find_shortcut
+from mcstudy.kernels.camera.sensor import Sensor
+from mcstudy.kernels.linking.against_truth import (
     FALSE_ALARMS,
     LOST,
     SWAPPED,
@@ -23,9 +30,8 @@ from mcstudy.kernels.follow import (
     make_follower,
     with_room,
 )
-from mcstudy.kernels.link import LinkSettings
-from mcstudy.kernels.render import find_shortcut
-from mcstudy.kernels.sensor import Sensor
+from mcstudy.kernels.linking.gated import LinkSettings
+from mcstudy.kernels.locating.bandpass import make_band_pass
 from mcstudy.model.streams import Streams
 
 Variant = tuple[Locate, Link]

@@ -12,10 +12,10 @@ from mcstudy.dust.crystal import (
     starting_sites,
     steps_per_frame,
 )
-from mcstudy.dust.layout import by_slot, force_law, frozen, grid_for, layouts
+from mcstudy.dust.kernel_arguments import by_slot, force_law, frozen, grid_for, layouts
 from mcstudy.dust.parameters import Camera, Plasma
 from mcstudy.dust.units import Physics, to_pixels
-from mcstudy.kernels.dynamics import Motion, Paths, integrate, make_swarm, trap_offsets
+from mcstudy.kernels.motion.dynamics import Motion, Paths, integrate, make_swarm, trap_offsets
 from mcstudy.model.streams import Streams
 
 _UNRESOLVED_PHASE = 1.5

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mcstudy.common.errors import InputError
-from mcstudy.footage.csv_table import NEEDED, plain_name, read_csv
 from mcstudy.footage.locate import Detections
+from mcstudy.footage.reading.csv_table import NEEDED, plain_name, read_csv
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _FARTHEST_PX = 1e9

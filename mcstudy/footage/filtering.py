@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcstudy.common.errors import InputError
-from mcstudy.kernels.ekf import make_noise
-from mcstudy.kernels.neighbours import make_grid
-from mcstudy.kernels.simd import LANES
-from mcstudy.kernels.track_filter import (
+from mcstudy.kernels.filtering.ekf import make_noise
+from mcstudy.kernels.filtering.track_filter import (
     RESULTS,
     VARIANCES,
     VX,
@@ -23,7 +21,9 @@ from mcstudy.kernels.track_filter import (
     make_seats,
     smooth_rows,
 )
-from mcstudy.kernels.yukawa import ForceLaw
+from mcstudy.kernels.motion.neighbours import make_grid
+from mcstudy.kernels.motion.yukawa import ForceLaw
+from mcstudy.kernels.vector.simd import LANES
 
 _MOST_SMOOTHED = 25_000_000  # Frames times live tracks: 4 GB.
 
@@ -41,7 +41,7 @@ class Tuning:
 
 
 def run_filter(tuning: Tuning, rows: Rows, *, smooth: bool = False) -> np.ndarray:
-    """Return the results (result, row) of `mcstudy.kernels.track_filter`."""
+    """Return the results (result, row) of `mcstudy.kernels.filtering.track_filter`."""
     return resume_filter(tuning, rows, None, smooth=smooth)[0]
 
 

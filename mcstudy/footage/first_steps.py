@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from mcstudy.kernels.first_steps import discord, grow_choices
+from mcstudy.kernels.linking.first_steps import discord, grow_choices
 
 _CANDIDATES = 9
 _NEIGHBOURS = 6

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from mcstudy.dust.layout import force_law
+from mcstudy.dust.kernel_arguments import force_law
 from mcstudy.dust.parameters import Camera
 from mcstudy.dust.units import to_pixels
 from mcstudy.footage.filtering import Tuning, run_filter, subset
 from mcstudy.footage.settings import Settings, rounded
 from mcstudy.footage.steady import fit_steady
-from mcstudy.kernels.track_filter import AGE, LOG_DETERMINANT, NIS, VX, VY, Rows
-from mcstudy.kernels.yukawa import ForceLaw
+from mcstudy.kernels.filtering.track_filter import AGE, LOG_DETERMINANT, NIS, VX, VY, Rows
+from mcstudy.kernels.motion.yukawa import ForceLaw
 
 _FITTED_ROWS = 8000
 _FITTED_FRAMES = 60  # At least, where forces bar leaving particles out.

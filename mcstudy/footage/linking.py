@@ -7,8 +7,7 @@ import numpy as np
 
 from mcstudy.footage.first_steps import first_steps, pairs, typical_spacing
 from mcstudy.footage.settings import Link
-from mcstudy.kernels.flow import make_flow, seed_flow
-from mcstudy.kernels.flow_link import (
+from mcstudy.kernels.linking.along_flow import (
     EXTRA_COLUMNS,
     KNOWN,
     LAST_STEP,
@@ -20,7 +19,17 @@ from mcstudy.kernels.flow_link import (
     Links,
     link_in_flow,
 )
-from mcstudy.kernels.link import GAP, LAST_X, LAST_Y, LIVE, VX, VY, LinkSettings, make_linker
+from mcstudy.kernels.linking.flow import make_flow, seed_flow
+from mcstudy.kernels.linking.gated import (
+    GAP,
+    LAST_X,
+    LAST_Y,
+    LIVE,
+    VX,
+    VY,
+    LinkSettings,
+    make_linker,
+)
 
 Seen = tuple[int, np.ndarray]  # A frame's time, and its detections as x + iy.
 

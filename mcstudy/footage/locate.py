@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mcstudy.common.progress import Progress
-from mcstudy.footage.locator import Locator
-from mcstudy.footage.recording import open_recording
+from mcstudy.footage.locating.locator import Locator
+from mcstudy.footage.reading.recording import open_recording
 from mcstudy.footage.settings import Locate, Settings, StudyLike
-from mcstudy.kernels.spots import EDGE, MASS, SIZE, X, Y
+from mcstudy.kernels.locating.uneven_spots import EDGE, MASS, SIZE, X, Y
 
 
 class Detections(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 
 from mcstudy.footage.filtering import Tuning, run_filter
 from mcstudy.footage.settings import Filter
-from mcstudy.kernels.track_filter import AGE, AX, AY, Rows
+from mcstudy.kernels.filtering.track_filter import AGE, AX, AY, Rows
 
 _SHORTEST_FRAMES = 10
 

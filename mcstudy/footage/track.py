@@ -16,8 +16,8 @@ from mcstudy.footage.linking import link_table
 from mcstudy.footage.locate import Detections, as_table, locate_frames
 from mcstudy.footage.output import check_picture, to_dataset, write_picture
 from mcstudy.footage.settings import Settings, StudyLike, rounded
-from mcstudy.kernels.flow_link import Links
-from mcstudy.kernels.track_filter import VARIANCES, VX, VY, Rows, X, Y
+from mcstudy.kernels.filtering.track_filter import VARIANCES, VX, VY, Rows, X, Y
+from mcstudy.kernels.linking.along_flow import Links
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -11,11 +11,11 @@ from mcstudy.footage.filtering import joined, raw_results, resume_filter
 from mcstudy.footage.fitting import first_tuning, fit_filter
 from mcstudy.footage.linking import Linking, make_links
 from mcstudy.footage.locate import as_table, spot_columns
-from mcstudy.footage.locator import Locator
-from mcstudy.footage.recording import Greys
+from mcstudy.footage.locating.locator import Locator
+from mcstudy.footage.reading.recording import Greys
 from mcstudy.footage.settings import Settings, StudyLike
 from mcstudy.footage.track import linked_rows, track_columns
-from mcstudy.kernels.track_filter import Rows, Seats
+from mcstudy.kernels.filtering.track_filter import Rows, Seats
 
 _FIT_AFTER_FRAMES = (4, 8, 16, 32, 64)
 

@@ -4,7 +4,7 @@ from filterpy.kalman import ExtendedKalmanFilter
 from scipy import linalg, stats
 from scipy.spatial import distance_matrix
 
-from mcstudy.dust.layout import force_law
+from mcstudy.dust.kernel_arguments import force_law
 from mcstudy.dust.model import estimate, simulate
 from mcstudy.dust.parameters import Camera, Filter, Plasma, Score
 from mcstudy.dust.units import to_pixels

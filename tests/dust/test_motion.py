@@ -4,12 +4,12 @@ from scipy import constants, stats
 from scipy.integrate import solve_ivp
 
 from mcstudy.dust.crystal import starting_sites
+from mcstudy.dust.kernel_arguments import force_law
 from mcstudy.dust.lattice import lattice_sites
-from mcstudy.dust.layout import force_law
 from mcstudy.dust.model import simulate
 from mcstudy.dust.parameters import Camera, Plasma
 from mcstudy.dust.units import to_pixels
-from mcstudy.kernels.yukawa import ForceLaw
+from mcstudy.kernels.motion.yukawa import ForceLaw
 from mcstudy.model.streams import Streams
 from tests.dust.twins import acceleration
 

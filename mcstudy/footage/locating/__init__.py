@@ -1,0 +1,1 @@
+"""Finding a recording's particles, with settings chosen from the recording."""

@@ -1,0 +1,1 @@
+"""Files as cameras and other programs write them."""

@@ -1,0 +1,1 @@
+"""Filming simulated particles."""

@@ -1,0 +1,218 @@
+"""The filter over a table of linked detections, whose tracks come and go.
+
+Each live track has a seat, a slot of the filter's state. Time counts in ticks, one per frame.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint64 as u
+
+from mcstudy.kernels.filtering.ekf import (
+    STATE_ROWS,
+    VX_VARIANCE,
+    VY_VARIANCE,
+    X_VARIANCE,
+    Y_VARIANCE,
+    Noise,
+    advance,
+    make_states,
+    smooth,
+)
+from mcstudy.kernels.motion.neighbours import Grid
+from mcstudy.kernels.motion.yukawa import PUSH_ROWS, ForceLaw, linearise
+from mcstudy.kernels.vector.jit import formula, kernel
+from mcstudy.kernels.vector.lanes import align_stack
+
+# The rows of the results: position, velocity and their variances; the normalised innovation squared
+# and the log-determinant of its covariance; the model's acceleration; the track's length so far.
+X, Y, VX, VY, VARIANCES, NIS, LOG_DETERMINANT, AX, AY, AGE, RESULTS = 0, 1, 2, 3, 4, *range(8, 14)
+_REPORTED = (0, 1, 2, 3, X_VARIANCE, Y_VARIANCE, VX_VARIANCE, VY_VARIANCE)
+_NUMBER, _LAST_TICK, _AGE, _BALANCED = range(4)
+_WAITING = float(make_states(1)[X_VARIANCE, 0])
+_BALANCE_FRAMES = 200
+
+
+class Rows(NamedTuple):
+    """Linked detections, sorted by time."""
+
+    tick: np.ndarray
+    number: np.ndarray
+    seat: np.ndarray
+    measured: np.ndarray  # (row, axis)
+    start: np.ndarray  # (row, 3): a new track's likely velocity, and its mean error.
+    steady: np.ndarray  # (row, axis), as `linearise` takes it. NaN: whatever balances the others.
+
+
+class Seats(NamedTuple):
+    """The live filters. The last axis of each array is the seat, but for the clock."""
+
+    state: np.ndarray
+    last_seen: np.ndarray
+    steady: np.ndarray
+    book: np.ndarray  # The track's number, last tick and age, and whether its force is balanced.
+    clock: np.ndarray
+
+
+class Forces(NamedTuple):
+    law: ForceLaw
+    grid: Grid
+    tracked: bool  # They come from the neighbours' estimates, not their measurements.
+
+
+class History(NamedTuple):
+    """What smoothing needs of every tick: (tick, row, seat)."""
+
+    states: np.ndarray
+    pushes: np.ndarray
+    numbers: np.ndarray
+
+
+def make_seats(size: int) -> Seats:
+    book, unseen = np.full((4, size), -1), np.full((2, size), np.nan)
+    return Seats(make_states(size), unseen, np.zeros((2, size)), book, np.full(1, -1))
+
+
+def make_history(ticks: int, size: int) -> History:
+    states, pushes = np.empty((ticks, STATE_ROWS, size)), np.empty((ticks, PUSH_ROWS, size))
+    return History(states, pushes, np.empty((ticks, size), np.int64))
+
+
+@kernel
+def filter_rows(
+    rows: Rows,
+    seats: Seats,
+    noise: Noise,
+    memory: int,
+    forces: Forces | None,
+    history: History | None,
+    results: np.ndarray,
+) -> None:
+    """Run the filters up to the last row's tick, and fill ``results`` (result, row)."""
+    align_stack()
+    size, end = seats.state.shape[1], 0
+    push, seen, nis = np.zeros((PUSH_ROWS, size)), np.empty((2, size)), np.empty(size)
+    while end < len(rows.tick):
+        tick = seats.clock[0] = seats.clock[0] + 1
+        first = end
+        while end < len(rows.tick) and rows.tick[end] == tick:
+            end += 1
+        _take_seats(rows, first, end, seats, tick - memory - 1, seen)
+        if forces is not None:
+            sources = seats.state if forces.tracked else seats.last_seen
+            linearise(forces.law, forces.grid, sources, seats.steady, seats.state, push)
+            _balance(seats, push)
+        advance(seats.state, push, seen, noise, nis)
+        for row in range(first, end):
+            _record(rows, row, seats, push, nis, noise.measurement, results)
+        if history is not None:
+            _copy(seats.state, history.states[tick])
+            _copy(push, history.pushes[tick])
+            _copy(seats.book[: _NUMBER + 1], history.numbers[tick : tick + 1])
+
+
+@kernel
+def smooth_rows(rows: Rows, history: History, noise: Noise, results: np.ndarray) -> None:
+    """Replace the filtered positions, velocities and variances by smoothed ones."""
+    align_stack()
+    states, numbers = history.states, history.numbers
+    filtered = np.empty(states.shape[1:])
+    for tick in range(len(states) - 2, -1, -1):
+        _copy(states[tick], filtered)
+        smooth(states[tick], history.pushes[tick + 1], states[tick + 1], noise)
+        for seat in range(states.shape[2]):
+            if numbers[tick, seat] != numbers[tick + 1, seat] or math.isnan(states[tick, 0, seat]):
+                for entry in range(STATE_ROWS):
+                    states[tick, entry, seat] = filtered[entry, seat]
+    for row in range(len(rows.tick)):
+        _report(states[rows.tick[row]], rows.seat[row], row, results)
+
+
+@formula
+def _take_seats(
+    rows: Rows, first: int, end: int, seats: Seats, oldest: int, seen: np.ndarray
+) -> None:
+    """End the tracks last seen before the tick ``oldest``, and hand out a frame's measurements."""
+    book = seats.book
+    for seat in range(book.shape[1]):
+        seen[0, u(seat)] = seen[1, u(seat)] = np.nan
+        if book[_NUMBER, u(seat)] >= 0 and book[_LAST_TICK, u(seat)] < oldest:
+            _vacate(seats, seat)
+    for index in range(first, end):
+        row, k = u(index), u(rows.seat[u(index)])
+        if book[_NUMBER, k] != rows.number[row]:
+            _vacate(seats, rows.seat[row])
+            book[_NUMBER, k], book[_BALANCED, k] = rows.number[row], math.isnan(rows.steady[row, 0])
+            for axis in range(2):
+                seats.steady[axis, k] = 0.0 if book[_BALANCED, k] else rows.steady[row, axis]
+        book[_LAST_TICK, k] = rows.tick[row]
+        book[_AGE, k] += 1
+        seen[0, k], seen[1, k] = rows.measured[row, 0], rows.measured[row, 1]
+
+
+@formula
+def _vacate(seats: Seats, seat: int) -> None:
+    k = u(seat)
+    for entry in range(STATE_ROWS):
+        seats.state[entry, k] = np.nan
+    seats.state[X_VARIANCE, k], seats.last_seen[0, k], seats.last_seen[1, k] = (
+        _WAITING,
+        np.nan,
+        np.nan,
+    )
+    seats.book[_NUMBER, k], seats.book[_AGE, k] = -1, 0
+
+
+@formula
+def _balance(seats: Seats, push: np.ndarray) -> None:
+    """Keep a steady force that nobody has given at minus the running mean of the others."""
+    for seat in range(push.shape[1]):
+        frames = min(seats.book[_AGE, seat] - 1, _BALANCE_FRAMES)
+        if seats.book[_BALANCED, seat] > 0 and frames > 0:
+            for axis in range(2):
+                change = push[axis, seat] / frames
+                seats.steady[axis, seat] -= change
+                push[axis, seat] -= change
+
+
+@formula
+def _record(
+    rows: Rows,
+    index: int,
+    seats: Seats,
+    push: np.ndarray,
+    nis: np.ndarray,
+    variance: float,
+    results: np.ndarray,
+) -> None:
+    row, k, state = u(index), u(rows.seat[u(index)]), seats.state
+    if seats.book[_AGE, k] == 1:
+        state[VX, k], state[VY, k] = rows.start[row, 0], rows.start[row, 1]
+        state[VX_VARIANCE, k] += 4 * rows.start[row, 2] ** 2
+        state[VY_VARIANCE, k] = state[VX_VARIANCE, k]
+    seats.last_seen[0, k], seats.last_seen[1, k] = rows.measured[row, 0], rows.measured[row, 1]
+    _report(state, rows.seat[row], index, results)
+    # The posterior is R - R S⁻¹ R, which gives away the innovation's covariance S.
+    xx, yy = variance - state[X_VARIANCE, k], variance - state[Y_VARIANCE, k]
+    results[LOG_DETERMINANT, row] = math.log(
+        variance**4 / (xx * yy - state[X_VARIANCE + 1, k] ** 2)
+    )
+    results[NIS, row], results[AGE, row] = nis[k], seats.book[_AGE, k]
+    results[AX, row], results[AY, row] = (
+        push[0, k] - seats.steady[0, k],
+        push[1, k] - seats.steady[1, k],
+    )
+
+
+@formula
+def _report(state: np.ndarray, seat: int, row: int, results: np.ndarray) -> None:
+    for result, entry in enumerate(_REPORTED):
+        results[u(result), u(row)] = state[u(entry), u(seat)]
+
+
+@formula
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for row in range(source.shape[0]):
+        for seat in range(source.shape[1]):
+            target[u(row), u(seat)] = source[u(row), u(seat)]

@@ -1,0 +1,1 @@
+"""Finding spots in an image, and their centres."""

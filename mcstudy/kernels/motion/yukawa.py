@@ -1,0 +1,257 @@
+"""The force field: screened pair forces and a parabolic trap, with their Jacobian.
+
+Positions are arrays (axis, slot), in a layout of `mcstudy.kernels.motion.slots`. A cell has no ``grid``,
+and sums over all pairs. A crystal has one, and its lanes run over each particle's neighbours.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcstudy.kernels.motion.neighbours import Grid, run_near, sort_into_cells, strips_near
+from mcstudy.kernels.vector.aligned import Array
+from mcstudy.kernels.vector.jit import formula, kernel, step
+from mcstudy.kernels.vector.lanes import (
+    align_stack,
+    at_most,
+    lane,
+    load,
+    pick,
+    splat,
+    store,
+    total,
+    where,
+)
+from mcstudy.kernels.vector.maths import exp_of_product, inverse_sqrt, lane_numbers
+from mcstudy.kernels.vector.simd import LANES, Lanes
+
+Push = tuple[Lanes, Lanes, Lanes, Lanes, Lanes]
+
+_LONGEST_REACH = 700  # screening lengths, beyond which exp would underflow
+
+PUSH_ROWS = 5
+"""The rows of a push: the acceleration (x, y), then its derivatives by position (xx, xy, yy)."""
+
+
+class ForceLaw(NamedTuple):
+    """In pixels and frames. The pair force is ``strength * exp(-s) * (1/s**2 + 1/s + tail)``."""
+
+    strength: float
+    debye_length: float
+    tail: float
+    cutoff: float
+    trap: float  # the square of its angular frequency
+    particles: int
+
+
+class Separation(NamedTuple):
+    """From a neighbour to a particle."""
+
+    dx: Lanes
+    dy: Lanes
+    square: Lanes
+    inverse: Lanes
+
+
+@formula
+def separation(dx: Lanes, dy: Lanes) -> Separation:
+    square = dx * dx + dy * dy
+    return Separation(dx, dy, square, inverse_sqrt(square))
+
+
+@formula
+def _between(position: Array, i: int, sources: Array, j: int) -> Separation:
+    dx, dy = (
+        load(position, (0, i)) - load(sources, (0, j)),
+        load(position, (1, i)) - load(sources, (1, j)),
+    )
+    return separation(dx, dy)
+
+
+@formula
+def add_pair(push: Push, law: ForceLaw, pair: Separation) -> Push:
+    """Add the push from a neighbour, unless its distance is NaN or past the cut-off."""
+    dx, dy, square, inverse_r = pair
+    rate, inverse_s = 1.0 / law.debye_length, law.debye_length * inverse_r
+    decay = exp_of_product(square * inverse_r, -rate)
+    over_r = law.strength * inverse_r
+    force_over_r = (inverse_s * (inverse_s + 1.0) + law.tail) * over_r * decay
+    # (dF/dr - F/r) / r**2, with the powers of 1/s gathered.
+    powers = (-3.0 * rate * inverse_s - 3.0 * rate) * inverse_s - rate * (1.0 + law.tail)
+    bend = (powers * inverse_s - rate * law.tail) * (over_r * inverse_r) * decay
+    counts = square <= min(law.cutoff, _LONGEST_REACH * law.debye_length) ** 2
+    ax, ay, xx, xy, yy = push
+    return (
+        where(counts, force_over_r * dx + ax, ax),
+        where(counts, force_over_r * dy + ay, ay),
+        where(counts, bend * dx * dx + force_over_r + xx, xx),
+        where(counts, bend * dx * dy + xy, xy),
+        where(counts, bend * dy * dy + force_over_r + yy, yy),
+    )
+
+
+@formula
+def no_push() -> Push:
+    zero = splat(0.0)
+    return zero, zero, zero, zero, zero
+
+
+@formula
+def accelerate(
+    law: ForceLaw, grid: Grid | None, position: Array, out: Array, closest: Array
+) -> None:
+    """Find every particle's acceleration, with the trap at the origin.
+
+    ``closest`` keeps, by lane, the least squared distance that any pair has had.
+    """
+    for i in range(0, position.shape[1], LANES):
+        store(out, (0, i), -law.trap * load(position, (0, i)))
+        store(out, (1, i), -law.trap * load(position, (1, i)))
+    if grid is None:
+        _add_cell_forces(law, position, out, closest)
+    else:
+        _add_crystal_forces(law, grid, position, position, out, closest)
+
+
+@step
+def _add_cell_forces(law: ForceLaw, position: Array, out: Array, closest: Array) -> None:
+    # The next pair's square root is begun a turn early, so that the processor need not wait for it.
+    align_stack()
+    end, least = law.particles * LANES, load(closest, 0)
+    following = _between(position, min(LANES, end - LANES), position, 0)
+    for i in range(LANES, end, LANES):
+        ax, ay = load(out, (0, i)), load(out, (1, i))
+        for j in range(0, i, LANES):
+            pair = following
+            next_i, next_j = (i, j + LANES) if j + LANES < i else (min(i + LANES, end - LANES), 0)
+            following = _between(position, next_i, position, next_j)
+            least = at_most(least, pair.square)
+            push = add_pair(no_push(), law, pair)
+            ax, ay = ax + push[0], ay + push[1]
+            store(out, (0, j), load(out, (0, j)) - push[0])
+            store(out, (1, j), load(out, (1, j)) - push[1])
+        store(out, (0, i), ax)
+        store(out, (1, i), ay)
+    store(closest, 0, least)
+
+
+@formula
+def _add_crystal_forces(
+    law: ForceLaw, grid: Grid, sources: Array, position: Array, out: Array, closest: Array | None
+) -> None:
+    """Add accelerations to ``out``; and without ``closest`` to keep, their derivatives too."""
+    extent = sort_into_cells(grid, sources, law.particles, law.cutoff)
+    least = splat(math.inf)
+    for i in range(min(law.particles, out.shape[1])):
+        x, y = position[0, i], position[1, i]
+        push = no_push()
+        first_strip, end_strip = strips_near(extent, y, law.cutoff)
+        for strip in range(first_strip, end_strip):
+            first, end = run_near(grid, extent, strip, x, y, law.cutoff)
+            for j in range(first, end, LANES):
+                counts = (lane_numbers() < end - j) & (load(grid.particle, j) != i)
+                dx = where(counts, x - load(grid.position, (0, j)), math.nan)
+                pair = separation(dx, y - load(grid.position, (1, j)))
+                least = at_most(least, pair.square)
+                push = add_pair(push, law, pair)
+        out[0, i] += total(push[0])
+        out[1, i] += total(push[1])
+        if closest is None:
+            out[2, i] += total(push[2])
+            out[3, i] += total(push[3])
+            out[4, i] += total(push[4])
+    if closest is not None:
+        for each in range(LANES):
+            closest[0] = min(closest[0], lane(least, each))
+
+
+@formula
+def trap_push(law: ForceLaw, steady: Array, position: Array, i: int) -> Push:
+    """The push of the trap on sixteen slots. ``steady`` is the acceleration at the origin."""
+    ax = load(steady, (0, i)) - law.trap * load(position, (0, i))
+    ay = load(steady, (1, i)) - law.trap * load(position, (1, i))
+    return ax, ay, splat(-law.trap), splat(0.0), splat(-law.trap)
+
+
+@formula
+def _store_push(out: Array, i: int, push: Push) -> None:
+    store(out, (0, i), push[0])
+    store(out, (1, i), push[1])
+    store(out, (2, i), push[2])
+    store(out, (3, i), push[3])
+    store(out, (4, i), push[4])
+
+
+@formula
+def _other(i: int, k: int) -> int:
+    """Return the first slot of a cell's k-th particle, passing over the one at slot i."""
+    return (k + (k * LANES >= i)) * LANES
+
+
+@formula
+def linearise(
+    law: ForceLaw, grid: Grid | None, sources: Array, steady: Array, position: Array, out: Array
+) -> None:
+    """Find the push on each slot of ``out``, at ``position``, from all other slots of ``sources``.
+
+    A source that is NaN exerts no force. ``steady`` (axis, slot) is ``law.trap`` times the trap's
+    centre, plus any constant acceleration.
+    """
+    for i in range(0, out.shape[1], LANES):
+        push = trap_push(law, steady, position, i)
+        if grid is None and law.strength != 0.0 and law.particles > 1:
+            following = _between(position, i, sources, _other(i, 0))
+            for k in range(1, law.particles):
+                pair = following
+                if k < law.particles - 1:
+                    following = _between(position, i, sources, _other(i, k))
+                push = add_pair(push, law, pair)
+        _store_push(out, i, push)
+    if grid is not None and law.strength != 0.0:
+        _add_crystal_forces(law, grid, sources, position, out, None)
+
+
+class Field(NamedTuple):
+    """The forces that a filter believes in."""
+
+    law: ForceLaw
+    steady: Array  # as `linearise` takes it
+    partners: NDArray[np.int64]  # (turn, slot): the slots that push it, or -1. Empty for all slots.
+
+
+@formula
+def linearise_field(
+    field: Field, grid: Grid | None, sources: Array, position: Array, out: Array
+) -> None:
+    """Like `linearise`, but with each slot's own partners, if the field names them."""
+    if field.partners.size:
+        _linearise_partners(field, sources, position, out)
+    else:
+        linearise(field.law, grid, sources, field.steady, position, out)
+
+
+@step
+def _linearise_partners(field: Field, sources: Array, position: Array, out: Array) -> None:
+    for i in range(0, out.shape[1], LANES):
+        push = trap_push(field.law, field.steady, position, i)
+        for turn in range(len(field.partners)):
+            partner = load(field.partners, (turn, i))
+            slot = where(partner >= 0, partner, 0)
+            dx = where(partner >= 0, load(position, (0, i)) - pick(sources[0], slot), math.nan)
+            pair = separation(dx, load(position, (1, i)) - pick(sources[1], slot))
+            push = add_pair(push, field.law, pair)
+        _store_push(out, i, push)
+
+
+@kernel
+def pushes(field: Field, grid: Grid | None, position: Array) -> Array:
+    """Return the push on each slot from the others, for callers in Python."""
+    out = np.empty((PUSH_ROWS, position.shape[1]))
+    linearise_field(field, grid, position, position, out)
+    return out
+
+
+def whole_field(law: ForceLaw, steady: Array) -> Field:
+    return Field(law, steady, np.empty((0, 0), np.int64))

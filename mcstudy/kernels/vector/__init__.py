@@ -1,0 +1,1 @@
+"""What kernels are made of: compiling, lanes of sixteen numbers, and random bits."""
