@@ -81,7 +81,7 @@ def whole_frame_seconds(members: int) -> dict[str, float]:
     from mcstudy.dust.kernel_arguments import sensor_of
     from mcstudy.kernels.camera.render import draw_whole, make_canvas
     from mcstudy.kernels.camera.sensor import Shot
-    from mcstudy.kernels.locating import blobs as centroid
+    from mcstudy.kernels.locating import blobs as blob_kernels
     from mcstudy.kernels.vector.jit import step
 
     study = mcstudy.Study()
@@ -90,12 +90,12 @@ def whole_frame_seconds(members: int) -> dict[str, float]:
     truth = evaluate(Plan(study._grid, ["truth"]), 0, range(members)).arrays["truth"][0]
     canvas, marks, blobs = (
         make_canvas(camera, 7),
-        centroid.make_marks(64, 64),
-        centroid.make_blobs(64, 64),
+        blob_kernels.make_marks(64, 64),
+        blob_kernels.make_blobs(64, 64),
     )
     frames, found = (
         mcstudy.render(study).astype(np.float32),
-        np.empty((2, centroid.most_blobs(64, 64) + 1)),
+        np.empty((2, blob_kernels.most_blobs(64, 64) + 1)),
     )
 
     @njit
@@ -106,10 +106,10 @@ def whole_frame_seconds(members: int) -> dict[str, float]:
 
     @step
     def locate_one(image: np.ndarray, marks: np.ndarray, blobs: Any, found: np.ndarray) -> None:
-        centroid.mark_above(image, 64, threshold, marks)
-        count = centroid.find_blobs(image, marks, blobs)
+        blob_kernels.mark_above(image, 64, threshold, marks)
+        count = blob_kernels.find_blobs(image, marks, blobs)
         for method in range(2):
-            centroid.blob_centroids(blobs, count, method, threshold, 1, found[0], found[1])
+            blob_kernels.blob_centroids(blobs, count, method, threshold, 1, found[0], found[1])
 
     @njit
     def locate(frames: np.ndarray, marks: np.ndarray, blobs: Any, found: np.ndarray) -> None:

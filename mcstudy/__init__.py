@@ -49,7 +49,7 @@ __all__ = [*_HOMES, "figures"]
 
 def __getattr__(name: str) -> Any:
     if name == "figures":
-        return import_module("mcstudy.report.figures")
+        return import_module("mcstudy.figures")
     if name not in _HOMES:
         raise AttributeError(f"module 'mcstudy' has no attribute {name!r}")
     return getattr(import_module(f"mcstudy.{_HOMES[name]}"), name)

@@ -28,6 +28,25 @@ def expire(log_return, market, strike):
     return {"payoff": gain * np.exp(-market.rate * market.years), "exercised": gain > 0}
 
 
+def payoffs(results):
+    """The chance that the payoff exceeds a level. The area under a curve is the price."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((5.6, 3.7), layout="constrained")
+    axes = figure.add_subplot(xlabel="discounted payoff (EUR)", ylabel="chance of more")
+    swept = [dim for dim in results.payoff.dims if dim != "member"]
+    middle = {dim: results.sizes[dim] // 2 for dim in swept[1:]}
+    for place in range(results.sizes[swept[0]]) if swept else [0]:
+        payoff = results.payoff.isel(middle | dict.fromkeys(swept[:1], place)).dropna("member")
+        values = np.sort(payoff.values)
+        levels = np.linspace(0, np.quantile(values, 0.995), 200)
+        chances = 1 - np.searchsorted(values, levels, "right") / values.size
+        axes.plot(levels, chances, label=", ".join(f"{d} = {payoff[d].item():g}" for d in swept))
+    if swept:
+        axes.legend(frameon=False)
+    return figure
+
+
 model = Model(
     "call option",
     sections={"market": Market, "option": Option},
@@ -37,4 +56,5 @@ model = Model(
         "in_money": Proportion("exercised"),
         "move": RMS("log_return"),
     },
+    figures=[payoffs],
 )

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext, redirect_stdout
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
+
+from mcstudy.common.errors import printable
 
 if TYPE_CHECKING:
     from mcstudy.study.study import Study
@@ -47,6 +50,18 @@ def early_workers(*, local: bool) -> AbstractContextManager[None]:
 def running_model() -> AbstractContextManager[object]:
     """Within this, what a model prints goes to standard error, apart from the results."""
     return redirect_stdout(sys.stderr)
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Within this, a warning is a line on standard error, without the code that gave it."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_plainly
+        yield
+
+
+def _show_plainly(message: Warning | str, *place: object, **options: object) -> None:
+    print(printable(str(message)), file=sys.stderr)
 
 
 def load_study(path: Path, settings: Sequence[str] | None, members: int | None = None) -> Study:

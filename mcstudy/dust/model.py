@@ -1,6 +1,7 @@
 """The dust model's declaration: simulate, observe, estimate and score.
 
-The stages import their kernels when they first run, so reading a study loads no Numba.
+The stages import their kernels, and the report its figures, when they first run. So reading a study
+loads neither Numba nor matplotlib.
 """
 
 from collections.abc import Collection, Iterator
@@ -12,7 +13,7 @@ from mcstudy.dust import checks, costs
 from mcstudy.dust.parameters import Camera, Filter, Link, Locate, Optics, Plasma, Score
 from mcstudy.dust.units import count_targets, to_pixels
 from mcstudy.model.metrics import RMS, Faults, Mean, Nonuniformity
-from mcstudy.model.model import Model, Output, stage
+from mcstudy.model.model import Chapter, Model, Output, stage
 from mcstudy.model.streams import Streams
 
 Outputs = dict[str, Any]
@@ -174,6 +175,12 @@ def estimate(
     return estimate_batch(evidence, filter)
 
 
+def _report_sections(sweep: Any, trials: Any) -> list[Any]:
+    from mcstudy.dust.figures.sections import sections
+
+    return sections(sweep, trials)
+
+
 _BIN_CENTRES = [round(tenth / 10 - 0.45, 2) for tenth in range(10)]
 
 model = Model(
@@ -236,6 +243,7 @@ model = Model(
     ],
     batch=costs.members_at_once,
     objective="estimate_rms",
+    figures=[Chapter(_report_sections, best_along="sigma_q")],
     starter={
         "members": 1000,
         "seed": 2010,

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, Literal
 
 from mcstudy.common.errors import InputError
@@ -11,7 +10,7 @@ from mcstudy.dust.parameters import Auto, Camera, Centroid, Plasma
 from mcstudy.model.model import Section, declared, parameter
 from mcstudy.model.parameters import build_section, find, parameters_of
 from mcstudy.study.study import Study
-from mcstudy.study.studyfile import naming, read_tables, study_arguments
+from mcstudy.study.studyfile import naming, read_arguments
 from mcstudy.study.sweep import check_table
 
 StudyLike = Study | str | os.PathLike[str] | None
@@ -150,9 +149,8 @@ def _read_study(study: Any) -> tuple[dict[str, Any], set[str]]:
         _require_dust(study.model.sections)
         fixed, sweep = dict(study.parameters), study.sweep
     else:
-        tables = read_tables(study)
+        arguments = read_arguments(study)
         with naming(study):
-            arguments = study_arguments(tables, Path(study).parent)
             wiring = arguments["model"].wiring
             _require_dust(wiring.model.sections)
             given = arguments["parameters"].items()

@@ -129,6 +129,22 @@ def stage(
     return lambda function: Stage(function, outputs, batched, tuple(together), seconds, memory)
 
 
+@dataclass(frozen=True)
+class Chapter:
+    """Among a model's figures, sections that lay themselves out, with tables and text.
+
+    Attributes:
+        sections: Takes the report's `Sweep`, and its `Trials` or None, and returns its `Section`s.
+        best_along: The parameter at whose best value the report shows a sweep, if it is swept.
+    """
+
+    sections: Callable[[Any, Any], list[Any]]
+    best_along: str | None = None
+
+
+Drawing = Callable[[Any], Any]
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """A chain of stages, with the parameters that they read and the metrics of their outputs.
@@ -146,6 +162,8 @@ class Model:
         objective: The metric that the model's users want small. Summaries show where it is least.
         starter: Keys of the study file that ``mcstudy init`` writes, such as ``members`` and
             ``sweep``.
+        figures: For the report: functions from the results, as a dataset, to a matplotlib figure.
+            An entry ``(title, functions)`` is a section of its own.
     """
 
     name: str
@@ -160,3 +178,4 @@ class Model:
     version: str = "1"
     objective: str | None = None
     starter: Mapping[str, Any] = field(default_factory=dict)
+    figures: Sequence[Drawing | tuple[str, Sequence[Drawing]] | Chapter] = ()

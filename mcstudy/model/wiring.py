@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from mcstudy.common.errors import InputError, suggest
 from mcstudy.model.metrics import Metric, Nonuniformity
-from mcstudy.model.model import Model, Output, Section, Stage
+from mcstudy.model.model import Chapter, Model, Output, Section, Stage
 from mcstudy.model.parameters import parameters_of
 
 STUDY_KEYS = ("model", "title", "members", "seed", "keep", "sweep", "tune")
@@ -48,6 +48,7 @@ class Wiring:
         self._check_parts()
         self.parameters = parameters_of(model.sections)
         self._check_names()
+        self._check_figures()
         self.nodes: list[Node] = []
         self.producers: dict[str, Node] = {}
         self.outputs: dict[str, Output] = {}
@@ -157,6 +158,11 @@ class Wiring:
                     self._refuse(f'{kind} "{name}" has the name of another {seen[name]}.')
                 seen[name] = kind
 
+    def _check_figures(self) -> None:
+        figures = self.model.figures
+        if not isinstance(figures, list | tuple) or not all(map(_is_figure, figures)):
+            self._refuse('`figures` must list functions, or sections as ("title", [functions]).')
+
     def _check_output(self, name: str, output: Output) -> None:
         if not isinstance(output, Output):
             self._refuse(f'declare output "{name}" with mcstudy.Output("its meaning").')
@@ -187,3 +193,10 @@ class Wiring:
 
     def _refuse(self, fault: str) -> NoReturn:
         raise InputError(f'Model "{self.model.name}": {fault}'.strip())
+
+
+def _is_figure(entry: Any) -> bool:
+    match entry:
+        case (str(), [*functions]):
+            return all(map(callable, functions))
+    return callable(entry) or isinstance(entry, Chapter)

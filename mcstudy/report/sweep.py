@@ -13,6 +13,7 @@ from mcstudy.results.samples import Samples
 from mcstudy.results.summary import summary_of
 from mcstudy.results.tables import metric_names
 from mcstudy.store.files import Location
+from mcstudy.store.reading import open_store
 
 Point = dict[str, Any]
 
@@ -27,6 +28,7 @@ class Sweep:
 
     def __init__(self, results: xr.Dataset | Location) -> None:
         self.store = None if isinstance(results, xr.Dataset) else results
+        self._results = results
         self.samples = Samples(results)
         self.manifest = self.samples.manifest
         sizes = self.samples.counts["members"].sizes
@@ -39,6 +41,14 @@ class Sweep:
     @classmethod
     def of(cls, results: "Results") -> "Sweep":
         return results if isinstance(results, Sweep) else cls(results)
+
+    def as_given(self) -> xr.Dataset:
+        """Return the results as a user would open them, in a dataset that is theirs to change."""
+        results = self._results
+        dataset = results.copy() if isinstance(results, xr.Dataset) else open_store(results)
+        # xarray cannot plot along Zarr's type of text.
+        texts = (name for name, coord in dataset.coords.items() if coord.dtype.kind in "OT")
+        return dataset.assign_coords({name: dataset[name].astype(object) for name in texts})
 
     @cached_property
     def summary(self) -> xr.Dataset:

@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from mcstudy.report import dust_page, sweep_figures
+from mcstudy.model.code.loading import ModelCode
+from mcstudy.report import sweep_figures
 from mcstudy.report.canvas import point_text, with_units
-from mcstudy.report.dust_points import is_dust
+from mcstudy.report.model_figures import best_along, model_sections
 from mcstudy.report.parts import (
     MOST_ROWS,
     Page,
@@ -28,7 +29,7 @@ _MOST_FIGURES = 24
 _MOST_ERRORS = 10
 
 
-def sweep_page(sweep: Sweep) -> Page:
+def sweep_page(sweep: Sweep, code: ModelCode | None) -> Page:
     manifest, summary = sweep.manifest, sweep.summary
     lead = f"Model “{manifest.model}”, {counted(sweep.dataset.sizes['member'], 'member')}"
     if sweep.dims:
@@ -36,25 +37,24 @@ def sweep_page(sweep: Sweep) -> Page:
         lead += f" at each of {summary['members'].size:,} points ({sizes})"
     sections = []
     if any(summary[name].notnull().any() for name in sweep.metrics):
-        dust = dust_page.sections(sweep) if is_dust(manifest) else []
-        sections = [_results(sweep), *dust, _metrics(sweep) if sweep.dims else _members(sweep)]
+        tuned = _tuned_dim(sweep, best_along(code))
+        general = _metrics(sweep, tuned) if sweep.dims else _members(sweep)
+        sections = [_results(sweep, tuned), *model_sections(code, sweep), general]
     warnings = [*notes(summary), *["No member has a result yet."] * (not sections)]
     title = manifest.title or f"A study of {manifest.model}"
     return Page(title, f"{lead}.", warnings, [_failures(sweep), *sections, provenance(manifest)])
 
 
-def _tuned_dim(sweep: Sweep) -> str | None:
+def _tuned_dim(sweep: Sweep, preferred: Sequence[str]) -> str | None:
     """Return the parameter along which to seek the least objective."""
     numeric = sweep.numeric(sweep.summary[sweep.objective].dims) if sweep.objective else []
-    if "sigma_q" in numeric and is_dust(sweep.manifest):
-        return "sigma_q"
-    return numeric[-1] if numeric else None
+    return next((dim for dim in (*preferred, *numeric[-1:]) if dim in numeric), None)
 
 
-def _results(sweep: Sweep) -> Section:
+def _results(sweep: Sweep, tuned: str | None) -> Section:
     section, summary = Section("Results", _least(sweep)), sweep.summary
     varying = [name for name in sweep.metrics if summary[name].ndim]
-    if tuned := _tuned_dim(sweep):
+    if tuned:
         _add_best(section, sweep, tuned, varying)
     if varying:
         section.tables.append(_table(sweep, "Points", summary, sweep.dims, varying))
@@ -126,9 +126,9 @@ def _table(
     return points_table(caption, picked, keys, metrics, counts)
 
 
-def _metrics(sweep: Sweep) -> Section:
+def _metrics(sweep: Sweep, tuned: str | None) -> Section:
     """Draw each metric that varies. A table shows two values out of many as well as a figure."""
-    summary, tuned = sweep.summary, _tuned_dim(sweep)
+    summary = sweep.summary
     best_over = tuned if sweep.objective and summary[sweep.objective].ndim > 2 else None
     section = Section("Metrics")
     drawings = []

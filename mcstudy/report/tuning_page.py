@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mcstudy.report import dust_page
+from mcstudy.model.code.loading import ModelCode
 from mcstudy.report.canvas import with_units
-from mcstudy.report.dust_points import NOISES, is_dust
-from mcstudy.report.landscape import noise_landscape
+from mcstudy.report.model_figures import model_sections
 from mcstudy.report.parts import (
     MOST_ROWS,
     Page,
@@ -26,7 +25,7 @@ from mcstudy.results.tables import label, metric_names, with_error
 from mcstudy.tuning.folder import HOLDOUT
 
 
-def tuning_page(trials: Trials) -> Page:
+def tuning_page(trials: Trials, code: ModelCode | None) -> Page:
     manifest, count = trials.manifest, trials.table.sizes["trial"]
     lead = (
         f"Model “{manifest.model}”, tuned for the {'greatest' if trials.maximize else 'least'} "
@@ -34,11 +33,8 @@ def tuning_page(trials: Trials) -> Page:
         f"{counted(int(trials.winner['members']), 'member')}."
     )
     sections = [_winner(trials), _search(trials)]
-    if is_dust(manifest):
-        holdout = Sweep(trials.folder / HOLDOUT)
-        dust = dust_page.sections(holdout, landscape=not set(NOISES) <= set(trials.space))
-        dust[0].text = "This section and the next show the winner on the holdout."
-        sections += dust
+    if code is not None and code.wiring.model.figures:
+        sections += model_sections(code, Sweep(trials.folder / HOLDOUT), trials)
     title = manifest.title or f"Tuning {manifest.model}"
     return Page(title, lead, trials.notes, [*sections, provenance(manifest, "trial")])
 
@@ -76,8 +72,6 @@ def _search(trials: Trials) -> Section:
     text += f" {counted(failed, 'trial')} failed, and no figure shows those." * bool(failed)
     section = Section("The search", text, [table])
     section.draw("History", "The objective of each trial.", partial(tuning_history, trials))
-    if is_dust(trials.manifest) and set(NOISES) <= set(trials.space):
-        section.draw(*dust_page.LANDSCAPE, partial(noise_landscape, trials))
     for name in trials.space:
         caption = "The trials differ in the other tuned parameters too." * (len(trials.space) > 1)
         section.draw(f"Along {name}", caption, partial(tuning_slice, trials, name))

@@ -14,7 +14,7 @@ from mcstudy.model.model import Model, Section
 from mcstudy.model.parameters import find, parse_settings, show
 from mcstudy.model.wiring import Wiring
 from mcstudy.study.points import Points
-from mcstudy.study.studyfile import naming, read_tables, study_arguments
+from mcstudy.study.studyfile import naming, read_arguments
 from mcstudy.study.sweep import check_count, check_keys, check_table, read_sweep, read_tuning
 
 MAX_MEMBERS = 100_000_000
@@ -153,9 +153,7 @@ def read_study(
     path: str | os.PathLike[str], settings: Sequence[str] = (), members: int | None = None
 ) -> Study:
     """Read a study file, and lay the command line over it before the whole is checked."""
-    tables = read_tables(path)
-    with naming(path):
-        arguments = study_arguments(tables, Path(path).parent)
+    arguments = read_arguments(path)
     fixed = parse_settings(settings, arguments["model"].wiring.model.sections)
     if members is not None:
         arguments["members"] = check_count(members, "--members", 1, MAX_MEMBERS)

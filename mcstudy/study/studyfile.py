@@ -14,8 +14,14 @@ from mcstudy.model.wiring import STUDY_KEYS, Wiring
 from mcstudy.study.sweep import check_table
 
 
-def read_tables(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Parse a study file."""
+def read_arguments(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Load the model that a study file names, and gather its sections into ``parameters``."""
+    tables = _read_tables(path)
+    with naming(path):
+        return _arguments(tables, Path(path).parent)
+
+
+def _read_tables(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         tables = tomllib.loads(read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -25,8 +31,7 @@ def read_tables(path: str | os.PathLike[str]) -> dict[str, Any]:
     return tables
 
 
-def study_arguments(tables: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Load the model that the tables name, and gather their sections into ``parameters``."""
+def _arguments(tables: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     code = load_model(tables.get("model", "dust"), folder)
     sections = code.wiring.model.sections
     arguments: dict[str, Any] = {"parameters": {}}

@@ -17,7 +17,7 @@ from mcstudy.common.errors import InputError, RunError
 from mcstudy.common.progress import Progress
 from mcstudy.running.run import check_place
 from mcstudy.store.history import accepted_changes
-from mcstudy.study.study import Study
+from mcstudy.study.study import Study, as_study
 from mcstudy.tuning import notes
 from mcstudy.tuning.folder import Folder
 from mcstudy.tuning.holdout import hold_out
@@ -67,7 +67,7 @@ def tune(
         accept_changes: Go on with a folder that other code wrote, even if the results differ.
         progress: Show progress on standard error.
     """
-    problem = Problem(study if isinstance(study, Study) else Study.from_file(study))
+    problem = Problem(as_study(study))
     where = {"client": client, "workers": workers, "cluster": cluster, "scheduler": scheduler}
     best = solve(problem, folder, where, Progress(progress), sampler, accept_changes)
     for note in best["notes"]:

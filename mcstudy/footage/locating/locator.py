@@ -33,7 +33,7 @@ class Locator:
         self._calibrate(sample)
 
     def locate(self, frame: np.ndarray) -> np.ndarray:
-        """Return a table with the columns of `mcstudy.kernels.locating.uneven_spots`, sorted by y and x."""
+        """Return a table with the columns of `uneven_spots`, sorted by y and x."""
         spots = self._find(frame)
         if self._provisional and len(spots):  # The first particles after a blank start.
             self._calibrate([frame])

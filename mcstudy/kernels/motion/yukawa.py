@@ -1,6 +1,6 @@
 """The force field: screened pair forces and a parabolic trap, with their Jacobian.
 
-Positions are arrays (axis, slot), in a layout of `mcstudy.kernels.motion.slots`. A cell has no ``grid``,
+Positions are arrays (axis, slot), in a layout of `slots`. A cell has no ``grid``,
 and sums over all pairs. A crystal has one, and its lanes run over each particle's neighbours.
 """
 

@@ -16,7 +16,7 @@ from mcstudy.common.errors import InputError, suggest
 from mcstudy.model.code.bundle import Bundle, is_built_in, is_installed
 from mcstudy.model.code.fingerprint import Reach, digest, source_files
 from mcstudy.model.code.logic import Logic, Source, logic_of
-from mcstudy.model.code.versions import versions_of
+from mcstudy.model.code.versions import PACKAGE, versions_of
 from mcstudy.model.model import Model
 from mcstudy.model.parameters import show
 from mcstudy.model.wiring import Wiring
@@ -111,6 +111,12 @@ def load_model(model: Any, folder: Path) -> ModelCode:
         others = _other_files(wiring.model, bundle)
     hashes, logic = _hash_files(bundle, others, [home], name)
     return ModelCode(wiring, bundle, model, f"{home}:{name}", path, hashes, logic)
+
+
+def built_in(reference: str) -> ModelCode | None:
+    """Return the model that a store names if it is mcstudy's own. No other is ever run unasked."""
+    is_own = reference in (*_BUILT_IN, *_BUILT_IN.values())
+    return load_model(reference, PACKAGE) if is_own else None
 
 
 def _is_loading(path: Path) -> bool:

@@ -5,6 +5,7 @@ import io
 import sys
 from collections.abc import Callable, Collection
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import cloudpickle
@@ -26,7 +27,7 @@ def pickle_model(model: Model) -> bytes:
             cloudpickle.register_pickle_by_value(modules[name])
             stack.callback(cloudpickle.unregister_pickle_by_value, modules[name])
         try:
-            _Pickler(file, {"__main__", *modules}).dump(model)
+            _Pickler(file, {"__main__", *modules}).dump(replace(model, figures=()))
         except Exception as error:
             raise InputError(
                 f'Model "{model.name}" cannot be sent to workers: {error}. '

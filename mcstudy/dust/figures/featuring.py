@@ -24,12 +24,11 @@ _MOST_POINTS = 5
 _MOST_BYTES = 5e8
 _SEARCHED_MEMBERS = 4096
 _PATHS = ("truth", "measured", "estimate")
-_BUILT_IN = ("dust", "mcstudy.dust.model:model")
 
 
 def is_dust(manifest: Manifest) -> bool:
-    """Tell the built-in model by name and by its metrics. No model is ever loaded from a store."""
-    return manifest.study["model"] in _BUILT_IN and "estimate_locking" in manifest.metrics
+    """Tell the dust model by its name and its metrics."""
+    return manifest.model == "dust" and "estimate_locking" in manifest.metrics
 
 
 def dust_sweep(results: Results) -> Sweep:

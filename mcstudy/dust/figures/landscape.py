@@ -8,10 +8,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from mcstudy.dust.figures import featuring
+from mcstudy.dust.figures.featuring import NOISES
 from mcstudy.engine.plan import Plan
-from mcstudy.report import canvas, dust_points
+from mcstudy.report import canvas
 from mcstudy.report.canvas import INK, NotDrawn
-from mcstudy.report.dust_points import NOISES
 from mcstudy.report.sweep import Point, Results, Sweep, at
 from mcstudy.report.trials import Trials, is_tuning
 from mcstudy.study.study import Study
@@ -69,7 +70,7 @@ def noise_landscape(results: Results | Trials) -> Figure:
 
 
 def _from_trials(trials: Trials) -> _Landscape:
-    if not dust_points.is_dust(trials.manifest) or not set(NOISES) <= set(trials.space):
+    if not featuring.is_dust(trials.manifest) or not set(NOISES) <= set(trials.space):
         raise NotDrawn("The run does not tune both sigma_q and sigma_r of the dust model.")
     others = ", ".join(name for name in trials.space if name not in NOISES)
     source = "one dot for each trial" + f"; they also differ in {others}" * bool(others)
@@ -77,8 +78,8 @@ def _from_trials(trials: Trials) -> _Landscape:
 
 
 def _from_sweep(results: Results) -> _Landscape:
-    sweep = dust_points.dust_sweep(results)
-    points = dust_points.featured(sweep)
+    sweep = featuring.dust_sweep(results)
+    points = featuring.featured(sweep)
     filtered = [point for point in points if at(sweep.summary["nll"], point).notnull()] or points
     point = min(filtered, key=lambda point: float(at(sweep.summary["estimate_rms"], point)))
     held = {dim: value for dim, value in point.items() if dim not in NOISES}
@@ -92,14 +93,14 @@ def _from_sweep(results: Results) -> _Landscape:
 
 def _small_grid(sweep: Sweep, point: Point) -> tuple[xr.Dataset, int]:
     """Compute the finest grid that is quick, or else the coarsest."""
-    study = dust_points.study_at(sweep.manifest, sweep.parameters(point))
+    study = featuring.study_at(sweep.manifest, sweep.parameters(point))
     error = float(at(sweep.summary["measured_rms"], point)) / 2**0.5
     for members, stride in _GRID_SIZES:
         grid = study.replace(sweep=_around(study, error, stride))
-        if dust_points.seconds(Plan(grid._grid, _OUTPUTS), members) <= _QUICK_SECONDS:
+        if featuring.seconds(Plan(grid._grid, _OUTPUTS), members) <= _QUICK_SECONDS:
             break
-    arrays = dust_points.recompute(grid, _OUTPUTS, range(members))
-    dust_points.replay(sweep, point, dust_points.sample_member(sweep, [point]), [])
+    arrays = featuring.recompute(grid, _OUTPUTS, range(members))
+    featuring.replay(sweep, point, featuring.sample_member(sweep, [point]), [])
     shape = (*map(len, grid.sweep.values()), members)
     scores = xr.Dataset(
         {name: ((*NOISES, "member"), array.reshape(shape)) for name, array in arrays.items()},

@@ -15,9 +15,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from mcstudy.dust import diagnostics
-from mcstudy.report import canvas, dust_points
+from mcstudy.dust.figures import featuring
+from mcstudy.dust.figures.featuring import NOISES, dust_sweep, featured, names, shared
+from mcstudy.report import canvas
 from mcstudy.report.canvas import COLOURS, FAINT, INK, MARKERS, NotDrawn, plain
-from mcstudy.report.dust_points import NOISES, dust_sweep, featured, names, shared
 from mcstudy.report.parts import figure_text
 from mcstudy.report.sweep import Point, Results, Sweep, at
 from mcstudy.results.tables import label
@@ -70,14 +71,14 @@ def trajectory(results: Results, *, member: int | None = None) -> Figure:
     motion = sweep.dataset["truth_subpixel"].dims  # Points that differ in it have another truth.
     points = [p for p in points if all(p[d] == points[0][d] for d in p if d in motion)]
     points = points[:_TRAJECTORY_POINTS]
-    member = dust_points.sample_member(sweep, points, member)
+    member = featuring.sample_member(sweep, points, member)
     held = shared(points) | {"member": member}
     figure = canvas.new_figure(note=canvas.point_text(held))
     axes = canvas.add_axes(figure, xlabel="frame", ylabel="y (px)")
     axes.ticklabel_format(axis="y", useOffset=False)
     lines = []
     for point, colour, marker in zip(points, COLOURS, "+x1", strict=False):
-        paths = dust_points.paths(sweep, point, member)
+        paths = featuring.paths(sweep, point, member)
         y = {name: path[:_TRAJECTORY_FRAMES, 1] for name, path in paths.items()}
         axes.plot(y["measured"], marker, color=colour, markersize=4, mew=0.7, alpha=0.75)
         lines += axes.plot(y["estimate"], color=colour, linewidth=1.3)

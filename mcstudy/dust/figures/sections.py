@@ -5,15 +5,16 @@ from functools import partial
 from typing import Any
 
 from mcstudy.dust import diagnostics
+from mcstudy.dust.figures import accuracy, camera, featuring
+from mcstudy.dust.figures.landscape import noise_landscape
 from mcstudy.dust.parameters import Camera, Optics, Plasma
-from mcstudy.report import camera_figures, dust_figures, dust_points
 from mcstudy.report.canvas import NotDrawn, point_text
-from mcstudy.report.landscape import noise_landscape
 from mcstudy.report.parts import Section, Table, counted, figure_text
 from mcstudy.report.sweep import Point, Sweep, at
+from mcstudy.report.trials import Trials
 from mcstudy.results.tables import label
 
-LANDSCAPE = (
+_LANDSCAPE = (
     "Both noises",
     "The RMS error follows only the ratio of sigma_q to sigma_r, so its least values form a "
     "ridge. The negative log-likelihood (nll) also fixes their scale.",
@@ -23,45 +24,50 @@ _ACCURACY = [
         "Error against process noise",
         "Solid lines are the estimates, and dashed levels the measurements. A filter with a large "
         "sigma_q trusts only the measurements, and so has their error.",
-        dust_figures.rms_against_sigma_q,
+        accuracy.rms_against_sigma_q,
     ),
     (
         "A sample trajectory",
         "The first target of one member. Marks are measurements, and coloured lines estimates.",
-        dust_figures.trajectory,
+        accuracy.trajectory,
     ),
     (
         "Error over time",
         "The RMS over the ensemble in each frame. Solid lines are the estimates.",
-        dust_figures.rms_over_time,
+        accuracy.rms_over_time,
     ),
     (
         "Sub-pixel maps",
         "Where in its pixel a position lies, with x across, y down and the pixel's centre in the "
         "middle. Above each map is its locking score, the distance from uniform. A finite "
         "ensemble raises every score, so compare each with the truth's.",
-        dust_figures.subpixel_maps,
+        accuracy.subpixel_maps,
     ),
 ]
 _MOST_FILMED = 2000
 
 
-def sections(sweep: Sweep, *, landscape: bool = True) -> list[Section]:
+def sections(sweep: Sweep, trials: Trials | None) -> list[Section]:
+    """Return the sections of a store, or of a tuning run with its holdout as ``sweep``."""
+    if not featuring.is_dust(sweep.manifest):  # A user's model may have the name.
+        return []
     try:
-        points = dust_points.featured(sweep)
+        points = featuring.featured(sweep)
     except NotDrawn as reason:
         return [Section("Accuracy", lacking=[str(reason)])]
-    accuracy = Section("Accuracy", _choice(sweep, points), [_errors(sweep, points)])
+    errors = Section("Accuracy", _choice(sweep, points), [_errors(sweep, points)])
     for title, caption, function in _ACCURACY:
-        if "sigma_q" in sweep.dims or function is not dust_figures.rms_against_sigma_q:
-            accuracy.draw(title, caption, partial(function, sweep))
+        if "sigma_q" in sweep.dims or function is not accuracy.rms_against_sigma_q:
+            errors.draw(title, caption, partial(function, sweep))
+    if trials is not None:
+        errors.text = "This section and the next show the winner on the holdout."
     consistency = _consistency(sweep, points)
-    if landscape:
-        title, caption = LANDSCAPE
-        if not set(dust_points.NOISES) <= set(sweep.dims):
-            caption += " The store does not sweep both: this small grid was computed for the page."
-        consistency.draw(title, caption, partial(noise_landscape, sweep))
-    return [accuracy, consistency, _experiment(sweep)]
+    title, caption = _LANDSCAPE
+    source = trials if trials and set(featuring.NOISES) <= set(trials.space) else sweep
+    if source is sweep and not set(featuring.NOISES) <= set(sweep.dims):
+        caption += " The store does not sweep both: this small grid was computed for the page."
+    consistency.draw(title, caption, partial(noise_landscape, source))
+    return [errors, consistency, _experiment(sweep)]
 
 
 def _experiment(sweep: Sweep) -> Section:
@@ -73,13 +79,13 @@ def _experiment(sweep: Sweep) -> Section:
     def frames() -> Any:
         if parameters["particles"] > _MOST_FILMED:
             raise NotDrawn("The crystal is too large to simulate here. mcstudy render films it.")
-        return camera_figures.sample_frames(dust_points.study_at(sweep.manifest, parameters))
+        return camera.sample_frames(featuring.study_at(sweep.manifest, parameters))
 
     def neighbours() -> Any:
         spacing = parameters["spacing_m"] / parameters["debye_length_m"]
         if spacing > diagnostics.WIDEST_SPACING:
             raise NotDrawn("The particles are too far apart to feel each other.")
-        return camera_figures.neighbour_ratio(spacing=spacing, force_law=parameters["force_law"])
+        return camera.neighbour_ratio(spacing=spacing, force_law=parameters["force_law"])
 
     section = Section("The virtual experiment", f"At {point_text(swept)}." * bool(swept))
     section.draw(
@@ -98,7 +104,7 @@ def _experiment(sweep: Sweep) -> Section:
 
 
 def _choice(sweep: Sweep, points: list[Point]) -> str:
-    noises = " and ".join(dim for dim in dust_points.NOISES if dim in sweep.dims)
+    noises = " and ".join(dim for dim in featuring.NOISES if dim in sweep.dims)
     shown = f"{counted(len(points), 'point')} of the sweep" + f", at the best {noises}" * bool(
         noises
     )
@@ -145,6 +151,6 @@ def _consistency(sweep: Sweep, points: list[Point]) -> Section:
     section.draw(
         "NEES and NIS",
         "Above the window a filter is overconfident. Below it, it is better than it claims.",
-        partial(dust_figures.consistency, sweep),
+        partial(accuracy.consistency, sweep),
     )
     return section

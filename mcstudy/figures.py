@@ -4,15 +4,15 @@
 known to pyplot: show one as the last line of a notebook's cell, or save it with ``savefig``.
 """
 
-from mcstudy.report.camera_figures import neighbour_ratio, sample_frames
-from mcstudy.report.dust_figures import (
+from mcstudy.dust.figures.accuracy import (
     consistency,
     rms_against_sigma_q,
     rms_over_time,
     subpixel_maps,
     trajectory,
 )
-from mcstudy.report.landscape import noise_landscape
+from mcstudy.dust.figures.camera import neighbour_ratio, sample_frames
+from mcstudy.dust.figures.landscape import noise_landscape
 from mcstudy.report.sweep_figures import distribution, metric
 from mcstudy.report.tuning_figures import tuning_history, tuning_slice
 

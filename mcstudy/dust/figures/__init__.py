@@ -1,0 +1,1 @@
+"""The figures and tables that the dust model adds to a report."""
