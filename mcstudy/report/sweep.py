@@ -48,7 +48,9 @@ class Sweep:
         dataset = results.copy() if isinstance(results, xr.Dataset) else open_store(results)
         # xarray cannot plot along Zarr's type of text.
         texts = (name for name, coord in dataset.coords.items() if coord.dtype.kind in "OT")
-        return dataset.assign_coords({name: dataset[name].astype(object) for name in texts})
+        return dataset.assign_coords(
+            {n: dataset[n].copy(data=np.array(dataset[n].values.tolist())) for n in texts}
+        )
 
     @cached_property
     def summary(self) -> xr.Dataset:
