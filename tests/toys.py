@@ -24,7 +24,9 @@ class Sensor(Section):
     offset: float | Literal["auto"] = parameter("auto", "Offset", ge=0)
     name: str = parameter("plain", "A label")
     inverted: bool = parameter(False, "Turn the sign")
-    trouble: Literal["none", "raise", "nan", "declared", "exit"] = parameter("none", "A failure")
+    trouble: Literal["none", "raise", "nan", "declared", "exit", "hang"] = parameter(
+        "none", "A failure"
+    )
     every: int = parameter(7, "Every so many members meet the trouble, from the last", ge=1)
 
 
@@ -60,6 +62,8 @@ def sense(end, sensor, streams):
             raise ArithmeticError("the sensor broke")
         if troubled.any() and each.trouble == "exit":
             os._exit(1)
+        if troubled.any() and each.trouble == "hang":
+            time.sleep(1000)
         counted = ~troubled if each.trouble == "declared" else np.ones_like(troubled)
         digits = np.zeros((GROUPS, BINS))
         bins = (reading % 1 * BINS).astype(int)
@@ -103,6 +107,19 @@ def study_file(folder, text="", members=40):
     path = folder / "study.toml"
     path.write_text(f"model = '{__file__}:model'\nmembers = {members}\n{text}")
     return path
+
+
+def study_from(folder, body, *, members=64, output='Output("x")', metric="Mean", top="", more=""):
+    """Make a study of a model whose one stage, draw(), has a body. ``more`` goes to `Model`."""
+    signature, _, body = body.partition(":")
+    options = ", batched=True" * ("streams" in signature)
+    (folder / "m.py").write_text(
+        "import os, random, time, warnings\nimport numpy as np\nfrom mcstudy import "
+        f"Mean, Model, Output, Proportion, stage\n{top}\n"
+        f'@stage({{"x": {output}}}{options})\ndef draw({signature}):\n {body.strip()}\n'
+        f'model = Model("m", sections={{}}, stages=[draw], metrics={{"m": {metric}("x")}}, {more})'
+    )
+    return Study(f"{folder / 'm.py'}:model", members=members)
 
 
 def files_of(store):

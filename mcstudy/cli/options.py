@@ -28,6 +28,10 @@ Workers = Annotated[
     int | None,
     Option("--workers", metavar="N", help="Local workers. By default, one for each usable core."),
 ]
+Timeout = Annotated[
+    float | None,
+    Option("--timeout", metavar="SECONDS", help="Fail a member that takes longer in one stage."),
+]
 AcceptChanges = Annotated[
     bool,
     Option("--accept-changes", help="Go on although the code that wrote the results has changed."),

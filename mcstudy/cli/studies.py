@@ -49,6 +49,13 @@ def run(
     max_members: Annotated[
         int | None, Option(metavar="N", help="The cap for --until. By default, a million.")
     ] = None,
+    timeout: options.Timeout = None,
+    retry_failed: Annotated[
+        bool, Option("--retry-failed", help="Compute the members that have failed again.")
+    ] = False,
+    chunk_size: Annotated[
+        int | None, Option(metavar="N", help="The members in each file of a new store.")
+    ] = None,
     accept_changes: options.AcceptChanges = False,
     dry_run: Annotated[
         bool, Option("--dry-run", help="Show the job script, tasks, time and size. Run nothing.")
@@ -58,21 +65,22 @@ def run(
     with options.early_workers(local=not (cluster or scheduler or dry_run)):
         from mcstudy.common.progress import Progress
         from mcstudy.running.precision import Precision
-        from mcstudy.running.run import execute, prepare
+        from mcstudy.running.run import Options, asides, execute, prepare
 
         loaded = options.load_study(study, settings, members)
         precision = Precision(dict(map(_target, until or [])), max_members, loaded)
         where = {"workers": workers, "cluster": cluster, "scheduler": scheduler}
+        chosen = Options(timeout, retry_failed, chunk_size, accept_changes)
         with options.running_model():
-            store = prepare(loaded, out, where, accept_changes=accept_changes)
+            store = prepare(loaded, out, where, chosen)
         if dry_run:
             _print_forecast(store, where)
             return
         with options.running_model():
-            shortfalls = execute(store, where, precision, Progress())
+            shortfalls = execute(store, where, chosen, precision, Progress())
     summary(out)
-    for shortfall in shortfalls:
-        print(printable(shortfall), file=sys.stderr)
+    for sentence in (*asides(store, precision), *shortfalls):
+        print(printable(sentence), file=sys.stderr)
     if shortfalls:
         raise Exit(1)
 
@@ -80,6 +88,7 @@ def run(
 def status(store: options.StoreName) -> None:
     """Count done, failed and missing members, also during a run."""
     from mcstudy.results.status import status as read_status
+    from mcstudy.results.status import warning_text
 
     found = read_status(store)
     state = "partial" if found.pending else "complete"
@@ -98,6 +107,10 @@ def status(store: options.StoreName) -> None:
         print("There are more errors. In Python, mcstudy.status(STORE).failures lists them.")
     if alike:
         print("`mcstudy replay STUDY --member K --out STORE` runs one member alone.")
+    for (stage, text), count in list(found.warnings.items())[:_LISTED_ERRORS]:
+        print(printable(warning_text(stage, text, count)))
+    if len(found.warnings) > _LISTED_ERRORS:
+        print("There are more warnings. In Python, mcstudy.status(STORE).warnings counts them.")
 
 
 def summary(
@@ -124,7 +137,7 @@ def replay(
     """Compute one member in this process, and store all its arrays."""
     from mcstudy.running.replay import replay_member
 
-    with options.running_model():
+    with options.running_model(), options.plain_warnings():
         failures = replay_member(options.load_study(study, settings), out, member)
     summary(out)
     for failure in failures:
@@ -161,7 +174,7 @@ def _print_forecast(store: "Store", where: dict[str, Any]) -> None:
     print(f"Tasks               about {work.tasks:,}, for {work.chunks:,} chunk(s)")
     print(f"Estimated time      {duration_text(work.cpu_seconds)} of CPU", end="")
     print(f", or {duration_text(work.wall_seconds)} on {threads:,} worker thread(s)")
-    print(f"Estimated size      up to {size_text(work.bytes)}, in {work.files:,} files")
+    print(f"Estimated size      up to {size_text(work.bytes)}, in {work.files:,} files and folders")
     print(f"Memory per thread   about {size_text(store.layout.process_bytes())}, plus libraries")
     if changes := store.passage.change.phrases():
         print(printable(f"Stored members are checked first, since {'; '.join(changes)}."))

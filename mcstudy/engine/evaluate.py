@@ -7,8 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from mcstudy.engine.calls import Array, Batch, call
+from mcstudy.engine.batch import Array, Batch, Remark
+from mcstudy.engine.calls import Caller
+from mcstudy.engine.invoking import Invoker
 from mcstudy.engine.plan import Plan, Variant
+from mcstudy.engine.repeating import Repeating
+from mcstudy.engine.returns import rounding_doubt
 from mcstudy.model.wiring import Node
 from mcstudy.study.points import describe
 
@@ -17,13 +21,17 @@ _FAILURES_PER_MEMBER = 4
 
 @dataclass(frozen=True)
 class Failure:
-    """A member's error in one stage, with the swept values at which it first arose."""
+    """A member's error in one stage, with the swept values at which it first arose.
+
+    A ``passing`` one may lie with the machine, and each later run tries the member again.
+    """
 
     member: int
     stage: str
     point: dict[str, Any]
     error: str
     trace: str = field(default="", compare=False, repr=False)
+    passing: bool = False
 
     def __str__(self) -> str:
         place = f" at {describe(self.point)}" if self.point else ""
@@ -39,12 +47,14 @@ class Results:
             ``variant_at`` leads from a point to its variant, as does `at`.
         failed: (point, member).
         failures: The first few distinct errors of each member that failed.
+        remarks: The stages' warnings, and doubts about their results, with their counts.
     """
 
     plan: Plan
     arrays: dict[str, Array]
     failed: Array
     failures: list[Failure]
+    remarks: Counter[Remark]
 
     def at(self, output: str) -> Array:
         """Return an output by point rather than by variant."""
@@ -69,7 +79,8 @@ class StageCache:
 
     def offer(self, key: Hashable, result: Batch) -> None:
         size = sum(array.nbytes for array in result.arrays.values())
-        if self.bytes + size <= self.limit_bytes:
+        is_lasting = not any(fault.passing for fault in result.faults.values())
+        if is_lasting and self.bytes + size <= self.limit_bytes:
             self.bytes += size
             arrays = {name: array.copy(order="K") for name, array in result.arrays.items()}
             self._results[key] = Batch(result.members, arrays, result.faults)
@@ -78,24 +89,39 @@ class StageCache:
 def evaluate(
     plan: Plan,
     seed: int,
-    members: range,
+    members: Sequence[int],
     *,
     batch: int | None = None,
     cache: StageCache | None = None,
+    invoker: Invoker | None = None,
+    repeating: Repeating | None = None,
 ) -> Results:
-    """Compute a plan's outputs, taking at most ``batch`` members through the stages at once."""
-    gathering = _Gathering(plan, members)
+    """Compute a plan's outputs for some members, which are in order.
+
+    Args:
+        batch: The most members to take through the stages at once.
+        invoker: Runs the stages. By default they run in this process.
+        repeating: A check to make on the first batch.
+    """
+    caller = Caller(invoker or Invoker(), seed)
+    caller.invoker.remarks = Counter()
+    gathering = _Gathering(plan, members, caller.invoker)
     step = batch or len(members)
     for start in range(0, len(members), step):
-        for variant, result in _results(plan, seed, members[start : start + step], cache):
+        some, check = members[start : start + step], None if start else repeating
+        for variant, result in _results(plan, caller, some, cache, check):
             gathering.add(variant, result)
     return gathering.finish()
 
 
 def _results(
-    plan: Plan, seed: int, members: range, cache: StageCache | None
+    plan: Plan,
+    caller: Caller,
+    members: Sequence[int],
+    cache: StageCache | None,
+    repeating: Repeating | None,
 ) -> Iterator[tuple[Variant, Batch]]:
-    everyone = np.arange(members.start, members.stop, dtype=np.int64)
+    everyone = np.array(members, np.int64)
     held: dict[Variant, Batch] = {}
     running: dict[Node, Iterator[Batch]] = {}
     for variant, finished in plan.steps:
@@ -103,14 +129,16 @@ def _results(
         if variant is siblings[0]:
             inputs = _inputs(variant, held, everyone)
             if cache is not None and node.depends.isdisjoint(cache.varying):
-                keys = [_key(plan, sibling, seed, members) for sibling in siblings]
-                running[node] = _cached(siblings, inputs, seed, keys, cache)
+                keys = [_key(plan, sibling, caller.seed, members) for sibling in siblings]
+                running[node] = _cached(caller, siblings, inputs, keys, cache)
             else:
-                running[node] = call(siblings, inputs, seed)
+                running[node] = caller.call(siblings, inputs)
             del inputs
         held[variant] = next(running[node])
         if variant is siblings[-1]:
             del running[node]
+            if repeating is not None:
+                repeating.check(caller, variant, _inputs(variant, held, everyone), held[variant])
         yield variant, held[variant]
         for each in finished:
             del held[each]
@@ -131,17 +159,21 @@ def _inputs(variant: Variant, held: dict[Variant, Batch], everyone: Array) -> Ba
     return Batch(members, arrays)
 
 
-def _key(plan: Plan, variant: Variant, seed: int, members: range) -> Hashable:
+def _key(plan: Plan, variant: Variant, seed: int, members: Sequence[int]) -> Hashable:
     values = {**plan.points.base, **plan.points.changes[variant.point]}
     depends = repr([values[name] for name in sorted(variant.node.depends)])
     return variant.node.stage.name, tuple(variant.shapes), depends, seed, members
 
 
 def _cached(
-    variants: Sequence[Variant], inputs: Batch, seed: int, keys: list[Hashable], cache: StageCache
+    caller: Caller,
+    variants: Sequence[Variant],
+    inputs: Batch,
+    keys: list[Hashable],
+    cache: StageCache,
 ) -> Iterator[Batch]:
     found = [cache.get(key) for key in keys]
-    fresh = call([v for v, hit in zip(variants, found, strict=True) if hit is None], inputs, seed)
+    fresh = caller.call([v for v, hit in zip(variants, found, strict=True) if hit is None], inputs)
     for key, result in zip(keys, found, strict=True):
         if result is None:
             result = next(fresh)
@@ -152,9 +184,10 @@ def _cached(
 class _Gathering:
     """Copies each result into its place, as soon as it is made."""
 
-    def __init__(self, plan: Plan, members: range) -> None:
+    def __init__(self, plan: Plan, members: Sequence[int], invoker: Invoker) -> None:
         self.plan = plan
-        self.members = members
+        self.members = np.array(members, np.int64)
+        self.invoker = invoker
         self.arrays: dict[str, Array] = {}
         for name in plan.outputs:
             output = plan.wiring.outputs[name]
@@ -167,7 +200,7 @@ class _Gathering:
         self._begun: set[Variant] = set()
 
     def add(self, variant: Variant, result: Batch) -> None:
-        rows: Any = result.members - self.members.start
+        rows: Any = self.members.searchsorted(result.members)
         if len(rows) and rows[-1] - rows[0] == len(rows) - 1:
             rows = slice(rows[0], rows[-1] + 1)
         for name, shape in variant.shapes.items():
@@ -175,7 +208,12 @@ class _Gathering:
                 continue
             region: Any = (variant.number, ..., *map(slice, shape))
             place = self.arrays[name][region]
-            if not variant.node.stage.outputs[name].summed:
+            output = variant.node.stage.outputs[name]
+            if not variant.node.stage._is_built_in and (
+                doubt := rounding_doubt(name, result.arrays[name], output.dtype)
+            ):
+                self.invoker.note(Remark(variant.node.stage.name, doubt, is_doubt=True))
+            if not output.summed:
                 place[rows] = result.arrays[name]
             elif variant in self._begun:
                 place += result.arrays[name]
@@ -189,11 +227,14 @@ class _Gathering:
         node = variant.node
         point = self.plan.points.values(variant.point, node.depends)
         for member, fault in result.faults.items():
-            self.failed[node][variant.number, member - self.members.start] = True
+            self.failed[node][variant.number, self.members.searchsorted(member)] = True
             key = (member, node.stage.name, fault.reason)
-            if key not in self.failures and self._counts[member] < _FAILURES_PER_MEMBER:
+            room = _FAILURES_PER_MEMBER + fault.passing  # A later run must learn of such a one.
+            if key not in self.failures and self._counts[member] < room:
                 self._counts[member] += 1
-                self.failures[key] = Failure(member, key[1], point, fault.reason, fault.trace)
+                self.failures[key] = Failure(
+                    member, key[1], point, fault.reason, fault.trace, fault.passing
+                )
 
     def finish(self) -> Results:
         failed = np.zeros((len(self.plan.points), len(self.members)), bool)
@@ -201,4 +242,4 @@ class _Gathering:
             if by_variant.any():
                 failed |= by_variant[self.plan.variant_at[node]]
         failures = sorted(self.failures.values(), key=lambda failure: failure.member)
-        return Results(self.plan, self.arrays, failed, failures)
+        return Results(self.plan, self.arrays, failed, failures, self.invoker.remarks)

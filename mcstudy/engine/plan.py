@@ -25,6 +25,7 @@ class Variant:
         parents: For each input, the variant that gives it.
         shapes: For each wanted output, its shape for one member.
         siblings: The variants, itself among them, that the stage takes together.
+        plan: The one that it is part of.
     """
 
     node: Node
@@ -33,7 +34,8 @@ class Variant:
     settings: dict[str, Any]
     parents: dict[str, "Variant"]
     shapes: dict[str, tuple[int, ...]]
-    siblings: list["Variant"] = field(default_factory=list)
+    siblings: list["Variant"]
+    plan: "Plan" = field(repr=False)
 
 
 class Plan:
@@ -123,6 +125,7 @@ class Plan:
                 },
                 {name: tuple(sizes[dim][point] for dim in dims[name]) for name in outputs},
                 siblings[families[point]],
+                self,
             )
             variant.siblings.append(variant)
             self.variants[node].append(variant)

@@ -102,6 +102,11 @@ class Stage:
     def name(self) -> str:
         return getattr(self.function, "func", self.function).__name__  # A partial has no name.
 
+    @property
+    def _is_built_in(self) -> bool:
+        """mcstudy's own stages are tested for what a run checks in others."""
+        return getattr(self.function, "__module__", None) == "mcstudy.dust.model"
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.function(*args, **kwargs)
 

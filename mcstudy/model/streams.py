@@ -2,8 +2,11 @@
 
 import zlib
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.random.bit_generator import ISpawnableSeedSequence
 from numpy.typing import NDArray
 
 
@@ -23,6 +26,29 @@ class Streams:
 
     def generators(self) -> list[np.random.Generator]:
         """Return a fresh generator for each member, at the start of its stream."""
-        counter = np.array([0, 0, 0, zlib.crc32(self.stage.encode())], np.uint64)
-        keys = (np.array([self.seed, member], np.uint64) for member in self.members)
-        return [np.random.Generator(np.random.Philox(key=key, counter=counter)) for key in keys]
+        return [self._generator(member) for member in np.asarray(self.members).tolist()]
+
+    def _generator(self, member: int) -> np.random.Generator:
+        stage = zlib.crc32(self.stage.encode())
+        address = _Address(self.seed, member, stage)
+        return np.random.Generator(np.random.Philox(address, counter=[0, 0, 0, stage]))  # type: ignore[arg-type]
+
+
+class _Address(ISpawnableSeedSequence):
+    """Gives Philox the key (seed, member), and lets a generator spawn, as SciPy has it do."""
+
+    def __init__(self, seed: int, member: int, stage: int) -> None:
+        self.entropy = seed, member, stage
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
+        if n_words == 2 and dtype is np.uint64:
+            return np.array(self.entropy[:2], np.uint64)
+        return self._sequence.generate_state(n_words, dtype)
+
+    def spawn(self, n_children: int) -> list[Any]:
+        return self._sequence.spawn(n_children)
+
+    @cached_property
+    def _sequence(self) -> np.random.SeedSequence:
+        seed, member, stage = self.entropy
+        return np.random.SeedSequence([*divmod(seed, 2**32), member, stage])

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,13 @@ class Samples:
         self._finished = np.zeros(self.dataset.sizes["member"], bool)
         self._flawless = np.zeros_like(self._finished)
         self.counts = self._count()
+
+    @cached_property
+    def is_in_order(self) -> bool:
+        """Its first members are distinct and ascending, unlike those of a resample."""
+        return bool(
+            (np.diff(self._read(self.dataset["member"].variable[: 2**14], "member")) > 0).all()
+        )
 
     def metrics(self, names: Sequence[str] | None) -> dict[str, Metric]:
         """Return some metrics by name: by default all whose outputs the dataset has."""

@@ -1,6 +1,7 @@
 """How far a store is, also while a run is writing it."""
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
 
 from mcstudy.engine.evaluate import Failure
 from mcstudy.store.claim import is_claimed
@@ -22,6 +23,7 @@ class Status:
         running: A driver is at work on the store.
         failures: The first thousand errors, each with its ``member``, ``stage``, ``point`` and
             ``error``.
+        warnings: How often each warning was raised, by its stage and its text, commonest first.
     """
 
     members: int
@@ -30,6 +32,7 @@ class Status:
     pending: int
     running: bool
     failures: tuple[Failure, ...]
+    warnings: dict[tuple[str, str], int] = field(default_factory=dict)
 
 
 def status(store: Location) -> Status:
@@ -40,6 +43,7 @@ def status(store: Location) -> Status:
     checked = [array for name, array in arrays.items() if name not in manifest.study["keep"]]
     finished = failed = 0
     failures: list[Failure] = []
+    warned: Counter[tuple[str, str]] = Counter()
     with before_any_work():
         running = is_claimed(files)
         for chunk, receipt in audit(files, [*checked, flags]):
@@ -48,5 +52,21 @@ def status(store: Location) -> Status:
                 finished += receipt.members
                 failed += receipt.failed
                 failures += receipt.failures[: _LISTED_FAILURES - len(failures)]
+                for (stage, text, is_doubt), count in receipt.remarks.items():
+                    if not is_doubt:
+                        is_listed = (stage, text) in warned or len(warned) < _LISTED_FAILURES
+                        warned[stage, text if is_listed else "other warnings"] += count
     pending = manifest.members - finished
-    return Status(manifest.members, finished - failed, failed, pending, running, tuple(failures))
+    return Status(
+        manifest.members,
+        finished - failed,
+        failed,
+        pending,
+        running,
+        tuple(failures),
+        dict(warned.most_common()),
+    )
+
+
+def warning_text(stage: str, text: str, count: int) -> str:
+    return f"{stage}() warned {f'{count:,} times' if count > 1 else 'once'}: {text}"

@@ -12,9 +12,10 @@ from mcstudy.common.errors import InputError, suggest
 from mcstudy.model.metrics import RMS, Faults, Mean, Metric, Nonuniformity
 from mcstudy.model.parameters import show
 from mcstudy.results.samples import Samples
+from mcstudy.results.scrutiny import Scrutiny
 from mcstudy.results.statistics import Array, Estimate, estimate, estimate_difference
+from mcstudy.results.tables import doubts
 from mcstudy.store.files import Location
-from mcstudy.store.history import accepted_changes
 
 _COUNTS = {
     "members": "members that are done",
@@ -31,23 +32,23 @@ def summarize(
 
     A metric has the sweep dimensions that it depends on, and is taken over the finished members
     that have a value for it. ``members``, ``failed`` and ``pending`` count members at each point.
-    It warns of whatever the store records against its figures.
+    It warns of whatever speaks against its figures.
 
     Args:
         results: A store, or a dataset opened from one, or a selection of that.
         metrics: Those to compute. By default, all.
     """
-    samples = Samples(results)
-    _warn(samples)
-    return summary_of(samples, metrics)
+    return _warning(summary_of(Samples(results), metrics))
 
 
 def summary_of(samples: Samples, metrics: Sequence[str] | None = None) -> xr.Dataset:
     """Summarise without warning, for a caller that shows the summary's notes."""
     variables: dict[str, xr.Variable] = {}
     for name, metric in samples.metrics(metrics).items():
-        found = estimate(metric, partial(samples.slabs, metric.output))
+        scrutiny = Scrutiny(metric)
+        found = estimate(metric, partial(_watched, samples, metric, scrutiny))
         variables |= _variables(name, metric, found, samples.sweep_dims(metric.output), samples)
+        variables[name].attrs |= _doubts(samples, name, scrutiny)
     for name, count in samples.counts.items():
         variables[name] = xr.Variable(count.dims, count.values, _described(_COUNTS[name], "1"))
     return _dataset(variables, samples, ())
@@ -72,21 +73,35 @@ def difference(
         metrics: Those to compute. By default, all.
     """
     samples = Samples(results)
-    _warn(samples)
     places = [_places(samples, point) for point in (first, {**first, **second})]
     if lacking := [name for name in second if name not in first]:
         raise InputError(f"The first point needs a value of {lacking[0]}, as the second has one.")
     variables: dict[str, xr.Variable] = {}
     for name, metric in samples.metrics(metrics).items():
-        found = estimate_difference(metric, partial(_pairs, samples, metric.output, places))
+        scrutiny = Scrutiny(metric)
+        found = estimate_difference(metric, partial(_pairs, samples, metric, scrutiny, places))
         dims = tuple(dim for dim in samples.sweep_dims(metric.output) if dim not in first)
         variables |= _variables(name, metric, found, dims, samples, "difference in ")
-    return _dataset(variables, samples, list(first))
+        variables[name].attrs |= _doubts(samples, name, scrutiny)
+    return _warning(_dataset(variables, samples, list(first)))
 
 
-def _warn(samples: Samples) -> None:
-    for sentence in accepted_changes(samples.manifest):
+def _warning(summary: xr.Dataset) -> xr.Dataset:
+    for sentence in doubts(summary):
         warnings.warn(sentence, stacklevel=3)
+    return summary
+
+
+def _watched(samples: Samples, metric: Metric, scrutiny: Scrutiny) -> Iterator[Array]:
+    """Yield a metric's slabs. Only the first pass over them is watched."""
+    slabs = samples.slabs(metric.output)
+    is_watched = not isinstance(metric, Nonuniformity) and not scrutiny.has_begun
+    return scrutiny.watch(slabs) if is_watched else slabs
+
+
+def _doubts(samples: Samples, name: str, scrutiny: Scrutiny) -> dict[str, str]:
+    sentences = list(scrutiny.doubts(name, samples.is_in_order)) if scrutiny.has_begun else []
+    return {"doubt": "\n".join(sentences)} if sentences else {}
 
 
 def _places(samples: Samples, point: Mapping[str, Any]) -> dict[str, int]:
@@ -109,10 +124,12 @@ def _places(samples: Samples, point: Mapping[str, Any]) -> dict[str, int]:
     return places
 
 
-def _pairs(samples: Samples, output: str, places: list[dict[str, int]]) -> Iterator[Array]:
-    dims = samples.sweep_dims(output)
+def _pairs(
+    samples: Samples, metric: Metric, scrutiny: Scrutiny, places: list[dict[str, int]]
+) -> Iterator[Array]:
+    dims, slabs = samples.sweep_dims(metric.output), _watched(samples, metric, scrutiny)
     indices = [tuple(place.get(dim, slice(None)) for dim in dims) for place in places]
-    return (np.stack([slab[index] for index in indices]) for slab in samples.slabs(output))
+    return (np.stack([slab[index] for index in indices]) for slab in slabs)
 
 
 def _variables(

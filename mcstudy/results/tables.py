@@ -5,6 +5,7 @@ import math
 import re
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from types import SimpleNamespace
 from typing import Any
 
@@ -18,7 +19,8 @@ from mcstudy.store.manifest import Manifest
 _MOST_ROWS = 60
 _SAMPLE_ROWS = 20
 _WIDTH = 100
-_ROUNDING = 1e-14
+ROUNDING = 1e-14
+_FEW_MEMBERS = 4
 _COUNTS = ("members", "failed", "pending")
 
 
@@ -65,7 +67,7 @@ def with_error(value: float, mcse: float) -> str:
         return "-"
     if not math.isfinite(mcse):
         return f"{value:.5g}"
-    if mcse <= _ROUNDING * abs(value):
+    if mcse <= ROUNDING * abs(value):
         return f"{value:.5g} ± 0"
     places = 1 - math.floor(math.log10(mcse))
     if -3 <= places <= 8 and abs(value) < 1e7:
@@ -171,7 +173,34 @@ def notes(summary: xr.Dataset) -> Iterator[str]:
     if uneven := [name for name in metric_names(summary) if _is_uneven(summary, name)]:
         yield f"Other numbers of members stand behind {', '.join(uneven)}. The CSV gives them."
     yield from cautions(summary)
-    yield from map(printable, accepted_changes(Manifest.from_attributes(summary.attrs, "It")))
+    yield from (f"Warning: {sentence}" for sentence in doubts(summary))
+
+
+def doubts(summary: xr.Dataset) -> list[str]:
+    """Return what speaks against a summary's figures: in its store's record, or in its members."""
+    manifest = Manifest.from_attributes(summary.attrs, "The summary")
+    found = (each.attrs.get("doubt", "").splitlines() for each in summary.data_vars.values())
+    sentences = [*accepted_changes(manifest), *manifest.doubts, *chain(*found)]
+    if _are_all_alike(summary):
+        sentences.append(
+            "All members are the same, so an error of 0 says nothing. A stage may seed a generator "
+            "with a fixed number: use rng. A model without randomness needs one member only."
+        )
+    return list(dict.fromkeys(map(printable, sentences)))
+
+
+def _are_all_alike(summary: xr.Dataset) -> bool:
+    """Members may well agree on counts, or on round numbers, but hardly on every digit."""
+    names = metric_names(summary)
+    if "members" not in summary or summary["members"].max() < _FEW_MEMBERS:
+        return False
+    if len(names) < len(Manifest.from_attributes(summary.attrs, "The summary").metrics):
+        return False
+    figures = [(summary[name].values, summary[f"{name}_mcse"].values) for name in names]
+    if any((mcse > ROUNDING * abs(value)).any() for value, mcse in figures):
+        return False
+    values = (x for value, _ in figures for x in value[np.isfinite(value)].tolist())
+    return any(f"{x:.12g}" != f"{float(f'{x:.8g}'):.12g}" for x in values)
 
 
 def cautions(summary: xr.Dataset) -> Iterator[str]:

@@ -1,22 +1,26 @@
 """The driver's loop: a bounded number of tasks in flight, each sized to the work."""
 
-import itertools
 import queue
-import secrets
 import time
-from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
 from mcstudy.cluster.preflight import check_workers
 from mcstudy.common.errors import RunError
-from mcstudy.common.progress import Progress
+from mcstudy.common.progress import Progress, duration_text
+from mcstudy.running.backlog import Backlog
+from mcstudy.running.checking import compute_again
+from mcstudy.running.pace import Pace
+from mcstudy.running.sending import carrying
 from mcstudy.running.sizing import chunks_per_task
-from mcstudy.running.worker import Done, Job, Order, Sweeper, check_chunk, run_chunks
+from mcstudy.running.worker import Done, Order, Piece, run_chunks
+from mcstudy.running.workshop import Care
 from mcstudy.store.history import Check
 from mcstudy.store.metadata import FIRST
 from mcstudy.store.writing import Store
@@ -24,125 +28,144 @@ from mcstudy.store.writing import Store
 _TASKS_PER_THREAD = 2
 _RECOUNT_S = 2.0
 _PATIENCE_S = 60
-_HOPELESS_MEMBERS = 64
-_HOPELESS_CHUNKS = 3
-_KILLINGS_PER_CHUNK = 2
-_CHECKED_CHUNKS = 4
-_WHOLE_CHECK_S = 300
-
-
-@contextmanager
-def carrying(client: Client, cargo: bytes, progress: Progress) -> Iterator[str]:
-    """Have some cargo on every worker within a ``with`` block, and yield the name of its `Job`."""
-    job = Job(f"mcstudy-{secrets.token_hex(8)}", cargo)
-    client.subscribe_topic(job.name, lambda event: progress.say(str(event[1])))
-    client.register_plugin(Sweeper(job.name, client.id))
-    client.register_plugin(job)
-    try:
-        yield job.name
-    finally:
-        if client.status == "running":
-            with suppress(OSError, CancelledError):
-                client.unsubscribe_topic(job.name)
-                client.unregister_worker_plugin(job.name)
-                client.unregister_scheduler_plugin(job.name)
 
 
 @contextmanager
 def dispatcher(
-    client: Client, store: Store, study: bytes, progress: Progress
+    client: Client, store: Store, cargo: bytes, progress: Progress, timeout: float | None
 ) -> Iterator["Dispatcher"]:
-    """Check the workers, and send them the pickled study. Leave nothing on the cluster."""
+    """Check the workers, and send them the packed study. Leave nothing on the cluster."""
     guard = check_workers(client, store.files.url, FIRST)
-    with carrying(client, study, progress) as job:
+    advice = "" if timeout else " With --timeout SECONDS such a member fails, and the rest go on."
+    pace = Pace(progress, store.layout.plan.seconds(), advice)
+    with carrying(client, cargo, pace.hear) as job:
         order = Order(job, guard, store.layout.chunking, store.files.url, store.claim.key)
-        sender = Dispatcher(client, store, order, progress)
+        sender = Dispatcher(client, store, order, progress, pace, Care(timeout=timeout))
         try:
             yield sender
         finally:
-            if sender.in_flight and client.status == "running":
-                with suppress(OSError, CancelledError):
-                    client.cancel(list(sender.in_flight))
+            sender.cancel(list(sender.in_flight))
+
+
+@dataclass
+class _Task:
+    """Some pieces. Of a task that was overdue and its copy, each is the other's ``twin``."""
+
+    number: int
+    pieces: list[Piece]
+    twin: Future | None = None
+    is_doubled: bool = False
 
 
 class Dispatcher:
     """Fills a store through a cluster."""
 
-    def __init__(self, client: Client, store: Store, order: Order, progress: Progress) -> None:
-        self.in_flight: dict[Future, list[int]] = {}
-        self._client = client
-        self._store = store
-        self._order = order
-        self._progress = progress
-        self._numbers = itertools.count()
+    def __init__(
+        self, client: Client, store: Store, order: Order, progress: Progress, pace: Pace, care: Care
+    ) -> None:
+        self.in_flight: dict[Future, _Task] = {}
+        self._client, self._store, self._order = client, store, order
+        self._progress, self._pace, self._care = progress, pace, care
+        self._number = 0
         self._ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
-        self._threads, self._recount_at = 1, 0.0
-        self._chunk_seconds: deque[float] = deque(maxlen=256)
-        self._retries: deque[int] = deque()
-        self._killings: Counter[int] = Counter()
-        self._abandoned: list[int] = []
+        self._workers: dict[str, int] = {}
+        self._recount_at = 0.0
 
-    def fill(self) -> None:
-        """Compute every unfinished chunk."""
-        store = self._store
-        waiting, start = deque(store.unfinished()), time.monotonic()
+    def fill(self, again: dict[int, tuple[int, ...]]) -> None:
+        """Compute every unfinished chunk, and ``again`` some failed members of others."""
+        store, backlog, start = self._store, Backlog(self._store, again), time.monotonic()
         with self._progress.counting(store.finished, store.members, "members") as advance:
-            while waiting or self._retries or self.in_flight:
-                self._submit(waiting)
-                for done in self._collect():
-                    advance(done.receipt.members - store.held.get(done.chunk, 0))
-                    self._record(done)
-                if time.monotonic() - start > _PATIENCE_S and not self._chunk_seconds:
+            while backlog or self.in_flight:
+                self._recount()
+                self._submit(backlog)
+                if time.monotonic() - start > _PATIENCE_S and self._pace.member_s is None:
                     self._advise()
-        if self._abandoned:
-            raise self._deadly()
+                for done in self._collect(backlog):
+                    if gained := done.receipt.members - store.held.get(done.chunk, 0):
+                        advance(gained)
+                        self._pace.add(done.seconds, done.receipt.members)
+                    if done.crashed:  # Others will too, and each would cost a worker its tasks.
+                        self._care = replace(self._care, isolated=True)
+                    backlog.record(done)
+        backlog.finish()
 
     def compute_again(self) -> Check:
-        """Compare a few stored chunks with the present code's, or all if the change needs it."""
-        held, passage = self._store.held, self._store.passage
-        chunks = self._store.comparable()
-        checked = chunks[:: -(-len(chunks) // _CHECKED_CHUNKS)]
-        self._progress.say(f"Computing stored members again, since {passage.change.phrases()[0]}.")
-        differing, seconds = self._check(checked)
-        affordable = seconds / len(checked) * len(chunks) < _WHOLE_CHECK_S
-        if passage.needs_all and affordable and not differing:
-            differing, checked = self._check(sorted({*chunks} - {*checked}))[0], chunks
-        return Check(sum(held[chunk] for chunk in checked), differing, checked == chunks)
+        """Check some stored members against the present code."""
+        reason = self._store.passage.change.phrases()[0]
+        self._progress.say(f"Computing stored members again, since {reason}.")
+        return compute_again(self._store, self._order, self._care, self._future)
 
-    def _check(self, chunks: list[int]) -> tuple[list[str], float]:
-        tasks = (partial(check_chunk, self._order, c, self._store.held[c]) for c in chunks)
-        for task in tasks:
-            key = (self._order.job, next(self._numbers))
-            self.in_flight[self._client.submit(task, key=key)] = []
-        try:
-            found = self._client.gather(list(self.in_flight))
-        except (KilledWorker, CancelledError):
-            raise RunError("Workers were lost while stored members were checked.") from None
-        self.in_flight.clear()
-        names = dict.fromkeys(name for names, _ in found for name in names)
-        return list(names), sum(seconds for _, seconds in found)
+    def cancel(self, futures: list[Future]) -> None:
+        if futures and self._client.status == "running":
+            with suppress(OSError, CancelledError):
+                self._client.cancel(futures)
 
-    def _submit(self, waiting: deque[int]) -> None:
+    @property
+    def _threads(self) -> int:
+        return max(1, sum(self._workers.values()))
+
+    def _recount(self) -> None:
         if time.monotonic() >= self._recount_at:
             if self._client.status != "running":
                 raise RunError("The connection to the scheduler was lost.")
-            self._threads = max(1, sum(self._client.nthreads().values()))
+            self._workers = self._client.nthreads()
             self._recount_at = time.monotonic() + _RECOUNT_S
-        timed = self._chunk_seconds
-        seconds = sum(timed) / len(timed) if timed and self._store.has_results else None
-        # Dask blames a death on every task that a worker holds, so suspects run without company.
-        most = self._threads if self._killings else _TASKS_PER_THREAD * self._threads + 1
-        while (waiting or self._retries) and len(self.in_flight) < most:
-            count = chunks_per_task(seconds, len(waiting), self._threads)
-            source, count = (self._retries, 1) if self._retries else (waiting, count)
-            chunks = [source.popleft() for _ in range(count)]
-            key = (self._order.job, next(self._numbers))
-            arguments = (self._order, tuple(chunks), self._store.members)
-            future = self._client.submit(partial(run_chunks, *arguments), key=key)
-            self.in_flight[future] = chunks
-            future.add_done_callback(self._ended.put)
 
-    def _collect(self) -> Iterator[Done]:
+    def _submit(self, backlog: Backlog) -> None:
+        store, usual = self._store, self._pace.member_s
+        seconds = usual * store.layout.chunking.chunk if usual and store.has_results else None
+        isolated = replace(self._care, isolated=True)
+        while backlog and len(self.in_flight) < _TASKS_PER_THREAD * self._threads + 1:
+            if backlog.suspects:
+                self._start([backlog.suspects.popleft()], isolated)
+            elif backlog.retries and not (backlog.waiting and store.has_results):
+                self._start([backlog.retries.popleft()], self._care, self._sound_workers(backlog))
+            else:
+                count = chunks_per_task(seconds, len(backlog.waiting), self._threads)
+                self._start(backlog.take(count), self._care)
+        if not backlog:
+            self._double_overdue(isolated)
+
+    def _sound_workers(self, backlog: Backlog) -> list[str]:
+        """Return where a fault of the machine is least likely to come again."""
+        others = self._workers.keys() - backlog.faulty_workers
+        return sorted(others or self._workers.keys() & backlog.sound_workers)
+
+    def _double_overdue(self, care: Care) -> None:
+        """Give idle workers copies of overdue tasks whose worker is silent.
+
+        It may be frozen, or the model may hold the GIL. The copy names the member.
+        """
+        size = self._store.layout.chunking.chunk
+        for future, task in list(self.in_flight.items()):
+            seconds = self._pace.silent.get(task.number, 0)
+            chunks = [piece.chunk for piece in task.pieces]
+            if task.is_doubled or not self._pace.is_overdue(seconds, size * len(chunks)):
+                continue
+            task.is_doubled = True
+            last = min((chunks[-1] + 1) * size, self._store.members) - 1
+            self._progress.say(
+                f"The worker with members {chunks[0] * size} to {last} has been silent for "
+                f"{duration_text(seconds)}. Another worker will try them too, if one is free."
+            )
+            busy = {worker for worker, keys in self._client.processing().items() if keys}
+            task.twin = self._start(task.pieces, care, sorted(self._workers.keys() - busy))
+            twin = self.in_flight[task.twin]
+            twin.twin, twin.is_doubled = future, True
+
+    def _start(self, pieces: list[Piece], care: Care, workers: list[str] | None = None) -> Future:
+        task = partial(run_chunks, self._order, tuple(pieces), care, self._store.members)
+        future = self._future(task, workers)
+        self.in_flight[future] = _Task(self._number, pieces)
+        future.add_done_callback(self._ended.put)
+        return future
+
+    def _future(self, task: Callable[[], Any], workers: list[str] | None = None) -> Future:
+        place = {"workers": workers, "allow_other_workers": True} if workers else {}
+        self._number += 1
+        return self._client.submit(task, key=(self._order.job, self._number), **place)
+
+    def _collect(self, backlog: Backlog) -> Iterator[Done]:
         """Wait a while for tasks to end, and yield the chunks of those that have."""
         ended = []
         with suppress(queue.Empty):
@@ -154,36 +177,19 @@ class Dispatcher:
         with suppress(KilledWorker, CancelledError):  # Lost since; each is asked again below.
             results = dict(zip(sound, self._client.gather(sound) if sound else [], strict=True))
         for future in ended:
-            chunks = self.in_flight.pop(future)
+            if (task := self.in_flight.pop(future, None)) is None:
+                continue
             try:
-                yield from results.get(future) or future.result()
+                chunks = results.get(future) or future.result()
             except KilledWorker:
-                self._retry(chunks)
+                if task.twin not in self.in_flight:
+                    backlog.lost(task.pieces)
             except CancelledError:
                 raise RunError("The scheduler was lost, or has cancelled the run.") from None
-
-    def _record(self, done: Done) -> None:
-        store = self._store
-        if done.unwritten:
-            store.write(done.unwritten)
-        else:
-            self._chunk_seconds.append(done.seconds)
-        self._killings.pop(done.chunk, None)
-        store.enter(done.chunk, done.receipt)
-        if not store.has_results and _HOPELESS_MEMBERS <= store.finished < store.members:
-            raise self._hopeless()
-
-    def _retry(self, chunks: list[int]) -> None:
-        """Try chunks one by one. Batch jobs end all the time, so one death proves little."""
-        for chunk in chunks:
-            self._killings[chunk] += len(chunks) == 1
-            if self._killings[chunk] < _KILLINGS_PER_CHUNK:
-                self._retries.append(chunk)
             else:
-                self._abandoned.append(chunk)
-                del self._killings[chunk]
-        if len(self._abandoned) >= _HOPELESS_CHUNKS and not self._store.has_results:
-            raise self._deadly()
+                if task.twin and self.in_flight.pop(task.twin, None):
+                    self.cancel([task.twin])
+                yield from chunks
 
     def _advise(self) -> None:
         """Say what to do about a chunk that takes long only because its size was a guess."""
@@ -194,20 +200,3 @@ class Dispatcher:
                 "stage(..., seconds=TIME_OF_ONE_MEMBER), a model gets smaller chunks, which keep "
                 "more workers busy and lose less when a job ends."
             )
-
-    def _hopeless(self) -> RunError:
-        failed, failure = self._store.finished, self._store.failure
-        assert failure is not None
-        return RunError(
-            f"Stopped, since all {failed} members so far have failed. {failure} "
-            f"`mcstudy replay STUDY --member {failure.member}` shows where."
-        )
-
-    def _deadly(self) -> RunError:
-        chunking, members = self._store.layout.chunking, self._store.members
-        spans = [chunking.members_of(chunk, members) for chunk in sorted(self._abandoned)[:5]]
-        listed = ", ".join(f"{span[0]} to {span[-1]}" for span in spans)
-        return RunError(
-            f"Workers died again and again on members {listed}, which are left pending. The model "
-            "may crash, run out of memory, or outlast the wall time. Finished work is kept."
-        )

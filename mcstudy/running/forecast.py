@@ -42,7 +42,7 @@ def forecast(store: Store, threads: int) -> Forecast:
         members=sum(sizes),
         chunks=len(sizes),
         tasks=tasks,
-        files=len(sizes) * (len(layout.arrays) + 1),
+        files=store.files_for(store.members),
         bytes=store.bytes_for(store.members),
         cpu_seconds=cpu_seconds,
         wall_seconds=max(cpu_seconds / threads, chunk_seconds),

@@ -10,12 +10,17 @@ from mcstudy.study.sweep import check_count, check_table
 
 _DEFAULT_CAP = 1_000_000
 _TRUSTED_MEMBERS = 30  # A standard error from fewer may be small by luck.
+_TRUSTED_TIES = 10_000  # Where other points do vary, and have set the scale.
 _MARGIN = 1.05
 _MOST_GROWTH = 10
 
 
 class Precision:
-    """The standard errors to reach, by metric, and the most members to spend on them."""
+    """The standard errors to reach, by metric, and the most members to spend on them.
+
+    Attributes:
+        remarks: What qualifies a precision that counts as reached.
+    """
 
     def __init__(self, targets: Mapping[str, float], max_members: int | None, study: Study) -> None:
         for name, target in check_table(targets, "until").items():
@@ -27,6 +32,7 @@ class Precision:
         self.targets = targets
         cap = _DEFAULT_CAP if max_members is None else max_members
         self.max_members = check_count(cap, "max_members", 1, MAX_MEMBERS)
+        self.remarks: list[str] = []
 
     def review(self, store: Store) -> tuple[int, list[str]]:
         """Return the size that a finished store should have next, and what it lacks now."""
@@ -34,12 +40,20 @@ class Precision:
             return store.members, []
         from mcstudy.results.samples import Samples
         from mcstudy.results.summary import summary_of
+        from mcstudy.results.tables import ROUNDING
 
         summary = summary_of(Samples(store.files.url), list(self.targets))
-        growth, lack = 1.0, []
+        growth, lack, self.remarks = 1.0, [], []
         for name, target in self.targets.items():
             errors = summary[f"{name}_mcse"]
             worst = float(errors.max()) if errors.notnull().any() else math.nan
+            tied = errors <= ROUNDING * abs(summary[name])
+            everywhere = bool((tied | errors.isnull()).all())
+            ties = (
+                f"All {store.members:,} members have the same {name}"
+                f"{'' if everywhere else f' at {int(tied.sum()):,} of {tied.size:,} points'}, "
+                "which proves no precision: a rare one may differ."
+            )
             if store.members < _TRUSTED_MEMBERS:
                 growth = max(growth, _TRUSTED_MEMBERS / store.members)
                 lack.append(f"{store.members} members are too few to trust a standard error.")
@@ -48,6 +62,11 @@ class Precision:
                 lack.append(f"The standard error of {name} is {worst:.2g}, above {target:g}.")
             elif math.isnan(worst):
                 lack.append(f"{name} has no standard error at any point.")
+            elif everywhere or (tied.any() and store.members < _TRUSTED_TIES):
+                growth = max(growth, _MOST_GROWTH if everywhere else _TRUSTED_TIES / store.members)
+                lack.append(ties)
+            elif tied.any():
+                self.remarks.append(ties)
         if growth == 1:
             return store.members, lack
         if store.members >= self.max_members:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from mcstudy.common.errors import InputError
 from mcstudy.common.progress import Progress
 from mcstudy.engine.evaluate import Failure
+from mcstudy.results.status import warning_text
 from mcstudy.store.files import Location, before_any_work, open_files
 from mcstudy.store.layout import Chunking, Layout
 from mcstudy.store.manifest import Manifest
@@ -47,6 +48,13 @@ def replay_member(study: Study, location: Location, member: int) -> list[Failure
     with Progress():
         contents, receipt = layout.compute(0, range(member, member + 1))
     with before_any_work():
-        write_metadata(files, layout, replace(Manifest.of(layout), first_member=member))
+        write_metadata(
+            files,
+            layout,
+            replace(Manifest.of(layout), first_member=member).doubting(receipt.remarks),
+        )
     files.write(contents)
+    for remark, count in receipt.remarks.items():
+        if not remark.is_doubt:
+            warnings.warn(warning_text(remark.stage, remark.text, count), stacklevel=3)
     return receipt.failures

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import math
 import os
-import pickle
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import cache
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from mcstudy.cluster.connect import connect
 from mcstudy.common.errors import InputError
 from mcstudy.common.progress import Progress
+from mcstudy.model.code.random_state import keeping_random_state
+from mcstudy.model.parameters import show
 from mcstudy.running.precision import Precision
+from mcstudy.running.workshop import Cargo
 from mcstudy.store.files import Location, open_files
-from mcstudy.store.history import accepted_changes
 from mcstudy.store.layout import Layout
 from mcstudy.store.reading import open_store
 from mcstudy.store.writing import Store
@@ -29,6 +33,29 @@ if TYPE_CHECKING:
     from mcstudy.running.dispatch import Dispatcher
 
 _MOST_WORKERS = 100_000
+_LARGEST_CHUNK = 2**24
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked arguments of `run` that have these names."""
+
+    timeout: float | None = None
+    retry_failed: bool = False
+    chunk_size: int | None = None
+    accept_changes: bool = False
+
+    def __post_init__(self) -> None:
+        check_timeout(self.timeout)
+        if self.chunk_size is not None:
+            size = check_count(self.chunk_size, "chunk_size", 1, _LARGEST_CHUNK)
+            object.__setattr__(self, "chunk_size", size)
+
+
+def check_timeout(seconds: Any) -> None:
+    is_number = isinstance(seconds, Real) and not isinstance(seconds, bool)
+    if seconds is not None and not (is_number and 0 < seconds < math.inf):
+        raise InputError(f"timeout = {show(seconds)} must be a number of seconds above 0.")
 
 
 def run(
@@ -41,12 +68,15 @@ def run(
     scheduler: str | None = None,
     until: Mapping[str, float] | None = None,
     max_members: int | None = None,
+    timeout: float | None = None,
+    retry_failed: bool = False,
+    chunk_size: int | None = None,
     accept_changes: bool = False,
     progress: bool = True,
 ) -> xr.Dataset:
     """Run, resume or grow a study, and return its store as a lazy dataset.
 
-    It warns if some members failed, or if ``until`` was not reached.
+    It warns of failed members, of an ``until`` that was not reached, and of any doubt.
 
     Args:
         study: A `Study`, or a study file.
@@ -57,22 +87,28 @@ def run(
         scheduler: The address of a running Dask scheduler.
         until: For some metrics, the standard error to reach at every point by adding members.
         max_members: The most members that ``until`` may lead to. By default, a million.
+        timeout: The seconds after which a member fails, in one stage at one point.
+        retry_failed: Compute the members that failed in earlier runs again.
+        chunk_size: The members in each file of a new store.
         accept_changes: Go on with a store that other code wrote, even if the results differ.
         progress: Show progress on standard error.
     """
     study = as_study(study)
     where = {"client": client, "workers": workers, "cluster": cluster, "scheduler": scheduler}
     precision = Precision(until or {}, max_members, study)
-    prepared = prepare(study, store, where, accept_changes=accept_changes)
-    shortfalls = execute(prepared, where, precision, Progress(progress))
-    for warning in (*shortfalls, *accepted_changes(prepared.manifest)):
-        warnings.warn(warning, stacklevel=2)
-    return open_store(store)
+    options = Options(timeout, retry_failed, chunk_size, accept_changes)
+    with keeping_random_state():
+        prepared = prepare(study, store, where, options)
+        shortfalls = execute(prepared, where, options, precision, Progress(progress))
+        for warning in (*shortfalls, *asides(prepared, precision), *_doubts(store)):
+            warnings.warn(warning, stacklevel=2)
+        return open_store(store)
 
 
 def execute(
     store: Store,
     where: Mapping[str, Any],
+    options: Options,
     precision: Precision,
     progress: Progress,
 ) -> list[str]:
@@ -80,7 +116,7 @@ def execute(
 
     ``where`` holds the arguments of `connect`. No cluster starts for a store that is finished.
     """
-    cargo = pickle.dumps(store.layout.study)
+    cargo = Cargo.pack(store.layout.study)
     with progress, ExitStack() as stack:
         start_cluster = cache(lambda: stack.enter_context(connect(**where)))
 
@@ -89,16 +125,18 @@ def execute(
             client = start_cluster()
             from mcstudy.running.dispatch import dispatcher  # Dask loads while workers start.
 
-            return stack.enter_context(dispatcher(client, store, cargo, progress))
+            return stack.enter_context(dispatcher(client, store, cargo, progress, options.timeout))
 
         if not store.exists:  # So that a cluster that cannot start leaves no store behind.
             store.check_room(store.members)
             start_cluster()
         stack.enter_context(store.writing(lambda: sender().compute_again()))
-        _announce(store, progress)
+        again = store.to_retry()
+        _announce(store, options, again, progress)
         while True:
-            if store.finished < store.members:
-                sender().fill()
+            if store.finished < store.members or again:
+                sender().fill(again)
+                again = {}
             members, lack = precision.review(store)
             if members == store.members:
                 return [*_failures(store), *lack]
@@ -108,13 +146,34 @@ def execute(
 
 
 def prepare(
-    study: Study, location: Location, where: Mapping[str, Any], *, accept_changes: bool = False
+    study: Study, location: Location, where: Mapping[str, Any], options: Options | None = None
 ) -> Store:
     """Check all that can be checked without writing, and return the store as it stands."""
-    layout = Layout(study)
+    options = options or Options()
+    layout = Layout(study).sized(options.chunk_size)
     check_place(layout, where)
     layout.check_chunks()
-    return Store(open_files(location), layout, accept_changes=accept_changes)
+    files, accept, retry = open_files(location), options.accept_changes, options.retry_failed
+    return Store(files, layout, accept_changes=accept, retry_failed=retry)
+
+
+def asides(store: Store, precision: Precision) -> list[str]:
+    """Return what a user should know of a finished run, although it has not fallen short."""
+    count = sum(store.warned.values())
+    warned = f"The model raised {count:,} warning(s). `mcstudy status` lists them."
+    return [warned] * bool(count) + precision.remarks
+
+
+def _doubts(location: Location) -> list[str]:
+    """Return the doubts that a summary would give, as far as the first members tell."""
+    from mcstudy.results.samples import Samples
+    from mcstudy.results.scrutiny import MEMBERS
+    from mcstudy.results.summary import summary_of
+    from mcstudy.results.tables import doubts
+
+    dataset = open_store(location, chunks=None, create_default_indexes=False)
+    first = dataset.isel(member=slice(MEMBERS)).drop_dims("chunk", errors="ignore")
+    return doubts(summary_of(Samples(first)))
 
 
 def check_place(layout: Layout, where: Mapping[str, Any]) -> None:
@@ -128,12 +187,18 @@ def check_place(layout: Layout, where: Mapping[str, Any]) -> None:
         layout.check_memory(where.get("workers"))
 
 
-def _announce(store: Store, progress: Progress) -> None:
+def _announce(
+    store: Store, options: Options, again: Mapping[int, Sized], progress: Progress
+) -> None:
     name, asked = store.files.name, store.layout.study.members
     if store.members > asked:
         progress.say(f"{name} has {store.members:,} members, and keeps them all.")
     if store.passage.change and not store.manifest.history[-1].accepted:
         progress.say(f"{name} agrees with the present code, and goes on.")
+    if options.chunk_size not in (None, chunk := store.layout.chunking.chunk):
+        progress.say(f"{name} keeps its chunks of {chunk:,} members.")
+    if again:
+        progress.say(f"Trying {sum(map(len, again.values())):,} failed member(s) again.")
     if store.damaged:
         progress.say(f"Computing again {len(store.damaged)} damaged or unfinished chunk(s).")
     if store.held:
@@ -141,10 +206,14 @@ def _announce(store: Store, progress: Progress) -> None:
 
 
 def _failures(store: Store) -> list[str]:
-    if not store.failed:
+    if not store.failures:
         return []
-    count = sum(store.failed.values())
+    count, passing = (
+        sum(len(store.failed(chunk, passing=only)) for chunk in store.failures)
+        for only in (False, True)
+    )
+    again = f" The machine may be at fault for {passing:,}, and the next run tries those again."
     return [
         f"{count:,} of {store.members:,} members failed at one point or more, and are left out "
-        f"there. {store.failure} `mcstudy status` lists the errors."
+        f"there. {store.failure} `mcstudy status` lists the errors.{again * bool(passing)}"
     ]

@@ -34,6 +34,12 @@ class StoredArray:
         return math.prod(self.chunk_shape.values()) * np.dtype(self.dtype).itemsize
 
     @property
+    def chunk_files(self) -> int:
+        """A chunk's file, and a folder for each dimension after ``member`` or ``chunk``."""
+        dims = list(self.chunk_shape)
+        return len(dims) - next(n for n, dim in enumerate(dims) if dim in ENSEMBLE_DIMS)
+
+    @property
     def folder(self) -> str:
         """Where all its chunks lie, if ``member`` or ``chunk`` is its last dimension."""
         return self.key(0).rpartition("/")[0]

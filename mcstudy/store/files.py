@@ -44,6 +44,9 @@ class Files(ABC):
     def free_bytes(self) -> float:
         return float("inf")
 
+    def free_files(self) -> float:
+        return float("inf")
+
     def read(self, key: str) -> bytes | None:
         return self.read_many([key])[0]
 
@@ -138,9 +141,16 @@ class _Folder(Files):
         return os.path.exists(f"{self.url}/{key}")
 
     def free_bytes(self) -> float:
-        path = Path(self.url)
-        usage = shutil.disk_usage(next(each for each in (path, *path.parents) if each.exists()))
+        usage = shutil.disk_usage(self._nearest())
         return usage.free if usage.total else super().free_bytes()
+
+    def free_files(self) -> float:
+        usage = os.statvfs(self._nearest()) if hasattr(os, "statvfs") else None
+        return usage.f_favail if usage and usage.f_files else super().free_files()
+
+    def _nearest(self) -> Path:
+        path = Path(self.url)
+        return next(each for each in (path, *path.parents) if each.exists())
 
     def _read(self, key: str) -> bytes | None:
         with suppress(FileNotFoundError, NotADirectoryError), open(f"{self.url}/{key}", "rb") as f:

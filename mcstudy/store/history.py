@@ -106,6 +106,7 @@ def continued(stored: Manifest, given: Manifest) -> Manifest:
         given,
         versions=stored.versions,
         history=stored.history,
+        doubts=stored.doubts,
         members_per_chunk=stored.members_per_chunk,
         members_per_batch=stored.members_per_batch,
     )

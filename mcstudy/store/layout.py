@@ -1,5 +1,6 @@
 """How a study lies in its store: the arrays, and the number of members in a chunk."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,7 +10,9 @@ import numpy as np
 
 from mcstudy.common.errors import InputError
 from mcstudy.engine.evaluate import Results, evaluate
+from mcstudy.engine.invoking import Invoker
 from mcstudy.engine.plan import Plan
+from mcstudy.engine.repeating import Repeating
 from mcstudy.store.arrays import DONE, FAILED, PENDING, SUMMED, StoredArray, dtype_of
 from mcstudy.store.receipts import Receipt, checksums, receipt_key
 from mcstudy.study.study import Study
@@ -19,10 +22,12 @@ _SUM_BYTES_PER_SECOND = 20e6  # Large sums call for long chunks, or writing them
 _CHUNK_BYTES = 2**26
 _BATCH_BYTES = 2**26
 _MOST_MEMBERS = 2**14
+_MOST_FILES = 9000  # Of chunks. With the metadata, a store then has under 10,000.
+_LONGEST_CHUNK_S = 120
 _UNTIMED_MEMBERS = {"plain": 32, "batched": 256}
 _LARGEST_FILE = 2**31 - 2**10  # Blosc's limit.
 _SURELY_FITS_BYTES = 2**28
-_SHRINK = "Use a smaller sweep or smaller members, or keep fewer arrays."
+_SHRINK = "Use a smaller sweep, smaller members or chunks, or keep fewer arrays."
 _STATUS = {
     "long_name": "whether the member is pending, done or failed",
     "units": "1",
@@ -46,7 +51,7 @@ class Chunking:
 
 
 class Layout:
-    """A study's plan and stored arrays. Nothing here depends on the size of the ensemble."""
+    """A study's plan and stored arrays. A member's values do not depend on the chunking."""
 
     def __init__(
         self, study: Study, chunking: Chunking | None = None, *, everything: bool = False
@@ -65,6 +70,28 @@ class Layout:
     @property
     def chunk_bytes(self) -> int:
         return sum(array.chunk_bytes for array in self.arrays)
+
+    @property
+    def chunk_files(self) -> int:
+        """The files and folders of one chunk, its receipt among them."""
+        return 1 + sum(array.chunk_files for array in self.arrays)
+
+    @property
+    def has_sums(self) -> bool:
+        return any("chunk" in array.chunk_shape for array in self.arrays)
+
+    def sized(self, chunk: int | None) -> "Layout":
+        """Return the layout of a new store: with a user's chunks, or with few enough files."""
+        if chunk is None:
+            chunk, members = self.chunking.chunk, self.study.members
+            longest = _LONGEST_CHUNK_S / (self.plan.seconds() or _LONGEST_CHUNK_S / _MOST_MEMBERS)
+            most = min(longest, _MOST_MEMBERS, _CHUNK_BYTES / self._member_bytes())
+            while members / chunk * self.chunk_files > _MOST_FILES and 2 * chunk <= most:
+                chunk *= 2
+        sized = copy.copy(self)
+        sized.chunking = Chunking(chunk, min(chunk, self.chunking.batch))
+        sized.arrays = self._arrays(chunk)
+        return sized
 
     def process_bytes(self) -> float:
         """Return the memory that computing and encoding one chunk takes."""
@@ -103,13 +130,28 @@ class Layout:
             if any(dim in array.chunk_shape for array in self.arrays):
                 yield _coordinate(dim, labels, dim.replace("_", " "), ""), labels
 
-    def compute(self, chunk: int, members: range) -> tuple[dict[str, bytes], Receipt]:
+    def compute(
+        self,
+        chunk: int,
+        members: range,
+        invoker: Invoker | None = None,
+        repeating: Repeating | None = None,
+    ) -> tuple[dict[str, bytes], Receipt]:
         """Return a chunk's files, in the order in which they must appear, and its receipt."""
         with self.study._code.active():
-            results = evaluate(self.plan, self.study.seed, members, batch=self.chunking.batch)
+            results = evaluate(
+                self.plan,
+                self.study.seed,
+                members,
+                batch=self.chunking.batch,
+                invoker=invoker,
+                repeating=repeating,
+            )
         done = int((~results.failed.all(axis=0)).sum())
         contents = self._encode(results, chunk)
-        receipt = Receipt(len(members), done, results.failures, checksums(contents))
+        receipt = Receipt(
+            len(members), done, results.failures, checksums(contents), results.remarks
+        )
         return {receipt_key(chunk): receipt.encode()} | contents, receipt
 
     def _encode(self, results: Results, chunk: int) -> dict[str, bytes]:
@@ -142,17 +184,18 @@ class Layout:
             arrays.append(StoredArray(name, shape, output.dtype, attributes))
         return [*arrays, StoredArray("status", sweep | {"member": members}, "int8", _STATUS)]
 
+    def _member_bytes(self) -> int:
+        return sum(a.chunk_bytes for a in self._arrays(1) if "member" in a.chunk_shape)
+
     def _choose_chunking(self) -> Chunking:
-        single = self._arrays(1)
-        member_bytes = sum(a.chunk_bytes for a in single if "member" in a.chunk_shape)
-        sum_bytes = sum(a.chunk_bytes for a in single if "chunk" in a.chunk_shape)
+        sum_bytes = sum(a.chunk_bytes for a in self._arrays(1) if "chunk" in a.chunk_shape)
         multiple = self.plan.multiple()
         if seconds := self.plan.seconds():
             aim = max(_CHUNK_SECONDS, sum_bytes / _SUM_BYTES_PER_SECOND) / seconds * math.sqrt(2)
         else:
             batched = all(node.stage.batched for node in self.plan.variants)
             aim = _UNTIMED_MEMBERS["batched" if batched else "plain"]
-        chunk = _doubled(multiple, min(aim, _MOST_MEMBERS, _CHUNK_BYTES / member_bytes))
+        chunk = _doubled(multiple, min(aim, _MOST_MEMBERS, _CHUNK_BYTES / self._member_bytes()))
         return Chunking(chunk, batch_size(self.plan, chunk))
 
 

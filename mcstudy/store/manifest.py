@@ -1,17 +1,18 @@
 """What a store says about itself: its attributes, and which of them a resumed run must match."""
 
 import json
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 from mcstudy.common.errors import InputError
+from mcstudy.engine.batch import Remark
 from mcstudy.model.parameters import show
 from mcstudy.model.wiring import STUDY_KEYS
 from mcstudy.store.layout import Chunking, Layout
 
 FORMAT_VERSION = 2
-_AS_JSON = ("study", "metrics", "code", "versions", "logic", "history")
+_AS_JSON = ("study", "metrics", "code", "versions", "logic", "history", "doubts")
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,12 @@ class Manifest:
     first_member: int | None = None
     logic: dict[str, str] | None = None
     history: list[Writer] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    def doubting(self, remarks: Iterable[Remark]) -> "Manifest":
+        """Return it with the doubts that are among some remarks."""
+        more = (f"{remark.stage}() {remark.text}" for remark in remarks if remark.is_doubt)
+        return replace(self, doubts=sorted({*self.doubts, *more}))
 
     @property
     def writers(self) -> list[Writer]:

@@ -70,7 +70,7 @@ def _form(array: StoredArray) -> tuple[Any, ...]:
 def write_metadata(files: Files, layout: Layout, manifest: Manifest) -> None:
     """Create, grow or mend a store's metadata. The root's file comes last, and commits the rest."""
     ensemble = {"member": manifest.members}
-    if any("chunk" in array.chunk_shape for array in layout.arrays):
+    if layout.has_sums:
         ensemble["chunk"] = layout.chunking.count(manifest.members)
     group = {"zarr_format": 3, "node_type": "group", "attributes": manifest.attributes()}
     # From here on the folder is known as this study's, whenever the driver is killed.

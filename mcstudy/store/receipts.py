@@ -1,10 +1,13 @@
 """A chunk's receipt: its members, its failures, and the checksum of each of its files."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from mcstudy.common.errors import RunError
+from mcstudy.engine.batch import Remark
 from mcstudy.engine.evaluate import Failure
 from mcstudy.store.arrays import StoredArray, checksum, is_sound
 from mcstudy.store.files import BOOKS, Files
@@ -12,6 +15,7 @@ from mcstudy.store.files import BOOKS, Files
 RECEIPTS = f"{BOOKS}/receipts"
 _READ_BYTES = 2**24
 _READ_FILES = 512
+_MOST_WARNINGS = 20
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class Receipt:
     done: int
     failures: list[Failure]
     checksums: dict[str, int]
+    remarks: Mapping[Remark, int] = field(default_factory=dict)
 
     @property
     def failed(self) -> int:
@@ -31,16 +36,40 @@ class Receipt:
     def encode(self) -> bytes:
         failures = [
             {"member": f.member, "stage": f.stage, "point": f.point, "error": f.error}
+            | ({"passing": True} if f.passing else {})
             for f in self.failures
         ]
-        return json.dumps(vars(self) | {"failures": failures}).encode()
+        table = vars(self) | {"failures": failures, "remarks": _listed(self.remarks)}
+        return json.dumps({k: v for k, v in table.items() if v or k != "remarks"}).encode()
 
     @classmethod
     def decode(cls, content: bytes | None) -> "Receipt | None":
         with suppress(ValueError, TypeError, KeyError):
             table = json.loads(content or b"")
-            return cls(**table | {"failures": [Failure(**each) for each in table["failures"]]})
+            table["failures"] = [Failure(**each) for each in table["failures"]]
+            table["remarks"] = {Remark(*each): count for *each, count in table.get("remarks", ())}
+            return cls(**table)
         return None
+
+    @classmethod
+    def of(cls, files: Mapping[str, bytes], chunk: int, arrays: Sequence[StoredArray]) -> "Receipt":
+        """Return the receipt among a chunk's files, which must be sound."""
+        receipt = cls.decode(files.get(receipt_key(chunk)))
+        if receipt is None or not all(
+            is_sound(files.get(a.key(chunk)), receipt.checksums.get(a.name)) for a in arrays
+        ):
+            raise RunError(f"A worker cannot read chunk {chunk}. Run the same command again.")
+        return receipt
+
+
+def _listed(remarks: Mapping[Remark, int]) -> list[list[object]]:
+    """Warnings that quote a number may all differ, so the rarer ones are counted as one."""
+    ranked = sorted(remarks, key=lambda remark: (not remark.is_doubt, -remarks[remark], remark))
+    counts: Counter[Remark] = Counter()
+    for place, remark in enumerate(ranked):
+        is_kept = remark.is_doubt or place < _MOST_WARNINGS
+        counts[remark if is_kept else Remark(remark.stage, "other warnings")] += remarks[remark]
+    return [[*remark, 1 if remark.is_doubt else count] for remark, count in counts.items()]
 
 
 def receipt_key(chunk: int) -> str:

@@ -17,7 +17,7 @@ from mcstudy.store.receipts import RECEIPTS, Receipt, audit, chunk_keys
 
 _BLOCK_BYTES = 4096
 _LISTED_DIFFERENCES = 8
-_OF_THE_CODE = ("model_version", "code", "logic", "versions", "history")
+_OF_THE_CODE = ("model_version", "code", "logic", "versions", "history", "doubts")
 
 
 class Store:
@@ -27,23 +27,30 @@ class Store:
         exists: It has been begun.
         members: The size of the ensemble. A store never shrinks.
         held: For each sound chunk, how many members it holds.
-        failed: For each chunk that has any, how many members failed at one point or more.
-        failure: That of the first such member.
+        failures: For each chunk that has any, the errors of its members.
+        warned: For each chunk that has any, how many warnings its stages raised.
         damaged: Chunks whose files do not match their receipts.
         has_results: Some member is done at some point.
         passage: What has changed in the code since the store was last written.
     """
 
-    def __init__(self, files: Files, layout: Layout, *, accept_changes: bool = False) -> None:
+    def __init__(
+        self,
+        files: Files,
+        layout: Layout,
+        *,
+        accept_changes: bool = False,
+        retry_failed: bool = False,
+    ) -> None:
         self.files = files
         self.layout = layout
         self.manifest = self._given = Manifest.of(layout)
         self.passage = Passage(files.name, "store", Change(), accept_changes)
-        self._accept = accept_changes
+        self._accept, self._retry_failed = accept_changes, retry_failed
         self.members = layout.study.members
         self.held: dict[int, int] = {}
-        self.failed: dict[int, int] = {}
-        self.failure: Failure | None = None
+        self.failures: dict[int, list[Failure]] = {}
+        self.warned: dict[int, int] = {}
         self.damaged: list[int] = []
         self.has_results = False
         self.exists = False
@@ -54,6 +61,16 @@ class Store:
     def finished(self) -> int:
         """The members that are done or failed."""
         return sum(self.held.values())
+
+    @property
+    def failure(self) -> Failure | None:
+        """The error of the first member that failed."""
+        return self.failures[min(self.failures)][0] if self.failures else None
+
+    def failed(self, chunk: int, *, passing: bool = False) -> tuple[int, ...]:
+        """Return a chunk's members that failed at any point, or those that another try may mend."""
+        failures = self.failures.get(chunk, ())
+        return tuple(dict.fromkeys(f.member for f in failures if f.passing or not passing))
 
     def survey(self) -> None:
         """Check every chunk against its receipt."""
@@ -71,10 +88,12 @@ class Store:
         """Take note of a chunk that is in the store."""
         self.held[chunk] = receipt.members
         self.has_results |= receipt.done > 0
+        self.failures.pop(chunk, None)
         if receipt.failures:
-            self.failed[chunk] = receipt.failed
-            if self.failure is None or receipt.failures[0].member < self.failure.member:
-                self.failure = receipt.failures[0]
+            self.failures[chunk] = receipt.failures
+        if receipt.remarks:
+            self.warned[chunk] = sum(n for each, n in receipt.remarks.items() if not each.is_doubt)
+            self.manifest = self.manifest.doubting(receipt.remarks)
 
     def unfinished(self) -> Iterator[int]:
         """Yield the chunks that lack members."""
@@ -82,6 +101,11 @@ class Store:
         for chunk in range(chunking.count(self.members)):
             if self.held.get(chunk) != len(chunking.members_of(chunk, self.members)):
                 yield chunk
+
+    def to_retry(self) -> dict[int, tuple[int, ...]]:
+        """Return, by chunk, the failed members that this run is to compute again."""
+        found = {c: self.failed(c, passing=not self._retry_failed) for c in self.failures}
+        return {chunk: members for chunk, members in sorted(found.items()) if members}
 
     def comparable(self) -> list[int]:
         """Return the chunks that the last code to write would give again, as far as is known."""
@@ -94,12 +118,23 @@ class Store:
         size = self.layout.chunk_bytes + _BLOCK_BYTES * (len(self.layout.arrays) + 1)
         return chunks * size
 
+    def files_for(self, members: int) -> int:
+        """Return how many files and folders those chunks take, with a new store's metadata."""
+        chunks = self.layout.chunking.count(members) - len(self.held)
+        return chunks * self.layout.chunk_files + 6 * len(self.layout.arrays) * (not self.exists)
+
     def check_room(self, members: int) -> None:
         if (needed := self.bytes_for(members)) > (free := self.files.free_bytes()):
             raise InputError(
                 f"The study is too large for the disk: {self.files.name} needs up to "
                 f"{size_text(needed)} more, and {size_text(free)} is free. Make room, use fewer "
                 "members, or keep fewer arrays."
+            )
+        if (files := self.files_for(members)) > (most := self.files.free_files()):
+            fewer = "fewer members" if self.exists else "a larger --chunk-size"
+            raise InputError(
+                f"The study has too many files for the disk: {self.files.name} needs {files:,} "
+                f"more, and only {most:,} inodes are free. Make room, or use {fewer}."
             )
 
     @contextmanager
@@ -125,9 +160,13 @@ class Store:
 
     def grow(self, members: int) -> None:
         self.check_room(members)
-        self.claim.check()
         self.members = members
         self.manifest = replace(self.manifest, study=self.manifest.study | {"members": members})
+        self.describe()
+
+    def describe(self) -> None:
+        """Bring the metadata up to the manifest."""
+        self.claim.check()
         write_metadata(self.files, self.layout, self.manifest)
 
     def write(self, contents: Mapping[str, bytes]) -> None:
@@ -138,16 +177,17 @@ class Store:
     def _admit(self, check: Check) -> None:
         """Record the present code. It will write from the first chunk that is not full."""
         size = self.layout.chunking.chunk
-        full = {chunk for chunk, members in self.held.items() if members == size}
+        whole = {chunk for chunk, members in self.held.items() if members == size}
+        full = whole - self.to_retry().keys()
         first = next(chunk for chunk in count() if chunk not in full)
         later = sorted(chunk for chunk in full if chunk > first)
         ends = ([c for c in later if c + step not in full] for step in (-1, 1))
         kept = [[low * size, (high + 1) * size - 1] for low, high in zip(*ends, strict=True)]
         writer = replace(self.passage.admit(self._given, check, first * size), kept=kept)
         if writer.accepted:  # A chunk is one writer's, and growth would redo this one anyway.
-            for chunk in self.held.keys() - full:
+            for chunk in self.held.keys() - whole:
                 self.damaged.append(chunk)
-                self.failed.pop(chunk, None)
+                self.failures.pop(chunk, None)
                 del self.held[chunk]
         self.manifest = replace(self.manifest, history=[*self.manifest.history, writer])
 

@@ -28,7 +28,7 @@ def hold_out(problem: Problem, params: Params, compute: Compute, folder: Folder)
     """Fill the folder's ``holdout.zarr``. The driver writes it, so workers need not reach it."""
     from mcstudy.results.samples import Samples
     from mcstudy.results.summary import summary_of
-    from mcstudy.results.tables import cautions
+    from mcstudy.results.tables import cautions, doubts
     from mcstudy.tuning.tasks import HoldoutWork
 
     members = problem.holdout
@@ -37,7 +37,9 @@ def hold_out(problem: Problem, params: Params, compute: Compute, folder: Folder)
     layout = Layout(study, chunking)
     chunks = compute(HoldoutWork([params], chunking, members.start), problem.chunks(members))
     files = folder.reopen()
-    write_metadata(files, layout, replace(Manifest.of(layout), first_member=members.start))
+    manifest = replace(Manifest.of(layout), first_member=members.start)
+    remarks = (remark for _, receipt in chunks for remark in receipt.remarks)
+    write_metadata(files, layout, manifest.doubting(remarks))
     for contents, _ in chunks:
         files.write(contents)
     summary = summary_of(Samples(files.url))
@@ -48,5 +50,5 @@ def hold_out(problem: Problem, params: Params, compute: Compute, folder: Folder)
         attributes={name: summary[name].attrs for name in names},
         lost=len(members) - min(int(count) for count in counts if count is not None),
         failure=next((each for _, receipt in chunks for each in receipt.failures), None),
-        cautions=list(cautions(summary)),
+        cautions=[*cautions(summary), *doubts(summary)],
     )

@@ -4,16 +4,20 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from mcstudy.model.parameters import show
+from mcstudy.results.statistics import Estimate
+from mcstudy.results.tables import label, with_error
 from mcstudy.study.sweep import Range
 from mcstudy.tuning.holdout import Holdout
 from mcstudy.tuning.problem import Problem
 from mcstudy.tuning.space import Params, is_whole, ranges, to_share
-from mcstudy.tuning.trials import Trial, values
+from mcstudy.tuning.trials import Trial, ranking, values
 
 _ON_EDGE = 0.02
 _NEAR_EDGE = 0.15
 _FACTORS = (2, 1 / 2, 1.25, 1 / 1.25)
 _FLAT = 0.05
+_FAR = 0.25
+_TOLD_APART = 2  # standard errors
 
 
 def edges(problem: Problem, trials: Sequence[Trial], best: Trial) -> Iterator[str]:
@@ -80,6 +84,43 @@ def _probes(problem: Problem, best: Params) -> Iterator[tuple[tuple[str, str], l
             if all(spans[name].low <= scaled[name] <= spans[name].high for name in pair):
                 yield pair, [best | scaled, *(best | {name: scaled[name]} for name in pair)]
                 break
+
+
+def rivals(
+    problem: Problem, trials: Sequence[Trial], difference: Callable[[list[Params]], Estimate]
+) -> Iterator[str]:
+    """Say so if the best trial that lies far from the winner cannot be told from it.
+
+    Trials close to the winner are nearly as good by design, and say nothing against it.
+    """
+    best, *others = ((number, trials[number]) for number in ranking(problem, trials))
+    far = [(n, trial) for n, trial in others if _is_far(problem, best[1].params, trial.params)]
+    if not far:
+        return
+    (number, rival), objective = far[0], problem.objective
+    gap = difference([best[1].params, rival.params])
+    if not abs(gap.value) > _TOLD_APART * gap.mcse:
+        ties = sum(trial.figure(objective) == best[1].figure(objective) for _, trial in others)
+        point = ", ".join(f"{name} = {label(value)}" for name, value in rival.params.items())
+        how = (
+            f"{ties:,} other trial(s) tie with it"
+            if ties
+            else f"{objective} differs by {with_error(abs(float(gap.value)), float(gap.mcse))}"
+        )
+        yield (
+            f"The winner cannot be told from trial {number}, far away at {point}: {how}. So its "
+            "values may be chance. Use more members, or a metric that varies more smoothly."
+        )
+
+
+def _is_far(problem: Problem, first: Params, second: Params) -> bool:
+    return any(
+        abs(to_share(entry, first[name]) - to_share(entry, second[name])) > _FAR
+        if isinstance(entry, Range)
+        else first[name] != second[name]
+        for name, entry in problem.space.items()
+        if name not in problem.idle
+    )
 
 
 def no_effect(problem: Problem) -> Iterator[str]:

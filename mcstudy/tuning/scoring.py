@@ -9,7 +9,7 @@ import numpy as np
 
 from mcstudy.common.errors import InputError
 from mcstudy.engine.plan import Plan
-from mcstudy.results.statistics import Array, estimate, histograms
+from mcstudy.results.statistics import Array, Estimate, estimate, estimate_difference, histograms
 from mcstudy.store.layout import batch_size
 from mcstudy.tuning.problem import Problem
 from mcstudy.tuning.space import Params, point_key
@@ -39,13 +39,30 @@ def score(
     return [trials[point_key(point)] for point in points]
 
 
+def paired_difference(problem: Problem, compute: Compute, points: list[Params]) -> Estimate:
+    """Return the objective at the first of two points less that at the second."""
+    plan, scores = _scores(problem, compute, points)
+    metric = problem.study.model.metrics[problem.objective]
+    slabs = [_slab(plan, place, metric.output, scores) for place in range(2)]
+    if slabs[0].shape != slabs[1].shape:  # Histograms of different bins have no pairs.
+        first, second = (estimate(metric, [slab].__iter__) for slab in slabs)
+        return Estimate(first.value - second.value, np.hypot(first.mcse, second.mcse), first.units)
+    return estimate_difference(metric, [np.stack(slabs)].__iter__)
+
+
 def _computed(problem: Problem, compute: Compute, points: list[Params]) -> list[Trial]:
+    plan, scores = _scores(problem, compute, points)
+    return [_trial(problem, plan, place, scores) for place in range(len(points))]
+
+
+def _scores(
+    problem: Problem, compute: Compute, points: list[Params]
+) -> tuple[Plan, list["Scores"]]:
     from mcstudy.tuning.tasks import TrialWork  # It loads Dask, which bad input never needs.
 
     plan = problem.plan(points)
     work = TrialWork(points, problem.outputs, batch_size(plan, problem.chunk))
-    scores = compute(work, problem.chunks(problem.members))
-    return [_trial(problem, plan, place, scores) for place in range(len(points))]
+    return plan, compute(work, problem.chunks(problem.members))
 
 
 def _trial(problem: Problem, plan: Plan, place: int, scores: list["Scores"]) -> Trial:
@@ -53,13 +70,9 @@ def _trial(problem: Problem, plan: Plan, place: int, scores: list["Scores"]) -> 
     lost = np.concatenate([chunk.failed[place] for chunk in scores])
     figures: dict[str, float] = {}
     for name, metric in problem.study.model.metrics.items():
-        parts = [chunk.outputs[metric.output][place] for chunk in scores]
-        if plan.wiring.outputs[metric.output].summed:
-            slab = _histograms(plan, place, metric.output, parts)
-        else:
-            slab = np.concatenate(parts)
-            if name == problem.objective:
-                lost |= np.isnan(slab)
+        slab = _slab(plan, place, metric.output, scores)
+        if name == problem.objective and not plan.wiring.outputs[metric.output].summed:
+            lost |= np.isnan(slab)
         found = estimate(metric, [slab].__iter__)
         figures |= {name: float(found.value), f"{name}_mcse": float(found.mcse)}
     params = dict(plan.points.changes[place])
@@ -71,11 +84,14 @@ def _trial(problem: Problem, plan: Plan, place: int, scores: list["Scores"]) -> 
     )
 
 
-def _histograms(plan: Plan, place: int, output: str, sums: list[Array]) -> Array:
-    """Return a point's histograms without the padding that other points gave them."""
+def _slab(plan: Plan, place: int, output: str, scores: list["Scores"]) -> Array:
+    """Return a point's members, or its histograms without the padding that other points gave."""
+    parts = [chunk.outputs[output][place] for chunk in scores]
+    if not plan.wiring.outputs[output].summed:
+        return np.concatenate(parts)
     node = plan.wiring.producers[output]
     shape = plan.variants[node][plan.variant_at[node][place]].shapes[output]
-    return histograms(np.stack(sums, axis=-1)[*map(slice, shape)], len(shape) - 1)
+    return histograms(np.stack(parts, axis=-1)[*map(slice, shape)], len(shape) - 1)
 
 
 def _fault(

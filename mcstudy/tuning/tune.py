@@ -15,6 +15,7 @@ from optuna.samplers import BaseSampler
 from mcstudy.cluster.connect import connect
 from mcstudy.common.errors import InputError, RunError
 from mcstudy.common.progress import Progress
+from mcstudy.model.code.random_state import keeping_random_state
 from mcstudy.running.run import check_place
 from mcstudy.store.history import accepted_changes
 from mcstudy.study.study import Study, as_study
@@ -25,7 +26,7 @@ from mcstudy.tuning.journal import Journal
 from mcstudy.tuning.problem import Problem
 from mcstudy.tuning.recheck import score_again
 from mcstudy.tuning.results import best_table, by_file, result_files
-from mcstudy.tuning.scoring import Compute, score
+from mcstudy.tuning.scoring import Compute, paired_difference, score
 from mcstudy.tuning.search import DefaultSearch, OwnSearch
 from mcstudy.tuning.space import ranges
 from mcstudy.tuning.trials import Trial, ranking
@@ -69,7 +70,8 @@ def tune(
     """
     problem = Problem(as_study(study))
     where = {"client": client, "workers": workers, "cluster": cluster, "scheduler": scheduler}
-    best = solve(problem, folder, where, Progress(progress), sampler, accept_changes)
+    with keeping_random_state():
+        best = solve(problem, folder, where, Progress(progress), sampler, accept_changes)
     for note in best["notes"]:
         warnings.warn(note, stacklevel=2)
     return best
@@ -160,6 +162,7 @@ def _conclude(
     winner = _winner(problem, trials)
     best = trials[winner]
     ridges = list(notes.ridges(problem, best, partial(score, problem, compute, trials)))
+    rivals = list(notes.rivals(problem, trials, partial(paired_difference, problem, compute)))
     holdout = hold_out(problem, best.params, compute, folder)
     remarks = [
         *accepted_changes(folder.manifest, "trial"),
@@ -168,7 +171,7 @@ def _conclude(
         *notes.failed_trials(problem, trials),
         *notes.no_effect(problem),
         *notes.late_metrics(problem, folder.metrics_from),
-        *ridges,
+        *(ridges or rivals),
         *notes.edges(problem, trials, best),
     ]
     if by_file(problem.study._code) is None:

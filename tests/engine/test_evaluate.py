@@ -212,14 +212,13 @@ def test_a_size_must_follow_from_what_its_stage_takes():
         Plan(study_of(made, dims={"n": lambda a: a})._points([{"a": 1}, {"a": 2}]), ["x"])
 
 
-@pytest.mark.parametrize("error", [MemoryError, ModuleNotFoundError])
-def test_a_fault_of_the_machine_is_not_held_against_a_member(error):
+def test_a_missing_library_is_not_held_against_a_member():
     @stage({"x": Output("")})
-    def hungry():
-        raise error
+    def lacking():
+        raise ModuleNotFoundError
 
-    with pytest.raises(RunError, match=error.__name__):
-        results_at([{}], study=study_of(hungry), outputs=["x"])
+    with pytest.raises(RunError, match="ModuleNotFoundError"):
+        results_at([{}], study=study_of(lacking), outputs=["x"])
 
 
 @pytest.mark.parametrize("batched", [False, True])

@@ -8,7 +8,6 @@ import sys
 import time
 from contextlib import suppress
 
-import numpy as np
 import psutil
 import pytest
 import xarray as xr
@@ -153,10 +152,22 @@ def test_a_signal_stops_a_run_cleanly_and_says_how_to_resume(launch, tmp_path, s
 
 
 @pytest.mark.slow
-def test_a_member_that_kills_its_worker_costs_only_its_own_chunk(launch, tmp_path):
-    study = toys.study_file(tmp_path, "[sensor]\ntrouble = 'exit'\nevery = 100", members=190)
-    driver = launch(study, tmp_path / "s", "--workers", 1)
-    assert "members 96 to 111, which are left pending" in driver.communicate(timeout=300)[1]
-    assert driver.returncode == 1
-    pending = xr.open_zarr(tmp_path / "s").status.values == 0
-    assert np.flatnonzero(pending).tolist() == list(range(96, 112))
+@pytest.mark.parametrize("trouble", ["exit", "hang"])
+def test_kill_9_changes_nothing_also_with_members_that_crash_time_out_or_are_retried(
+    launch, tmp_path, trouble
+):
+    text = f"[walk]\npause_s = 0.02\n[sensor]\ntrouble = '{trouble}'\nevery = 100"
+    study, store = toys.study_file(tmp_path, text, members=320), tmp_path / "s"
+    options = ["--workers", 2, *["--timeout", 0.5] * (trouble == "hang")]
+    assert launch(study, tmp_path / "whole", *options).wait() == 1
+    assert [f.member for f in mcstudy.status(tmp_path / "whole").failures] == [99, 199, 299]
+    chance = random.Random(1)
+    for attempt in range(4):
+        before, driver = chunks_in(store), launch(study, store, *options, "--retry-failed")
+        wait_for(lambda old=before: chunks_in(store) > old + 2, driver)
+        time.sleep(chance.uniform(0, 0.3))
+        family = family_of(driver)
+        kill(family[: None if attempt % 2 else 1])
+        assert not [each for each in psutil.wait_procs(family, 30)[1] if each.status() != "zombie"]
+    assert launch(study, store, *options, "--retry-failed").wait() == 1
+    assert files_of(store) == files_of(tmp_path / "whole")

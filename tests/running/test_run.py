@@ -1,7 +1,6 @@
 import errno
 import logging
 import os
-import pickle
 import shutil
 import time
 
@@ -16,7 +15,8 @@ from mcstudy.running import dispatch
 from mcstudy.running.forecast import forecast
 from mcstudy.running.run import prepare
 from mcstudy.running.sizing import chunks_per_task
-from mcstudy.running.worker import Order, run_chunks
+from mcstudy.running.worker import Order, Piece, run_chunks
+from mcstudy.running.workshop import Care, Cargo
 from mcstudy.store.files import _Folder, open_files
 from mcstudy.store.layout import Layout
 from mcstudy.store.receipts import receipt_key
@@ -110,11 +110,12 @@ def test_a_late_worker_spoils_neither_a_grown_store_nor_another_studys(client, r
     store, study = tmp_path / "s", toys.study(20)
     run(study.replace(members=40), store)
     grown = files_of(store)
-    with dispatch.carrying(client, pickle.dumps(study), None) as job:
+    with dispatch.carrying(client, Cargo.pack(study), print) as job:
 
         def late_task(claim):
             order = Order(job, int, Layout(study).chunking, str(store), claim)
-            return client.submit(lambda: run_chunks(order, [0, 1], 20), pure=False).result()
+            pieces = [Piece(0, 16), Piece(1, 4)]
+            return client.submit(lambda: run_chunks(order, pieces, Care(), 20), pure=False).result()
 
         late_task(claim="zarr.json")
         assert files_of(store) == grown
@@ -286,9 +287,9 @@ def test_a_slow_model_that_declares_no_time_is_told_to(client, tmp_path, capsys,
 def test_tasks_in_flight_are_bounded_and_grow_to_many_chunks(run, monkeypatch):
     seen, collect = [], dispatch.Dispatcher._collect
 
-    def watching(self):
-        seen.append([len(chunks) for chunks in self.in_flight.values()])
-        return collect(self)
+    def watching(self, backlog):
+        seen.append([len(task.pieces) for task in self.in_flight.values()])
+        return collect(self, backlog)
 
     monkeypatch.setattr(dispatch.Dispatcher, "_collect", watching)
     run(toys.study(100 * toys.CHUNK))

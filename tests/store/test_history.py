@@ -10,7 +10,7 @@ import xarray as xr
 
 import mcstudy
 from mcstudy import InputError, Study
-from mcstudy.running import dispatch
+from mcstudy.running import checking
 from tests.report.reading import report
 from tests.toys import files_of
 
@@ -152,7 +152,7 @@ def test_in_format_1_an_edited_file_goes_on_only_if_all_members_agree(
     with pytest.raises(InputError, match=r"in m.py.*differ in x"):
         run(study(edit=('{"x": x,', f'{{"x": x * (x != {largest!r}),')), store)
     with monkeypatch.context() as patch:
-        patch.setattr(dispatch, "_WHOLE_CHECK_S", 0)
+        patch.setattr(checking, "_WHOLE_CHECK_S", 0)
         with pytest.raises(InputError, match="too large to compute again"):
             run(study(edit=MORE_METRICS), store)
     run(study(edit=MORE_METRICS), store)

@@ -23,7 +23,7 @@ from typing import Any
 import mcstudy
 from mcstudy.common.errors import InputError
 
-_MAX_BYTES = 2**26
+MAX_BYTES = 2**26
 _MCSTUDY = Path(mcstudy.__file__).resolve().parent
 _LIBRARIES = (Path(sysconfig.get_path("stdlib")).resolve(), _MCSTUDY)
 
@@ -64,9 +64,9 @@ class Bundle(importlib.abc.MetaPathFinder):
         """Add a file that lies within the folder, and return its path there."""
         relative = path.relative_to(self.folder).as_posix()
         if relative not in self.files:
-            if path.stat().st_size + sum(map(len, self.files.values())) > _MAX_BYTES:
+            if path.stat().st_size + sum(map(len, self.files.values())) > MAX_BYTES:
                 raise InputError(
-                    f"{path}: a model's files may hold {_MAX_BYTES >> 20} MiB in all. "
+                    f"{path}: a model's files may hold {MAX_BYTES >> 20} MiB in all. "
                     "Put large data where the workers can read it, and leave it out of `sources`."
                 )
             self.files[relative] = path.read_bytes()

@@ -4,6 +4,7 @@ import dis
 import functools
 import hashlib
 import inspect
+import random
 import re
 import sys
 from bisect import bisect_left
@@ -18,10 +19,13 @@ from pathlib import Path
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
+import numpy as np
+
 from mcstudy.common.errors import InputError
 from mcstudy.model.code.bundle import is_installed
 from mcstudy.model.model import Model, Section
 
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 BYTECODE = "(bytecode)"
 """Among hashes of compiled functions, the key of the version of Python that compiled them."""
 
@@ -53,12 +57,16 @@ class Reach:
         modules: The user's modules that hold them, by name.
         imported: The names of the modules that the functions import when they run.
         libraries: The names of the installed modules that they use.
+        names: The names and attributes in their code.
+        generators: The generators of random numbers that they hold.
     """
 
     def __init__(self, model: Model, *, logic: bool = False) -> None:
         self._logic = logic
         self.hashes = {BYTECODE: str(sys.implementation.cache_tag)} if logic else {}
         self.libraries: set[str] = set()
+        self.names: set[str] = set()
+        self.generators: list[Any] = []
         self.modules: dict[str, ModuleType] = {}
         self.imported: set[str] = set()
         self._seen: dict[int, Any] = {}
@@ -87,6 +95,8 @@ class Reach:
         if id(thing) in self._seen:
             return getattr(thing, "__name__", "...")
         self._seen[id(thing)] = thing
+        if isinstance(thing, _GENERATORS) and not isinstance(thing, random.SystemRandom):
+            self.generators.append(thing)
         if isinstance(thing, ModuleType | FunctionType | type):
             return self._describe_code(thing)
         try:
@@ -115,6 +125,7 @@ class Reach:
     def _function_parts(self, function: FunctionType) -> tuple[Any, ...]:
         steps = list(_instructions(function.__code__))
         self.imported |= {step.argval for step in steps if step.opname == "IMPORT_NAME"}
+        self.names |= {step.argval for step in steps if step.opcode in dis.hasname}
         names = global_names(function.__code__)
         known = function.__globals__
         closure = tuple(map(_cell_contents, function.__closure__ or ()))

@@ -13,9 +13,11 @@ from pathlib import Path
 from typing import Any
 
 from mcstudy.common.errors import InputError, suggest
-from mcstudy.model.code.bundle import Bundle, is_built_in, is_installed
+from mcstudy.model.code.bundle import MAX_BYTES, Bundle, is_built_in, is_installed
+from mcstudy.model.code.data_files import DataFile
 from mcstudy.model.code.fingerprint import Reach, digest, source_files
 from mcstudy.model.code.logic import Logic, Source, logic_of
+from mcstudy.model.code.random_state import fixed_randomness
 from mcstudy.model.code.versions import PACKAGE, versions_of
 from mcstudy.model.model import Model
 from mcstudy.model.parameters import show
@@ -35,6 +37,7 @@ class ModelCode:
         path: The model's file, if the reference names one.
         file_hashes: Of the files that decide its results.
         file_logic: Of what those files compute. Only the driver has it.
+        data: Those of the files that are not its modules. Only the driver has them.
         origin: For a model given as an object, the process that has its real modules.
     """
 
@@ -45,6 +48,7 @@ class ModelCode:
     path: Path | None
     file_hashes: dict[str, str]
     file_logic: Logic = field(default_factory=lambda: Logic({}, set()))
+    data: list[DataFile] = field(default_factory=list)
     origin: tuple[str, int] | None = None
 
     def hashes(self) -> dict[str, str]:
@@ -77,7 +81,9 @@ class ModelCode:
             from mcstudy.model.code.pickling import pickle_model
 
             return _unpickled, (self.bundle, pickle_model(self.wiring.model), self.origin)
-        return _reloaded, (self.bundle, self.reference, self.target, self.file_hashes)
+        watched = {file.digest for file in self.data}
+        hashes = {name: each for name, each in self.file_hashes.items() if each not in watched}
+        return _reloaded, (self.bundle, self.reference, self.target, hashes)
 
 
 def load_model(model: Any, folder: Path) -> ModelCode:
@@ -109,8 +115,8 @@ def load_model(model: Any, folder: Path) -> ModelCode:
     with bundle.active():
         wiring = Wiring(_import(bundle, f"{home}:{name}", model))
         others = _other_files(wiring.model, bundle)
-    hashes, logic = _hash_files(bundle, others, [home], name)
-    return ModelCode(wiring, bundle, model, f"{home}:{name}", path, hashes, logic)
+    files = _hash_files(bundle, others, [home], name)
+    return ModelCode(wiring, bundle, model, f"{home}:{name}", path, *files)
 
 
 def built_in(reference: str) -> ModelCode | None:
@@ -130,7 +136,8 @@ def _is_loading(path: Path) -> bool:
 def _import(bundle: Bundle, target: str, reference: str) -> Model:
     home, _, name = target.partition(":")
     try:
-        module = importlib.import_module(home)
+        with fixed_randomness():
+            module = importlib.import_module(home)
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         own = [f for f in frames if Path(f.filename).is_relative_to(bundle.folder)]
@@ -167,21 +174,26 @@ def _other_files(model: Model, bundle: Bundle) -> dict[str, Path]:
 
 def _hash_files(
     bundle: Bundle, others: dict[str, Path], homes: list[str], target: str = ""
-) -> tuple[dict[str, str], Logic]:
+) -> tuple[dict[str, str], Logic, list[DataFile]]:
     """Hash the bytes, and the logic, of a bundle and of other files by their paths or modules."""
-    hashes, sources = {}, {}
+    hashes, sources, data = {}, {}, []
+    room = MAX_BYTES
     modules = {relative: module for module, relative in reversed(bundle.paths.items())}
     for name in others | bundle.files:
         content = bundle.files[name] if name in bundle.files else others[name].read_bytes()
         hashes[name] = digest(content)
-        path = Path(name) if name in bundle.files else others[name]
+        path = bundle.folder / name if name in bundle.files else others[name]
+        if name not in modules and (path.suffix != ".py" or name.endswith(".py")):
+            fits = name in bundle.files or len(content) <= room
+            room -= len(content) * fits
+            data.append(DataFile(str(path.resolve()), hashes[name], content if fits else None))
         if path.suffix == ".py":
             module = modules.get(name) if name.endswith(".py") else name
             package = module if path.stem == "__init__" else (module or "").rpartition(".")[0]
             sources[name] = Source(content, module, package or "")
     logic = logic_of(sources, [*homes, *others], target)
-    data = {name: whole for name, whole in hashes.items() if name not in sources}
-    return hashes, Logic(logic.hashes | data, logic.imports)
+    plain = {name: whole for name, whole in hashes.items() if name not in sources}
+    return hashes, Logic(logic.hashes | plain, logic.imports), data
 
 
 def _from_object(model: Model) -> ModelCode:
@@ -190,9 +202,9 @@ def _from_object(model: Model) -> ModelCode:
     bundle = Bundle(Path.cwd() if is_installed(folder) else folder)
     reach = Reach(model)
     bundle.add_imports(sorted(reach.imported))
-    hashes, logic = _hash_files(bundle, dict(source_files(model.sources, folder)), [*bundle.paths])
+    files = _hash_files(bundle, dict(source_files(model.sources, folder)), [*bundle.paths])
     bundle.add_imports(sorted(reach.modules))
-    return ModelCode(wiring, bundle, model.name, None, None, hashes, logic, _this_process())
+    return ModelCode(wiring, bundle, model.name, None, None, *files, _this_process())
 
 
 def _unpickled(bundle: Bundle, pickled: bytes, origin: tuple[str, int]) -> ModelCode:
@@ -214,7 +226,8 @@ def _reloaded(bundle: Bundle, reference: str, target: str, hashes: dict[str, str
     with bundle.active():
         model = _import(bundle, target, reference)
         # What is not in the bundle is this machine's copy, and may differ from the driver's.
-        found = {name: digest(p.read_bytes()) for name, p in _other_files(model, bundle).items()}
+        others = _other_files(model, bundle)
+        found = {name: digest(path.read_bytes()) for name, path in others.items() if name in hashes}
     if changed := sorted(name for name in hashes if hashes[name] != found.get(name, hashes[name])):
         raise InputError(
             f"A worker's copy of the model {show(reference)} differs from the driver's, in "

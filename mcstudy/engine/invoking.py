@@ -1,0 +1,193 @@
+"""Running a stage's function in this process."""
+
+import sys
+import threading
+import time
+import traceback
+import weakref
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from mcstudy.engine import global_random
+from mcstudy.engine.batch import Array, Batch, Fault, Remark
+from mcstudy.engine.faults import fault_of
+from mcstudy.engine.overhearing import overhearing
+from mcstudy.engine.plan import Variant
+from mcstudy.engine.returns import Returns
+from mcstudy.model.streams import Streams
+from mcstudy.model.wiring import Node
+
+Row = dict[str, Any]
+SPLIT = Fault("it must take its members one by one")
+
+_PREPARING = ("<frozen importlib", "numba/core/dispatcher.py", "jax/_src/compiler.py")
+_drawing_globally: weakref.WeakSet[Node] = weakref.WeakSet()
+
+
+class Call(NamedTuple):
+    """A call that is under way, for the members from ``first`` to ``last``."""
+
+    stage: str
+    first: int
+    last: int
+    since: float
+
+
+class Invoker:
+    """Calls stages. Whatever they raise becomes a `Fault`.
+
+    Attributes:
+        remarks: The stages' warnings, and doubts about their results.
+        call: The one under way. Another thread may look at it.
+        seconds: For each stage, the time that a member last took.
+        prepared_at: When a call was last seen to import or compile.
+        block_s: How long members may run between two looks at the global generators.
+    """
+
+    block_s = 0.005
+
+    def __init__(self) -> None:
+        self.remarks: Counter[Remark] = Counter()
+        self.call: Call | None = None
+        self.seconds: dict[str, float] = {}
+        self.prepared_at = 0.0
+        self._thread = 0
+
+    def each(self, variant: Variant, inputs: Batch, seed: int) -> Iterator[Row | Fault]:
+        """Yield a plain stage's result for each member."""
+        node, members = variant.node, inputs.members.tolist()
+        shared, returns = _arguments([variant], inputs, seed), Returns(variant, self.note)
+        function, name, takes_rng = node.stage.function, node.stage.name, "rng" in node.supplied
+        streams = Streams(seed, inputs.members, name)
+
+        def run(row: int) -> Row | Fault:
+            own = {key: array[row].copy() for key, array in inputs.arrays.items()}
+            if takes_rng:
+                own["rng"] = streams._generator(members[row])
+            guard.begin(members[row])
+            self.call = Call(name, members[row], members[row], time.monotonic())
+            try:
+                return returns.of_member(function(**shared, **own))
+            except (Exception, SystemExit) as error:
+                return fault_of(error)
+
+        done = 0
+        while done < len(members):
+            self._thread, start = threading.get_ident(), time.monotonic()
+            with overhearing() as heard, _guard(variant, seed) as guard:
+                block = [run(done)]
+                while done + len(block) < len(members) and time.monotonic() - start < self.block_s:
+                    block.append(run(done + len(block)))
+                self.call = None
+                if guard.has_moved():
+                    _drawing_globally.add(node)
+                    continue
+            self._finish(name, heard, start, len(block))
+            done += len(block)
+            yield from block
+
+    def together(
+        self, variants: Sequence[Variant], inputs: Batch, seed: int
+    ) -> Iterator[Batch | Fault]:
+        """Yield a batched stage's result for each variant, up to the first fault."""
+        outcomes = self._together(variants, inputs, seed)
+        if (first := next(outcomes)) is SPLIT:  # An import, or another thread, may have drawn.
+            yield from self._together(variants, inputs, seed)
+        else:
+            yield first
+            del first
+            yield from outcomes
+
+    def _together(
+        self, variants: Sequence[Variant], inputs: Batch, seed: int
+    ) -> Iterator[Batch | Fault]:
+        node, members = variants[0].node, inputs.members
+        is_alone = len(variants) == len(members) == 1
+        if node in _drawing_globally and not is_alone:
+            yield SPLIT
+            return
+        frozen = {name: _read_only(array) for name, array in inputs.arrays.items()}
+        results = _results(node, _arguments(variants, inputs, seed) | frozen)
+        for variant in variants:
+            self._thread, start = threading.get_ident(), time.monotonic()
+            self.call = Call(node.stage.name, int(members[0]), int(members[-1]), start)
+            with overhearing() as heard, _guard(variant, seed) as guard:
+                guard.begin(int(members[0]))
+                result: Batch | Fault
+                try:
+                    result = Returns(variant, self.note).of_batch(next(results, None), inputs)
+                except (Exception, SystemExit) as error:
+                    result = fault_of(error)
+                self.call, has_moved = None, guard.has_moved()
+            if has_moved and is_alone:
+                _drawing_globally.add(node)
+            result = SPLIT if has_moved else result
+            if is_alone or not isinstance(result, Fault):
+                self._finish(node.stage.name, heard, start, len(members))
+            yield result
+
+    def note(self, remark: Remark) -> None:
+        self.remarks[remark] = 1
+
+    def is_preparing(self) -> bool:
+        """Tell, from another thread, whether the call is still importing or compiling."""
+        frame = sys._current_frames().get(self._thread)
+        files = (
+            [each.f_code.co_filename for each, _ in traceback.walk_stack(frame)] if frame else []
+        )
+        within = files[: files.index(__file__)] if __file__ in files else []
+        return any(mark in file.replace("\\", "/") for file in within for mark in _PREPARING)
+
+    def close(self) -> None:
+        """Free what it holds."""
+
+    def _finish(self, stage: str, heard: list[str], start: float, members: int) -> None:
+        self.seconds[stage] = (time.monotonic() - max(start, self.prepared_at)) / members
+        self.remarks.update(Remark(stage, text) for text in heard)
+
+
+class _Guard(NamedTuple):
+    """The global generators are either seeded for each member, or watched."""
+
+    begin: Callable[[int], None] = lambda member: None
+    has_moved: Callable[[], bool] = lambda: False
+
+
+@contextmanager
+def _guard(variant: Variant, seed: int) -> Iterator[_Guard]:
+    stage = variant.node.stage
+    if stage._is_built_in:
+        yield _Guard()
+    elif variant.node in _drawing_globally:
+        own = getattr(stage.function, "__code__", None)
+        mix = not any({"rng", "streams"} & {*node.supplied} for node in variant.plan.wiring.nodes)
+        with global_random.seeding(seed, stage.name, own, mix) as begin:
+            yield _Guard(begin=begin)
+    else:
+        with global_random.watching() as has_moved:
+            yield _Guard(has_moved=has_moved)
+
+
+def _results(node: Node, arguments: dict[str, Any]) -> Iterator[Any]:
+    returned = node.stage.function(**arguments)
+    yield from returned if node.stage.together and not isinstance(returned, Mapping) else [returned]
+
+
+def _arguments(variants: Sequence[Variant], inputs: Batch, seed: int) -> dict[str, Any]:
+    node = variants[0].node
+    arguments = dict(variants[0].settings)
+    for name in node.stage.together:
+        arguments[name] = [variant.settings[name] for variant in variants]
+    if "streams" in node.supplied:
+        arguments["streams"] = Streams(seed, _read_only(inputs.members), node.stage.name)
+    if "wanted" in node.supplied:
+        arguments["wanted"] = frozenset(variants[0].shapes)
+    return arguments
+
+
+def _read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,190 @@
+"""The worker's side: an `Invoker` whose stages run in a child process."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from multiprocessing import Pipe
+from typing import Any
+
+import psutil
+
+from mcstudy.common.errors import RunError
+from mcstudy.engine.batch import Batch, Fault
+from mcstudy.engine.invoking import Call, Invoker, Row
+from mcstudy.engine.plan import Variant
+
+_CHILD = "mcstudy.engine.isolation.child"
+_LOOK_S = 0.25
+_LONGEST_PREPARING_S = 600
+_FROM_OUTSIDE = (-signal.SIGTERM, -9)  # As when a job ends, or a node runs out of memory.
+
+
+class _Ended(Exception):
+    """The child has crashed, or has been killed for its time."""
+
+    def __init__(self, fault: Fault, *, crashed: bool) -> None:
+        self.fault, self.crashed = fault, crashed
+
+
+class Isolated(Invoker):
+    """A member that ends its process, or takes longer than ``timeout`` seconds, gets a `Fault`.
+
+    Args:
+        code: The pickled `ModelCode`.
+        copies: For the path of each data file that has been edited, its earlier content.
+
+    Attributes:
+        opened: Those paths of ``copies`` that the model has been seen to read.
+        crashes: How many children have ended by themselves.
+    """
+
+    def __init__(self, code: bytes, timeout: float | None, copies: Mapping[str, bytes]) -> None:
+        super().__init__()
+        self.copies = dict(copies)
+        self.opened: set[str] = set()
+        self.crashes = 0
+        self._code, self._timeout = code, timeout
+        self._child: psutil.Popen | None = None
+        self._is_closed = False
+        self._owed = 0
+
+    def each(self, variant: Variant, inputs: Batch, seed: int) -> Iterator[Row | Fault]:
+        members, suspect = inputs.members.tolist(), None
+        row = 0
+        while row < len(members):
+            try:
+                self._order([variant], inputs.take(slice(row, None)), seed, len(members) - row)
+                for member in members[row:]:
+                    yield self._answer(variant, member, member, 1)
+                    row += 1
+            except _Ended as ending:
+                if ending.crashed and suspect != row:  # An earlier member may have done the harm.
+                    suspect = row
+                else:
+                    yield ending.fault
+                    row += 1
+
+    def together(
+        self, variants: Sequence[Variant], inputs: Batch, seed: int
+    ) -> Iterator[Batch | Fault]:
+        """All results are fetched first, since other stages need the child before they are used."""
+        first, last, count = int(inputs.members[0]), int(inputs.members[-1]), len(inputs.members)
+        for tries_left in (1, 0):
+            results = []
+            try:
+                self._order(variants, inputs, seed, len(variants))
+                while self._owed:
+                    results.append(self._answer(variants[0], first, last, count))
+                    self._owed *= not isinstance(results[-1], Fault)
+            except _Ended as ending:
+                results.append(ending.fault)
+                if ending.crashed and tries_left and count == len(variants) == 1:
+                    continue
+            break
+        return iter(results)
+
+    def is_preparing(self) -> bool:
+        return False  # The child tells of it.
+
+    def close(self) -> None:
+        """End the child for good. Any thread may."""
+        self._is_closed = True
+        self._kill()
+
+    def _order(self, variants: Sequence[Variant], inputs: Batch, seed: int, answers: int) -> None:
+        if self._child is None or self._owed:
+            self._start()
+        plan = variants[0].plan
+        changes = [plan.points.changes[variant.point] for variant in variants]
+        shapes = [variant.shapes for variant in variants]
+        name = variants[0].node.stage.name
+        self._owed = answers
+        with suppress(OSError):  # If it has died, waiting for the answer tells.
+            self._pipe.send(
+                (name, dict(plan.points.base), changes, shapes, plan.labels, inputs, seed)
+            )
+
+    def _answer(self, variant: Variant, first: int, last: int, count: int) -> Any:
+        name, start = variant.node.stage.name, time.monotonic()
+        self.call = Call(name, first, last, start)
+        # A batch that outlasts its share is split, until a single member is to blame.
+        share = 2 * (count - 1) * self.seconds.get(name, 0)
+        try:
+            outcome, remarks, opened = self._receive(self._timeout and self._timeout + share)
+        finally:
+            self.call = None
+        self._owed -= 1
+        self.seconds[name] = (time.monotonic() - max(start, self.prepared_at)) / count
+        self.opened |= opened
+        for remark, times in remarks.items():
+            self.remarks[remark] = 1 if remark.is_doubt else self.remarks[remark] + times
+        return outcome
+
+    def _receive(self, limit_s: float | None) -> Any:
+        """Wait for a message. Importing and compiling stop the clock."""
+        start = time.monotonic()
+        while (child := self._child) is not None and not self._is_closed:
+            try:
+                if self._pipe.poll(min(_LOOK_S, limit_s or _LOOK_S)):
+                    if isinstance(message := self._pipe.recv(), Exception):
+                        raise message
+                    if message is not None:
+                        return message
+                    self.prepared_at = time.monotonic()
+                elif child.poll() is not None:
+                    break
+            except (EOFError, OSError):
+                break
+            since = min(max(start, self.prepared_at), start + _LONGEST_PREPARING_S)
+            if limit_s and time.monotonic() - since > limit_s:
+                self._kill()
+                raise _Ended(Fault(f"it passed the timeout of {self._timeout:g} s"), crashed=False)
+        if self._is_closed or child is None:
+            raise RunError("The run has ended.")
+        with suppress(psutil.TimeoutExpired):
+            child.wait(5)
+        self._kill()
+        self.crashes += 1
+        raise _Ended(_crash(child.returncode), crashed=True)
+
+    def _start(self) -> None:
+        self._kill()
+        self._pipe, theirs = Pipe()
+        with theirs:
+            self._child = psutil.Popen(
+                [sys.executable, "-P", "-m", _CHILD, str(theirs.fileno()), str(os.getpid())],
+                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+                stdin=subprocess.DEVNULL,
+                pass_fds=[theirs.fileno()],
+            )
+        try:
+            with suppress(OSError):
+                self._pipe.send((self._code, self.copies))
+            self.opened |= self._receive(None)
+        except _Ended as ending:
+            raise RunError(f"A worker cannot load the model: {ending.fault.reason}.") from None
+
+    def _kill(self) -> None:
+        """End the child, and any program that the model has started."""
+        child, self._child, self._owed = self._child, None, 0
+        if child is not None:
+            family = [child]
+            with suppress(psutil.Error):
+                family += child.children(recursive=True)
+            for process in family:
+                with suppress(psutil.Error):
+                    process.kill()
+            child.wait()
+
+
+def _crash(status: int | None) -> Fault:
+    if status is None or status >= 0:
+        return Fault(f"it ended its process, with exit status {status}")
+    name = next((each.name for each in signal.Signals if each == -status), f"signal {-status}")
+    if status in _FROM_OUTSIDE:
+        return Fault(f"its process was killed by {name}, as when memory runs out", passing=True)
+    return Fault(f"it crashed its process, with {name}")

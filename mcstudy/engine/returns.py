@@ -1,0 +1,163 @@
+"""Turning what a stage returned into arrays, with nothing rounded or reinterpreted in silence."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mcstudy.common.errors import suggest
+from mcstudy.engine.batch import Array, Batch, Fault, Remark
+from mcstudy.engine.faults import ContractError
+from mcstudy.engine.labels import by_labels, is_labelled
+from mcstudy.engine.plan import Variant
+
+_PLAIN = (float, bool, np.float64, np.bool_)
+_EXACT_BITS = {"float64": 53, "float32": 24}
+
+
+class Returns:
+    """Reads the results of one variant, and tells ``note`` of any doubt about them."""
+
+    def __init__(self, variant: Variant, note: Callable[[Remark], None]) -> None:
+        self._variant, self._stage, self._note = variant, variant.node.stage, note
+        self._seen: dict[tuple[str, str], list[Any]] = {}
+
+    def of_member(self, returned: Any) -> dict[str, Any]:
+        """Return a plain stage's wanted outputs, as copies: it may fill the same array again."""
+        self._check_keys(returned, ())
+        values = {}
+        for name, shape in self._variant.shapes.items():
+            value = returned[name]
+            is_plain = not shape and type(value) in _PLAIN
+            values[name] = value if is_plain else np.array(self._array(name, value, ()))
+        return values
+
+    def of_batch(self, returned: Any, inputs: Batch) -> Batch:
+        """Return a batched stage's wanted outputs, and the members that it declares failed."""
+        self._check_keys(returned, ("failed",))
+        rows, outputs = (len(inputs.members),), self._stage.outputs
+        arrays = {
+            name: self._array(name, returned[name], () if outputs[name].summed else rows)
+            for name in self._variant.shapes
+        }
+        failed = returned.get("failed", {})
+        if not isinstance(failed, Mapping) or any(place not in range(*rows) for place in failed):
+            raise ContractError(
+                f'{self._stage.name}() must return under "failed" a dict from places in the '
+                "batch to reasons."
+            )
+        faults = {int(inputs.members[place]): Fault(str(why)) for place, why in failed.items()}
+        return Batch(inputs.members, arrays, faults)
+
+    def _check_keys(self, returned: Any, extra: tuple[str, ...]) -> None:
+        stage = self._stage
+        if type(returned) is not dict and not isinstance(returned, Mapping):
+            form = "yield a dict for each variant" if stage.together else "return a dict"
+            raise ContractError(
+                f"{stage.name}() must {form} with {', '.join(self._variant.shapes)}, "
+                f"but gave {type(returned).__name__}."
+            )
+        for key in returned:
+            if key not in stage.outputs and key not in extra:
+                hint = suggest(str(key), stage.outputs)
+                raise ContractError(
+                    f'{stage.name}() returned the undeclared output "{key}". {hint}'
+                )
+        for name in self._variant.shapes:
+            if name not in returned:
+                raise ContractError(f'{stage.name}() did not return its output "{name}".')
+
+    def _array(self, name: str, value: Any, rows: tuple[int, ...]) -> Array:
+        stage, shape = self._stage, (*rows, *self._variant.shapes[name])
+        if value is None:
+            return np.full(shape, np.nan)
+        try:
+            array = self._numbers(name, value, rows)
+        except ContractError:
+            raise
+        except ValueError:
+            raise ContractError(f'{stage.name}() returned ragged rows for "{name}".') from None
+        if array.dtype.kind not in "fiub":
+            raise ContractError(
+                f'{stage.name}() must return real numbers for "{name}", not {array.dtype}.'
+            )
+        if array.shape != shape:
+            raise ContractError(
+                f'{stage.name}() returned "{name}" with shape {array.shape}, but its declared '
+                f"dims {stage.outputs[name].dims} call for {shape}."
+            )
+        return array
+
+    def _numbers(self, name: str, value: Any, rows: tuple[int, ...]) -> Array:
+        if type(value) is np.ndarray and value.dtype.kind != "O":
+            return value
+        if isinstance(value, np.ma.MaskedArray):
+            return np.where(value.mask, np.nan, value.data) if value.mask.any() else value.data
+        if hasattr(value, "magnitude") or (hasattr(value, "unit") and hasattr(value, "to_value")):
+            return self._in_units(name, value)
+        if is_labelled(value):
+            output, labels = self._stage.outputs[name], self._variant.plan.labels
+            declared: dict[str, Any] = {"member": range(*rows)} if rows else {}
+            sizes = zip(output.dims, self._variant.shapes[name], strict=True)
+            dims = declared | {dim: labels[dim][:size] for dim, size in sizes}
+            subject = f'{self._stage.name}() returned "{name}"'
+            value = by_labels(value, dims, subject, partial(self._unplaced, name))
+        elif rows and isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
+            return np.array([self._array(name, row, ()) for row in value])
+        array = np.asarray(value)
+        if array.dtype.kind == "O":
+            plain = [np.nan if _is_missing(each) else each for each in array.ravel().tolist()]
+            array = np.array(plain).reshape(array.shape)
+        return array
+
+    def _in_units(self, name: str, quantity: Any) -> Array:
+        """Convert a quantity of pint or astropy to the declared units."""
+        units = self._stage.outputs[name].units
+        try:
+            converted = quantity.to("" if units == "1" else units)
+        except Exception:
+            converted, own = quantity, getattr(quantity, "unit", None) or quantity.units
+            self._doubt(f'gives "{name}" in {own}, and it is stored as if in its declared {units}.')
+        return np.asarray(converted.magnitude if hasattr(converted, "magnitude") else converted)
+
+    def _unplaced(self, name: str, dim: str, labels: list[Any]) -> None:
+        first = self._seen.setdefault((name, dim), labels)
+        if labels != first and sorted(map(str, labels)) == sorted(map(str, first)):
+            self._doubt(
+                f'gives the labels of "{name}" in changing orders, but "{dim}" has only a size, so '
+                "values are stored by position. Declare its labels, or return a plain array."
+            )
+
+    def _doubt(self, text: str) -> None:
+        self._note(Remark(self._stage.name, text, is_doubt=True))
+
+
+def rounding_doubt(name: str, array: Array, dtype: str) -> str | None:
+    """Say so if an array holds whole or tiny numbers that its stored type cannot."""
+    if array.dtype.kind in "iu" and array.size:
+        if max(int(array.max()), -int(array.min())) > 2 ** _EXACT_BITS[dtype]:
+            pairs = zip(array.astype(dtype).ravel().tolist(), array.ravel().tolist(), strict=True)
+            if any(stored != exact for stored, exact in pairs):
+                return (
+                    f'gives "{name}" whole numbers that {dtype} cannot hold, so they are stored '
+                    f"rounded. Keep them below 2**{_EXACT_BITS[dtype]}, or declare the output with "
+                    'store="never".'
+                )
+    elif array.dtype == np.float64 and dtype == "float32" and array.size:
+        largest = np.fmax.reduce(abs(array), axis=None)
+        if 0 < largest < np.finfo(np.float32).tiny:
+            return f'gives "{name}" values too small for float32. Declare it as float64.'
+    return None
+
+
+def stacking_doubt(name: str, array: Array, values: Iterable[Any]) -> str | None:
+    """Say so if whole numbers were rounded to stand in one array with other members' floats."""
+    if array.dtype != np.float64 or not np.fmax.reduce(abs(array), axis=None) >= 2**53:
+        return None
+    doubts = (rounding_doubt(name, np.asarray(value), "float64") for value in values)
+    return next(filter(None, doubts), None)
+
+
+def _is_missing(value: Any) -> bool:
+    return value is None or value is np.ma.masked or type(value).__name__ == "NAType"

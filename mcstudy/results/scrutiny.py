@@ -1,0 +1,77 @@
+"""Looking at a metric's members for signs that its figure, or its error, is wrong."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from mcstudy.engine.batch import Array
+from mcstudy.model.metrics import Metric, Proportion
+
+MEMBERS = 4096
+"""How many of the first members are searched for copies."""
+
+_POINTS = 3
+_RUNS = (6, 12, 32, 64)
+_MULTIPLIER = 6364136223846793005
+_FALSE_ALARMS = 1e-9
+
+
+class Scrutiny:
+    """Watches the slabs of one output, of shape (..., member), as they pass."""
+
+    def __init__(self, metric: Metric) -> None:
+        self._metric = metric
+        self._rows: list[Array] = []
+        self._odd: float | None = None
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(self._rows)
+
+    def watch(self, slabs: Iterable[Array]) -> Iterator[Array]:
+        for slab in slabs:
+            if sum(rows.shape[1] for rows in self._rows) < MEMBERS:
+                points = slab.reshape(-1, slab.shape[-1])
+                chosen = np.unique(np.linspace(0, len(points) - 1, _POINTS).astype(int))
+                self._rows.append(points[chosen, :MEMBERS])
+            if isinstance(self._metric, Proportion) and self._odd is None:
+                odd = slab[(slab != 0) & (slab != 1) & ~np.isnan(slab)]
+                self._odd = float(odd[0]) if odd.size else None
+            yield slab
+
+    def doubts(self, name: str, in_order: bool) -> Iterator[str]:
+        """Yield what is amiss with the metric. Copies show only among members that are in order."""
+        output = self._metric.output
+        if self._odd is not None:
+            yield (
+                f'{name} is a Proportion, but "{output}" has values other than 0 and 1, such as '
+                f'{self._odd:.3g}, and each counts as 1. For their average, use Mean("{output}").'
+            )
+        if in_order and any(map(has_copies, np.concatenate(self._rows, axis=1)[:, :MEMBERS])):
+            yield (
+                f'Runs of members are copies of each other in "{output}", so its errors are too '
+                "small. Its stage, or an earlier one, draws from a generator of its own: use rng."
+            )
+
+
+def has_copies(values: Array) -> bool:
+    """Tell whether some run of values comes twice that chance would hardly ever give twice.
+
+    Single values may repeat, since outputs can be counts, or be clipped. A run is as unlikely as
+    the product of its values' frequencies, not counting a value that equals the one before.
+    """
+    values = values[~np.isnan(values)]
+    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    if len(counts) in (1, len(values)) or not len(values):
+        return False
+    surprises = np.log(len(values) / counts[codes]) * (np.diff(codes, prepend=-1) != 0)
+    enough = np.log(len(values) ** 2 / _FALSE_ALARMS)
+    for length in _RUNS:
+        if len(values) > length:
+            weights = np.cumprod(np.full(length, _MULTIPLIER))  # A hash, which wraps around.
+            runs = sliding_window_view(codes, length) @ weights
+            rare = runs[sliding_window_view(surprises, length).sum(axis=1) > enough]
+            if len(np.unique(rare)) < len(rare):
+                return True
+    return False

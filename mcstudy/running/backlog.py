@@ -1,0 +1,94 @@
+"""The work that a store still needs, and what is to be tried again."""
+
+from collections import Counter, deque
+from dataclasses import replace
+
+from mcstudy.common.errors import RunError
+from mcstudy.running.worker import Done, Piece
+from mcstudy.store.writing import Store
+
+_HOPELESS_MEMBERS = 64
+_HOPELESS_CHUNKS = 3
+_MOST_DEATHS = 4
+_MOST_RETRIES = 2
+
+
+class Backlog:
+    """Decides what becomes of each chunk.
+
+    Attributes:
+        waiting: Chunks that lack members.
+        suspects: Pieces whose worker died. They run alone, with their stages isolated.
+        retries: Chunks with members that the machine may have failed.
+        sound_workers: Those that have finished a chunk, and met no such fault.
+    """
+
+    def __init__(self, store: Store, again: dict[int, tuple[int, ...]]) -> None:
+        self._store = store
+        self.waiting = deque(store.unfinished())
+        self.suspects: deque[Piece] = deque()
+        self.retries = deque(
+            self.piece(c, again[c]) for c in sorted(again.keys() - {*self.waiting})
+        )
+        self.sound_workers: set[str] = set()
+        self.faulty_workers: set[str] = set()
+        self._first = self.waiting[0] if self.waiting else None
+        self._deaths: Counter[int] = Counter()
+        self._tries: Counter[int] = Counter()
+        self._abandoned: list[Piece] = []
+
+    def __len__(self) -> int:
+        return len(self.waiting) + len(self.suspects) + len(self.retries)
+
+    def piece(self, chunk: int, again: tuple[int, ...] = ()) -> Piece:
+        return Piece(
+            chunk, len(self._store.layout.chunking.members_of(chunk, self._store.members)), again
+        )
+
+    def take(self, count: int) -> list[Piece]:
+        pieces = [self.piece(self.waiting.popleft()) for _ in range(count)]
+        return [replace(piece, repeating=piece.chunk == self._first) for piece in pieces]
+
+    def record(self, done: Done) -> None:
+        """Enter a chunk in the store."""
+        store, doubts = self._store, self._store.manifest.doubts
+        if done.unwritten:
+            store.write(done.unwritten)
+        store.enter(done.chunk, done.receipt)
+        if store.manifest.doubts != doubts:
+            store.describe()
+        passing = store.failed(done.chunk, passing=True)
+        (self.faulty_workers if passing else self.sound_workers).add(done.worker)
+        if passing and self._tries[done.chunk] < _MOST_RETRIES:
+            self._tries[done.chunk] += 1
+            self.retries.append(self.piece(done.chunk, passing))
+        elif not store.has_results:
+            self._refuse_hopeless()
+
+    def lost(self, pieces: list[Piece]) -> None:
+        """Take back the pieces of a worker that died. Batch jobs end all the time."""
+        for piece in pieces:
+            self._deaths[piece.chunk] += 1
+            is_spent = self._deaths[piece.chunk] > _MOST_DEATHS
+            (self._abandoned if is_spent else self.suspects).append(piece)
+        if len(self._abandoned) >= _HOPELESS_CHUNKS and not self._store.has_results:
+            self.finish()
+
+    def finish(self) -> None:
+        """Raise if chunks had to be given up."""
+        if self._abandoned:
+            size = self._store.layout.chunking.chunk
+            spans = sorted((piece.chunk * size, piece.members) for piece in self._abandoned)[:5]
+            listed = ", ".join(f"{first} to {first + count - 1}" for first, count in spans)
+            raise RunError(
+                f"Workers died again and again on members {listed}, which are left pending. They "
+                "may outlast the wall time, or use up a job's memory. Finished work is kept."
+            )
+
+    def _refuse_hopeless(self) -> None:
+        store = self._store
+        if _HOPELESS_MEMBERS <= store.finished < store.members and (failure := store.failure):
+            raise RunError(
+                f"Stopped, since all {store.finished} members so far have failed. {failure} "
+                f"`mcstudy replay STUDY --member {failure.member}` shows where."
+            )

@@ -1,0 +1,60 @@
+"""What is usual for a run, and what takes far longer."""
+
+import statistics
+from collections import deque
+from typing import Any
+
+from mcstudy.common.progress import Progress, duration_text
+from mcstudy.running.workshop import Slow
+
+_FAR_LONGER = 20
+_UNTIMED_S = 300.0
+
+
+class Pace:
+    """Times chunks, and names the members that take far longer than the rest while they run.
+
+    Attributes:
+        silent: For tasks by number, how long their worker has sent no heartbeat.
+    """
+
+    def __init__(self, progress: Progress, declared_s: float | None, advice: str = "") -> None:
+        self.silent: dict[int, float] = {}
+        self._progress, self._declared_s, self._advice = progress, declared_s, advice
+        self._member_seconds: deque[float] = deque(maxlen=256)
+
+    def add(self, seconds: float, members: int) -> None:
+        self._member_seconds.append(seconds / members)
+
+    @property
+    def member_s(self) -> float | None:
+        """The measured time of a member. Compiling, and slow members, do not move it."""
+        return statistics.median(self._member_seconds) if self._member_seconds else None
+
+    def is_overdue(self, seconds: float, members: int) -> bool:
+        """Tell whether a task of so many members should have ended long since."""
+        usual = self.member_s or self._declared_s
+        return seconds > (_FAR_LONGER * usual * members if usual else _UNTIMED_S)
+
+    def hear(self, event: Any) -> None:
+        """Pass on what a worker tells."""
+        if not isinstance(event, dict):
+            self._progress.say(str(event))
+            return
+        if "silent_s" in event:
+            self.silent |= dict.fromkeys(event["tasks"], event["silent_s"])
+            return
+        slow = Slow(**event["slow"])
+        usual = max(slow.usual_s or 0, self.member_s or 0) or self._declared_s
+        members = slow.last - slow.first + 1
+        if slow.seconds > (_FAR_LONGER * usual * members if usual else _UNTIMED_S):
+            who = (
+                f"Members {slow.first} to {slow.last} have"
+                if members > 1
+                else f"Member {slow.first} has"
+            )
+            others = f", where a member usually takes {duration_text(usual)}" if usual else ""
+            self._progress.say(
+                f"{who} been in {slow.stage}() for {duration_text(slow.seconds)}{others}."
+                + self._advice
+            )

@@ -1,0 +1,133 @@
+"""A worker's hold on one study: where its stages run, and which of them take long."""
+
+import pickle
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TypeVar
+
+from mcstudy.common.errors import InputError, RunError
+from mcstudy.engine.invoking import Call, Invoker
+from mcstudy.engine.isolation.parent import Isolated
+from mcstudy.model.code.data_files import DataFile, DataWatch
+from mcstudy.study.study import Study
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Care:
+    """How a task runs its stages. Either setting gives them a process of their own."""
+
+    isolated: bool = False
+    timeout: float | None = None
+
+
+@dataclass(frozen=True)
+class Cargo:
+    """What travels to each worker. The data files are looked at before the study is loaded."""
+
+    study: bytes
+    code: bytes
+    data: list[DataFile]
+
+    @classmethod
+    def pack(cls, study: Study) -> bytes:
+        code = pickle.dumps(study._code)
+        arguments = pickle.dumps(study._arguments() | {"model": None})
+        return pickle.dumps(cls(arguments, code, study._code.data))
+
+
+@dataclass(frozen=True)
+class Slow:
+    """A call that is taking long. ``usual_s`` is what a member of its stage last took there."""
+
+    stage: str
+    first: int
+    last: int
+    seconds: float
+    usual_s: float | None
+
+
+class Workshop:
+    """Loads a study once, and lends each task an `Invoker`."""
+
+    def __init__(self, packed: bytes) -> None:
+        self._cargo: Cargo = pickle.loads(packed)
+        self._data = DataWatch(self._cargo.data)
+        try:
+            model = pickle.loads(self._cargo.code)
+        except InputError:
+            if edited := self._data.edited():
+                raise _edited(edited[0]) from None
+            raise
+        self.study = Study(**pickle.loads(self._cargo.study) | {"model": model})
+        self._lock = threading.Lock()
+        self._idle: list[Invoker] = []
+        self._busy: list[Invoker] = []
+
+    def work(self, care: Care, compute: Callable[[Invoker], Result]) -> Result:
+        """Return what a function computes with the data files as they were when the run began."""
+        while True:
+            edited = self._data.edited()
+            invoker = self._borrow(care, edited)
+            try:
+                with self.study._code.active():
+                    result = compute(invoker)
+            except InputError:
+                if self._data.edited() == edited:
+                    raise
+                continue
+            finally:
+                with self._lock:
+                    self._busy.remove(invoker)
+                    self._idle.append(invoker)
+            for file in edited:
+                if file.path not in getattr(invoker, "opened", ()):
+                    raise _edited(file)
+            if self._data.edited() == edited:
+                return result
+
+    @property
+    def has_crashed(self) -> bool:
+        """A member has ended a process here."""
+        return any(getattr(invoker, "crashes", 0) for invoker in (*self._idle, *self._busy))
+
+    def calls(self) -> Iterator[tuple[Call, Slow]]:
+        """Yield the calls that are under way, but for those that import or compile."""
+        for invoker in list(self._busy):
+            if (call := invoker.call) is None:
+                continue
+            if invoker.is_preparing():
+                invoker.prepared_at = time.monotonic()
+            seconds = time.monotonic() - max(call.since, invoker.prepared_at)
+            yield call, Slow(*call[:3], seconds, invoker.seconds.get(call.stage))
+
+    def close(self) -> None:
+        for invoker in (*self._idle, *self._busy):
+            invoker.close()
+
+    def _borrow(self, care: Care, edited: list[DataFile]) -> Invoker:
+        copies = {file.path: file.content for file in edited if file.content is not None}
+        for file in edited:
+            if file.path not in copies:
+                raise _edited(file)
+        wanted = copies if care.isolated or care.timeout or copies else None
+        with self._lock:
+            fitting = (each for each in self._idle if getattr(each, "copies", None) == wanted)
+            if (invoker := next(fitting, None)) is not None:
+                self._idle.remove(invoker)
+            elif wanted is None:
+                invoker = Invoker()
+            else:
+                invoker = Isolated(self._cargo.code, care.timeout, copies)
+            self._busy.append(invoker)
+        return invoker
+
+
+def _edited(file: DataFile) -> RunError:
+    return RunError(
+        f"{file.path} has changed since the run began, and a worker cannot be sure to read it as "
+        "it was. Finished work is kept: put the file back, and run the same command again."
+    )

@@ -1,0 +1,122 @@
+"""Randomness from anywhere gives distinct and repeatable members, or a warning."""
+
+# ruff: noqa: NPY002
+
+import pickle
+import random
+import zlib
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import mcstudy
+from mcstudy import Streams
+from tests.report.reading import report
+from tests.toys import study_from
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+SEEDING = "def library(seed=0):\n np.random.seed(seed)\n random.seed(seed)"
+
+
+@pytest.mark.parametrize(
+    ("top", "body"),
+    [
+        ("np.random.seed(1)", ": return {'x': np.random.normal()}"),
+        ("np.random.normal()", ": return {'x': random.gauss(0, 1)}"),
+        ("", ": return {'x': (np.random.normal() + random.gauss(0, 1)) / 2**0.5}"),
+        ("from scipy.stats import norm", ": return {'x': norm.rvs()}"),
+        ("", "streams: return {'x': np.random.normal(size=len(streams.members))}"),
+        ("", "rng: return {'x': (rng if rng.random() < 0.98 else np.random).normal()}"),
+        ("", ": np.random.seed(); return {'x': np.random.normal()}"),
+        (SEEDING, "rng: x = np.random.normal(); library(); return {'x': x}"),
+    ],
+)
+def test_a_global_generator_gives_distinct_and_repeatable_members(run, tmp_path, top, body):
+    study = study_from(tmp_path, body, members=320, top=top)
+    np.random.seed(5)
+    before = pickle.dumps((np.random.get_state(), random.getstate()))
+    x = run(study).x.values
+    assert len(set(x)) == 320 and stats.kstest(x, "norm").pvalue > 1e-3
+    np.testing.assert_array_equal(run(study.replace(members=50), chunk_size=7).x, x[:50])
+    assert mcstudy.replay(study, tmp_path / "one", member=77).x.values == x[77]
+    assert not np.isin(run(study.replace(seed=1)).x, x).any()
+    study_from(tmp_path, body, top=top)
+    assert pickle.dumps((np.random.get_state(), random.getstate())) == before
+
+
+def test_a_fixed_seed_of_a_library_is_varied_if_there_is_no_other_randomness(run, tmp_path):
+    study = study_from(tmp_path, ": library(); return {'x': np.random.normal()}", top=SEEDING)
+    with pytest.warns(UserWarning, match="raised 128 warning"):
+        x = run(study).x.values
+    assert len(set(x)) == 64 and x[0] == np.random.RandomState(0).normal()
+
+
+def test_a_stage_that_seeds_the_global_generator_from_rng_keeps_its_numbers(run, tmp_path):
+    body = "rng: library(int(rng.integers(2**32))); return {'x': np.random.normal()}"
+    seeds = (rng.integers(2**32) for rng in Streams(0, np.arange(64), "draw").generators())
+    expected = [np.random.RandomState(seed).normal() for seed in seeds]
+    np.testing.assert_array_equal(run(study_from(tmp_path, body, top=SEEDING)).x, expected)
+
+
+def test_what_a_model_draws_as_it_loads_is_the_same_each_time(tmp_path):
+    def loaded():
+        study = study_from(tmp_path, ": return {'x': X}", top="X = np.random.normal()")
+        return study.model.stages[0]()
+
+    first = loaded()
+    np.random.normal()
+    assert loaded() == first
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        ": return {'x': own.normal()}",
+        ": return {'x': own.random() < 1e-9}",
+        ": return {'x': np.random.default_rng().normal()}",
+        "streams: return {'x': streams.generators()[0].normal(size=len(streams.members))}",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Runs of members")
+def test_a_generator_of_the_models_own_is_warned_of_everywhere(run, cli, tmp_path, body):
+    study, store = study_from(tmp_path, body, top="own = np.random.default_rng(1)"), tmp_path / "s"
+    for members in (64, 64, 128):
+        with pytest.warns(UserWarning, match=r"draw\(\) gave other"):
+            run(study.replace(members=members), store)
+    with pytest.warns(UserWarning, match=r"draw\(\) gave other"):
+        mcstudy.summarize(store)
+    assert "draw() gave other" in cli("summary", store).out
+    assert "draw() gave other" in cli("summary", store, "--csv").err
+    assert "draw() gave other" in report(store, tmp_path).text
+
+
+def test_a_fixed_seed_within_the_stage_is_warned_of(run, tmp_path):
+    with pytest.warns(UserWarning, match="All members are the same"):
+        run(study_from(tmp_path, ": return {'x': np.random.default_rng(3).normal()}"))
+
+
+def test_a_stage_that_times_itself_runs_without_a_warning(run, tmp_path):
+    body = "rng: t = time.perf_counter(); rng.random(99); return {'x': time.perf_counter() - t}"
+    assert (run(study_from(tmp_path, body, output="Output('x', units='s')")).x > 0).all()
+
+
+def test_rng_spawns_serves_scipy_and_gives_the_numbers_of_its_address():
+    def rng(member=3, stage="draw"):
+        return Streams(2**62 + 1, np.array([member]), stage).generators()[0]
+
+    key, counter = np.uint64([2**62 + 1, 3]), [0, 0, 0, zlib.crc32(b"draw")]
+    parent = rng()
+    spawned = [
+        child.random()
+        for each in (parent, parent, rng(4), rng(3, "other"))
+        for child in each.spawn(2)
+    ]
+    assert len(set(spawned)) == 8 and rng().spawn(1)[0].random() == spawned[0]
+    assert (
+        parent.random() == np.random.Generator(np.random.Philox(key=key, counter=counter)).random()
+    )
+    assert (
+        stats.qmc.Sobol(2, seed=rng()).random(2) == stats.qmc.Sobol(2, seed=rng()).random(2)
+    ).all()
+    assert pickle.loads(pickle.dumps(rng())).spawn(1)[0].random() == spawned[0]
