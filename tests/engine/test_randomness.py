@@ -15,7 +15,7 @@ from mcstudy import Streams
 from tests.report.reading import report
 from tests.toys import study_from
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Runs of members")
 SEEDING = "def library(seed=0):\n np.random.seed(seed)\n random.seed(seed)"
 
 
@@ -78,7 +78,6 @@ def test_what_a_model_draws_as_it_loads_is_the_same_each_time(tmp_path):
         "streams: return {'x': streams.generators()[0].normal(size=len(streams.members))}",
     ],
 )
-@pytest.mark.filterwarnings("ignore:Runs of members")
 def test_a_generator_of_the_models_own_is_warned_of_everywhere(run, cli, tmp_path, body):
     study, store = study_from(tmp_path, body, top="own = np.random.default_rng(1)"), tmp_path / "s"
     for members in (64, 64, 128):

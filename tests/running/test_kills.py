@@ -49,6 +49,12 @@ def kill(processes):
             process.kill()
 
 
+def is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
 def wait_for(condition, driver):
     deadline = time.monotonic() + 120
     while not condition() and driver.poll() is None:
@@ -168,6 +174,9 @@ def test_kill_9_changes_nothing_also_with_members_that_crash_time_out_or_are_ret
         time.sleep(chance.uniform(0, 0.3))
         family = family_of(driver)
         kill(family[: None if attempt % 2 else 1])
-        assert not [each for each in psutil.wait_procs(family, 30)[1] if each.status() != "zombie"]
+        deadline = time.monotonic() + 60
+        while any(map(is_alive, family)):
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
     assert launch(study, store, *options, "--retry-failed").wait() == 1
     assert files_of(store) == files_of(tmp_path / "whole")

@@ -26,6 +26,7 @@ from mcstudy.model.code.bundle import is_installed
 from mcstudy.model.model import Model, Section
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_GLOBAL_GENERATORS = (np.random.mtrand._rand, vars(random)["_inst"])
 BYTECODE = "(bytecode)"
 """Among hashes of compiled functions, the key of the version of Python that compiled them."""
 
@@ -58,7 +59,7 @@ class Reach:
         imported: The names of the modules that the functions import when they run.
         libraries: The names of the installed modules that they use.
         names: The names and attributes in their code.
-        generators: The generators of random numbers that they hold.
+        generators: The generators of random numbers that they hold, but for the global ones.
     """
 
     def __init__(self, model: Model, *, logic: bool = False) -> None:
@@ -95,7 +96,7 @@ class Reach:
         if id(thing) in self._seen:
             return getattr(thing, "__name__", "...")
         self._seen[id(thing)] = thing
-        if isinstance(thing, _GENERATORS) and not isinstance(thing, random.SystemRandom):
+        if type(thing) in _GENERATORS and thing not in _GLOBAL_GENERATORS:
             self.generators.append(thing)
         if isinstance(thing, ModuleType | FunctionType | type):
             return self._describe_code(thing)
