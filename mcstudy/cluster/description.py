@@ -17,7 +17,7 @@ from pydantic import (
 )
 
 from mcstudy.common.errors import InputError, suggest
-from mcstudy.common.text import read_text
+from mcstudy.common.text import read_toml_text
 
 SYSTEMS = ("slurm", "pbs", "sge", "lsf")
 MOST_WORKERS = 20_000
@@ -129,7 +129,7 @@ class Description(BaseModel):
 def read_description(path: str | os.PathLike[str]) -> Description:
     """Read a cluster file, or raise an InputError that names its first fault."""
     try:
-        return Description.model_validate(tomllib.loads(read_text(path)))
+        return Description.model_validate(tomllib.loads(read_toml_text(path)))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: not valid TOML: {error}.") from None
     except ValidationError as error:

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from pathlib import Path
 
 from mcstudy.common.errors import InputError
@@ -14,10 +15,52 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_STRING_OR_COMMENT = re.compile(
+    r"""
+      "{3} (?: \\[\s\S] | [^\\"] | "(?!"") )*+ "{0,5}
+    | '{3} (?: [^'] | '(?!'') )*+ '{0,5}
+    | " (?: \\. | [^\\"\n] )*+ "?
+    | ' [^'\n]*+ '?
+    | (?P<comment> \# .* )
+    """,
+    re.VERBOSE,
+)
+_MOST_BYTES = 2**24
 
 
-def read_text(path: str | os.PathLike[str], *, limit: int = 2**24) -> str:
+def read_text(path: str | os.PathLike[str], *, limit: int = _MOST_BYTES) -> str:
     """Read UTF-8, UTF-16 or UTF-32 of up to ``limit`` bytes. Lines end in a plain newline."""
+    return _certain(path, _read(path, limit))
+
+
+def read_toml_text(path: str | os.PathLike[str]) -> str:
+    """Read TOML as `read_text` does. Its comments, which mean nothing, may be in any code page."""
+
+    def legible(found: re.Match[str]) -> str:
+        return _UNDECODED.sub("?", found[0]) if found["comment"] else found[0]
+
+    return _certain(path, _STRING_OR_COMMENT.sub(legible, _read(path, _MOST_BYTES)))
+
+
+def _certain(path: str | os.PathLike[str], text: str) -> str:
+    """Refuse bytes whose meaning depends on a code page, which no file names."""
+    if found := _UNDECODED.search(text):
+        raise _undecodable(path, text[: found.start()], "utf-8")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file.")
+    return text
+
+
+def _undecodable(path: str | os.PathLike[str], before: str, encoding: str) -> InputError:
+    line = before.count("\n") + 1
+    return InputError(
+        f"{path}, line {line}: this is not {encoding.upper()} text. Save the file as UTF-8."
+    )
+
+
+def _read(path: str | os.PathLike[str], limit: int) -> str:
+    """Return a file's text, with a lone surrogate for each byte that should be UTF-8 and is not."""
     try:
         with Path(path).open("rb") as file:
             data = file.read(limit + 1)
@@ -31,16 +74,12 @@ def read_text(path: str | os.PathLike[str], *, limit: int = 2**24) -> str:
         raise InputError(f"{path} is larger than the limit of {limit / 2**20:g} MiB.")
     encoding = _encoding(data)
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
     except UnicodeDecodeError as error:
-        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise InputError(
-            f"{path}, line {line}: this is not {encoding.upper()} text. Save the file as UTF-8."
-        ) from None
+        before = data[: error.start].decode(encoding, "replace")
+        raise _undecodable(path, before, encoding) from None
     # A final Ctrl-Z is the end-of-file mark of some Windows tools.
     text = text.lstrip("\ufeff").rstrip("\x1a")
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -65,10 +65,11 @@ def test_times_and_sizes_are_put_as_each_system_reads_them(cluster_file, text, d
     assert directive in describe_jobs(cluster_file(text))[0].splitlines()
 
 
-def test_a_file_in_utf16_with_crlf_reads_the_same(cluster_file):
-    text = SLURM + "jobs = 3\n"
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_a_file_saved_on_windows_reads_the_same(cluster_file, encoding):
+    text = SLURM + "jobs = 3  # für µ\n"
     clean = read_description(cluster_file(text))
-    assert read_description(cluster_file(text.replace("\n", "\r\n"), "utf-16")) == clean
+    assert read_description(cluster_file(text.replace("\n", "\r\n"), encoding)) == clean
 
 
 @pytest.mark.parametrize(
