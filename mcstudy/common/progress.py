@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 _LINE_EVERY_S = 30
+_FIRST_LINE_S = 2.0
+_LONGEST_WATCH_S = 60
 _RELAYED_LOGS = ("mcstudy.compile", "mcstudy.cluster")
 
 
@@ -51,51 +53,79 @@ class Progress:
         if not self._shown:
             yield lambda count: None
         elif sys.stderr.isatty():
-            with _bar(done, total, unit) as advance:
+            with _bar(_Pace(done, total), unit) as advance:
                 yield advance
         else:
-            yield _Lines(done, total, unit).advance
+            yield _Lines(_Pace(done, total), unit).advance
+
+
+class _Pace:
+    """Forecasts from the first result on, since the wait for that holds queueing and compiling."""
+
+    def __init__(self, done: int, total: int) -> None:
+        self.done, self.total = done, total
+        self.spent_s = 0.0
+        self._start = time.monotonic()
+        self._first: tuple[float, int] | None = None
+
+    def advance(self, count: int) -> None:
+        self.done += count
+        self.spent_s = time.monotonic() - self._start
+        if count and self._first is None:
+            self._first = self.spent_s, self.done
+
+    def remaining_s(self) -> float | None:
+        if self._first is None:
+            return None
+        first_s, first_done = self._first
+        watched_s = self.spent_s - first_s
+        # Workers that start together finish together, and such a burst is not their pace.
+        if self.done <= first_done or watched_s < min(max(1, first_s / 4), _LONGEST_WATCH_S):
+            return None
+        return watched_s * (self.total - self.done) / (self.done - first_done)
 
 
 @contextmanager
-def _bar(done: int, total: int, unit: str) -> Iterator[Callable[[int], None]]:
+def _bar(pace: _Pace, unit: str) -> Iterator[Callable[[int], None]]:
     from rich import progress
     from rich.console import Console
 
     columns = (progress.BarColumn(), progress.MofNCompleteColumn(), unit)
-    times = (progress.TimeElapsedColumn(), "spent", progress.TimeRemainingColumn(), "remaining")
+    times = (progress.TimeElapsedColumn(), "spent", "{task.fields[forecast]}")
     with progress.Progress(
-        *columns,
-        *times,
-        console=Console(stderr=True),
-        refresh_per_second=4,
-        speed_estimate_period=3600,
-        redirect_stdout=False,
+        *columns, *times, console=Console(stderr=True), refresh_per_second=4, redirect_stdout=False
     ) as bar:
-        task = bar.add_task(unit, total=total, completed=done)
-        yield lambda count: bar.advance(task, count)
+        task = bar.add_task(unit, total=pace.total, completed=pace.done, forecast="")
+
+        def advance(count: int) -> None:
+            pace.advance(count)
+            bar.update(task, completed=pace.done, forecast=_forecast(pace))
+
+        yield advance
 
 
 class _Lines:
-    def __init__(self, done: int, total: int, unit: str) -> None:
-        self._before = self._done = done
-        self._total = total
+    def __init__(self, pace: _Pace, unit: str) -> None:
+        self._pace = pace
         self._unit = unit
-        self._start = time.monotonic()
-        self._next_s = 2.0
+        self._next_s = _FIRST_LINE_S
 
     def advance(self, count: int) -> None:
-        self._done += count
-        spent = time.monotonic() - self._start
-        if self._done >= self._total:
-            ending = f"in {duration_text(spent)}"
-        elif spent >= self._next_s and self._done > self._before:
-            self._next_s = spent + min(spent, _LINE_EVERY_S)
-            left = spent * (self._total - self._done) / (self._done - self._before)
-            ending = f"so far, about {duration_text(left)} remaining"
+        pace = self._pace
+        pace.advance(count)
+        if pace.done >= pace.total:
+            ending = f"in {duration_text(pace.spent_s)}"
+        elif pace.spent_s >= self._next_s and (forecast := _forecast(pace)):
+            self._next_s = pace.spent_s + min(pace.spent_s, _LINE_EVERY_S)
+            ending = f"so far, {forecast}"
         else:
             return
-        print(f"{self._done:,} of {self._total:,} {self._unit} {ending}", file=sys.stderr)
+        print(f"{pace.done:,} of {pace.total:,} {self._unit} {ending}", file=sys.stderr)
+
+
+def _forecast(pace: _Pace) -> str:
+    seconds = pace.remaining_s()
+    return f"about {duration_text(seconds)} remaining" if seconds else ""
 
 
 def duration_text(seconds: float) -> str:
