@@ -24,7 +24,9 @@ from mcstudy.store.files import BOOKS, Files
 CLAIMS = f"{BOOKS}/claims"
 RENEWAL_S = 3.0
 _WATCHED_RENEWALS = 5
-_SURELY_DEAD_S = 900
+_GLANCED_RENEWALS = 1.5
+_FRESH_RENEWALS = 20
+_WORST_CLOCK_S = 2 * 86400
 _ATTEMPTS = 4
 
 _held_here: set[str] = set()
@@ -84,17 +86,10 @@ class Claim:
 
     def _live_rival(self) -> dict[str, Any] | None:
         for key, claim in self._others().items():
-            if _seems_live(key, claim) and (_is_local(claim) or self._is_renewed(key, claim)):
+            if _is_live(self._files, key, claim, _WATCHED_RENEWALS):
                 return claim
             self._files.remove([key])
         return None
-
-    def _is_renewed(self, key: str, claim: dict[str, Any]) -> bool:
-        for _ in range(3 * _WATCHED_RENEWALS):
-            time.sleep(RENEWAL_S / 3)
-            if (now := self._others().get(key)) != claim:
-                return now is not None
-        return False
 
     def _renew(self) -> None:
         claim = {
@@ -114,12 +109,19 @@ class Claim:
 
 
 def is_claimed(files: Files) -> bool:
-    """Tell, without waiting, whether a driver seems to be at work on a store."""
-    recent = time.time() - 20 * RENEWAL_S
-    return any(
-        _seems_live(key, claim) and (_is_local(claim) or claim["renewed"] > recent)
-        for key, claim in _claims(files).items()
-    )
+    """Tell whether a driver seems to be at work on a store. Nothing is evicted on this answer.
+
+    So the date of a claim from elsewhere may settle it, and only one in doubt is watched, briefly.
+    """
+    for key, claim in _claims(files).items():
+        age_s = abs(time.time() - claim["renewed"])
+        if _is_local(claim) or _FRESH_RENEWALS * RENEWAL_S < age_s < _WORST_CLOCK_S:
+            live = _is_live(files, key, claim, _GLANCED_RENEWALS)
+        else:
+            live = age_s < _WORST_CLOCK_S
+        if live:
+            return True
+    return False
 
 
 def _claims(files: Files) -> dict[str, dict[str, Any]]:
@@ -135,9 +137,14 @@ def _is_local(claim: dict[str, Any]) -> bool:
     return bool(claim["machine"] == _machine())
 
 
-def _seems_live(key: str, claim: dict[str, Any]) -> bool:
+def _is_live(files: Files, key: str, claim: dict[str, Any], renewals: float) -> bool:
+    """Look for a local claim's process, and watch any other for the time of some renewals."""
     if not _is_local(claim):
-        return bool(time.time() - claim["renewed"] < _SURELY_DEAD_S)
+        for _ in range(round(6 * renewals)):
+            time.sleep(RENEWAL_S / 6)
+            if (now := _claims(files).get(key)) != claim:
+                return now is not None
+        return False
     if claim["pid"] == os.getpid():
         return key in _held_here
     started = _start_of(claim["pid"])

@@ -3,6 +3,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from types import SimpleNamespace
 
 import pytest
 
@@ -32,10 +33,27 @@ def test_a_second_driver_is_refused_until_the_first_lets_go(files):
     assert not is_claimed(files)
 
 
-def test_a_driver_elsewhere_is_known_by_its_renewals(files, monkeypatch):
+@pytest.mark.parametrize("ahead_s", [0, 16 * 60, -16 * 60, 86400])
+def test_a_driver_elsewhere_is_known_by_its_renewals_whatever_the_clocks(
+    files, monkeypatch, ahead_s
+):
+    def now():
+        return time.time() + ahead_s * (threading.current_thread() is threading.main_thread())
+
     monkeypatch.setattr(claim, "_is_local", lambda claim: False)
-    with Claim(files), pytest.raises(InputError, match="in use"), Claim(files):
-        pass
+    monkeypatch.setattr(claim, "_GLANCED_RENEWALS", 50)  # This machine may be busy.
+    with Claim(files) as first:
+        monkeypatch.setattr(claim, "time", SimpleNamespace(time=now, sleep=time.sleep))
+        assert is_claimed(files)
+        with pytest.raises(InputError, match="in use"), Claim(files):
+            pass
+        first.check()
+
+
+@pytest.mark.parametrize("ahead_s", [16 * 60, -16 * 60, -1e7])
+def test_a_dead_driver_elsewhere_is_not_shown_as_running(files, ahead_s):
+    leave_claim(files, machine="elsewhere", renewed=time.time() + ahead_s)
+    assert not is_claimed(files)
 
 
 @pytest.mark.parametrize(
