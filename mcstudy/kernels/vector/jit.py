@@ -1,14 +1,18 @@
 """Numba's options, set in one place, and the cache of compiled code.
 
-Numba's own cache misses changes to a callee in another file, and does not lock its index. So the
-cache folder is keyed by a hash of a kernel's file and of every kernel file that it imports, and a
-file lock lets one process per machine compile while the others wait and then load.
+Numba's own cache misses changes to a callee in another file, does not lock its index, and raises
+where it cannot write. Ours has a file for each compiled signature and no index. Its folder is keyed
+by the processor, and by a hash of a kernel's file and of every kernel file that it imports. A file
+lock lets one process compile while the others wait and then load. A fault only costs time.
 """
 
 import hashlib
 import logging
 import os
+import pickle
 import re
+import secrets
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -19,9 +23,11 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from filelock import FileLock
-from numba.core.caching import FunctionCache
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -30,6 +36,10 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _njit: Any = numba.njit  # Its annotations leave out the options used here.
 _config: Any = numba.config
 _NOTICE = "Compiling kernels for this machine. This happens once, and takes up to half a minute."
+_NO_CACHE_NOTICE = (
+    "Compiling kernels, which takes up to half a minute. No folder has room to keep them for the "
+    "next run: name one in MCSTUDY_CACHE_DIR."
+)
 
 signed: Callable[[Any], int] = cast(Any, np.int64)
 """Cast to a 64-bit integer. In compiled code ``int`` leaves an unsigned number unsigned."""
@@ -48,18 +58,11 @@ def lean_kernel(function: Function) -> Function:
 
 
 def _cached(function: Function, dispatcher: Any) -> Function:
-    if (root := _cache_root()) is None:
-        return cast(Function, dispatcher)
-    folder = root / _fingerprint(Path(function.__code__.co_filename))
-    users_folder, _config.CACHE_DIR = _config.CACHE_DIR, str(folder)
-    try:
-        dispatcher._cache = _AnnouncingCache(function)
-    finally:
-        _config.CACHE_DIR = users_folder
+    dispatcher._cache = kept = _Cache(function)
     compile_unlocked = dispatcher.compile
 
     def compile_locked(signature: Any) -> Any:
-        with global_compiler_lock, _machine_lock(folder):
+        with global_compiler_lock, _lock(kept.folder(dispatcher.targetctx)):
             return compile_unlocked(signature)
 
     dispatcher.compile = compile_locked
@@ -77,28 +80,56 @@ def formula(function: Function) -> Function:
     return cast(Function, jit(function))
 
 
-class _AnnouncingCache(FunctionCache):
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            # Numba's own method first loads all its compiler tables, and SciPy's linear algebra
-            # with them. That takes longer than the rest of a worker's start, and is not needed.
-            rtsys.initialize(context)
-            found = self._load_overload(signature, context)
-        except Exception:  # A power cut can leave a cache file empty; compile again.
-            self.flush()
-            found = None
-        if found is None:
-            _announce()
-        return found
+class _Cache(NullCache):
+    """The compiled forms of one kernel, which must not be a closure."""
 
-    def save_overload(self, signature: Any, data: Any) -> None:
-        with suppress(OSError):  # A full disk costs the next run its head start, and no more.
-            super().save_overload(signature, data)
+    def __init__(self, function: Callable[..., Any]) -> None:
+        assert function.__closure__ is None
+        self._name = f"{function.__module__}.{function.__name__}-{function.__code__.co_firstlineno}"
+        self._source = _fingerprint(Path(function.__code__.co_filename))
+
+    def folder(self, context: Any) -> Path | None:
+        processor = _digest(context.codegen().magic_tuple(), sys.implementation.cache_tag)
+        return (root := _cache_root()) and root / f"{self._source}-{processor}"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        if file := self._file(signature, context):
+            with suppress(Exception):  # Absent, or emptied by a power cut.
+                # Numba's own cache first loads all its compiler tables, and SciPy's linear algebra
+                # with them. That takes longer than the rest of a worker's start, and is not needed.
+                rtsys.initialize(context)
+                compiled_for, parts = pickle.loads(file.read_bytes())
+                if compiled_for == signature:
+                    return CompileResult._rebuild(context, *parts)
+        _announce(_NOTICE if file else _NO_CACHE_NOTICE)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        file = self._file(signature, compiled.target_context)
+        if file is None or compiled.library.has_dynamic_globals:  # Addresses in this process.
+            return
+        draft = file.with_suffix(f".{secrets.token_hex(8)}")
+        try:
+            file.parent.mkdir(exist_ok=True)
+            draft.write_bytes(dumps((signature, compiled._reduce())))
+            draft.replace(file)
+        except OSError:
+            with suppress(OSError):
+                draft.unlink()
+
+    def _file(self, signature: Any, context: Any) -> Path | None:
+        return (
+            folder := self.folder(context)
+        ) and folder / f"{self._name}-{_digest(signature)}.nbc"
 
 
 @cache
-def _announce() -> None:
-    _log.info(_NOTICE)
+def _announce(notice: str) -> None:
+    _log.info(notice)
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
 @cache
@@ -114,27 +145,36 @@ def _fingerprint(source: Path) -> str:
 
 @cache
 def _cache_root() -> Path | None:
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    """Return the first folder that is the user's own and has room."""
     user = os.getuid() if hasattr(os, "getuid") else 0
-    roots = [Path(home, "mcstudy"), Path(tempfile.gettempdir(), f"mcstudy-{user}")]
-    if chosen := os.environ.get("MCSTUDY_CACHE_DIR") or _config.CACHE_DIR:
-        roots.insert(0, Path(chosen, "mcstudy"))
-    for root in roots:
+    for root in _possible_roots(user):
         with suppress(OSError):
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
             # The cache holds code, so a folder that another user made is not to be trusted.
-            if root.stat().st_uid == user and os.access(root, os.W_OK):
-                return root
+            if root.stat().st_uid == user:
+                with tempfile.TemporaryFile(dir=root) as probe:
+                    probe.write(bytes(4096))
+                return root.absolute()
     return None
 
 
+def _possible_roots(user: int) -> Iterator[Path]:
+    if chosen := os.environ.get("MCSTUDY_CACHE_DIR") or _config.CACHE_DIR:
+        yield Path(chosen, "mcstudy")
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    if not home.startswith("~"):  # A node may know of no home at all.
+        yield Path(home, "mcstudy")
+    with suppress(OSError):
+        yield Path(tempfile.gettempdir(), f"mcstudy-{user}")
+
+
 @contextmanager
-def _machine_lock(folder: Path) -> Iterator[None]:
+def _lock(folder: Path | None) -> Iterator[None]:
     """Hold the cache's lock, where the file system has locks. A kernel may compile another."""
     with ExitStack() as stack:
         with suppress(OSError, NotImplementedError):
-            # A lock file of the soft kind would outlive a kill.
-            stack.enter_context(
-                FileLock(folder / "lock", is_singleton=True, fallback_to_soft=False)
-            )
+            if folder:
+                # A lock file of the soft kind would outlive a kill.
+                lock = FileLock(folder / "lock", is_singleton=True, fallback_to_soft=False)
+                stack.enter_context(lock)
         yield

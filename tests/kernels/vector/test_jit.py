@@ -14,7 +14,9 @@ from mcstudy.dust import estimate, observe, simulate
 from tests.dust.twins import outputs
 
 SCRIPT = """
-import logging
+import logging, os, resource
+if room := os.environ.get("ROOM"):  # No file can grow past it, as on a full disk.
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(room), int(room)))
 logging.basicConfig(level=logging.WARNING)
 logging.getLogger("mcstudy").setLevel(logging.INFO)
 from mcstudy.kernels.caller import answer
@@ -66,6 +68,30 @@ def test_an_unusable_cache_folder_gives_way_to_the_next(answer, tmp_path):
         "XDG_CACHE_HOME": str(tmp_path / "next"),
     }
     assert [answer(1, **blocked), answer(1, **blocked)] == [(1, True), (1, False)]
+
+
+@pytest.mark.parametrize("room", ["0", "4096"], ids=["full", "nearly full"])
+def test_a_node_with_no_room_anywhere_compiles_and_runs(answer, tmp_path, room):
+    places = {name: str(tmp_path) for name in ("XDG_CACHE_HOME", "TMPDIR")}
+    assert answer(1, ROOM=room, **places) == (1, True)
+    assert not list(tmp_path.rglob("*caller.answer*"))
+
+
+@pytest.mark.slow
+def test_a_cache_that_fails_later_on_never_gives_stale_code(answer, tmp_path):
+    answer(1), answer(2)
+    for folder in list((tmp_path / "cache/mcstudy").iterdir()):
+        shutil.rmtree(folder)
+        folder.touch()
+    assert [answer(1), answer(2)] == [(1, True), (2, True)]
+
+
+@pytest.mark.slow
+def test_processors_of_two_kinds_share_no_file(answer, tmp_path):
+    other = {"NUMBA_CPU_NAME": "generic"}
+    answers = [answer(1), answer(1, **other), answer(1), answer(1, **other)]
+    assert answers == [(1, True), (1, True), (1, False), (1, False)]
+    assert len({file.parent for file in (tmp_path / "cache").rglob("*.nbc")}) == 2
 
 
 @pytest.mark.slow
