@@ -8,15 +8,16 @@ import socket
 import sys
 import time
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from distributed import Client
 
 from mcstudy import __version__
+from mcstudy.cluster.broadcast import ask_workers
+from mcstudy.cluster.demand import Demand
 from mcstudy.common.errors import InputError, RunError
 from mcstudy.model.code.versions import PACKAGE, combined, module_hashes
 from mcstudy.store.files import SCRATCH, StoreError, open_files
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 _PYTHON = "{}.{}".format(*sys.version_info)
 _QUIET_WAIT_S = 1
@@ -69,15 +70,17 @@ class Guard:
 
 
 def check_workers(client: Client, store_url: str | None = None, probe: str = "") -> Guard:
-    """Wait for a worker, check all that are there, and return the guard for those still to come.
+    """Wait for a worker, check all that answer, and return the guard for the others.
 
     `probe` names a file in the store that lasts as long as the run. Without `store_url`, only the
     software is checked.
     """
     guard = Guard(_PYTHON, __version__, combined(module_hashes()), store_url, probe)
     _check_scheduler(client, guard)
-    _wait_for_a_worker(client)
-    answers = client.run(guard.worker_fault, on_error="return")
+    with Demand(client) as demand:
+        demand.tell(1)
+        _wait_for_a_worker(client)
+        answers = ask_workers(client, guard.worker_fault)
     faults = {worker: fault for worker, answer in answers.items() if (fault := _fault_in(answer))}
     if faults:
         worker, fault = min(faults.items())

@@ -1,0 +1,36 @@
+import os
+
+import psutil
+import pytest
+from distributed import WorkerPlugin, get_worker
+
+from mcstudy.cluster import broadcast
+from mcstudy.cluster.broadcast import ask_workers, install, uninstall, usable_threads
+from mcstudy.cluster.connect import connect
+from mcstudy.cluster.preflight import check_workers
+
+
+@pytest.mark.slow
+def test_a_frozen_worker_is_named_and_gets_no_task_until_it_has_caught_up(monkeypatch, caplog):
+    def plugin(name):
+        return type("Marker", (WorkerPlugin,), {"name": name})()
+
+    def markers():
+        return {"kept", "removed"} & get_worker().plugins.keys()
+
+    with connect(workers=2) as client:
+        check_workers(client)
+        assert not caplog.text
+        (frozen, pid), (awake, _) = ask_workers(client, os.getpid).items()
+        monkeypatch.setattr(broadcast, "_PATIENCE_S", 3)
+        psutil.Process(pid).suspend()
+        check_workers(client)
+        install(client, plugin("kept")), install(client, plugin("removed"))
+        uninstall(client, "removed")
+        assert caplog.text.count(frozen) == 1 and awake not in caplog.text
+        assert usable_threads(client) == {frozen: 0, awake: 1}
+        assert client.gather(client.map(abs, range(20))) == list(range(20))
+        waiting = client.submit(markers, workers=[frozen])
+        psutil.Process(pid).resume()
+        assert waiting.result() == {"kept"}
+        assert usable_threads(client) == {frozen: 1, awake: 1}
