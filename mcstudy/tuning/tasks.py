@@ -2,6 +2,7 @@
 
 import pickle
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -71,13 +72,17 @@ class HoldoutWork:
 Work = TrialWork | HoldoutWork
 
 
-def run_work(job: str, guard: Callable[[], None], work: Work, chunks: Sequence[range]) -> list[Any]:
-    """The task: return a result for each chunk. It stops early if its run has ended."""
+def run_work(
+    job: str, guard: Callable[[], None], work: Work, chunks: Sequence[range]
+) -> tuple[list[Any], float]:
+    """The task: return a result for each chunk, and their time. It stops if its run has ended."""
     guard()
     study, cache = _open(job)
     try:
         with study._code.active():
-            return list(work.run(study, cache, (chunk for chunk in chunks if cargo_of(job))))
+            start = time.perf_counter()
+            results = list(work.run(study, cache, (chunk for chunk in chunks if cargo_of(job))))
+            return results, time.perf_counter() - start
     except MemoryError:
         raise RunError("A worker ran out of memory. Give it more, or lower [tune] batch.") from None
 
