@@ -8,16 +8,30 @@ import re
 import shlex
 import subprocess
 import sys
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 from mcstudy.cluster.description import Description
+from mcstudy.cluster.janitor import Commands
 from mcstudy.cluster.local import ONE_THREAD, SUPERVISOR
+from mcstudy.cluster.waiting import Waiting
 from mcstudy.common.errors import InputError
 
 _COMMAND_TIMEOUT_S = 120
+_PREFERENCES = ("SQUEUE_", "SCANCEL_")  # They would hide jobs from those commands.
+
+
+class JobId(NamedTuple):
+    """A job's number, which holds only on its `cluster`. That is empty for the site's usual one."""
+
+    number: str
+    cluster: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.number} on {self.cluster}" if self.cluster else self.number
 
 
 @dataclass(frozen=True)
@@ -29,7 +43,9 @@ class _Dialect:
 
 
 _DIALECTS = {
-    "slurm": _Dialect("SLURMCluster", "account", ("-o {}/%j.log",), "squeue -a -h -o %i -u"),
+    "slurm": _Dialect(
+        "SLURMCluster", "account", ("-o {}/%j.log",), "squeue -a -h -o %i|%T|%P|%r -u"
+    ),
     "pbs": _Dialect("PBSCluster", "account", ("-j oe", "-o {}/"), "qstat -u"),
     "sge": _Dialect("SGECluster", "project", ("-S /bin/bash", "-o {}/"), "qstat -u"),
     "lsf": _Dialect("LSFCluster", "project", ("-o {}/%J.log",), "bjobs -u"),
@@ -45,7 +61,7 @@ class BatchSystem:
         self._dialect = _DIALECTS[description.system]
         self._job_class = getattr(_import_jobqueue(), self._dialect.cluster_class).job_cls
         self.submit_command: str = self._job_class.submit_command
-        self.cancel_command: str = self._job_class.cancel_command
+        self.env = {k: v for k, v in os.environ.items() if not k.startswith(_PREFERENCES)}
 
     @property
     def key(self) -> Path | None:
@@ -62,7 +78,7 @@ class BatchSystem:
             command += ["--key", str(self.key)]
         lines = [
             job.shebang,
-            job.job_header,
+            self._header(job),
             "",
             f"cd {shlex.quote(os.getcwd())} || exit",
             *description.setup,
@@ -71,35 +87,68 @@ class BatchSystem:
         ]
         return "\n".join(lines) + "\n"
 
-    def submit(self, script: str) -> str:
+    def submit(self, script: str) -> JobId:
         """Return a new job's id. An OSError holds what the batch system said in refusing it."""
         job = self._new_job()
         job.job_script = lambda: script
         try:
-            asyncio.run(asyncio.wait_for(job.start(), _COMMAND_TIMEOUT_S))
+            with job.job_file() as file:
+                answer = asyncio.run(asyncio.wait_for(job._submit_job(file), _COMMAND_TIMEOUT_S))
+            number = job._job_id_from_submit_output(answer)
         except TimeoutError:
             raise OSError(f"no answer in {_COMMAND_TIMEOUT_S} s") from None
         except (RuntimeError, ValueError) as error:
             said = str(error).rpartition("stderr:")[2].strip() or str(error)
             raise OSError(" ".join(said.split())) from None
-        return str(job.job_id)
+        # Slurm names the cluster if it was given a choice, by a directive or the environment.
+        cluster = re.search(rf"\b{re.escape(number)}(?: on cluster |;)(\S+)", answer)
+        return JobId(number, cluster[1] if cluster else "")
 
-    def listed(self) -> set[str] | None:
-        """Return the ids of the user's waiting and running jobs, or None if that is unknown."""
+    def listed(self, jobs: Collection[JobId]) -> dict[JobId, Waiting | None] | None:
+        """Return the user's live jobs on the clusters of `jobs`, or None if they are unknown.
+
+        Each comes with why it waits, if it does and the batch system tells.
+        """
+        live: dict[JobId, Waiting | None] = {}
+        for cluster in {job.cluster for job in jobs}:
+            if (listing := self._listing(cluster)) is None:
+                return None
+            for number, rest in re.findall(r"^[ \t]*(\d+)(.*)", listing, flags=re.MULTILINE):
+                pending = re.fullmatch(r"\|PENDING\|(.*?)\|(?!None$)(.+)", rest.strip())
+                live[JobId(number, cluster)] = pending and Waiting(pending[2], pending[1])
+        return live
+
+    def cancelling(self, jobs: Collection[JobId]) -> Commands:
+        """Return the commands that cancel some jobs. They are to run in ``env``."""
+        return [
+            [self._job_class.cancel_command, *_on(cluster)]
+            + [job.number for job in jobs if job.cluster == cluster]
+            for cluster in {job.cluster for job in jobs}
+        ]
+
+    def log_of(self, job: JobId) -> Path | None:
+        logs = self.folder.glob("*")
+        return next((log for log in logs if job.number in re.findall(r"\d+", log.name)), None)
+
+    def _listing(self, cluster: str) -> str | None:
         try:
-            command = [*self._dialect.list_command.split(), getpass.getuser()]
             answer = subprocess.run(
-                command, capture_output=True, errors="replace", timeout=_COMMAND_TIMEOUT_S
+                [*self._dialect.list_command.split(), getpass.getuser(), *_on(cluster)],
+                env=self.env,
+                capture_output=True,
+                errors="replace",
+                timeout=_COMMAND_TIMEOUT_S,
             )
         except (OSError, KeyError, subprocess.TimeoutExpired):
             return None
         if answer.returncode and "No unfinished job" not in answer.stderr:  # LSF's empty list.
             return None
-        return set(re.findall(r"^\s*(\d+)", answer.stdout, flags=re.MULTILINE))
+        return answer.stdout
 
-    def log_of(self, job_id: str) -> Path | None:
-        logs = (path for path in self.folder.glob("*") if job_id in re.findall(r"\d+", path.name))
-        return next(logs, None)
+    def _header(self, job: Any) -> str:
+        if self.description.memory_per_unit:  # Slurm takes only one kind of request for memory.
+            return re.sub(r"(?m)^#SBATCH --mem=.*\n", "", job.job_header, count=1)
+        return str(job.job_header)
 
     def _new_job(self) -> Any:
         description = self.description
@@ -121,6 +170,10 @@ class BatchSystem:
         if self.description.system == "lsf":
             return "{:02}:{:02}".format(*divmod(math.ceil(seconds / 60), 60))
         return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+
+
+def _on(cluster: str) -> list[str]:
+    return [f"--clusters={cluster}"] if cluster else []
 
 
 def _import_jobqueue() -> Any:

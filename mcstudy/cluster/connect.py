@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
+from mcstudy.cluster.interrupts import insistent_interrupts
 from mcstudy.cluster.join import join
 from mcstudy.cluster.local import local_cluster
+from mcstudy.cluster.scheduler import check_dashboard
 from mcstudy.common.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,28 +24,37 @@ def connect(
     workers: int | None = None,
     cluster: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
+    dashboard: bool = False,
 ) -> Iterator[Client]:
     """Yield a Dask client, and afterwards close whatever was started for it.
 
     Give at most one of: a `client` of your own, a number of local `workers`, a `cluster` file, or
     the address of a running `scheduler`. With none, there is a local worker for each core.
+    A scheduler that is started here can serve Dask's `dashboard`, on loopback.
     """
     choices = {"client": client, "workers": workers, "cluster": cluster, "scheduler": scheduler}
     given = [name for name, value in choices.items() if value is not None]
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} each say where to run. Give only one of them.")
+    if dashboard and given in (["client"], ["scheduler"]):
+        raise InputError(
+            f"dashboard does not apply with {given[0]}: a cluster that is already running has its "
+            "own dashboard, or none. Leave one of the two out."
+        )
+    if dashboard:
+        check_dashboard()
+    opened: AbstractContextManager[Client]
     if client is not None:
-        yield _checked(client)
-        return
-    if cluster is not None:
+        opened = nullcontext(_checked(client))
+    elif cluster is not None:
         from mcstudy.cluster.jobs import batch_cluster
 
-        opened = batch_cluster(cluster)
+        opened = batch_cluster(cluster, dashboard)
     elif scheduler is not None:
         opened = join(scheduler)
     else:
-        opened = local_cluster(workers)
-    with opened as started:
+        opened = local_cluster(workers, dashboard)
+    with insistent_interrupts(), opened as started:
         yield started
 
 

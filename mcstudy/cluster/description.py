@@ -75,6 +75,12 @@ class Description(BaseModel):
     def memory_bytes(self) -> int:
         return _bytes(self.memory) if self.memory else self.cores * 2**30
 
+    @property
+    def memory_per_unit(self) -> str | None:
+        """The directive, if any, that asks Slurm for memory by the core or by the GPU."""
+        found = re.search(r"(?<!\S)--mem-per-\w+", " ".join(self.directives))
+        return found[0] if found else None
+
     @field_validator("system", mode="before")
     @classmethod
     def _known_system(cls, value: Any) -> str:
@@ -110,6 +116,8 @@ class Description(BaseModel):
             raise ValueError(
                 '"memory" is for a whole job, and must be at least 100MB for each core'
             )
+        if self.memory and self.memory_per_unit:
+            raise ValueError(f'"memory" and {self.memory_per_unit} both ask for memory. Keep one')
         if self.host and self.interface:
             raise ValueError('"host" and "interface" both say where to listen. Keep one')
         if self.system == "sge":

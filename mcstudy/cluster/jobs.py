@@ -39,7 +39,7 @@ def describe_jobs(cluster_file: str | os.PathLike[str]) -> tuple[str, int]:
 
 
 @contextmanager
-def batch_cluster(cluster_file: str | os.PathLike[str]) -> Iterator[Client]:
+def batch_cluster(cluster_file: str | os.PathLike[str], dashboard: bool) -> Iterator[Client]:
     """Yield a client at once. Workers join it as the batch system starts their jobs."""
     description = read_description(cluster_file)
     run_name = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
@@ -54,11 +54,11 @@ def batch_cluster(cluster_file: str | os.PathLike[str]) -> Iterator[Client]:
         _make_private_folder(system.folder, cluster_file)
         stack.callback(_remove_if_empty, system.folder)
         cleaning = stack.enter_context(ExitStack())
-        tell_janitor = cleaning.enter_context(janitor(system.cancel_command, system.key))
+        tell_janitor = cleaning.enter_context(janitor(system.key, system.env))
         if system.key:
             write_key(system.key)
         scheduler = stack.enter_context(
-            own_scheduler(host=host, port=description.port, key=system.key)
+            own_scheduler(host=host, port=description.port, key=system.key, dashboard=dashboard)
         )
         stack.callback(cleaning.close)  # Before the scheduler, whose closing takes a while.
         _log.info(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import logging
 import os
 import signal
 import subprocess
@@ -13,6 +15,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from numbers import Integral
 from typing import TYPE_CHECKING
 
+from mcstudy.cluster.network import new_key
 from mcstudy.cluster.scheduler import OwnScheduler, own_scheduler
 from mcstudy.common.errors import InputError, RunError
 
@@ -26,7 +29,10 @@ ONE_THREAD = {
 _WORKER_BYTES = 100e6
 _STDERR = 2
 _KILLED = (0, -9, -15)  # A supervisor's exit status after SIGKILL or SIGTERM.
+_STRAGGLER_S = 10
+_QUIET_WAIT_S = 30
 
+_log = logging.getLogger("mcstudy.cluster")
 _started_early: list[_Supervisor] = []
 
 
@@ -42,8 +48,8 @@ def head_start() -> Iterator[None]:
 
 
 @contextmanager
-def local_cluster(workers: int | None) -> Iterator[Client]:
-    """Yield a client once all the workers have joined: by default, one for each usable core."""
+def local_cluster(workers: int | None, dashboard: bool) -> Iterator[Client]:
+    """Yield a client once the workers have joined: by default, one for each usable core."""
     if workers is not None:
         _check_count(workers)
     with ExitStack() as stack:
@@ -53,14 +59,28 @@ def local_cluster(workers: int | None) -> Iterator[Client]:
         from dask.system import cpu_count
 
         count = int(workers or cpu_count())
-        scheduler = stack.enter_context(own_scheduler())
+        key = new_key()
+        scheduler = stack.enter_context(own_scheduler(key=key, dashboard=dashboard))
         stack.callback(supervisor.stop)  # Before the scheduler, which would wait for tasks to end.
-        supervisor.start_workers(scheduler, count)
-        while len(scheduler.worker_names()) < count:
-            if scheduler.failure:
-                raise scheduler.failure
-            time.sleep(0.005)
+        supervisor.start_workers(scheduler, count, key)
+        _wait_for_workers(scheduler, count)
         yield scheduler.client
+
+
+def _wait_for_workers(scheduler: OwnScheduler, count: int) -> None:
+    """Wait for as long as workers keep joining. One that is frozen must not hold up the rest."""
+    joined, since = 0, time.monotonic()
+    while (present := len(scheduler.worker_names())) < count:
+        if scheduler.failure:
+            raise scheduler.failure
+        if present > joined:
+            joined, since = present, time.monotonic()
+        if time.monotonic() - since > (_STRAGGLER_S if joined else _QUIET_WAIT_S):
+            _log.info(
+                "%d of %d local workers have started. The rest may join later.", present, count
+            )
+            return
+        time.sleep(0.005)
 
 
 def _check_count(workers: int) -> None:
@@ -84,8 +104,9 @@ class _Supervisor:
         self._lock = threading.Lock()
         self._process = _launch()
 
-    def start_workers(self, scheduler: OwnScheduler, count: int) -> None:
-        threading.Thread(target=self._keep_alive, args=[scheduler, count], daemon=True).start()
+    def start_workers(self, scheduler: OwnScheduler, count: int, key: str) -> None:
+        order = [scheduler.address, f"--workers={count}", f"--driver={os.getpid()}", f"--key={key}"]
+        threading.Thread(target=self._keep_alive, args=[scheduler, order], daemon=True).start()
 
     def stop(self) -> None:
         with self._lock:
@@ -97,12 +118,11 @@ class _Supervisor:
             self._process.wait(timeout=5)
         _clear_up(self._process)
 
-    def _keep_alive(self, scheduler: OwnScheduler, count: int) -> None:
-        order = f"{scheduler.address} --workers {count} --driver {os.getpid()}\n"
+    def _keep_alive(self, scheduler: OwnScheduler, order: list[str]) -> None:
         while True:
             assert self._process.stdin
             with suppress(OSError, ValueError):  # It has died or been stopped already.
-                self._process.stdin.write(order.encode())
+                self._process.stdin.write(f"{json.dumps(order)}\n".encode())
             status = self._process.wait()
             with self._lock:
                 if self._stopped:

@@ -7,9 +7,10 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from mcstudy.cluster.batch import BatchSystem
-from mcstudy.cluster.janitor import cancel
+from mcstudy.cluster.batch import BatchSystem, JobId
+from mcstudy.cluster.janitor import Commands, cancel
 from mcstudy.cluster.scheduler import OwnScheduler
+from mcstudy.cluster.waiting import Waiting
 from mcstudy.common.errors import InputError, RunError
 
 _TICK_S = 0.5
@@ -18,14 +19,17 @@ _SILENCE_S = 120
 _MOST_FAILED_STARTS = 3
 _MOST_REFUSALS = 12
 _LOG_LINES = 3
+_SETTLED_S = 5  # Slurm takes a moment to find why a job waits.
 
 _log = logging.getLogger("mcstudy.cluster")
 
 
 @dataclass
 class _Job:
-    id: str
+    id: JobId
     last_seen: float | None = None
+    waiting: Waiting | None = None
+    waiting_since: float = 0.0
 
 
 class _Backoff:
@@ -46,7 +50,7 @@ class _Backoff:
 
 
 class JobPool(threading.Thread):
-    """Submits jobs, and replaces those that end. `on_change` is told the ids of the live ones.
+    """Submits jobs, and replaces those that end. `on_change` is told how to cancel them all.
 
     Dask's adaptive scaling would do neither for a job that ends before its workers join.
     """
@@ -55,7 +59,7 @@ class JobPool(threading.Thread):
         self,
         system: BatchSystem,
         scheduler: OwnScheduler,
-        on_change: Callable[[Iterable[str]], None],
+        on_change: Callable[[Commands], None],
     ) -> None:
         super().__init__(daemon=True)
         self._system, self._scheduler, self._on_change = system, scheduler, on_change
@@ -66,6 +70,7 @@ class JobPool(threading.Thread):
         self._working: set[str] = set()
         self._has_worked = False
         self._last_refusal = ""
+        self._reasons_said: set[str] = set()
         self._failed_starts = self._refusals = 0
         scheduler.note_arrivals()
 
@@ -78,7 +83,7 @@ class JobPool(threading.Thread):
             self._top_up()
             while not self._stopping.wait(_TICK_S):
                 self._note_workers()
-                self._drop_ended()
+                self._review()
                 self._top_up()
         except Exception as failure:
             self._scheduler.give_up(failure)
@@ -93,25 +98,40 @@ class JobPool(threading.Thread):
             self._listing.reset()
             self._submitting.reset()
         for name in working | arrived:
-            self._jobs[name].last_seen = time.monotonic()
+            self._jobs[name].last_seen, self._jobs[name].waiting = time.monotonic(), None
         self._working = working
 
     def _jobs_of(self, workers: Iterable[str]) -> set[str]:
         return {name.partition("/")[0] for name in workers} & self._jobs.keys()
 
-    def _drop_ended(self) -> None:
+    def _review(self) -> None:
         if self._jobs.keys() == self._working or not self._listing.due():
             return
-        listed = self._system.listed()
+        listed = self._system.listed([job.id for job in self._jobs.values()])
         self._note_workers()
         for name in sorted(self._jobs.keys() - self._working):
             job = self._jobs[name]
             silent = job.last_seen is not None and time.monotonic() - job.last_seen > _SILENCE_S
             if silent or (listed is not None and job.id not in listed):
-                cancel(self._system.cancel_command, [job.id])
+                cancel(self._system.cancelling([job.id]), self._system.env)
                 del self._jobs[name]
                 self._announce_change()
                 self._note_end(job)
+            elif listed is not None:
+                self._note_waiting(job, listed[job.id])
+
+    def _note_waiting(self, job: _Job, waiting: Waiting | None) -> None:
+        if waiting != job.waiting:
+            job.waiting, job.waiting_since = waiting, time.monotonic()
+        if waiting is None or time.monotonic() - job.waiting_since < _SETTLED_S:
+            return
+        if all(each.waiting and each.waiting.mend for each in self._jobs.values()):
+            raise self._error(
+                f"Job {job.id} can never start: Slurm says {waiting.reason}. {waiting.mend}"
+            )
+        if waiting.reason not in self._reasons_said:
+            self._reasons_said.add(waiting.reason)
+            _log.info("Jobs are pending: %s.", waiting)
 
     def _note_end(self, job: _Job) -> None:
         if job.last_seen is not None:
@@ -147,7 +167,7 @@ class JobPool(threading.Thread):
         self._last_refusal = message
 
     def _announce_change(self) -> None:
-        self._on_change([job.id for job in self._jobs.values()])
+        self._on_change(self._system.cancelling([job.id for job in self._jobs.values()]))
 
     def _last_words(self, job: _Job) -> str:
         log = self._system.log_of(job.id)

@@ -7,11 +7,13 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from pathlib import Path
 from queue import SimpleQueue
 from typing import TYPE_CHECKING, Any
 
-from mcstudy.cluster.network import HTTP_ADDRESS, LOOPBACK, security_from
+from mcstudy.cluster.network import LOOPBACK, WithoutHttp, security_from
+from mcstudy.common.errors import InputError
 
 if TYPE_CHECKING:
     from distributed import Client, Scheduler, SpecCluster
@@ -30,9 +32,20 @@ LEAN_SETTINGS: dict[str, Any] = {
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
 }
+# Pages that only show. Dask's proxy and its API stay out.
+_DASHBOARD_SETTINGS: dict[str, Any] = {
+    "distributed.admin.system-monitor.interval": "500ms",
+    "distributed.scheduler.dashboard.tls.cert": None,
+    "distributed.scheduler.http.routes": [
+        "distributed.http.scheduler.info",
+        "distributed.http.statics",
+    ],
+}
 
-_LOGGERS = ("distributed", "distributed.client", "distributed.gc", "tornado.application")
+_LOGGERS = ("distributed", "distributed.client", "distributed.gc", "tornado", "bokeh")
 _OPEN_FILES = 65536
+
+_log = logging.getLogger("mcstudy.cluster")
 
 
 @dataclass
@@ -69,13 +82,24 @@ class OwnScheduler:
         self.client.close()
 
 
+def check_dashboard() -> None:
+    if find_spec("bokeh") is None:
+        raise InputError(
+            'The dashboard needs bokeh. Install mcstudy with its "dashboard" extra: '
+            'pip install ".[dashboard]" in its source folder.'
+        )
+
+
 @contextmanager
 def own_scheduler(
-    *, host: str = LOOPBACK, port: int = 0, key: Path | None = None
+    *, key: str | Path | None, host: str = LOOPBACK, port: int = 0, dashboard: bool = False
 ) -> Iterator[OwnScheduler]:
-    """Yield a new scheduler with its client. Given a `key` file, it speaks TLS."""
+    """Yield a new scheduler with its client. Given a `key`, it speaks TLS."""
     import dask
     from distributed import Client, Scheduler, SpecCluster
+
+    class ClosedScheduler(WithoutHttp, Scheduler):
+        pass
 
     _allow_many_connections()
     security = security_from(key)
@@ -84,16 +108,20 @@ def own_scheduler(
         "port": port,
         "protocol": "tls" if key else "tcp",
         "security": security,
-        "dashboard": False,
-        "dashboard_address": HTTP_ADDRESS,
+        "dashboard": dashboard,
+        "dashboard_address": f"{LOOPBACK}:0",
+        "allowed_failures": 0,  # The dispatchers decide what is tried again, and how.
     }
     with ExitStack() as stack:
         stack.enter_context(silence())
-        with dask.config.set(LEAN_SETTINGS):
-            spec = {"cls": Scheduler, "options": options}
+        with dask.config.set(LEAN_SETTINGS | (_DASHBOARD_SETTINGS if dashboard else {})):
+            spec = {"cls": Scheduler if dashboard else ClosedScheduler, "options": options}
             cluster = stack.enter_context(SpecCluster(scheduler=spec, security=security))
             scheduler = OwnScheduler(cluster, Client(cluster, set_as_default=False))
             stack.callback(scheduler.client.close)
+        if dashboard:
+            address = f"http://{LOOPBACK}:{cluster.scheduler.http_server.port}/status"
+            _log.info("Dask's dashboard is at %s", address)
         try:
             yield scheduler
         except Exception:

@@ -11,12 +11,16 @@ import dask
 import distributed.versions
 from distributed import Worker
 
-from mcstudy.cluster.network import HTTP_ADDRESS, security_from
+from mcstudy.cluster.network import WithoutHttp, security_from
 from mcstudy.cluster.scheduler import LEAN_SETTINGS, silence
 
 CANNOT_START = 78
 _JOIN_TIMEOUT_S = 120
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+class _ClosedWorker(WithoutHttp, Worker):
+    pass
 
 
 def keep_freed_memory() -> None:
@@ -33,14 +37,13 @@ def serve(scheduler: str, *, name: str, host: str, key: str | None, scratch: str
 
     async def work() -> int:
         try:
-            worker = await Worker(
+            worker = await _ClosedWorker(
                 scheduler,
                 name=f"{name}/{os.getpid()}",
                 nthreads=1,
                 host=host,
                 protocol="tls" if key else "tcp",
                 security=security_from(key),
-                dashboard_address=HTTP_ADDRESS,
                 local_directory=scratch,
                 memory_limit=0,  # Tasks return only receipts, so there is nothing to spill.
                 death_timeout=_JOIN_TIMEOUT_S,

@@ -6,6 +6,7 @@ milliseconds to start, and a node of many cores reads a shared file system only 
 
 import argparse
 import gc
+import json
 import multiprocessing
 import signal
 import sys
@@ -33,7 +34,8 @@ def main() -> None:
     gc.freeze()
     gc.enable()
     # A local driver starts this process before it knows the arguments, and sends them later.
-    if arguments := sys.argv[1:] or sys.stdin.readline().split():
+    # That also keeps its key out of the list of processes.
+    if arguments := sys.argv[1:] or json.loads(sys.stdin.readline() or "[]"):
         with tempfile.TemporaryDirectory(prefix="mcstudy-workers-") as scratch:
             _supervise(_parse(arguments), scratch)
 
@@ -43,7 +45,7 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
     parser.add_argument("scheduler", help="the scheduler's address")
     parser.add_argument("--workers", type=int, required=True)
     parser.add_argument("--name", default="local", help="how the workers' names begin")
-    parser.add_argument("--key", help="the file with the TLS certificate and its key")
+    parser.add_argument("--key", help="the TLS certificate and its key, or their file")
     parser.add_argument("--driver", type=int, help="the driver's process id, if it runs here")
     return parser.parse_args(arguments)
 

@@ -1,11 +1,15 @@
 #!/bin/bash
 # Stands in for the commands of a batch system, by the name that it is called by. A job is a
-# process, and its id the process id. While the file `hold` exists, new jobs wait in the queue.
+# process, and its id the process id. While the file `hold` exists, new jobs wait in the queue,
+# for the reason that it holds. Slurm's commands see only the jobs of the cluster that they name.
 state=$(dirname "$0")
 command=$(basename "$0")
 
 is_live() { [[ $(ps -o stat= -p "$1") == [^Z]* ]]; }
+cluster_in() { grep -oP -- '--clusters=\K\S+' <<<"$*"; }
+is_hidden() { [[ $command == s* && $(cluster_in "$@") != "$(cat "$state/cluster")" ]]; }
 
+touch "$state/cluster"
 case $command in
 sbatch | qsub | bsub)
     if [[ -e $state/refuse ]]; then
@@ -13,6 +17,7 @@ sbatch | qsub | bsub)
         exit 1
     fi
     script=$(cat "$@")
+    cluster=$(cluster_in "$script" | tee "$state/cluster")
     logs=$(grep -om 1 'mcstudy-jobs/[^/]*' <<<"$script")
     (
         exec &>"$logs/mcstudy.o$BASHPID" </dev/null
@@ -21,21 +26,25 @@ sbatch | qsub | bsub)
     ) &
     echo $! >>"$state/submitted"
     case $command in
-    sbatch) echo "Submitted batch job $!" ;;
+    sbatch) echo "Submitted batch job $!${cluster:+ on cluster $cluster}" ;;
     qsub) echo "$!.server" ;;
     bsub) echo "Job <$!> is submitted to default queue <normal>." ;;
     esac
     ;;
 squeue | qstat | bjobs)
-    (($#)) && touch "$state/listed"
+    (($#)) && echo >>"$state/listed"
+    is_hidden "$@" && exit
+    reason=$(cat "$state/hold" 2>/dev/null)
     echo "JOBID USER STATE"
     while read -r job; do
-        if is_live "$job"; then echo "  $job user R"; fi
+        is_live "$job" || continue
+        if [[ $reason ]]; then echo "$job|PENDING|short|$reason"; else echo "  $job user R"; fi
     done <"$state/submitted"
     ;;
 scancel | qdel | bkill)
+    is_hidden "$@" && exit
     for job; do
-        if grep -qx "$job" "$state/submitted" && is_live "$job"; then kill "$job"; fi
+        if grep -qx -- "$job" "$state/submitted" && is_live "$job"; then kill "$job"; fi
     done
     ;;
 esac

@@ -65,6 +65,12 @@ def test_times_and_sizes_are_put_as_each_system_reads_them(cluster_file, text, d
     assert directive in describe_jobs(cluster_file(text))[0].splitlines()
 
 
+@pytest.mark.parametrize("asked", ["--mem-per-cpu=2G", "--qos=a --mem-per-gpu 2G"])
+def test_a_directive_for_memory_takes_the_place_of_the_default(cluster_file, asked):
+    script = describe_jobs(cluster_file(f'{SLURM}directives = ["{asked}"]'))[0]
+    assert [line for line in script.splitlines() if "--mem" in line] == [f"#SBATCH {asked}"]
+
+
 @pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
 def test_a_file_saved_on_windows_reads_the_same(cluster_file, encoding):
     text = SLURM + "jobs = 3  # für µ\n"
@@ -91,6 +97,7 @@ def test_a_file_saved_on_windows_reads_the_same(cluster_file, encoding):
         (SLURM + 'account = "$(id) b"', "account = .* only letters"),
         (SLURM + 'directives = ["-x a\\ntouch x"]', "one line"),
         (SLURM + 'host = "a"\ninterface = "b"', "Keep one"),
+        (SLURM + 'memory = "4GB"\ndirectives = ["--mem-per-cpu=1G"]', "both ask for memory"),
         ('system = "sge"\ncores = 4', "-pe smp 4"),
         ('system = "sge"\nmemory = "4GB"', "h_vmem"),
     ],

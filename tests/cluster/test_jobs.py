@@ -1,5 +1,6 @@
 """Real workers in jobs of a stand-in batch system. test_services.py has a real Slurm."""
 
+import logging
 import os
 import re
 import signal
@@ -14,9 +15,11 @@ import pytest
 from distributed import Client
 
 from mcstudy import InputError, RunError
+from mcstudy.cluster import pool
 from mcstudy.cluster.connect import connect
 from mcstudy.cluster.network import security_from, write_key
 from mcstudy.cluster.preflight import check_workers
+from mcstudy.cluster.waiting import Waiting
 
 COMMANDS = ("sbatch", "squeue", "scancel", "qsub", "qstat", "qdel", "bsub", "bjobs", "bkill")
 DRIVER = """
@@ -42,10 +45,10 @@ class Site:
         return self.folder / "site.toml"
 
     def jobs(self):
-        return re.findall(r"\d+", subprocess.check_output([self.folder / "squeue"], text=True))
+        return re.findall(r"\d+", subprocess.check_output([self.folder / "qstat"], text=True))
 
     def cancel(self, *jobs):
-        subprocess.run([self.folder / "scancel", *jobs])
+        subprocess.run([self.folder / "qdel", *jobs])
 
     def keys(self):
         return list(self.folder.glob("mcstudy-jobs/*/key.pem"))
@@ -82,6 +85,46 @@ def test_a_job_cancelled_while_it_waits_is_replaced(site, eventually):
         site.cancel(first)
         eventually(lambda: set(site.jobs()) - {first})
     eventually(lambda: not site.jobs())
+
+
+def test_jobs_on_another_cluster_are_listed_and_cancelled_there(site, eventually):
+    Path("hold").touch()
+    with connect(cluster=site.file('directives = ["--clusters=far"]')):
+        eventually(lambda: Path("listed").exists() and len(Path("listed").read_text()) >= 2)
+        assert Path("submitted").read_text().split() == site.jobs()
+    eventually(lambda: not site.jobs())
+
+
+def test_why_jobs_wait_is_said_until_they_can_never_start(site, eventually, caplog, monkeypatch):
+    monkeypatch.setattr(pool, "_SETTLED_S", 0)
+    Path("hold").write_text("Priority")
+    with (
+        caplog.at_level(logging.INFO, "mcstudy.cluster"),
+        pytest.raises(InputError, match=r"never start.*QOSMaxWallDurationPerJobLimit.*walltime"),
+        connect(cluster=site.file()) as client,
+    ):
+        eventually(lambda: "pending: other jobs come first (Priority)" in caplog.text)
+        Path("hold").write_text("QOSMaxWallDurationPerJobLimit")
+        check_workers(client)
+    eventually(lambda: not site.jobs())
+
+
+@pytest.mark.parametrize(
+    ("reason", "queues", "hopeless"),
+    [
+        ("PartitionTimeLimit", "short", True),
+        ("PartitionTimeLimit", "short,long", False),
+        ("AssocMaxCpuPerJobLimit", "short", True),
+        ("QOSMaxMemoryPerNode", "short", True),
+        ("QOSMaxJobsPerUserLimit", "short", False),
+        ("QOSMaxCpuPerUserLimit", "short", False),
+        ("AssocGrpCpuLimit", "short", False),
+        ("ReqNodeNotAvail, Reserved for maintenance", "short", False),
+        ("SomethingNew", "short", False),
+    ],
+)
+def test_only_a_limit_on_each_job_ends_the_wait(reason, queues, hopeless):
+    assert bool(Waiting(reason, queues).mend) == hopeless
 
 
 def test_only_holders_of_the_private_key_get_in(site, tmp_path):
@@ -137,9 +180,9 @@ def test_a_run_fails_rather_than_hangs_when_new_jobs_stop_working(site, eventual
     with pytest.raises(RunError, match="before its workers"), connect(cluster=file) as client:
         client.submit(time.sleep, 2).result()
         Path("broken").touch()
-        task = client.submit(time.sleep, 600)
         site.cancel(*site.jobs())
-        task.result()
+        eventually(lambda: not client.nthreads())
+        client.submit(time.sleep, 600).result()
 
 
 def test_a_refused_job_is_reported_in_the_batch_systems_words(site):

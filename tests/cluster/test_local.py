@@ -1,14 +1,24 @@
+import logging
 import os
+import re
 import signal
+import socket
+import ssl
 import sys
+import time
+import urllib.error
+import urllib.request
 from subprocess import PIPE
 
 import psutil
 import pytest
+from distributed import Client, KilledWorker
 
 from mcstudy import InputError, RunError
+from mcstudy.cluster import local
 from mcstudy.cluster.connect import connect
 from mcstudy.cluster.local import head_start
+from mcstudy.cluster.network import new_key, security_from
 
 # No main guard, and any contact beyond loopback is an error. The task never lets go of the GIL.
 DRIVER = """
@@ -52,21 +62,93 @@ def test_workers_are_lean_processes_of_one_thread(client):
     assert list(client.run(describe).values()) == [("1", set())] * 2
 
 
-def test_every_port_is_on_loopback(client):
-    for process in [psutil.Process(), *worker_processes(client)]:
-        ports = [link for link in process.net_connections() if link.status == psutil.CONN_LISTEN]
-        assert {port.laddr.ip for port in ports} == {"127.0.0.1"}
+def ports_of(*processes):
+    links = [link for process in processes for link in process.net_connections()]
+    return {tuple(link.laddr) for link in links if link.status == psutil.CONN_LISTEN}
 
 
-def test_the_task_of_a_dead_worker_is_redone_and_the_worker_replaced(client, tmp_path, eventually):
+def admits(port, context):
+    """Tell whether a port greets us, as Dask greets everyone whom it lets in."""
+    with socket.create_connection(port, timeout=60) as plain:
+        try:
+            with context.wrap_socket(plain) as link:
+                return bool(link.recv(1))
+        except (ssl.SSLError, ConnectionError):
+            return False
+
+
+def test_every_port_is_on_loopback_and_admits_only_the_key():
+    def context_of(security):
+        context = security.get_connection_args("client")["ssl_context"]
+        context.verify_mode = ssl.CERT_NONE  # So that it is the server that refuses.
+        return context
+
+    keyless = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    keyless.check_hostname, keyless.verify_mode = False, ssl.CERT_NONE
+    others = ports_of(psutil.Process())
+    with connect(workers=1) as client:
+        (worker,) = worker_processes(client)
+        ports = ports_of(psutil.Process(), worker, worker.parent()) - others
+        assert [host for host, _ in ports] == ["127.0.0.1"] * 2
+        for port in ports:
+            assert admits(port, context_of(client.security))
+            assert not admits(port, context_of(security_from(new_key())))
+            assert not admits(port, keyless)
+        address = client.scheduler.address.replace("tls:", "tcp:")
+        with pytest.raises(OSError):
+            Client(address, timeout=1, set_as_default=False)
+        assert "PRIVATE KEY" not in str([worker.cmdline(), worker.environ()])
+
+
+def test_a_key_holds_on_a_node_whose_clock_is_behind():
+    from cryptography import x509
+
+    certificate = x509.load_pem_x509_certificate(new_key().encode())
+    assert certificate.not_valid_before_utc.timestamp() < time.time() - 86400
+
+
+@pytest.mark.slow
+def test_the_dashboard_is_on_loopback_and_only_shows(caplog):
+    pytest.importorskip("bokeh")
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with caplog.at_level(logging.INFO, "mcstudy.cluster"), connect(workers=1, dashboard=True):
+        site, port = re.search(r"(http://127\.0\.0\.1:(\d+))/status", caplog.text).groups()
+        assert {host for host, at in ports_of(psutil.Process()) if at == int(port)} == {"127.0.0.1"}
+        with direct.open(f"{site}/status") as page:
+            assert b"Bokeh" in page.read()
+        with pytest.raises(urllib.error.HTTPError, match="404"):
+            direct.open(f"{site}/api/v1/get_workers")
+
+
+def test_a_dashboard_without_bokeh_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "bokeh", None)
+    with pytest.raises(InputError, match='"dashboard" extra'), connect(dashboard=True):
+        pass
+
+
+def test_a_dead_workers_task_fails_at_once_and_the_worker_is_replaced(client, tmp_path, eventually):
     def die_once(marker):
         if not marker.exists():
             marker.touch()
             os.kill(os.getpid(), signal.SIGKILL)
-        return "done"
 
-    assert client.submit(die_once, tmp_path / "died").result() == "done"
+    with pytest.raises(KilledWorker):
+        client.submit(die_once, tmp_path / "died").result()
     eventually(lambda: len(client.nthreads()) == 2)
+
+
+@pytest.mark.slow
+def test_a_worker_that_freezes_before_it_joins_holds_up_no_other(tmp_path, monkeypatch, caplog):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import os, signal\nforks = []\n"
+        "os.register_at_fork(before=lambda: forks.append(1), after_in_child=lambda: "
+        "len(forks) == 1 and os.kill(os.getpid(), signal.SIGSTOP))"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(local, "_STRAGGLER_S", 0.1)
+    with caplog.at_level(logging.INFO, "mcstudy.cluster"), connect(workers=2) as client:
+        assert client.submit(abs, -1).result() == 1
+    assert "1 of 2 local workers have started" in caplog.text
 
 
 def test_a_killed_supervisor_is_replaced_and_leaves_no_orphans(client, eventually, have_ended):
@@ -127,6 +209,20 @@ def test_busy_workers_end_with_the_driver(start, tmp_path, eventually, have_ende
     eventually(lambda: have_ended(family))
 
 
+def test_ctrl_c_in_a_finaliser_still_stops_the_driver(client, eventually):
+    class Interrupted:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), connect(client=client):
+            Interrupted()
+            eventually(lambda: False)
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
 def test_workers_that_cannot_start_are_an_error_and_no_hang(tmp_path, monkeypatch, capfd):
     import distributed  # noqa: F401
 
@@ -146,6 +242,7 @@ def test_workers_that_cannot_start_are_an_error_and_no_hang(tmp_path, monkeypatc
         ({"workers": 10**7}, "do not fit"),
         ({"workers": 1, "cluster": "slurm.toml"}, "workers and cluster .* only one"),
         ({"client": "tcp://127.0.0.1:8786"}, "scheduler=ADDRESS"),
+        ({"scheduler": "tcp://127.0.0.1:1", "dashboard": True}, "does not apply with scheduler"),
     ],
 )
 def test_bad_choices_are_refused(options, message):

@@ -1,6 +1,7 @@
 """Whole sweeps through a real Slurm, a Dask cluster with TLS, and an S3 server."""
 
 import importlib.util
+import json
 import os
 import subprocess
 import urllib.request
@@ -30,6 +31,35 @@ def walk(spread, rng):
 model = Model("walk", sections={"walk": Walk}, stages=[walk], metrics={"mean": Mean("place")})
 """
 STUDY = 'model = "walk.py:model"\nmembers = 300\nseed = 1\n[sweep]\nspread = [1.0, 2.0]\n'
+# A job ends after 150 calls, and one batch of trials takes 384.
+BRIEF_MODEL = """
+import os, subprocess, time
+from mcstudy import Mean, Model, Output, Section, parameter, stage
+
+class Aim(Section):
+    x: float = parameter(0.0, "Best at 1")
+
+@stage({"miss": Output("squared miss")}, seconds=0.02)
+def shoot(x, rng):
+    if job := os.environ.get("SLURM_JOB_ID"):
+        time.sleep(0.02)
+        with open(f"calls-{job}", "a") as calls:
+            calls.write(".")
+        if os.path.getsize(f"calls-{job}") >= 150:
+            subprocess.run(["scancel", job])
+            time.sleep(60)
+    return {"miss": (x - 1 + rng.normal()) ** 2}
+
+model = Model("aim", sections={"aim": Aim}, stages=[shoot], metrics={"loss": Mean("miss")})
+"""
+BRIEF_STUDY = """
+model = "aim.py:model"
+members = 48
+[tune]
+minimize = "loss"
+trials = 16
+space.x = { linear = [-3, 3] }
+"""
 KEYS = {"AWS_ACCESS_KEY_ID": "dummy-identity", "AWS_SECRET_ACCESS_KEY": "dummy-secret"}
 
 
@@ -57,10 +87,10 @@ def run(start, tmp_path):
     """Start `mcstudy run` on the study."""
     write_study(tmp_path)
 
-    def command(*arguments, env=None):
+    def command(*arguments, env=None, verb="run"):
         main = "from mcstudy.cli.app import main; main()"
         return start(
-            "-c", main, "run", "study.toml", *arguments, env=env, stdout=PIPE, stderr=STDOUT
+            "-c", main, verb, "study.toml", *arguments, env=env, stdout=PIPE, stderr=STDOUT
         )
 
     return command
@@ -120,6 +150,49 @@ def test_sigterm_cancels_the_slurm_jobs(slurm_jobs, run, tmp_path, eventually):
     eventually(lambda: not slurm_jobs())
     logs = [log.read_text() for log in tmp_path.glob("mcstudy-jobs/*/*.log")]
     assert any("CANCELLED" in log for log in logs)
+
+
+def edit(file, old, new):
+    file.write_text(file.read_text().replace(old, new))
+
+
+@pytest.mark.slow
+def test_tuning_on_slurm_gets_through_late_and_brief_jobs(slurm_jobs, run, tmp_path, eventually):
+    (tmp_path / "aim.py").write_text(BRIEF_MODEL)
+    (tmp_path / "study.toml").write_text(BRIEF_STUDY)
+    late = "mkdir first || until compgen -G 'calls-*'; do sleep 0.1; done"
+    edit(tmp_path / "slurm.toml", "jobs = 2", f'jobs = 2\nsetup = ["{late}"]')
+    finish(run("--out=slurm", "--cluster=slurm.toml", verb="tune"))
+    assert len(list(tmp_path.glob("calls-*"))) > 5
+    eventually(lambda: not slurm_jobs())
+    finish(run("--out=local", "--workers=1", verb="tune"))
+    there, here = (tmp_path / place for place in ("slurm", "local"))
+    assert json.loads((there / "best.json").read_text()) == json.loads(
+        (here / "best.json").read_text()
+    )
+    for name in ("trials.zarr", "holdout.zarr"):
+        assert_same_bits(there / name, xr.open_zarr(here / name).load())
+
+
+@pytest.mark.slow
+def test_a_sites_habits_neither_hide_pending_jobs_nor_leave_them_behind(
+    slurm_jobs, run, tmp_path, eventually
+):
+    edit(tmp_path / "slurm.toml", '["', '["--mem-per-cpu=500M", "--partition=closed", "')
+    habits = {"SQUEUE_STATES": "RUNNING", "SQUEUE_PARTITION": "test", "SCANCEL_STATE": "RUNNING"}
+    driver = run("--out=s.zarr", "--cluster=slurm.toml", env=habits)
+    assert any("pending: the queue is closed (PartitionDown)" in line for line in driver.stdout)
+    assert len(slurm_jobs()) == 2
+    driver.kill()
+    eventually(lambda: not slurm_jobs())
+
+
+@pytest.mark.slow
+def test_a_job_that_slurm_can_never_start_stops_the_run(slurm_jobs, run, tmp_path, eventually):
+    edit(tmp_path / "slurm.toml", "jobs = 2", 'jobs = 2\nqueue = "brief"')
+    said = finish(run("--out=s.zarr", "--cluster=slurm.toml"), status=2)
+    assert 'PartitionTimeLimit. Shorten "walltime"' in said
+    eventually(lambda: not slurm_jobs())
 
 
 def test_a_sweep_over_tls_equals_the_local_one(
