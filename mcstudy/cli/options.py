@@ -28,6 +28,9 @@ Workers = Annotated[
     int | None,
     Option("--workers", metavar="N", help="Local workers. By default, one for each usable core."),
 ]
+Dashboard = Annotated[
+    bool, Option("--dashboard", help="Serve Dask's dashboard on loopback, and print its address.")
+]
 Timeout = Annotated[
     float | None,
     Option("--timeout", metavar="SECONDS", help="Fail a member that takes longer in one stage."),

@@ -42,6 +42,7 @@ def run(
     workers: options.Workers = None,
     cluster: options.Cluster = None,
     scheduler: options.Scheduler = None,
+    dashboard: options.Dashboard = False,
     until: Annotated[
         list[str] | None,
         Option(metavar="METRIC=MCSE", help="Add members until every point has this error."),
@@ -69,7 +70,12 @@ def run(
 
         loaded = options.load_study(study, settings, members)
         precision = Precision(dict(map(_target, until or [])), max_members, loaded)
-        where = {"workers": workers, "cluster": cluster, "scheduler": scheduler}
+        where = {
+            "workers": workers,
+            "cluster": cluster,
+            "scheduler": scheduler,
+            "dashboard": dashboard,
+        }
         chosen = Options(timeout, retry_failed, chunk_size, accept_changes)
         with options.running_model():
             store = prepare(loaded, out, where, chosen)

@@ -25,11 +25,14 @@ def tune(
     workers: options.Workers = None,
     cluster: options.Cluster = None,
     scheduler: options.Scheduler = None,
+    dashboard: options.Dashboard = False,
+    timeout: options.Timeout = None,
     accept_changes: options.AcceptChanges = False,
 ) -> None:
     """Search for the best parameters, then score them on fresh members."""
     with options.early_workers(local=not (cluster or scheduler)), options.running_model():
         from mcstudy.common.progress import Progress
+        from mcstudy.running.run import Options
         from mcstudy.study.studyfile import naming
         from mcstudy.tuning.problem import Problem
         from mcstudy.tuning.tune import solve
@@ -37,8 +40,15 @@ def tune(
         loaded = options.load_study(study, settings, members)
         with naming(study):
             problem = Problem(_overridden(loaded, settings or (), trials))
-        where = {"workers": workers, "cluster": cluster, "scheduler": scheduler}
-        best = solve(problem, out, where, Progress(), accept_changes=accept_changes)
+        where = {
+            "workers": workers,
+            "cluster": cluster,
+            "scheduler": scheduler,
+            "dashboard": dashboard,
+        }
+        best = solve(
+            problem, out, where, Progress(), options=Options(timeout, accept_changes=accept_changes)
+        )
     print(*map(printable, _lines(best, out)), sep="\n")
     if best["members"] < len(problem.members) or best["holdout_members"] < len(problem.holdout):
         raise Exit(1)

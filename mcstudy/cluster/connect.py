@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mcstudy.cluster.interrupts import insistent_interrupts
 from mcstudy.cluster.join import join
@@ -15,6 +15,8 @@ from mcstudy.common.errors import InputError
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_PLACES = ("client", "workers", "cluster", "scheduler")
 
 
 @contextmanager
@@ -33,9 +35,7 @@ def connect(
     A scheduler that is started here can serve Dask's `dashboard`, on loopback.
     """
     choices = {"client": client, "workers": workers, "cluster": cluster, "scheduler": scheduler}
-    given = [name for name, value in choices.items() if value is not None]
-    if len(given) > 1:
-        raise InputError(f"{' and '.join(given)} each say where to run. Give only one of them.")
+    given = places_given(choices)
     if dashboard and given in (["client"], ["scheduler"]):
         raise InputError(
             f"dashboard does not apply with {given[0]}: a cluster that is already running has its "
@@ -56,6 +56,14 @@ def connect(
         opened = local_cluster(workers, dashboard)
     with insistent_interrupts(), opened as started:
         yield started
+
+
+def places_given(where: Mapping[str, Any]) -> list[str]:
+    """Return the argument of `connect` that says where to run, if any. Two are refused."""
+    given = [name for name in _PLACES if where.get(name) is not None]
+    if len(given) > 1:
+        raise InputError(f"{' and '.join(given)} each say where to run. Give only one of them.")
+    return given
 
 
 def _checked(client: Client) -> Client:

@@ -43,6 +43,10 @@ class Invoker:
         call: The one under way. Another thread may look at it.
         seconds: For each stage, the time that a member last took.
         prepared_at: When a call was last seen to import or compile.
+        copies: Only where stages run in another process: the content that it reads in place of
+            each data file that has been edited.
+        opened: Those paths of ``copies`` that the model has been seen to read.
+        crashes: How many such processes have ended by themselves.
         block_s: How long members may run between two looks at the global generators.
     """
 
@@ -53,6 +57,9 @@ class Invoker:
         self.call: Call | None = None
         self.seconds: dict[str, float] = {}
         self.prepared_at = 0.0
+        self.copies: dict[str, bytes] | None = None
+        self.opened: set[str] = set()
+        self.crashes = 0
         self._thread = 0
 
     def each(self, variant: Variant, inputs: Batch, seed: int) -> Iterator[Row | Fault]:

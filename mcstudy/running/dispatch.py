@@ -4,19 +4,21 @@ import queue
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
+from mcstudy.cluster.broadcast import usable_threads
+from mcstudy.cluster.demand import Demand
 from mcstudy.cluster.preflight import check_workers
 from mcstudy.common.errors import RunError
-from mcstudy.common.progress import Progress, duration_text
+from mcstudy.common.progress import Progress
 from mcstudy.running.backlog import Backlog
 from mcstudy.running.checking import compute_again
-from mcstudy.running.pace import Pace
+from mcstudy.running.pace import TIMEOUT_ADVICE, Pace
 from mcstudy.running.sending import carrying
 from mcstudy.running.sizing import chunks_per_task
 from mcstudy.running.worker import Done, Order, Piece, run_chunks
@@ -26,7 +28,7 @@ from mcstudy.store.metadata import FIRST
 from mcstudy.store.writing import Store
 
 _TASKS_PER_THREAD = 2
-_RECOUNT_S = 2.0
+_RECOUNT_S = 0.5
 _PATIENCE_S = 60
 
 
@@ -35,16 +37,17 @@ def dispatcher(
     client: Client, store: Store, cargo: bytes, progress: Progress, timeout: float | None
 ) -> Iterator["Dispatcher"]:
     """Check the workers, and send them the packed study. Leave nothing on the cluster."""
-    guard = check_workers(client, store.files.url, FIRST)
-    advice = "" if timeout else " With --timeout SECONDS such a member fails, and the rest go on."
+    advice = "" if timeout else TIMEOUT_ADVICE
     pace = Pace(progress, store.layout.plan.seconds(), advice)
-    with carrying(client, cargo, pace.hear) as job:
+    with ExitStack() as stack:
+        demand = stack.enter_context(Demand(client))
+        demand.tell(len([*store.unfinished()]), pace.seconds(store.layout.chunking.chunk))
+        guard = check_workers(client, store.files.url, FIRST)
+        job = stack.enter_context(carrying(client, cargo, pace.hear))
         order = Order(job, guard, store.layout.chunking, store.files.url, store.claim.key)
-        sender = Dispatcher(client, store, order, progress, pace, Care(timeout=timeout))
-        try:
-            yield sender
-        finally:
-            sender.cancel(list(sender.in_flight))
+        sender = Dispatcher(client, store, order, pace, demand, Care(timeout=timeout))
+        stack.callback(lambda: sender.cancel(list(sender.in_flight)))
+        yield sender
 
 
 @dataclass
@@ -61,11 +64,11 @@ class Dispatcher:
     """Fills a store through a cluster."""
 
     def __init__(
-        self, client: Client, store: Store, order: Order, progress: Progress, pace: Pace, care: Care
+        self, client: Client, store: Store, order: Order, pace: Pace, demand: Demand, care: Care
     ) -> None:
         self.in_flight: dict[Future, _Task] = {}
         self._client, self._store, self._order = client, store, order
-        self._progress, self._pace, self._care = progress, pace, care
+        self._progress, self._pace, self._demand, self._care = pace.progress, pace, demand, care
         self._number = 0
         self._ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._workers: dict[str, int] = {}
@@ -87,6 +90,7 @@ class Dispatcher:
                     if done.crashed:  # Others will too, and each would cost a worker its tasks.
                         self._care = replace(self._care, isolated=True)
                     backlog.record(done)
+        self._demand.tell(0)
         backlog.finish()
 
     def compute_again(self) -> Check:
@@ -106,16 +110,18 @@ class Dispatcher:
 
     def _recount(self) -> None:
         if time.monotonic() >= self._recount_at:
-            if self._client.status != "running":
-                raise RunError("The connection to the scheduler was lost.")
-            self._workers = self._client.nthreads()
+            self._workers = {w: n for w, n in usable_threads(self._client).items() if n}
             self._recount_at = time.monotonic() + _RECOUNT_S
 
     def _submit(self, backlog: Backlog) -> None:
         store, usual = self._store, self._pace.member_s
         seconds = usual * store.layout.chunking.chunk if usual and store.has_results else None
         isolated = replace(self._care, isolated=True)
-        while backlog and len(self.in_flight) < _TASKS_PER_THREAD * self._threads + 1:
+        left = len(backlog) + sum(len(task.pieces) for task in self.in_flight.values())
+        self._demand.tell(left, self._pace.seconds(store.layout.chunking.chunk))
+        # Until their time is known, chunks wait here, where a worker that joins late can get them.
+        most = _TASKS_PER_THREAD * self._threads + 1 if usual else self._threads
+        while backlog and len(self.in_flight) < most:
             if backlog.suspects:
                 self._start([backlog.suspects.popleft()], isolated)
             elif backlog.retries and not (backlog.waiting and store.has_results):
@@ -144,12 +150,9 @@ class Dispatcher:
                 continue
             task.is_doubled = True
             last = min((chunks[-1] + 1) * size, self._store.members) - 1
-            self._progress.say(
-                f"The worker with members {chunks[0] * size} to {last} has been silent for "
-                f"{duration_text(seconds)}. Another worker will try them too, if one is free."
-            )
-            busy = {worker for worker, keys in self._client.processing().items() if keys}
-            task.twin = self._start(task.pieces, care, sorted(self._workers.keys() - busy))
+            self._pace.name_silent(chunks[0] * size, last, seconds)
+            others = sorted(self._workers.keys() - self._pace.silent_workers)
+            task.twin = self._start(task.pieces, care, others)
             twin = self.in_flight[task.twin]
             twin.twin, twin.is_doubled = future, True
 

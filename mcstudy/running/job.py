@@ -95,7 +95,8 @@ class Sweeper(SchedulerPlugin):
                 beat = beat if worker.last_seen == vouched else worker.last_seen
                 busy[address], worker.last_seen = (beat, now), now
                 if now - beat > _SILENCE_S:
-                    scheduler.log_event(self.name, {"tasks": numbers, "silent_s": now - beat})
+                    event = {"tasks": numbers, "silent_s": now - beat, "address": address}
+                    scheduler.log_event(self.name, event)
         if self.name in scheduler.plugins:
             pause = min(_SILENCE_S, scheduler.worker_ttl or _SILENCE_S) / 4
             scheduler.loop.call_later(pause, self._vouch, scheduler, busy)

@@ -7,6 +7,7 @@ from typing import Any
 from mcstudy.common.progress import Progress, duration_text
 from mcstudy.running.workshop import Slow
 
+TIMEOUT_ADVICE = " With --timeout SECONDS such a member fails, and the rest go on."
 _FAR_LONGER = 20
 _UNTIMED_S = 300.0
 
@@ -16,11 +17,13 @@ class Pace:
 
     Attributes:
         silent: For tasks by number, how long their worker has sent no heartbeat.
+        silent_workers: Those that have been so at some time.
     """
 
     def __init__(self, progress: Progress, declared_s: float | None, advice: str = "") -> None:
+        self.silent_workers: set[str] = set()
         self.silent: dict[int, float] = {}
-        self._progress, self._declared_s, self._advice = progress, declared_s, advice
+        self.progress, self._declared_s, self._advice = progress, declared_s, advice
         self._member_seconds: deque[float] = deque(maxlen=256)
 
     def add(self, seconds: float, members: int) -> None:
@@ -31,18 +34,30 @@ class Pace:
         """The measured time of a member. Compiling, and slow members, do not move it."""
         return statistics.median(self._member_seconds) if self._member_seconds else None
 
+    def seconds(self, members: int) -> float | None:
+        """Return the usual time of so many members: as measured, or else as declared."""
+        usual = self.member_s or self._declared_s
+        return usual * members if usual else None
+
     def is_overdue(self, seconds: float, members: int) -> bool:
         """Tell whether a task of so many members should have ended long since."""
-        usual = self.member_s or self._declared_s
-        return seconds > (_FAR_LONGER * usual * members if usual else _UNTIMED_S)
+        usual = self.seconds(members)
+        return seconds > (_FAR_LONGER * usual if usual else _UNTIMED_S)
+
+    def name_silent(self, first: int, last: int, seconds: float) -> None:
+        self.progress.say(
+            f"The worker with members {first} to {last} has been silent for "
+            f"{duration_text(seconds)}. Another worker will try them too, if one is free."
+        )
 
     def hear(self, event: Any) -> None:
         """Pass on what a worker tells."""
         if not isinstance(event, dict):
-            self._progress.say(str(event))
+            self.progress.say(str(event))
             return
         if "silent_s" in event:
             self.silent |= dict.fromkeys(event["tasks"], event["silent_s"])
+            self.silent_workers.add(event["address"])
             return
         slow = Slow(**event["slow"])
         usual = max(slow.usual_s or 0, self.member_s or 0) or self._declared_s
@@ -54,7 +69,7 @@ class Pace:
                 else f"Member {slow.first} has"
             )
             others = f", where a member usually takes {duration_text(usual)}" if usual else ""
-            self._progress.say(
+            self.progress.say(
                 f"{who} been in {slow.stage}() for {duration_text(slow.seconds)}{others}."
                 + self._advice
             )

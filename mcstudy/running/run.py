@@ -12,7 +12,7 @@ from functools import cache
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-from mcstudy.cluster.connect import connect
+from mcstudy.cluster.connect import connect, places_given
 from mcstudy.common.errors import InputError
 from mcstudy.common.progress import Progress
 from mcstudy.model.code.random_state import keeping_random_state
@@ -46,16 +46,13 @@ class Options:
     accept_changes: bool = False
 
     def __post_init__(self) -> None:
-        check_timeout(self.timeout)
+        seconds: Any = self.timeout
+        is_number = isinstance(seconds, Real) and not isinstance(seconds, bool)
+        if seconds is not None and not (is_number and 0 < seconds < math.inf):
+            raise InputError(f"timeout = {show(seconds)} must be a number of seconds above 0.")
         if self.chunk_size is not None:
             size = check_count(self.chunk_size, "chunk_size", 1, _LARGEST_CHUNK)
             object.__setattr__(self, "chunk_size", size)
-
-
-def check_timeout(seconds: Any) -> None:
-    is_number = isinstance(seconds, Real) and not isinstance(seconds, bool)
-    if seconds is not None and not (is_number and 0 < seconds < math.inf):
-        raise InputError(f"timeout = {show(seconds)} must be a number of seconds above 0.")
 
 
 def run(
@@ -66,6 +63,7 @@ def run(
     workers: int | None = None,
     cluster: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
+    dashboard: bool = False,
     until: Mapping[str, float] | None = None,
     max_members: int | None = None,
     timeout: float | None = None,
@@ -85,6 +83,7 @@ def run(
         workers: The number of local workers. By default there is one for each usable core.
         cluster: A cluster file.
         scheduler: The address of a running Dask scheduler.
+        dashboard: Serve Dask's dashboard on loopback, and print its address.
         until: For some metrics, the standard error to reach at every point by adding members.
         max_members: The most members that ``until`` may lead to. By default, a million.
         timeout: The seconds after which a member fails, in one stage at one point.
@@ -94,7 +93,13 @@ def run(
         progress: Show progress on standard error.
     """
     study = as_study(study)
-    where = {"client": client, "workers": workers, "cluster": cluster, "scheduler": scheduler}
+    where: dict[str, Any] = {
+        "client": client,
+        "workers": workers,
+        "cluster": cluster,
+        "scheduler": scheduler,
+    }
+    where |= {"dashboard": dashboard}
     precision = Precision(until or {}, max_members, study)
     options = Options(timeout, retry_failed, chunk_size, accept_changes)
     with keeping_random_state():
@@ -178,9 +183,7 @@ def _doubts(location: Location) -> list[str]:
 
 def check_place(layout: Layout, where: Mapping[str, Any]) -> None:
     """Refuse more than one place to run, and a study too large for local workers."""
-    given = [name for name, value in where.items() if value is not None]
-    if len(given) > 1:
-        raise InputError(f"{' and '.join(given)} each say where to run. Give only one of them.")
+    given = places_given(where)
     if "workers" in given:
         check_count(where["workers"], "workers", 1, _MOST_WORKERS)
     if given in ([], ["workers"]):

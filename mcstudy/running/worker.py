@@ -69,13 +69,6 @@ class Done:
     crashed: bool
 
 
-def cargo_of(job: str) -> bytes:
-    plugin = get_worker().plugins.get(job)
-    if plugin is None:
-        raise RunError("A worker was given a task of a run that it does not know.")
-    return bytes(plugin.cargo)  # type: ignore[attr-defined]
-
-
 def run_chunks(order: Order, pieces: Sequence[Piece], care: Care, members: int) -> list[Done]:
     """The task: compute some chunks of an ensemble of so many members."""
     order.guard()

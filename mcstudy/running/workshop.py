@@ -63,6 +63,7 @@ class Workshop:
                 raise _edited(edited[0]) from None
             raise
         self.study = Study(**pickle.loads(self._cargo.study) | {"model": model})
+        self._opened: set[str] = set()
         self._lock = threading.Lock()
         self._idle: list[Invoker] = []
         self._busy: list[Invoker] = []
@@ -83,8 +84,9 @@ class Workshop:
                 with self._lock:
                     self._busy.remove(invoker)
                     self._idle.append(invoker)
+            self._opened |= invoker.opened
             for file in edited:
-                if file.path not in getattr(invoker, "opened", ()):
+                if file.path not in self._opened:
                     raise _edited(file)
             if self._data.edited() == edited:
                 return result
@@ -92,7 +94,7 @@ class Workshop:
     @property
     def has_crashed(self) -> bool:
         """A member has ended a process here."""
-        return any(getattr(invoker, "crashes", 0) for invoker in (*self._idle, *self._busy))
+        return any(invoker.crashes for invoker in (*self._idle, *self._busy))
 
     def calls(self) -> Iterator[tuple[Call, Slow]]:
         """Yield the calls that are under way, but for those that import or compile."""
@@ -115,7 +117,7 @@ class Workshop:
                 raise _edited(file)
         wanted = copies if care.isolated or care.timeout or copies else None
         with self._lock:
-            fitting = (each for each in self._idle if getattr(each, "copies", None) == wanted)
+            fitting = (each for each in self._idle if each.copies == wanted)
             if (invoker := next(fitting, None)) is not None:
                 self._idle.remove(invoker)
             elif wanted is None:

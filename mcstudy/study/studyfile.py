@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from mcstudy.common.errors import InputError, suggest
-from mcstudy.common.text import read_text
+from mcstudy.common.text import read_toml_text
 from mcstudy.model.code.loading import load_model
 from mcstudy.model.wiring import STUDY_KEYS, Wiring
 from mcstudy.study.sweep import check_table
@@ -23,7 +23,7 @@ def read_arguments(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def _read_tables(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
-        tables = tomllib.loads(read_text(path))
+        tables = tomllib.loads(read_toml_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     if not tables:

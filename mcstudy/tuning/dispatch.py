@@ -5,11 +5,11 @@ import itertools
 import queue
 import time
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -20,8 +20,11 @@ from mcstudy.cluster.demand import Demand
 from mcstudy.cluster.preflight import check_workers
 from mcstudy.common.errors import RunError
 from mcstudy.common.progress import Progress
-from mcstudy.running.dispatch import carrying
+from mcstudy.running.pace import TIMEOUT_ADVICE, Pace
+from mcstudy.running.sending import carrying
+from mcstudy.running.workshop import Care
 from mcstudy.study.points import describe
+from mcstudy.tuning.sharing import Batch
 from mcstudy.tuning.tasks import Work, release, run_work
 
 _TASK_S = 1.0
@@ -31,11 +34,14 @@ _RECOUNT_S = 0.5
 
 
 @contextmanager
-def dispatcher(client: Client, cargo: bytes, progress: Progress) -> Iterator["Dispatcher"]:
+def dispatcher(
+    client: Client, cargo: bytes, progress: Progress, timeout: float | None
+) -> Iterator["Dispatcher"]:
     """Check the workers and send them the study. Afterwards, leave nothing on the cluster."""
     guard = check_workers(client)
-    with carrying(client, cargo, progress) as job, Demand(client) as demand:
-        sender = Dispatcher(client, job, guard, demand)
+    pace = Pace(progress, None, "" if timeout else TIMEOUT_ADVICE)
+    with carrying(client, cargo, pace.hear) as job, Demand(client) as demand:
+        sender = Dispatcher(client, job, guard, demand, pace, Care(timeout=timeout))
         try:
             yield sender
         finally:
@@ -50,6 +56,8 @@ class _Task:
     future: Future
     worker: str
     chunks: list[range]
+    batch: Batch
+    number: int
 
 
 class Dispatcher:
@@ -59,11 +67,21 @@ class Dispatcher:
     last, no later one is given it.
     """
 
-    def __init__(self, client: Client, job: str, guard: Callable[[], None], demand: Demand) -> None:
+    def __init__(
+        self,
+        client: Client,
+        job: str,
+        guard: Callable[[], None],
+        demand: Demand,
+        pace: Pace,
+        care: Care,
+    ) -> None:
         self._client = client
         self._job = job
         self._guard = guard
         self._demand = demand
+        self._pace, self._care = pace, care
+        self._doubled: set[int] = set()
         self._numbers = itertools.count()
         self._in_flight: dict[futures.Future[Any], _Task] = {}
         self._ended: queue.SimpleQueue[futures.Future[Any]] = queue.SimpleQueue()
@@ -80,23 +98,41 @@ class Dispatcher:
         while len(batch.found) < len(chunks):
             # A search goes on for long, so all the work so far stands for that to come.
             self._demand.tell(len(chunks), self._worked_s / len(chunks) or None)
-            for task in self._recount():
-                batch.lose(task.chunks)
+            for task in (*self._recount(), *self._overdue()):
+                self._lose(task)
             if batch.fruitless_tries >= _FRUITLESS_TRIES:
                 raise _deadly(work)
             self._submit(work, batch, sum(timed) / len(timed) if timed else None)
             for task, outcome in self._collect():
                 if outcome is None:
-                    batch.lose(task.chunks)
-                else:
+                    self._lose(task)
+                elif task.batch is batch:
                     results, seconds = outcome
-                    batch.finish(task.chunks, results)
+                    for chunk, result in zip(task.chunks, results, strict=True):
+                        is_passing = any(failure.passing for failure in work.failures_in(result))
+                        if not (is_passing and batch.retry(chunk, task.worker)):
+                            batch.finish([chunk], [result])
                     timed.append(seconds / len(results))
+                    self._pace.add(seconds, sum(map(len, task.chunks)))
                     self._worked_s += seconds
         return [batch.found[chunk] for chunk in chunks]
 
     def cancel(self) -> None:
         self._client.cancel([task.future for task in self._in_flight.values()])
+
+    def _lose(self, task: _Task) -> None:
+        """A member may be the cause, so from now on stages run in a process of their own."""
+        task.batch.lose(task.chunks)
+        self._care = replace(self._care, isolated=True)
+
+    def _overdue(self) -> Iterator[_Task]:
+        """Yield, once, each task whose worker has been silent far too long. It may still end."""
+        for task in self._in_flight.values():
+            seconds, members = self._pace.silent.get(task.number, 0), sum(map(len, task.chunks))
+            if task.number not in self._doubled and self._pace.is_overdue(seconds, members):
+                self._doubled.add(task.number)
+                self._pace.name_silent(task.chunks[0][0], task.chunks[-1][-1], seconds)
+                yield task
 
     def _recount(self) -> Iterator[_Task]:
         """Now and then see which workers there are, and yield the tasks of those that have gone."""
@@ -111,7 +147,7 @@ class Dispatcher:
                 task.future.cancel()
                 yield task
 
-    def _submit(self, work: Work, batch: "Batch", chunk_seconds: float | None) -> None:
+    def _submit(self, work: Work, batch: Batch, chunk_seconds: float | None) -> None:
         batch.share_among(self._threads)
         task_s = max(_TASK_S, sum(self._threads.values()) / _TASKS_PER_S)
         size = max(1, int(task_s / max(chunk_seconds, 1e-4))) if chunk_seconds is not None else 1
@@ -119,11 +155,12 @@ class Dispatcher:
         for worker, threads in self._threads.items():
             for _ in range(threads - busy[worker]):
                 if chunks := batch.take(worker, size):
-                    self._start(worker, work, chunks)
+                    self._start(worker, work, batch, chunks)
 
-    def _start(self, worker: str, work: Work, chunks: list[range]) -> None:
-        call = partial(run_work, self._job, self._guard, work, chunks)
-        future = self._client.submit(call, key=(self._job, next(self._numbers)), workers=[worker])
+    def _start(self, worker: str, work: Work, batch: Batch, chunks: list[range]) -> None:
+        call = partial(run_work, self._job, self._guard, work, chunks, self._care)
+        number = next(self._numbers)
+        future = self._client.submit(call, key=(self._job, number), workers=[worker])
 
         async def result() -> Any:
             return await self._client.gather(future, asynchronous=True)
@@ -131,7 +168,7 @@ class Dispatcher:
         # In the background, since a worker may die between ending a task and handing it over.
         loop: Any = self._client.loop
         fetch = asyncio.run_coroutine_threadsafe(result(), loop.asyncio_loop)
-        self._in_flight[fetch] = _Task(future, worker, chunks)
+        self._in_flight[fetch] = _Task(future, worker, chunks, batch, number)
         fetch.add_done_callback(self._ended.put)
 
     def _collect(self) -> Iterator[tuple[_Task, tuple[list[Any], float] | None]]:
@@ -155,76 +192,6 @@ class Dispatcher:
 def _deadly(work: Work) -> RunError:
     points = "; ".join(map(describe, work.points))
     return RunError(
-        f"Workers died again and again on these trials: {points}. The model may crash, run out of "
-        "memory, or outlast the wall time. Finished trials are kept."
+        f"Workers died again and again on these trials: {points}. They may outlast the wall time, "
+        "or use up a job's memory. Finished trials are kept."
     )
-
-
-class Batch:
-    """Which chunks of one piece of work are left, and for whom. ``homes`` lasts between batches."""
-
-    def __init__(self, chunks: Sequence[range], homes: dict[range, str]) -> None:
-        self.found: dict[range, Any] = {}
-        self._chunks = chunks
-        self._homes = homes
-        self._threads: Mapping[str, int] = {}
-        self._untried = set(chunks)
-        self._queues: dict[str, deque[range]] = {}
-        self._lost: deque[range] = deque()
-        self._losses: Counter[range] = Counter()
-
-    @property
-    def fruitless_tries(self) -> int:
-        """The most often that one chunk was lost since any was finished. Jobs end all the time."""
-        return max(self._losses.values(), default=0)
-
-    def share_among(self, threads: Mapping[str, int]) -> None:
-        if threads and threads != self._threads:
-            self._threads, self._queues = threads, {worker: deque() for worker in threads}
-            for worker, share in assign(self._chunks, threads, self._homes).items():
-                self._homes |= dict.fromkeys(share, worker)
-                self._queues[worker].extend(chunk for chunk in share if chunk in self._untried)
-
-    def take(self, worker: str, size: int) -> list[range]:
-        """Return a worker's next task: a lost chunk alone, or up to ``size`` of its own.
-
-        With none of its own it helps another, but only one that has more than a task waiting: it
-        must compute again what that one has cached.
-        """
-        if self._lost:
-            return [self._lost.popleft()]
-        if own := self._queues[worker]:
-            share = -(-len(own) // self._threads[worker])
-            chunks = [own.popleft() for _ in range(min(size, share))]
-        elif self._untried and len(longest := max(self._queues.values(), key=len)) > size:
-            chunks = [longest.pop() for _ in range(min(size, len(longest) // 2))]
-        else:
-            return []
-        self._untried.difference_update(chunks)
-        return chunks
-
-    def finish(self, chunks: Sequence[range], results: Sequence[Any]) -> None:
-        self.found |= zip(chunks, results, strict=True)
-        self._losses.clear()
-
-    def lose(self, chunks: Sequence[range]) -> None:
-        self._lost.extendleft(reversed(chunks))
-        self._losses.update(chunks)
-
-
-def assign(
-    chunks: Sequence[range], threads: Mapping[str, int], homes: Mapping[range, str]
-) -> dict[str, list[range]]:
-    """Share chunks evenly among the workers' threads, leaving as many as can at home."""
-    per_thread = -(-len(chunks) // sum(threads.values()))
-    shares: dict[str, list[range]] = defaultdict(list)
-    homeless = []
-    for chunk in chunks:
-        home = homes.get(chunk, "")
-        if home in threads and len(shares[home]) < per_thread * threads[home]:
-            shares[home].append(chunk)
-        else:
-            homeless.append(chunk)
-    for chunk in homeless:
-        shares[min(threads, key=lambda name: len(shares[name]) / threads[name])].append(chunk)
-    return shares

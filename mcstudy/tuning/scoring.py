@@ -12,7 +12,7 @@ from mcstudy.engine.plan import Plan
 from mcstudy.results.statistics import Array, Estimate, estimate, estimate_difference, histograms
 from mcstudy.store.layout import batch_size
 from mcstudy.tuning.problem import Problem
-from mcstudy.tuning.space import Params, point_key
+from mcstudy.tuning.space import Params, point_key, ranges
 from mcstudy.tuning.trials import Trial
 
 if TYPE_CHECKING:
@@ -61,7 +61,9 @@ def _scores(
     from mcstudy.tuning.tasks import TrialWork  # It loads Dask, which bad input never needs.
 
     plan = problem.plan(points)
-    work = TrialWork(points, problem.outputs, batch_size(plan, problem.chunk))
+    work = TrialWork(
+        points, problem.outputs, batch_size(plan, problem.chunk), [*ranges(problem.space)]
+    )
     return plan, compute(work, problem.chunks(problem.members))
 
 

@@ -1,30 +1,34 @@
 """What runs on a worker: some chunks of members, for a batch of trials or for the holdout."""
 
-import pickle
-import threading
+import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from distributed import get_worker
 
 from mcstudy.common.errors import RunError
 from mcstudy.engine.evaluate import Array, Failure, StageCache, evaluate
+from mcstudy.engine.invoking import Invoker
 from mcstudy.engine.plan import Plan
-from mcstudy.running.worker import cargo_of
+from mcstudy.engine.repeating import Repeating
+from mcstudy.running.job import workshop_of
+from mcstudy.running.workshop import Care
 from mcstudy.store.layout import Chunking, Layout
 from mcstudy.store.receipts import Receipt
 from mcstudy.study.points import Points
 from mcstudy.study.study import Study
 from mcstudy.tuning.space import Params
 
+Stored = tuple[dict[str, bytes], Receipt]
+
 CACHE_BYTES = 400_000_000
 _CACHE_SHARE = 0.25
 _MOST_JOBS = 2  # A driver that is killed cannot release its cache.
 
-_opened: dict[str, tuple[Study, StageCache]] = {}
-_opening = threading.Lock()
+_opened: dict[str, dict[tuple[str, ...], StageCache]] = {}
 
 
 @dataclass(frozen=True)
@@ -39,18 +43,32 @@ class Scores:
 
 @dataclass(frozen=True)
 class TrialWork:
-    """Take members through some checked points, ``batch`` at a time."""
+    """Take members through some checked points, ``batch`` at a time.
+
+    What does not depend on the ``varying`` parameters is cached for later trials.
+    """
 
     points: Sequence[Params]
     outputs: Sequence[str]
     batch: int
+    varying: Sequence[str]
 
-    def run(self, study: Study, cache: StageCache, chunks: Iterator[range]) -> Iterator[Scores]:
+    def on(self, job: str, study: Study) -> Callable[[range, Invoker], Scores]:
         plan = Plan(Points(study._code.wiring, study.parameters, self.points), self.outputs)
-        for members in chunks:
-            found = evaluate(plan, study.seed, members, batch=self.batch, cache=cache)
+
+        def run(members: range, invoker: Invoker) -> Scores:
+            cache = _cache(job, invoker, self.varying)
+            found = evaluate(
+                plan, study.seed, members, batch=self.batch, cache=cache, invoker=invoker
+            )
             outputs = {name: found.at(name) for name in self.outputs}
-            yield Scores(members, outputs, found.failed, found.failures)
+            return Scores(members, outputs, found.failed, found.failures)
+
+        return run
+
+    @staticmethod
+    def failures_in(result: Scores) -> list[Failure]:
+        return result.failures
 
 
 @dataclass(frozen=True)
@@ -61,30 +79,36 @@ class HoldoutWork:
     chunking: Chunking
     first: int
 
-    def run(
-        self, study: Study, cache: StageCache, chunks: Iterator[range]
-    ) -> Iterator[tuple[dict[str, bytes], Receipt]]:
+    def on(self, job: str, study: Study) -> Callable[[range, Invoker], Stored]:
         layout = Layout(study.replace(parameters=self.points[0], keep=()), self.chunking)
-        for members in chunks:
-            yield layout.compute((members.start - self.first) // self.chunking.chunk, members)
+
+        def run(members: range, invoker: Invoker) -> Stored:
+            chunk = (members.start - self.first) // self.chunking.chunk
+            repeating = None if chunk else Repeating(math.inf, seeded_too=False)
+            return layout.compute(chunk, members, invoker, repeating)
+
+        return run
+
+    @staticmethod
+    def failures_in(result: Stored) -> list[Failure]:
+        return result[1].failures
 
 
 Work = TrialWork | HoldoutWork
 
 
 def run_work(
-    job: str, guard: Callable[[], None], work: Work, chunks: Sequence[range]
+    job: str, guard: Callable[[], None], work: Work, chunks: Sequence[range], care: Care
 ) -> tuple[list[Any], float]:
     """The task: return a result for each chunk, and their time. It stops if its run has ended."""
     guard()
-    study, cache = _open(job)
+    run: Callable[[range, Invoker], Any] = work.on(job, workshop_of(job).study)
+    start = time.perf_counter()
     try:
-        with study._code.active():
-            start = time.perf_counter()
-            results = list(work.run(study, cache, (chunk for chunk in chunks if cargo_of(job))))
-            return results, time.perf_counter() - start
+        results = [workshop_of(job).work(care, partial(run, members)) for members in chunks]
     except MemoryError:
         raise RunError("A worker ran out of memory. Give it more, or lower [tune] batch.") from None
+    return results, time.perf_counter() - start
 
 
 def release(job: str) -> None:
@@ -92,14 +116,10 @@ def release(job: str) -> None:
     _opened.pop(job, None)
 
 
-def _open(job: str) -> tuple[Study, StageCache]:
-    """Return the study, and this process's cache of the results that trials share."""
-    with _opening:
-        if (opened := _opened.pop(job, None)) is None:
-            study, varying = pickle.loads(cargo_of(job))
-            limit = _CACHE_SHARE * (get_worker().memory_manager.memory_limit or float("inf"))
-            opened = study, StageCache(int(min(CACHE_BYTES, limit)), varying=varying)
-        _opened[job] = opened
-        for stale in list(_opened)[:-_MOST_JOBS]:
-            release(stale)
-        return opened
+def _cache(job: str, invoker: Invoker, varying: Sequence[str]) -> StageCache:
+    """Return this process's cache for a job. The edit of a data file starts a new one."""
+    for stale in [each for each in list(_opened) if each != job][: 1 - _MOST_JOBS]:
+        release(stale)
+    limit = _CACHE_SHARE * (get_worker().memory_manager.memory_limit or math.inf)
+    fresh = StageCache(int(min(CACHE_BYTES, limit)), varying=varying)
+    return _opened.setdefault(job, {}).setdefault(tuple(invoker.copies or ()), fresh)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import pickle
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -16,7 +15,8 @@ from mcstudy.cluster.connect import connect
 from mcstudy.common.errors import InputError, RunError
 from mcstudy.common.progress import Progress
 from mcstudy.model.code.random_state import keeping_random_state
-from mcstudy.running.run import check_place
+from mcstudy.running.run import Options, check_place
+from mcstudy.running.workshop import Cargo
 from mcstudy.store.history import accepted_changes
 from mcstudy.study.study import Study, as_study
 from mcstudy.tuning import notes
@@ -28,7 +28,6 @@ from mcstudy.tuning.recheck import score_again
 from mcstudy.tuning.results import best_table, by_file, result_files
 from mcstudy.tuning.scoring import Compute, paired_difference, score
 from mcstudy.tuning.search import DefaultSearch, OwnSearch
-from mcstudy.tuning.space import ranges
 from mcstudy.tuning.trials import Trial, ranking
 
 if TYPE_CHECKING:
@@ -48,7 +47,9 @@ def tune(
     workers: int | None = None,
     cluster: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
+    dashboard: bool = False,
     sampler: BaseSampler | None = None,
+    timeout: float | None = None,
     accept_changes: bool = False,
     progress: bool = True,
 ) -> dict[str, Any]:
@@ -64,14 +65,23 @@ def tune(
         workers: The number of local workers. By default there is one for each usable core.
         cluster: A cluster file.
         scheduler: The address of a running Dask scheduler.
+        dashboard: Serve Dask's dashboard on loopback, and print its address.
         sampler: Your own Optuna sampler. With a seed, a resumed run equals an unbroken one.
+        timeout: The seconds after which a member fails, in one stage of one trial.
         accept_changes: Go on with a folder that other code wrote, even if the results differ.
         progress: Show progress on standard error.
     """
     problem = Problem(as_study(study))
-    where = {"client": client, "workers": workers, "cluster": cluster, "scheduler": scheduler}
+    where: dict[str, Any] = {
+        "client": client,
+        "workers": workers,
+        "cluster": cluster,
+        "scheduler": scheduler,
+    }
+    where |= {"dashboard": dashboard}
+    options = Options(timeout, accept_changes=accept_changes)
     with keeping_random_state():
-        best = solve(problem, folder, where, Progress(progress), sampler, accept_changes)
+        best = solve(problem, folder, where, Progress(progress), sampler, options=options)
     for note in best["notes"]:
         warnings.warn(note, stacklevel=2)
     return best
@@ -83,7 +93,8 @@ def solve(
     where: Mapping[str, Any],
     progress: Progress,
     sampler: BaseSampler | None = None,
-    accept_changes: bool = False,
+    *,
+    options: Options,
 ) -> dict[str, Any]:
     """Finish a tuning folder. ``where`` holds the arguments of `connect`."""
     if sampler is not None and not isinstance(sampler, BaseSampler):
@@ -91,10 +102,10 @@ def solve(
             f"sampler must be an Optuna sampler, such as TPESampler(seed=1), not {sampler!r}."
         )
     check_place(problem.layout, where)
-    folder = Folder(location, problem, accept_changes)
+    folder = Folder(location, problem, options.accept_changes)
     search = DefaultSearch(problem) if sampler is None else OwnSearch(problem, sampler)
     with progress, ExitStack() as stack:
-        cluster = _Cluster(problem, where, stack, progress)
+        cluster = _Cluster(problem, where, stack, progress, options.timeout)
         if not folder.exists:  # So that a cluster that cannot start leaves no folder behind.
             cluster.start()
         stack.enter_context(folder.writing())
@@ -122,10 +133,16 @@ class _Cluster:
     """A cluster that starts when it is first needed, and closes with ``stack``."""
 
     def __init__(
-        self, problem: Problem, where: Mapping[str, Any], stack: ExitStack, progress: Progress
+        self,
+        problem: Problem,
+        where: Mapping[str, Any],
+        stack: ExitStack,
+        progress: Progress,
+        timeout: float | None,
     ) -> None:
         self.start = cache(lambda: stack.enter_context(connect(**where)))
-        self._cargo = pickle.dumps((problem.study, list(ranges(problem.space))))
+        self._cargo = Cargo.pack(problem.study)
+        self._timeout = timeout
         self._stack = stack
         self._progress = progress
         self._compute: Compute | None = None
@@ -135,7 +152,9 @@ class _Cluster:
             client = self.start()
             from mcstudy.tuning.dispatch import dispatcher
 
-            sender = self._stack.enter_context(dispatcher(client, self._cargo, self._progress))
+            sender = self._stack.enter_context(
+                dispatcher(client, self._cargo, self._progress, self._timeout)
+            )
             self._compute = sender.compute
         return self._compute(work, chunks)
 

@@ -196,3 +196,9 @@ def test_a_swept_name_with_its_section_is_told_to_drop_it(run):
     ending = run("[sweep]\nsensor.gain = [1, 2]")
     assert ending.code == 2
     assert "bare name" in ending.err
+
+
+def test_a_comment_in_a_windows_code_page_is_no_fault(cli, tmp_path):
+    study = toys.study_file(tmp_path)
+    study.write_bytes(study.read_bytes() + "# Steps of 5 µm\r\n".encode("cp1252"))
+    assert cli("run", study, "--out", tmp_path / "s", "--dry-run").code == 0

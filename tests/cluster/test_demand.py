@@ -6,6 +6,7 @@ from distributed import Client, LocalCluster
 import mcstudy
 from mcstudy.cluster.demand import Demand, workers_wanted
 from mcstudy.cluster.preflight import check_workers
+from tests import toys
 from tests.tuning.conftest import MODEL
 
 DRIVER = """
@@ -99,3 +100,13 @@ def test_tuning_takes_a_cluster_to_its_maximum(cluster, client, tmp_path, eventu
     assert {"status": "up", "n": 4} in [change for _, change in adaptive.log]
     eventually(lambda: len(cluster.scheduler.workers) == minimum)
     assert found == tune("fixed", 0, client=client)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("minimum", [0, 1])
+def test_a_run_takes_a_cluster_to_its_maximum(cluster, run, tmp_path, minimum):
+    adaptive = cluster.adapt(minimum=minimum, maximum=4, interval="100ms")
+    study, address = toys.study(16 * 80, pause_s=0.25), cluster.scheduler_address
+    found = mcstudy.run(study, tmp_path / "adaptive", scheduler=address, progress=False)
+    assert {"status": "up", "n": 4} in [change for _, change in adaptive.log]
+    assert found.end.equals(run(toys.study(16 * 80)).end)

@@ -165,10 +165,10 @@ def test_a_dead_workers_members_are_redone(tune, bowl, tmp_path, workers):
 
 
 @pytest.mark.slow
-def test_a_trial_that_kills_its_workers_is_named(bowl, tmp_path):
-    study = bowl({"x": [4.0]}, {"beyond": "die"}, members=4, trials=1)
-    with pytest.raises(mcstudy.RunError, match=r"Workers died .* x = 4.0"):
-        mcstudy.tune(study, tmp_path, workers=1, progress=False)
+def test_a_trial_that_ends_its_process_fails_alone(bowl, tmp_path):
+    study = bowl({"x": [2.0, 4.0]}, {"beyond": "die"}, members=2, trials=2)
+    with pytest.warns(UserWarning, match=r"1 of 2 trials failed.* ended its process"):
+        assert mcstudy.tune(study, tmp_path, workers=1, progress=False)["params"] == {"x": 2.0}
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ import xarray as xr
 
 import mcstudy
 from mcstudy.tuning import tasks
-from mcstudy.tuning.dispatch import assign
+from mcstudy.tuning.sharing import assign
 
 LINE = {"x": {"linear": [-5, 5]}}
 

@@ -33,20 +33,12 @@ class _Ended(Exception):
 class Isolated(Invoker):
     """A member that ends its process, or takes longer than ``timeout`` seconds, gets a `Fault`.
 
-    Args:
-        code: The pickled `ModelCode`.
-        copies: For the path of each data file that has been edited, its earlier content.
-
-    Attributes:
-        opened: Those paths of ``copies`` that the model has been seen to read.
-        crashes: How many children have ended by themselves.
+    ``code`` is the pickled `ModelCode`.
     """
 
     def __init__(self, code: bytes, timeout: float | None, copies: Mapping[str, bytes]) -> None:
         super().__init__()
         self.copies = dict(copies)
-        self.opened: set[str] = set()
-        self.crashes = 0
         self._code, self._timeout = code, timeout
         self._child: psutil.Popen | None = None
         self._is_closed = False

@@ -1,6 +1,8 @@
+import numpy as np
 import pytest
 
 from mcstudy import Mean, Model, Output, Proportion, Section, Study, parameter, stage
+from tests import toys
 
 
 class Knobs(Section):
@@ -30,3 +32,26 @@ def test_a_winner_that_cannot_be_told_from_a_far_trial_gets_a_note(tune, objecti
     best, _ = tune(Study(MODEL, members=50, tune=table))
     notes = [note for note in best["notes"] if "cannot be told" in note]
     assert [said in note for note in notes] == [True] * bool(said)
+
+
+def test_a_trial_with_a_member_that_hangs_fails_by_the_timeout(tune):
+    study = toys.study(2, every=2).replace(
+        tune={"minimize": "signal", "trials": 2, "space": {"trouble": ["hang", "none"]}}
+    )
+    best, _ = tune(study, timeout=0.3)
+    assert best["params"] == {"trouble": "none"} and "timeout of 0.3 s" in best["notes"][0]
+
+
+def test_a_passing_fault_fails_no_trial_and_a_generator_of_the_models_own_is_noted(tune):
+    errors, own = [OSError(116, "Stale file handle")], np.random.default_rng(0)
+
+    @stage({"x": Output("")})
+    def shaky(a):
+        if errors:
+            raise errors.pop()
+        return {"x": a + own.random()}
+
+    model = Model("m", sections={"knobs": Knobs}, stages=[shaky], metrics={"m": Mean("x")})
+    table = {"minimize": "m", "trials": 2, "space": {"a": [1, 5]}}
+    best, trials = tune(Study(model, members=4, tune=table))
+    assert trials.m.notnull().all() and "shaky() gave other x" in best["notes"][0]
