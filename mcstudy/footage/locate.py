@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mcstudy.common.errors import InputError
 from mcstudy.common.progress import Progress
 from mcstudy.footage.locating.locator import Locator
 from mcstudy.footage.reading.recording import open_recording
+from mcstudy.footage.reading.selection import EVERYTHING, Selection
+from mcstudy.footage.reading.units import Unit
 from mcstudy.footage.settings import Locate, Settings, StudyLike
 from mcstudy.kernels.locating.uneven_spots import EDGE, MASS, SIZE, X, Y
 
@@ -20,29 +23,49 @@ class Detections(NamedTuple):
     frames: np.ndarray  # The number of every frame that was looked at, in rising order.
     chosen: dict[str, Any]
     backdrop: tuple[int, np.ndarray] | None = None  # The last frame, with its number.
+    unit: Unit = Unit()  # Of x and y, where a table brought them.
 
 
-def locate(footage: Any, *, study: StudyLike = None, **settings: Any) -> pd.DataFrame:
+def locate(
+    footage: Any,
+    *,
+    study: StudyLike = None,
+    region: Any = None,
+    mask: Any = None,
+    frames: Any = None,
+    dark: Any = None,
+    **settings: Any,
+) -> pd.DataFrame:
     """Find the particles in each frame.
 
     Args:
-        footage: The path of a TIFF, a video, a ``.npy`` file or a folder of images; a glob; an
-            array (frame, row, column); or any iterable of frames.
+        footage: The path of a TIFF, a video, a camera's file, a ``.npy`` file or a folder of
+            images; a glob; an array (frame, row, column); or any iterable of frames.
         study: A `Study`, or its file, whose ``[locate]`` settings to use.
+        region: Search only ``(x0, y0, x1, y1)``. Positions stay those of the whole image.
+        mask: An image or its file. Where it is black or false, the footage is ignored.
+        frames: Use only these frames, such as ``range(100, 200)``. They keep their numbers.
+        dark: An image to subtract from each frame, or footage whose mean is that image.
         **settings: Such as ``invert=True``. What is left out is chosen from the footage.
 
     Returns:
         A row per detection: ``frame``, ``x``, ``y``, ``mass``, ``size`` and ``edge``.
         ``attrs["settings"]`` holds what was chosen.
     """
-    found = locate_frames(footage, Settings(study, settings).locate, Progress(shown=False))
+    asked = Settings(study, settings).locate
+    selection = Selection(region=region, mask=mask, frames=frames, dark=dark)
+    found = locate_frames(footage, asked, Progress(shown=False), selection)
     return as_table(found.columns, found.chosen)
 
 
-def locate_frames(footage: Any, asked: Locate, progress: Progress) -> Detections:
+def locate_frames(
+    footage: Any, asked: Locate, progress: Progress, selection: Selection = EVERYTHING
+) -> Detections:
+    if selection.columns:
+        raise InputError("columns is for a table of detections, and this is footage.")
     numbers, tables = [], []
-    with open_recording(footage) as recording:
-        locator = Locator(recording.sample, asked, progress.say)
+    with open_recording(footage, selection.frames) as recording:
+        locator = Locator(recording.sample, asked, progress.say, selection)
         length = recording.length
         with progress.counting(0, length, "frames") if length else nullcontext(int) as advance:
             for number, frame in recording.frames:

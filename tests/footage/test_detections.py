@@ -54,7 +54,8 @@ def test_a_title_in_a_windows_code_page_does_no_harm(tmp_path):
     ("text", "message"),
     [
         ("", "It is empty"),
-        ("t,x,y\n0,1,2\n", "needs a header line with the columns frame, x and y"),
+        ("0,1,2\n1,1,2\n", "needs a header line with the columns frame, x and y"),
+        ("k,x,y\n0,1,2\n", "has k, x, y. Name yours with --columns frame=NAME"),
         ("frame,x,y,X\n0,1,2,3\n", 'two columns are named "x"'),
         ("frame,x,y\n0,1,2\n\n1,abc,2\n", 'line 4: x = "abc" is not a number'),
         ("x,y,frame\n#REF!,2,0\n", 'line 2: x = "#REF!"'),

@@ -8,8 +8,9 @@ import numpy as np
 from mcstudy.common.errors import InputError
 from mcstudy.dust.parameters import RAW_CENTROIDS
 from mcstudy.footage.first_steps import typical_spacing
+from mcstudy.footage.locating.cover import values_at
 from mcstudy.footage.locating.finder import Finder
-from mcstudy.footage.locating.noise import Contrast, Noise, quantiles, thinned
+from mcstudy.footage.locating.noise import Contrast, Noise, quantiles, thinned, without
 from mcstudy.footage.settings import Locate, rounded
 from mcstudy.kernels.locating.uneven_spots import EDGE, ELONGATION, SIGNAL, SIZE, SPIKE, X, Y
 
@@ -37,17 +38,23 @@ class Survey(NamedTuple):
     lone: int  # How many lone pixels were set aside.
 
 
-def looks_dark(frames: np.ndarray) -> bool:
+def looks_dark(frames: np.ndarray, ignored: np.ndarray | None) -> bool:
     """Tell whether the image departs from its background mostly downwards."""
     for smooth in 1.5, 6.0:
         margin = min(int(6 * smooth), min(frames.shape[1:]) // 4)
         filtered = _band_passed(frames, Finder(frames.shape[1:], smooth, 4 * smooth))
-        inside = filtered[:, margin : -margin or None, margin : -margin or None].copy()
+        within = np.s_[..., margin : -margin or None, margin : -margin or None]
+        inside = filtered[within].copy()
+        values = np.sort(thinned(without(inside, None if ignored is None else ignored[within])))
+        if not len(values):
+            return False
+        if ignored is not None:
+            inside[:, ignored[within]] = 0
         down, up = -float(inside.min()), float(inside.max())
         frame, row, column = np.unravel_index(inside.argmin(), inside.shape)
         if filtered[frame, row:, column:][: 2 * margin + 1, : 2 * margin + 1].max() > 4 * down:
             return False  # The deepest place is the moat round a spot, which may lie in the margin.
-        lowest, low, high, highest = quantiles(np.sort(thinned(inside)), 0.002, 0.25, 0.75, 0.998)
+        lowest, low, high, highest = quantiles(values, 0.002, 0.25, 0.75, 0.998)
         ratio = (
             max(down, 1e-30) / max(up, 1e-30) * (-lowest / highest if lowest < 0 < highest else 1)
         )
@@ -130,6 +137,9 @@ def _survey(frames: np.ndarray, noise: Noise, smooth: float, background: float |
         for frame, image in zip(frames, filtered, strict=True)
     ]
     spots, places = np.concatenate(found), np.repeat(range(len(found)), list(map(len, found)))
+    if noise.ignored is not None:
+        counted = ~values_at(noise.ignored, spots)
+        spots, places = spots[counted], places[counted]
     lone = spots[:, SPIKE] > LONE_PIXEL
     # A slope of the background makes false spots along the edges, more so in a wide band.
     usable = ~lone & (spots[:, EDGE] == 0)
@@ -173,7 +183,7 @@ def _width_by_dimming(frames: np.ndarray, survey: Survey) -> float:
     ratios = []
     for place in np.unique(survey.frames):
         spots = survey.spots[survey.frames == place]
-        ratios.append(_values_at(wider.band_pass(frames[place]), spots) / spots[:, SIGNAL])
+        ratios.append(values_at(wider.band_pass(frames[place]), spots) / spots[:, SIGNAL])
 
     squares = (survey.smooth * np.geomspace(0.1, 10, 200)) ** 2
     narrow, wide = (
@@ -194,17 +204,13 @@ def _tops(frames: np.ndarray, survey: Survey) -> np.ndarray:
     """Return each spot's central pixel."""
     spots = survey.spots
     return np.concatenate(
-        [_values_at(frame, spots[survey.frames == k]) for k, frame in enumerate(frames)]
+        [values_at(frame, spots[survey.frames == k]) for k, frame in enumerate(frames)]
     )
-
-
-def _values_at(image: np.ndarray, spots: np.ndarray) -> np.ndarray:
-    return image[spots[:, Y].round().astype(int), spots[:, X].round().astype(int)]
 
 
 def _raw_threshold(frames: np.ndarray, noise: Noise, survey: Survey) -> float:
     """A quarter of the way up the usual spot, and clear of the noise."""
-    background = float(np.median(thinned(frames)))
+    background = float(np.median(thinned(without(frames, noise.ignored))))
     height = float(np.median(_tops(frames, survey))) - background if len(survey.spots) else 0.0
     rise = rounded(max(height / 4, 6 * noise.white))
     return round(background + rise, 2 - math.floor(math.log10(rise)))

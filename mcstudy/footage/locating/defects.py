@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcstudy.footage.locating.noise import white_noise
+from mcstudy.footage.locating.noise import white_noise, without
 
 _SHARPEST_SPOT = 8.0  # A spot's drop from its top, over the next drop, at a sigma of 0.37 px.
 
@@ -36,11 +36,11 @@ class Defects(NamedTuple):
 NO_DEFECTS = Defects((np.empty(0, int),) * 2, (np.empty((4, 0), int),) * 2, ())
 
 
-def find_defects(frames: np.ndarray) -> Defects:
+def find_defects(frames: np.ndarray, ignored: np.ndarray | None = None) -> Defects:
     """Look for faults in (frame, row, column)."""
     mean = frames.mean(axis=0)
     # Compression leaves specks, and smooths away the noise between next neighbours.
-    near, far = white_noise(mean[None])
+    near, far = white_noise(without(mean[None], ignored))
     noise = min(max(far, near), 3 * near)
     stamps = []
     for row, inner, next_inner in (0, 1, 2), (-1, -2, -3):

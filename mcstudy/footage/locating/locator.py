@@ -11,6 +11,8 @@ from mcstudy.footage.locating.calibrate import LONE_PIXEL, calibrate, looks_dark
 from mcstudy.footage.locating.defects import NO_DEFECTS, find_defects
 from mcstudy.footage.locating.finder import Finder
 from mcstudy.footage.locating.noise import measure_noise, thinned
+from mcstudy.footage.locating.view import View
+from mcstudy.footage.reading.selection import EVERYTHING, Selection
 from mcstudy.footage.settings import Locate
 from mcstudy.kernels.locating.bandpass import aligned_image
 from mcstudy.kernels.locating.uneven_spots import SPIKE, X, Y
@@ -24,34 +26,42 @@ class Locator:
     """Finds the particles of one recording. ``chosen`` holds the settings in use."""
 
     def __init__(
-        self, sample: Sequence[np.ndarray], asked: Locate, say: Callable[[str], None]
+        self,
+        sample: Sequence[np.ndarray],
+        asked: Locate,
+        say: Callable[[str], None],
+        selection: Selection = EVERYTHING,
     ) -> None:
         self._asked, self._say = asked, say
-        self._shape = sample[0].shape
+        self._view = View(selection, sample[0].shape)
+        self._shape = self._view.shape
         self._image = aligned_image(*self._shape)
         self._tries = 0
-        self._calibrate(sample)
+        self._calibrate(list(map(self._view.crop, sample)))
 
     def locate(self, frame: np.ndarray) -> np.ndarray:
         """Return a table with the columns of `uneven_spots`, sorted by y and x."""
-        spots = self._find(frame)
+        view = self._view
+        frame = view.crop(frame)
+        spots = view.place(self._find(frame))
         if self._provisional and len(spots):  # The first particles after a blank start.
             self._calibrate([frame])
-            spots = self._find(frame)
+            spots = view.place(self._find(frame))
         return spots.take(np.argsort(spots[:, Y] + 1j * spots[:, X], kind="stable"), axis=0)
 
     def _calibrate(self, sample: Sequence[np.ndarray]) -> None:
         asked = self._asked
         sample = [frame for frame in sample if not _is_blank(frame)] or sample[:1]
+        ignored = self._view.survey(sample)
         raw = asked.centroid in RAW_CENTROIDS or (asked.centroid == "auto" != asked.threshold)
         # Float32 would lose faint spots on a huge offset. Raw thresholds count from zero, though.
-        self._sign, self._origin = 1, 0.0 if raw else _offset(sample[0])
+        self._sign, self._origin = 1, 0.0 if raw else _offset(self._less_dark(sample[0]))
         frames = np.empty((len(sample), *self._shape), np.float32)
         self._defects = NO_DEFECTS
         for frame, image in zip(sample, frames, strict=True):
             self._convert(frame, image)
         if asked.repair:
-            self._defects = find_defects(frames)
+            self._defects = find_defects(frames, ignored)
         count = int(np.clip(_SURVEYED_PIXELS // frames[0].size, 1, len(frames)))
         frames = frames[(np.arange(count) * 2 + 1) * len(frames) // (2 * count)]
         for image in frames:
@@ -59,7 +69,7 @@ class Locator:
 
         invert = asked.invert
         if invert == "auto":
-            invert = asked.threshold == "auto" and looks_dark(frames)
+            invert = asked.threshold == "auto" and looks_dark(frames, ignored)
         if invert:
             origin = _full_scale(sample) if raw else self._origin
             self._sign, self._origin, frames = (
@@ -67,7 +77,7 @@ class Locator:
                 origin,
                 np.float32(origin - self._origin) - frames,
             )
-        self._noise = measure_noise(frames)
+        self._noise = measure_noise(frames, ignored)
         chosen, survey = calibrate(frames, self._noise, asked)
         self.chosen: dict[str, Any] = {"invert": bool(invert)} | chosen
         self._finder = Finder(self._shape, survey.smooth, survey.background)
@@ -81,6 +91,8 @@ class Locator:
 
     def _convert(self, frame: np.ndarray, image: np.ndarray) -> None:
         """Make the particles bright, in float32, and mend the camera's faults."""
+        self._view.follow(frame)
+        frame = self._less_dark(frame)
         if frame.dtype.kind == "f" and not (finite := np.isfinite(frame)).all():
             frame = np.where(finite, frame, np.median(frame[finite]) if finite.any() else 0)
         if self._origin or self._sign < 0:
@@ -89,11 +101,16 @@ class Locator:
             np.subtract(first, second, out=image, casting="same_kind")
         else:
             np.copyto(image, frame, casting="same_kind")
+        if self._view.cover is not None:
+            self._view.cover.fill(image)
         self._defects.repair(image)
+
+    def _less_dark(self, frame: np.ndarray) -> np.ndarray:
+        return frame if self._view.dark is None else frame - self._view.dark
 
     def _find(self, frame: np.ndarray) -> np.ndarray:
         chosen, finder, image = self.chosen, self._finder, self._image
-        plain = self._sign > 0 and not self._origin
+        plain = self._sign > 0 and not self._origin and self._view.is_plain
         if plain and frame.dtype in (np.uint8, np.uint16) and "threshold" not in chosen:
             # The band-pass reads these itself, and sooner than floats.
             image = frame.copy() if self._defects.describe() else frame

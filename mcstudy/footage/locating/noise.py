@@ -22,6 +22,12 @@ class Noise(NamedTuple):
     white: float  # The standard deviation that shows from one pixel to the next.
     shared: bool  # Neighbouring pixels may share more, as they do in video.
     tiles: np.ndarray  # The factor by which each tile is noisier than the rest, if it is.
+    ignored: np.ndarray | None  # Pixels that say nothing of the noise, or of the particles.
+
+
+def without(frames: np.ndarray, ignored: np.ndarray | None) -> np.ndarray:
+    """Put NaN for ignored pixels. It spreads to all that they enter, and `thinned` drops it."""
+    return frames if ignored is None else np.where(ignored, np.float32(np.nan), frames)
 
 
 def white_noise(frames: np.ndarray) -> tuple[float, float]:
@@ -37,9 +43,10 @@ def white_noise(frames: np.ndarray) -> tuple[float, float]:
     return near, far
 
 
-def measure_noise(frames: np.ndarray) -> Noise:
+def measure_noise(frames: np.ndarray, ignored: np.ndarray | None) -> Noise:
+    frames = without(frames, ignored)
     white, farther = white_noise(frames)
-    return Noise(white, farther > 1.3 * white, _noisier_tiles(frames, white))
+    return Noise(white, farther > 1.3 * white, _noisier_tiles(frames, white), ignored)
 
 
 def _roughness(frames: np.ndarray, lag: int, every: int) -> np.ndarray:
@@ -55,6 +62,7 @@ def _noisier_tiles(frames: np.ndarray, white: float) -> np.ndarray:
     """Light brings noise with it, so uneven light has uneven noise."""
     every = 4 if frames.size > 4 * _MOST_VALUES else 1
     squares = np.minimum(_roughness(frames, 1, every), 25 * white**2).mean(axis=0)
+    squares[np.isnan(squares)] = white**2
     tiles = [-(-size // TILE) for size in frames.shape[1:]]
     high = TILE // every
     missing = [(0, tiles[0] * high - len(squares)), (0, tiles[1] * TILE - squares.shape[1])]
@@ -67,8 +75,13 @@ def _noisier_tiles(frames: np.ndarray, white: float) -> np.ndarray:
 
 
 def thinned(values: np.ndarray) -> np.ndarray:
-    """Return an even sample of an array, at a stride that no row length is likely to share."""
+    """Return an even sample of an array, at a stride that no row length is likely to share.
+
+    NaN is left out.
+    """
     flat = values.ravel()
+    if flat.dtype.kind == "f" and np.isnan(flat.max(initial=0)):
+        flat = flat[~np.isnan(flat)]
     stride = flat.size // _MOST_VALUES | 1
     while math.gcd(stride, values.shape[-1]) > 1:
         stride += 2
@@ -81,6 +94,8 @@ def quantiles(ordered: np.ndarray, *shares: float) -> np.ndarray:
 
 
 def _clipped_rms(squares: np.ndarray) -> float:
+    if not len(squares):
+        return 0.0
     squares = np.sort(squares)
     (variance,) = quantiles(squares, 0.68)
     for _ in range(3):  # A Gaussian cut at three sigmas keeps 0.973 of its variance.
@@ -90,7 +105,7 @@ def _clipped_rms(squares: np.ndarray) -> float:
 
 def _hidden_noise(frames: np.ndarray) -> float:
     levels, counts = np.unique(thinned(frames), return_counts=True)
-    span = float(frames.max() - levels[0])
+    span = float(np.fmax.reduce(frames, axis=None) - levels[0])
     # Few levels say nothing of the step between them: a drawing may have only two.
     step = float(np.diff(levels).min()) if len(levels) > 8 else 0.0
     least = max(step / math.sqrt(12), 1e-6 * max(span, np.abs(levels).max(), 1e-24))
@@ -101,9 +116,13 @@ def _hidden_noise(frames: np.ndarray) -> float:
         beside = lit[:, 1:-1, :-2] | lit[:, 1:-1, 2:] | lit[:, :-2, 1:-1] | lit[:, 2:, 1:-1]
         lone = frames[:, 1:-1, 1:-1][lit[:, 1:-1, 1:-1] & ~beside] - flat
         if len(lone) > 10:
-            crowding = min(len(lone) / frames.size / 0.05, 1.0) ** 0.25
+            crowding = min(len(lone) / _count(frames) / 0.05, 1.0) ** 0.25
             least = max(least, 1.5 * crowding * float(np.median(lone)))
     return least
+
+
+def _count(values: np.ndarray) -> int:
+    return values.size - int(np.count_nonzero(np.isnan(values)))
 
 
 def band_pass_gains(smooth_sigma: float, background_sigma: float) -> tuple[float, float]:
@@ -126,6 +145,8 @@ class Contrast:
     def __init__(
         self, filtered: np.ndarray, noise: Noise, gain: float, smooth_sigma: float
     ) -> None:
+        share = 1.0 if noise.ignored is None else 1 - noise.ignored.mean()
+        filtered = without(filtered, noise.ignored)
         values = np.sort(thinned(filtered))
         low, lower, middle, upper, high, top = quantiles(values, 0.05, 0.25, 0.5, 0.75, 0.95, 0.995)
         self._white = white = noise.white * gain
@@ -138,7 +159,7 @@ class Contrast:
         lopsided = high - middle > (1.5 if noise.shared else 1.15) * (middle - low)
         self._crowded = lopsided or top - middle < 1.4 * (upper - lower)
         self._crowded_share = 0.35 if noise.shared else 0.05
-        self._spots_of_noise = 0.032 * filtered.size / max(smooth_sigma, 0.7) ** 2
+        self._spots_of_noise = 0.032 * share * filtered.size / max(smooth_sigma, 0.7) ** 2
         self._ripple_px = _RIPPLE_SIGMAS * max(smooth_sigma, 1.0)
         self.floor = _SIGMAS[0] * white
 
@@ -188,4 +209,6 @@ def _curvature_noise(filtered: np.ndarray, smooth_sigma: float) -> float:
     coarse = filtered[:, ::lag, ::lag]
     near, far = np.exp(-((np.array([lag, 2 * lag]) / (2 * smooth_sigma)) ** 2))
     curvature = thinned(np.diff(np.diff(coarse, 2, axis=1), 2, axis=2))
+    if len(curvature) < 36:
+        return math.inf
     return _core_sigma(np.sort(curvature)) / (6 - 8 * near + 2 * far)

@@ -3,42 +3,56 @@
 import csv
 import io
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mcstudy.common.errors import InputError
 from mcstudy.common.text import read_text
-
-NEEDED = ("frame", "x", "y")
+from mcstudy.footage.reading.column_names import chosen_columns, find_columns, tidy, unit_of
 
 _MOST_BYTES = 2**30
 _HEADER_LINES = 100
+_SUBHEADINGS = 3  # TrackMate follows its header with long names, short names and units.
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
-_PIXELS = re.compile(r"[\s_]*[(\[]?(px|pix|pixels?)[)\]]?$")
+_NUMBER = re.compile(r"[-+−]?[.,]?\d")
 _SKIPPED = re.compile(r"""[\s,;|"']*$|[\s"]*#(?!N/A|[A-Z/0]+[!?])""")  # Not a spreadsheet's #REF!
 
 
-def plain_name(name: object) -> str:
-    """Make ``X (px)`` and its like ``x``. Other names only lose their surrounding space."""
-    text = str(name).strip(" \t\xa0\u200b\ufeff\"'#")
-    plain = _PIXELS.sub("", text.lower())
-    return plain if plain in NEEDED else text
+def read_csv(
+    path: Path, given: Mapping[str, Any]
+) -> tuple[pd.DataFrame, dict[str, int], list[str]]:
+    """Return the rows by line, with numbers in every column that holds only numbers.
 
-
-def read_csv(path: Path) -> pd.DataFrame:
-    """Return the rows, indexed by line, with numbers in every column that holds only numbers."""
+    Also return the places of frame, x and y, and the units of x and y. Names may be ``given``.
+    """
     lines = _text(path).split("\n")
-    top, separator, names = _find_header(path, lines)
+    top, separator, names = _find_header(path, lines, given)
+    places = chosen_columns(f"{path}, line {top + 1}", names, given)
+    if twice := next((name for name in names if name and names.count(name) > 1), None):
+        raise InputError(f'{path}, line {top + 1}: two columns are named "{twice}".')
     numbers = [k for k in range(top + 1, len(lines)) if not _SKIPPED.match(lines[k])]
+    units = [unit_of(names[places[axis]]) for axis in "xy"]
+    for k in numbers[:_SUBHEADINGS]:
+        cells = [*map(tidy, _cells(lines[k], separator)), *[""] * len(names)]
+        if any(map(_NUMBER.match, cells)):
+            break
+        numbers.remove(k)
+        stated = (unit_of(f"({cells[places[axis]].strip('()[]')})") for axis in "xy")
+        units = [new or old for new, old in zip(stated, units, strict=True)]
     if numbers and numbers[-1] == len(lines) - 1 and len(_cells(lines[-1], separator)) < len(names):
         raise InputError(f"{path} is truncated: its last line, {len(lines)}, lacks some values.")
     text = _parse(path, lines, numbers, separator, names)
-    comma = _has_decimal_commas(path, text)
-    return pd.DataFrame({name: _column(path, name, text[name], comma) for name in text}, text.index)
+    frame, x, y = (names[place] for place in places.values())
+    comma = _has_decimal_commas(path, text[x].tolist() + text[y].tolist(), text[frame])
+    columns = {name: _column(path, text[name], comma, name in (frame, x, y)) for name in text}
+    kept = {role: list(columns).index(names[place]) for role, place in places.items()}
+    return pd.DataFrame(columns, text.index), kept, units
 
 
 def _text(path: Path) -> str:
@@ -59,20 +73,41 @@ def _cells(line: str, separator: str) -> list[str]:
     return next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
 
 
-def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
-    for top, line in enumerate(lines[:_HEADER_LINES]):
-        for separator in _SEPARATORS:
-            names = [plain_name(cell) for cell in _cells(line.lstrip("# "), separator)]
+def _find_header(
+    path: Path, lines: list[str], given: Mapping[str, Any]
+) -> tuple[int, str, list[str]]:
+    """Return the line that names most of frame, x and y, with its separator and its names.
+
+    A title may name them too, so of equals we take one that fits the numbers below it.
+    """
+    head = [(k, line) for k, line in enumerate(lines[:_HEADER_LINES]) if line.strip()]
+    best: tuple[tuple[int, bool, bool], int, str, list[str]] | None = None
+    for separator in _SEPARATORS:
+        rows = [(k, _names(line, separator)) for k, line in head]
+        for place, (top, names) in enumerate(rows):
             prose = separator == " " and any(re.search("[,;:]", name) for name in names)
-            if set(NEEDED) <= set(names) and not prose:
-                while not names[-1]:
-                    names.pop()
-                if twice := next((name for name in names if name and names.count(name) > 1), None):
-                    raise InputError(f'{path}, line {top + 1}: two columns are named "{twice}".')
-                return top, separator, names
-    first = next((line.strip()[:60] for line in lines if line.strip()), "")
-    found = f'It begins "{first}".' if first else "It is empty."
-    raise InputError(f"{path} needs a header line with the columns frame, x and y. {found}")
+            if prose or len(names) < 2 or _holds_numbers(names):
+                continue
+            below = next((cells for _, cells in rows[place + 1 :] if _holds_numbers(cells)), [])
+            named = sum(map(bool, find_columns(names, given).values()))
+            score = named, bool(below), len(below) == len(names)
+            if (named or below) and (best is None or score > best[0]):
+                best = score, top, separator, names
+    if best is None:
+        found = f'It begins "{head[0][1].strip()[:60]}".' if head else "It is empty."
+        raise InputError(f"{path} needs a header line with the columns frame, x and y. {found}")
+    return best[1:]
+
+
+def _names(line: str, separator: str) -> list[str]:
+    names = list(map(tidy, _cells(line.lstrip("#% "), separator)))
+    while names and not names[-1]:
+        names.pop()
+    return names
+
+
+def _holds_numbers(cells: list[str]) -> bool:
+    return sum(bool(_NUMBER.match(cell)) for cell in cells) >= max(3, len(cells) / 2)
 
 
 def _parse(
@@ -108,11 +143,11 @@ def _parse(
     return pd.DataFrame({name: cells[place] for place, name in enumerate(names) if name})
 
 
-def _has_decimal_commas(path: Path, text: pd.DataFrame) -> bool:
+def _has_decimal_commas(path: Path, cells: list[str], frames: pd.Series) -> bool:
     """The last mark in a position is its decimal mark, and all positions must agree on it."""
-    positions = "\n".join(text["x"].tolist() + text["y"].tolist()) + "\n"
-    if "," not in positions:
-        return False
+    positions = "\n".join(cells) + "\n"
+    if "," not in positions:  # With whole positions, only a time can tell.
+        return "." not in positions and bool(frames.str.contains(r"^\s*0,|,\d\d?\s*$").any())
     comma, point = (re.search(rf"\d*{mark}\d*[^.,\n]*(?=\n)", positions) for mark in (",", r"\."))
     if comma and point:
         raise InputError(
@@ -122,14 +157,14 @@ def _has_decimal_commas(path: Path, text: pd.DataFrame) -> bool:
     return not point
 
 
-def _column(path: Path, name: str, cells: pd.Series, comma: bool) -> np.ndarray:
+def _column(path: Path, cells: pd.Series, comma: bool, needed: bool) -> np.ndarray:
     if not comma:
         with suppress(ValueError):
             return _narrowed(cells.to_numpy(object).astype(float))
-    return _untidy_column(path, name, cells, comma)
+    return _untidy_column(path, cells, comma, needed)
 
 
-def _untidy_column(path: Path, name: str, cells: pd.Series, comma: bool) -> np.ndarray:
+def _untidy_column(path: Path, cells: pd.Series, comma: bool, needed: bool) -> np.ndarray:
     group = r"\." if comma else ","
     grouping = re.compile(rf"(?<=\d)[{group}'’ \xa0\u202f](?=\d{{3}}(?!\d))")
     values = np.empty(len(cells))
@@ -142,9 +177,10 @@ def _untidy_column(path: Path, name: str, cells: pd.Series, comma: bool) -> np.n
                 else float(text.replace(",", "." if comma else ","))
             )
         except ValueError:
-            if name in NEEDED:
+            if needed:
                 raise InputError(
-                    f'{path}, line {cells.index[place]}: {name} = "{cell[:40]}" is not a number.'
+                    f"{path}, line {cells.index[place]}: "
+                    f'{cells.name} = "{cell[:40]}" is not a number.'
                 ) from None
             words = cells.str.strip().str.lower()
             return (

@@ -10,15 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcstudy.common.errors import InputError
-from mcstudy.footage.reading.decoders import (
-    Stack,
-    array_stack,
-    check_size,
-    is_stack,
-    open_stack,
-    video_frames,
-)
-from mcstudy.footage.reading.files import frame_numbers, list_frames
+from mcstudy.footage.reading.decoders import open_stack
+from mcstudy.footage.reading.files import list_frames
+from mcstudy.footage.reading.formats import format_of, not_read
+from mcstudy.footage.reading.numbering import frame_numbers
+from mcstudy.footage.reading.stack import Stack, array_stack, check_size
+from mcstudy.footage.reading.video import video_frames
+
+ALL_FRAMES = range(2**62)
 
 _SAMPLE_FRAMES = 8
 _SAMPLE_PIXELS = 2**20  # Three frames, at least.
@@ -75,79 +74,128 @@ def _grey(frame: np.ndarray) -> np.ndarray:
 
 
 @contextmanager
-def open_recording(footage: Any) -> Iterator[Recording]:
-    """Open a file, a folder, a glob, a list of files, an array, or any iterable of frames."""
+def open_recording(footage: Any, wanted: range = ALL_FRAMES) -> Iterator[Recording]:
+    """Open a file, a folder, a glob, a list of files, an array, or any iterable of frames.
+
+    Only the frames whose numbers are ``wanted`` are given, and sampled.
+    """
     with ExitStack() as resources:
         if isinstance(footage, str | os.PathLike):
-            yield _from_path(os.path.expanduser(footage), resources)
+            yield _from_path(os.path.expanduser(footage), wanted, resources)
         elif (
             isinstance(footage, Sequence) and footage and isinstance(footage[0], str | os.PathLike)
         ):
-            yield _from_files(f"{footage[0]} ...", [Path(each) for each in footage], resources)
+            yield _from_files(f"{footage[0]} ...", list(map(Path, footage)), wanted, resources)
         elif hasattr(footage, "__array__"):
-            yield _from_stack("the array", array_stack("the array", np.asarray(footage)))
+            yield _from_stack("the array", array_stack("the array", np.asarray(footage)), wanted)
         elif isinstance(footage, Iterable):
-            yield _streamed("the frames", ((k, f"frame {k}", f) for k, f in enumerate(footage)))
+            raws = ((k, f"frame {k}", frame) for k, frame in enumerate(footage))
+            yield _streamed("the frames", raws, wanted)
         else:
             raise InputError(f"Footage is a path, an array or some frames, not {footage!r}.")
 
 
-def _from_path(name: str, resources: ExitStack) -> Recording:
+def none_wanted(name: object, wanted: range, first: int, last: int) -> InputError:
+    stop = "" if wanted.stop == ALL_FRAMES.stop else wanted.stop
+    step = f":{wanted.step}" if wanted.step > 1 else ""
+    return InputError(
+        f"frames = {wanted.start}:{stop}{step} takes none of {name}, "
+        f"whose frames are numbered from {first} to {last}."
+    )
+
+
+def _from_path(name: str, wanted: range, resources: ExitStack) -> Recording:
     path = Path(name)
     if not os.path.isfile(name):
-        return _from_files(name, list_frames(name), resources)
-    if is_stack(path):
-        return _from_stack(name, open_stack(path, resources))
+        return _from_files(name, list_frames(name), wanted, resources)
+    if stack := open_stack(path, resources):
+        return _from_stack(name, stack, wanted)
     frames = resources.enter_context(closing(video_frames(path)))
-    return _streamed(name, ((k, f"frame {k} of {name}", frame) for k, frame in frames))
+    return _streamed(name, ((k, f"frame {k} of {name}", frame) for k, frame in frames), wanted)
 
 
-def _from_stack(name: str, stack: Stack) -> Recording:
-    return _indexed(name, stack.length, lambda k: (k, f"frame {k} of {name}", stack.read(k)))
+def _from_stack(name: str, stack: Stack, wanted: range) -> Recording:
+    def read(index: int) -> Raw:
+        number = stack.numbers[index]
+        return number, f"frame {number} of {name}", stack.read(index)
+
+    return _indexed(name, stack.numbers, read, wanted)
 
 
-def _from_files(name: str, files: list[Path], resources: ExitStack) -> Recording:
-    if open_stack(files[0], resources).length > 1:
-        return _streamed(name, _joined(files))
-    numbers = frame_numbers(files)
+def _from_files(name: str, files: list[Path], wanted: range, resources: ExitStack) -> Recording:
+    if len(_one_of_many(files[0], resources).numbers) > 1:
+        return _streamed(name, _joined(files, wanted), wanted)
+    numbers = frame_numbers(name, files)
 
     def read(index: int) -> Raw:
         with ExitStack() as opened:
-            stack = open_stack(files[index], opened)
-            if stack.length != 1:
+            stack = _one_of_many(files[index], opened)
+            if len(stack.numbers) != 1:
                 raise InputError(
-                    f"{files[index]} has {stack.length} frames, but {files[0]} has one."
+                    f"{files[index]} has {len(stack.numbers)} frames, but {files[0]} has one."
                 )
             return numbers[index], str(files[index]), stack.read(0)
 
-    return _indexed(name, len(files), read)
+    return _indexed(name, numbers, read, wanted)
 
 
-def _joined(files: list[Path]) -> Iterator[Raw]:
+def _one_of_many(path: Path, resources: ExitStack) -> Stack:
+    if stack := open_stack(path, resources):
+        return stack
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file.")
+    if format_of(path) == "unknown":
+        raise not_read(path)
+    raise InputError(f"{path} is a video. Give one video at a time, by its name.")
+
+
+def _joined(files: list[Path], wanted: range) -> Iterator[Raw]:
     """Read stacks one after another, as cameras write them when a file is full."""
-    numbers = itertools.count()
+    number = -1
     for path in files:
         with ExitStack() as opened:
-            stack = open_stack(path, opened)
-            for index in range(stack.length):
-                yield next(numbers), f"frame {index} of {path}", stack.read(index)
+            stack, first = _one_of_many(path, opened), number + 1
+            for index, within in enumerate(stack.numbers):
+                number = first + within
+                pixels = stack.read(index) if number in wanted else None
+                yield number, f"frame {within} of {path}", pixels
 
 
-def _indexed(name: str, length: int, read: Callable[[int], Raw]) -> Recording:
-    grey = Greys()
+def _indexed(
+    name: str, numbers: Sequence[int], read: Callable[[int], Raw], wanted: range
+) -> Recording:
+    places = [place for place, number in enumerate(numbers) if number in wanted]
+    if numbers and not places:
+        raise none_wanted(name, wanted, numbers[0], numbers[-1])
+    grey, length = Greys(), len(places)
     # Any first few of these lie far apart.
-    spread = list(dict.fromkeys(length * k // 8 for k in (0, 4, 6, 2, 7, 3, 5, 1) if length))
+    eighths = (0, 4, 6, 2, 7, 3, 5, 1) if length else ()
+    spread = list(dict.fromkeys(places[length * k // 8] for k in eighths))
     known = dict(zip(spread, _take_sample(name, map(read, spread), grey), strict=False))
-    frames = (known.get(index) or _greyed(read(index), grey) for index in range(length))
+    frames = (known.get(place) or _greyed(read(place), grey) for place in places)
     return Recording(name, length, [frame for _, frame in known.values()], frames)
 
 
-def _streamed(name: str, raws: Iterator[Raw]) -> Recording:
-    grey = Greys()
+def _streamed(name: str, raws: Iterator[Raw], wanted: range) -> Recording:
+    grey, raws = Greys(), _within(name, raws, wanted)
     # A camera may hand over the same buffer again and again.
     start = _take_sample(name, ((k, label, np.array(frame)) for k, label, frame in raws), grey)
     frames = itertools.chain(start, (_greyed(raw, grey) for raw in raws))
     return Recording(name, None, [frame for _, frame in start], frames)
+
+
+def _within(name: str, raws: Iterator[Raw], wanted: range) -> Iterator[Raw]:
+    """Stop at the last wanted frame, since a stream may have no end."""
+    number, found = -1, False
+    for raw in raws:
+        number = raw[0]
+        if number in wanted:
+            found = True
+            yield raw
+        if number >= wanted[-1]:
+            break
+    if number >= 0 and not found:
+        raise none_wanted(name, wanted, 0, number)
 
 
 def _greyed(raw: Raw, grey: Greys) -> tuple[int, np.ndarray]:

@@ -126,6 +126,8 @@ WRITERS = {
     "frame.png": lambda path: Image.fromarray(FRAMES[0]).save(path),
     "frame.bmp": lambda path: Image.fromarray(FRAMES[0]).save(path),
     "film.npy": lambda path: np.save(path, FRAMES),
+}
+VIDEO_WRITERS = {
     "film.mkv": save_video,
     "film.avi": save_video,
     "film.mov": lambda path: save_video(path, codec="png", options={"movflags": "faststart"}),
@@ -140,6 +142,23 @@ def test_a_truncated_file_is_named(tmp_path, name, share):
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
     with pytest.raises(InputError, match=f"{name} is truncated"):
         read(path)
+
+
+@pytest.mark.parametrize("name", VIDEO_WRITERS)
+@pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.8])
+def test_a_video_that_was_cut_off_gives_its_whole_frames(tmp_path, name, share):
+    path = tmp_path / name
+    VIDEO_WRITERS[name](path)
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    if share < 0.1:
+        with pytest.raises(InputError, match=f"{name} is truncated"):
+            read(path)
+        return
+    with pytest.warns(UserWarning, match=f"{name} is truncated") as caught:
+        numbers, frames = read(path)
+    assert f"first {len(frames)} " in str(caught[0].message)
+    assert numbers == list(range(len(frames))) and len(frames) >= 12 * share - 2
+    np.testing.assert_array_equal(frames, FRAMES[: len(frames)])
 
 
 def test_a_frame_of_another_size_or_depth_is_named(tmp_path):

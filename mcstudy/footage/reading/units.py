@@ -1,0 +1,97 @@
+"""Tables in other units than pixels. The tracker works on a scaled copy, of the usual size."""
+
+import copy
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from mcstudy.footage.reading.column_names import METRES
+from mcstudy.footage.settings import SECTIONS, Settings
+from mcstudy.model.model import Section, declared
+
+# In pixels: the least, the usual and the most. Spacings come first, then a lone particle's steps.
+_SPACING_PX, _STEP_PX = (2.0, 25.0, 2000.0), (3e-3, 1.0, 300.0)
+_SAMPLED_FRAMES, _SAMPLED_POINTS = 16, 200
+_RESULTS = ("x", "y", "vx", "vy", "x_std", "y_std", "vx_std", "vy_std")
+
+
+class Unit(NamedTuple):
+    """The unit of a table's positions."""
+
+    name: str = ""  # As the table states it, if it does.
+    scale: float = 1.0  # The tracker's pixels in one unit: a power of ten.
+
+    def scaled(self, settings: Settings) -> Settings:
+        """Return the settings in the tracker's pixels. Users give lengths in the table's unit."""
+        if settings.plasma is not None:
+            self._check_pixel_size(settings.scale.pixel_size_m)
+        if self.scale == 1:
+            return settings
+        scaled = copy.copy(settings)
+        for name, section in vars(settings).items():
+            if isinstance(section, Section):
+                values = _lengths_times(section.model_dump(), self.scale)
+                setattr(scaled, name, section.model_copy(update=values))
+        size = settings.scale.pixel_size_m / self.scale
+        scaled.scale = settings.scale.model_copy(update={"pixel_size_m": size})
+        return scaled
+
+    def restored(self, tracks: pd.DataFrame, detections: Mapping[str, Any]) -> pd.DataFrame:
+        """Take tracks of the scaled detections, row for row, back to the table's unit."""
+        if self.scale != 1:
+            for name in _RESULTS:
+                tracks[name] = tracks[name] / self.scale
+            tracks["x_measured"], tracks["y_measured"] = detections["x"], detections["y"]
+            tracks.attrs["settings"] |= _lengths_times(tracks.attrs["settings"], 1 / self.scale)
+        return tracks
+
+    def _check_pixel_size(self, size_m: float) -> None:
+        if self.name in METRES:
+            if math.isclose(size_m, METRES[self.name], rel_tol=1e-6):
+                return
+            what, size = f"are in {self.name}", f"{METRES[self.name]:g}"
+        elif self.scale != 1 and not 1e-7 < size_m / self.scale < 1e-3:
+            what, size = "do not look like pixels", "METRES, the length of their unit"
+        else:
+            return
+        warnings.warn(
+            f"The table's positions {what}, but the study takes them for pixels of {size_m:g} m, "
+            f"so its forces are wrong. Give --set pixel_size_m={size}.",
+            stacklevel=2,
+        )
+
+
+def _lengths_times(values: Mapping[str, Any], factor: float) -> dict[str, Any]:
+    """Return those settings that are numbers of pixels, or of pixels a frame, times a factor."""
+    return {
+        name: float(f"{values[name] * factor:.15g}")
+        for section in SECTIONS.values()
+        for name, field in section.model_fields.items()
+        if declared(field)["units"].split("/")[0] == "px" and isinstance(values.get(name), float)
+    }
+
+
+def find_unit(name: str, frame: np.ndarray, x: np.ndarray, y: np.ndarray) -> Unit:
+    """Choose the scale for detections in the order of their frames. Pixels keep a scale of 1."""
+    starts = np.flatnonzero(np.diff(frame, prepend=frame[:1] - 1))
+    ends = np.append(starts[1:], len(frame))
+    spacings, steps = [], []
+    for place in range(0, len(starts), len(starts) // _SAMPLED_FRAMES + 1):
+        rows = slice(starts[place], ends[place])
+        points = np.unique(x[rows] + 1j * y[rows])[:, None].view(float)
+        if len(points) > 1:
+            some = points[:: len(points) // _SAMPLED_POINTS + 1]
+            tree = KDTree(points, balanced_tree=False)
+            spacings.append(np.median(tree.query(some, [min(4, len(points))])[0]))
+        elif (after := ends[place]) < len(frame):
+            steps.append(math.dist(points[0], (x[after], y[after])))
+    size = float(np.median(spacings or steps or [0]))
+    least, usual, most = _SPACING_PX if spacings else _STEP_PX
+    if size < 1e-100 or (name not in METRES and (name or least <= size <= most)):
+        return Unit(name)
+    return Unit(name, 10.0 ** round(math.log10(usual / size)))
