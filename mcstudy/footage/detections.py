@@ -71,8 +71,8 @@ def read_detections(
     columns = {label: values[order] for label, values in columns.items()}
     columns["frame"] = columns["frame"].astype(np.int64)
     if unit.name in METRES or unit.scale != 1:
-        stated = f"in {unit.name}" if unit.name else "not in pixels, by their spacing"
-        say(f"The positions are {stated}. Results and settings are in the same unit.")
+        stated = f"are in {unit.name}" if unit.name else "do not look like pixels"
+        say(f"The positions {stated}. Results and settings are in the same unit.")
     _warn_of_depth(name, {k: values for k, values in columns.items() if k not in NEEDED})
     return Detections(columns, np.unique(frame[wanted]).astype(np.int64), {}, unit=unit)
 
@@ -135,7 +135,7 @@ def _selected(
     if selection.mask is not None:
         height, width = selection.mask.shape
         beyond = min(x.min(), y.min()) < -1 or x.max() > width or y.max() > height
-        if beyond or unit.name in METRES or unit.scale != 1:
+        if beyond or unit.name in METRES or unit.scale > 1:
             raise InputError(
                 f"{name}: its positions are not pixels of the mask, which is {width} × {height}."
             )

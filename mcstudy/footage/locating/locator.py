@@ -11,6 +11,7 @@ from mcstudy.footage.locating.calibrate import LONE_PIXEL, calibrate, looks_dark
 from mcstudy.footage.locating.defects import NO_DEFECTS, find_defects
 from mcstudy.footage.locating.finder import Finder
 from mcstudy.footage.locating.noise import measure_noise, thinned
+from mcstudy.footage.locating.rims import warn_of_rims
 from mcstudy.footage.locating.view import View
 from mcstudy.footage.reading.selection import EVERYTHING, Selection
 from mcstudy.footage.settings import Locate
@@ -52,7 +53,7 @@ class Locator:
     def _calibrate(self, sample: Sequence[np.ndarray]) -> None:
         asked = self._asked
         sample = [frame for frame in sample if not _is_blank(frame)] or sample[:1]
-        ignored = self._view.survey(sample)
+        ignored = self._view.survey(sample, asked.repair)
         raw = asked.centroid in RAW_CENTROIDS or (asked.centroid == "auto" != asked.threshold)
         # Float32 would lose faint spots on a huge offset. Raw thresholds count from zero, though.
         self._sign, self._origin = 1, 0.0 if raw else _offset(self._less_dark(sample[0]))
@@ -80,6 +81,8 @@ class Locator:
         self._noise = measure_noise(frames, ignored)
         chosen, survey = calibrate(frames, self._noise, asked)
         self.chosen: dict[str, Any] = {"invert": bool(invert)} | chosen
+        if "filtered_threshold" in chosen and chosen["filtered_threshold"] < 1.5 * survey.threshold:
+            warn_of_rims(frames, survey, self._view.origin)
         self._finder = Finder(self._shape, survey.smooth, survey.background)
         self._tries += 1
         self._provisional = not len(survey.spots) and self._tries < _MOST_TRIES
@@ -88,6 +91,8 @@ class Locator:
         self._spike_limit = LONE_PIXEL if asked.repair and not tiny else np.inf
         if faults := self._defects.describe():
             self._say(f"Repaired {faults}. To keep them: --set repair=false")
+        if blanks := self._view.describe():
+            self._say(f"Left out {blanks}. To keep them: --set repair=false")
 
     def _convert(self, frame: np.ndarray, image: np.ndarray) -> None:
         """Make the particles bright, in float32, and mend the camera's faults."""

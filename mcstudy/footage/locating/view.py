@@ -20,6 +20,7 @@ class View:
         self._window = (slice(0, shape[0]), slice(0, shape[1]))
         if searched is not None:
             self._window = _span(searched, 0), _span(searched, 1)
+        self.origin = self._window[1].start, self._window[0].start
         self.shape = tuple(span.stop - span.start for span in self._window)
         self._searched, self.dark, mask = (
             None if image is None else image[self._window]
@@ -35,9 +36,10 @@ class View:
         """No pixel of the window needs changing."""
         return self.dark is None and self._masked is None and self._blank is None
 
-    def survey(self, sample: Sequence[np.ndarray]) -> np.ndarray | None:
+    def survey(self, sample: Sequence[np.ndarray], seek_blanks: bool) -> np.ndarray | None:
         """Look for blank areas in cropped frames. Return the pixels to ignore in calibrating."""
-        values = map(blank_value, sample[:1] if len(sample) == 1 else (sample[-1], sample[0]))
+        probed = [sample[-1], *sample[:-1][:1]] if seek_blanks else []
+        values = map(blank_value, probed)
         self._blank = next((value for value in values if value is not None), self._blank)
         ignored = None if self._searched is None else ~self._searched
         if self._blank is not None:
@@ -49,6 +51,9 @@ class View:
         if self.dark is not None:
             _check_dark(self.dark, sample[0], ignored)
         return ignored
+
+    def describe(self) -> str:
+        return "" if self._blank is None else f"blank areas whose pixels are all {self._blank:g}"
 
     def crop(self, frame: np.ndarray) -> np.ndarray:
         return frame if self._searched is None else np.ascontiguousarray(frame[self._window])
@@ -78,8 +83,7 @@ class View:
             spots = self.cover.outside(spots)
         if self._searched is None:
             return spots
-        spots[:, Y] += self._window[0].start
-        spots[:, X] += self._window[1].start
+        spots[:, [X, Y]] += self.origin
         # A spot on the image's first row or column may lie just below 0.
         return spots[self._selection.holds(spots[:, X].clip(0), spots[:, Y].clip(0))]
 

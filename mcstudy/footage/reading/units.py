@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from mcstudy.footage.reading.column_names import METRES
+from mcstudy.footage.reading.column_names import METRES, PIXELS
 from mcstudy.footage.settings import SECTIONS, Settings
 from mcstudy.model.model import Section, declared
 
 # In pixels: the least, the usual and the most. Spacings come first, then a lone particle's steps.
-_SPACING_PX, _STEP_PX = (2.0, 25.0, 2000.0), (3e-3, 1.0, 300.0)
+_SPACING_PX, _STEP_PX = (2.0, 20.0, 8192.0), (3e-3, 1.0, 300.0)
+_CROWD, _CROWD_SPACING_PX = 16, 200.0  # So many particles in a frame lie no farther apart.
 _SAMPLED_FRAMES, _SAMPLED_POINTS = 16, 200
 _RESULTS = ("x", "y", "vx", "vy", "x_std", "y_std", "vx_std", "vy_std")
 
@@ -24,7 +25,11 @@ class Unit(NamedTuple):
     """The unit of a table's positions."""
 
     name: str = ""  # As the table states it, if it does.
-    scale: float = 1.0  # The tracker's pixels in one unit: a power of ten.
+    scale: float = 1.0  # The tracker's pixels in one unit.
+
+    @property
+    def label(self) -> str:
+        return self.name or (PIXELS if self.scale == 1 else "table units")
 
     def scaled(self, settings: Settings) -> Settings:
         """Return the settings in the tracker's pixels. Users give lengths in the table's unit."""
@@ -69,7 +74,7 @@ class Unit(NamedTuple):
 def _lengths_times(values: Mapping[str, Any], factor: float) -> dict[str, Any]:
     """Return those settings that are numbers of pixels, or of pixels a frame, times a factor."""
     return {
-        name: float(f"{values[name] * factor:.15g}")
+        name: float(f"{values[name] * factor:.9g}")
         for section in SECTIONS.values()
         for name, field in section.model_fields.items()
         if declared(field)["units"].split("/")[0] == "px" and isinstance(values.get(name), float)
@@ -92,6 +97,8 @@ def find_unit(name: str, frame: np.ndarray, x: np.ndarray, y: np.ndarray) -> Uni
             steps.append(math.dist(points[0], (x[after], y[after])))
     size = float(np.median(spacings or steps or [0]))
     least, usual, most = _SPACING_PX if spacings else _STEP_PX
+    if len(frame) >= _CROWD * len(starts):
+        most = _CROWD_SPACING_PX
     if size < 1e-100 or (name not in METRES and (name or least <= size <= most)):
         return Unit(name)
-    return Unit(name, 10.0 ** round(math.log10(usual / size)))
+    return Unit(name, float(f"{usual / size:.3g}"))
