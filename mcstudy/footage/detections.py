@@ -58,6 +58,8 @@ def read_detections(
     for each, values in zip(names[1:], (x, y), strict=True):
         _refuse(table, where, each, np.abs(values) > _FARTHEST_PX, "a position in pixels")
     wanted = _wanted(name, frame, selection.frames)
+    if len(seen) and not seen.any():
+        warnings.warn(f"{name}: no row has both {names[1]} and {names[2]}.", stacklevel=2)
     if missed := np.count_nonzero(~seen & (wanted | np.isnan(frame))):
         say(f"Rows without x or y count as missed: there are {missed:,}.")
 

@@ -55,11 +55,12 @@ def test_dark_particles_are_found_in_a_window():
     assert_found(mcstudy.locate(frames * WINDOWS["round"]), paths)
 
 
-def test_the_rim_of_a_real_window_warns_until_it_is_masked():
+@pytest.mark.parametrize("step", [10, 40])  # A row of spots, and one vast spot.
+def test_the_rim_of_a_real_window_warns_until_it_is_masked(step):
     paths = inside(RADII < 56)
-    frames = film(paths, SHAPE, peak=80) + 80 * ndimage.gaussian_filter(1.0 * WINDOWS["round"], 1)
+    frames = film(paths, SHAPE, peak=80) + step * WINDOWS["round"]
     with pytest.warns(UserWarning, match="lie along a step in brightness"):
-        assert f1_score(mcstudy.locate(frames), paths) < 0.9
+        assert f1_score(mcstudy.locate(frames), paths) < 1
     assert_found(mcstudy.locate(frames, mask=RADII < 57), paths)
 
 

@@ -36,6 +36,7 @@ class Survey(NamedTuple):
     spots: np.ndarray
     frames: np.ndarray  # Of the spots.
     lone: int  # How many lone pixels were set aside.
+    at_edges: tuple[np.ndarray, np.ndarray]  # So were these spots, with their frames.
 
 
 def looks_dark(frames: np.ndarray, ignored: np.ndarray | None) -> bool:
@@ -146,6 +147,7 @@ def _survey(frames: np.ndarray, noise: Noise, smooth: float, background: float |
     threshold = contrast.threshold(spots[usable])
     above = spots[:, SIGNAL] > threshold
     kept = usable & above
+    at_edges = ~lone & ~usable & above
     return Survey(
         smooth,
         wide,
@@ -154,6 +156,7 @@ def _survey(frames: np.ndarray, noise: Noise, smooth: float, background: float |
         spots[kept],
         places[kept],
         int((lone & above).sum()),
+        (spots[at_edges], places[at_edges]),
     )
 
 

@@ -1,7 +1,7 @@
 """Telling when the rim of a window or of a shadow has been taken for particles.
 
-The band-pass leaves a ridge along any step in brightness, and noise breaks it into spots. Round a
-particle the image falls away on every side. Round such a spot it falls on one side only.
+The band-pass leaves a ridge along any step in brightness, which is found as a row of spots or as one
+vast spot. From a particle's top the image falls on every side. From a ridge it falls on one only.
 """
 
 import warnings
@@ -9,24 +9,30 @@ import warnings
 import numpy as np
 
 from mcstudy.footage.locating.calibrate import Survey
-from mcstudy.kernels.locating.uneven_spots import SIGNAL, X, Y
+from mcstudy.kernels.locating.uneven_spots import ELONGATION, SIGNAL, SIZE, TOP_COLUMN, TOP_ROW
 
 _MOST_SPOTS = 300
 _LEAST_SHARE, _LEAST_COUNT = 0.05, 5
+_VAST = 8  # Times the usual size.
 _TURNS = np.exp(2j * np.pi * np.arange(12) / 12)
 _FANS = (np.arange(12)[:, None] + np.arange(-1, 2)) % 12
 
 
 def warn_of_rims(frames: np.ndarray, survey: Survey, origin: tuple[int, int]) -> None:
     """Look at the surveyed frames, whose first pixel is (x, y) = ``origin`` of the footage."""
-    every = len(survey.spots) // _MOST_SPOTS + 1
-    spots, places = survey.spots[::every], survey.frames[::every]
-    if len(spots) < _LEAST_COUNT:
+    if not len(survey.spots):
         return
+    spots, places = map(
+        np.concatenate, zip((survey.spots, survey.frames), survey.at_edges, strict=True)
+    )
+    vast = spots[:, SIZE] > _VAST * np.median(survey.spots[:, SIZE])
+    taken = vast.copy()
+    taken[: len(survey.spots) : len(survey.spots) // _MOST_SPOTS + 1] = True
+    spots, places, vast = spots[taken], places[taken], vast[taken]
 
     def around(radius: float) -> np.ndarray:
         """Return (spot, direction, a few pixels that way)."""
-        points = (spots[:, X] + 1j * spots[:, Y])[:, None] + radius * _TURNS
+        points = (spots[:, TOP_COLUMN] + 1j * spots[:, TOP_ROW])[:, None] + radius * _TURNS
         rows = points.imag.round().astype(int).clip(0, frames.shape[1] - 1)
         columns = points.real.round().astype(int).clip(0, frames.shape[2] - 1)
         return frames[places[:, None], rows, columns][:, _FANS]
@@ -40,11 +46,13 @@ def warn_of_rims(frames: np.ndarray, survey: Survey, origin: tuple[int, int]) ->
         & (np.abs(top - levels) < 0.3 * step)
         & (np.median(np.abs(sides - levels[..., None]), axis=2) < 0.15 * step)
     ).any(axis=1)
-    if on_rim.sum() >= max(_LEAST_COUNT, _LEAST_SHARE * len(spots)):
-        x, y = spots[on_rim][0, [X, Y]] + origin
+    # A particle with a flat top has a rim too. It is saturated, or round and of the usual size.
+    is_disc = (spots[:, SIZE] > survey.background) & (spots[:, ELONGATION] < 0.3) & ~vast
+    on_rim &= ~is_disc & (np.maximum(levels, top).max(axis=1) < frames.max())
+    if (on_rim & vast).any() or on_rim.sum() >= max(_LEAST_COUNT, _LEAST_SHARE * len(spots)):
+        x, y = spots[on_rim][0, [TOP_COLUMN, TOP_ROW]] + origin
         warnings.warn(
-            f"About {on_rim.mean():.0%} of the detections, such as the one at x = {x:.0f}, "
-            f"y = {y:.0f}, lie along a step in brightness and may not be particles. "
-            "Hide its dark side with a mask, or choose a region.",
+            f"Some detections lie along a step in brightness, as at x = {x:.0f}, y = {y:.0f}, and "
+            "may not be particles. Hide its dark side with a mask, or choose a region.",
             stacklevel=2,
         )

@@ -1,6 +1,7 @@
 """Which columns of a table hold the frame and the position, as other trackers name them."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -28,7 +29,7 @@ _USUAL = {
 }
 _SPELLINGS = {
     PIXELS: "px|pix|pixels?",
-    "um": "[uµμ]m|microns?|micromet(?:er|re)s?",
+    "um": "[uμ]m|microns?|micromet(?:er|re)s?",
     "inch": "inch(?:es)?",
     **{unit: unit for unit in ("m", "cm", "mm", "nm", "s", "ms", "sec")},
 }
@@ -54,7 +55,7 @@ def is_time(name: object) -> bool:
 
 def _split(name: object) -> tuple[str, str]:
     """Return a name's letters and digits, and its unit. Brackets that hold no unit are kept."""
-    text, unit = tidy(name).lower(), ""
+    text, unit = unicodedata.normalize("NFKC", tidy(name).replace("Âµ", "µ")).lower(), ""
     if found := _BRACKETS.search(text) or _SUFFIX.search(text):
         spelt = found[found.lastindex or 0].strip()
         unit = next((k for k, forms in _SPELLINGS.items() if re.fullmatch(forms, spelt)), "")

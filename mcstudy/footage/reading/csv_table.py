@@ -20,7 +20,8 @@ _HEADER_LINES = 100
 _SUBHEADINGS = 3  # TrackMate follows its header with long names, short names and units.
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
-_NUMBER = re.compile(r"[-+−]?[.,]?\d")
+_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?$")
+_SUMMARIES = {"total", "sum", "mean", "average", "median", "sd", "min", "max"}
 _SKIPPED = re.compile(r"""[\s,;|"']*$|[\s"]*#(?!N/A|[A-Z/0]+[!?])""")  # Not a spreadsheet's #REF!
 
 
@@ -45,7 +46,9 @@ def read_csv(
         numbers.remove(k)
         stated = (unit_of(f"({cells[places[axis]].strip('()[]')})") for axis in "xy")
         units = [new or old for new, old in zip(stated, units, strict=True)]
-    if numbers and numbers[-1] == len(lines) - 1 and len(_cells(lines[-1], separator)) < len(names):
+    numbers = numbers[: len(numbers) - _summaries([lines[k] for k in numbers[-9:]], separator)]
+    named = len(names) - (not names[-1])
+    if numbers and numbers[-1] == len(lines) - 1 and len(_cells(lines[-1], separator)) < named:
         raise InputError(f"{path} is truncated: its last line, {len(lines)}, lacks some values.")
     text = _parse(path, lines, numbers, separator, names)
     frame, x, y = (names[place] for place in places.values())
@@ -101,9 +104,20 @@ def _find_header(
 
 def _names(line: str, separator: str) -> list[str]:
     names = list(map(tidy, _cells(line.lstrip("#% "), separator)))
-    while names and not names[-1]:
+    while len(names) > 1 and not any(names[-2:]):  # One may stand over the rows' numbers.
         names.pop()
     return names
+
+
+def _summaries(last: list[str], separator: str) -> int:
+    """Count the final rows that are labelled Total, Mean and so on, as no other row is."""
+    labels = [
+        {tidy(c).lower().rstrip(":") for c in _cells(row, separator)} & _SUMMARIES for row in last
+    ]
+    count = 0
+    while count < len(last) - 1 and labels[-1 - count].difference(*labels[: -1 - count]):
+        count += 1
+    return count
 
 
 def _holds_numbers(cells: list[str]) -> bool:

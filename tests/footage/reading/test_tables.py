@@ -52,6 +52,7 @@ def save(path, header, row="{f},{x},{y}", separator=","):
         ("ImageNumber,Location_Center_X,Location_Center_Y", "{f},{x},{y}"),
         ("frame,centroid-0,centroid-1", "{f},{y},{x}"),
         ("frame,centroid-0,centroid-1,centroid-2", "{f},0,{y},{x}"),
+        ("Slice,Y,X, ", "{f},{y},{x},{k}"),
         ("ID,t,x,y", "{k},{f},{x},{y}"),
         ("Frame No.,x_um,y_um,xpos (px),ypos (px)", "{f},0,0,{x},{y}"),
         ("Run 7 of x y against time\nframe,x,y", "{f},{x},{y}"),
@@ -64,6 +65,18 @@ def test_the_usual_names_are_known(tmp_path, header, row, separator):
 def test_a_title_that_names_the_columns_is_no_header(tmp_path):
     path = save(tmp_path / "spots.txt", "x y and time of run 7\nframe,x,y", separator=" ")
     assert rows_of(read(path)) == ROWS
+
+
+def test_a_summary_below_the_rows_is_no_detection(tmp_path):
+    path = save(tmp_path / "Results.csv", "Label,X,Y,Slice", "film.tif,{x},{y},{f}")
+    path.write_text(path.read_text() + "Mean,16,26,2\nSD,9,9,1.4\nMin,10,20,1\nMax,30,40,4\n")
+    assert rows_of(read(path)) == ROWS
+    assert rows_of(read(save(path, "method,X,Y,Slice", "mean,{x},{y},{f}"))) == ROWS
+
+
+def test_a_table_without_positions_warns():
+    with pytest.warns(UserWarning, match="no row has both x and y"):
+        read(CRYSTAL.assign(y=np.nan))
 
 
 def test_the_text_that_imagej_calls_xls_is_a_table(tmp_path):
