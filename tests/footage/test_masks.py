@@ -49,6 +49,11 @@ def test_the_rim_of_a_painted_area_is_no_row_of_particles(name, value):
     assert_found(mcstudy.locate(np.where(WINDOWS[name], frames, value)), paths)
 
 
+def test_a_blank_area_does_not_hide_a_huge_offset():
+    paths = inside(WINDOWS["round"])
+    assert_found(mcstudy.locate(film(paths, SHAPE, background=1e10) * WINDOWS["round"]), paths)
+
+
 def test_dark_particles_are_found_in_a_window():
     paths = inside(WINDOWS["round"])
     frames = as_bytes(200 - film(paths, SHAPE, peak=80))

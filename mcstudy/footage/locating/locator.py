@@ -10,7 +10,7 @@ from mcstudy.dust.parameters import RAW_CENTROIDS
 from mcstudy.footage.locating.calibrate import LONE_PIXEL, calibrate, looks_dark
 from mcstudy.footage.locating.defects import NO_DEFECTS, find_defects
 from mcstudy.footage.locating.finder import Finder
-from mcstudy.footage.locating.noise import measure_noise, thinned
+from mcstudy.footage.locating.noise import measure_noise, thinned, without
 from mcstudy.footage.locating.rims import warn_of_rims
 from mcstudy.footage.locating.view import View
 from mcstudy.footage.reading.selection import EVERYTHING, Selection
@@ -56,7 +56,7 @@ class Locator:
         ignored = self._view.survey(sample, asked.repair)
         raw = asked.centroid in RAW_CENTROIDS or (asked.centroid == "auto" != asked.threshold)
         # Float32 would lose faint spots on a huge offset. Raw thresholds count from zero, though.
-        self._sign, self._origin = 1, 0.0 if raw else _offset(self._less_dark(sample[0]))
+        self._sign, self._origin = 1, 0.0 if raw else _offset(self._less_dark(sample[0]), ignored)
         frames = np.empty((len(sample), *self._shape), np.float32)
         self._defects = NO_DEFECTS
         for frame, image in zip(sample, frames, strict=True):
@@ -146,9 +146,9 @@ def _is_blank(frame: np.ndarray) -> bool:
     return not np.fmin.reduce(inner, axis=None) < np.fmax.reduce(inner, axis=None)
 
 
-def _offset(frame: np.ndarray) -> float:
+def _offset(frame: np.ndarray, ignored: np.ndarray | None) -> float:
     """Return the background's level, if it is large enough to cost precision."""
-    values = thinned(frame)
+    values = thinned(without(frame, ignored))
     values = values[np.isfinite(values)]
     if frame.dtype.itemsize <= 2 or not len(values):
         return 0.0

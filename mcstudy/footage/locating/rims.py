@@ -1,7 +1,7 @@
 """Telling when the rim of a window or of a shadow has been taken for particles.
 
-The band-pass leaves a ridge along any step in brightness, which is found as a row of spots or as one
-vast spot. From a particle's top the image falls on every side. From a ridge it falls on one only.
+The band-pass leaves a ridge along any step in brightness, found as a row of spots or as one vast
+spot. From a particle's top the image falls on every side. From a ridge it falls on one only.
 """
 
 import warnings
@@ -11,7 +11,7 @@ import numpy as np
 from mcstudy.footage.locating.calibrate import Survey
 from mcstudy.kernels.locating.uneven_spots import ELONGATION, SIGNAL, SIZE, TOP_COLUMN, TOP_ROW
 
-_MOST_SPOTS = 300
+_MOST_SPOTS = 120
 _LEAST_SHARE, _LEAST_COUNT = 0.05, 5
 _VAST = 8  # Times the usual size.
 _TURNS = np.exp(2j * np.pi * np.arange(12) / 12)

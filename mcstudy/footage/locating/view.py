@@ -12,6 +12,7 @@ from mcstudy.footage.reading.selection import Selection
 from mcstudy.kernels.locating.uneven_spots import X, Y
 
 _MARGIN_PX = 32  # Round a region, so that the spots on its border are measured whole.
+_SURVEYED_PX = 48 * 48  # A smaller region says too little of the noise without its margin.
 
 
 class View:
@@ -41,7 +42,9 @@ class View:
         probed = [sample[-1], *sample[:-1][:1]] if seek_blanks else []
         values = map(blank_value, probed)
         self._blank = next((value for value in values if value is not None), self._blank)
-        ignored = None if self._searched is None else ~self._searched
+        ignored = self._masked
+        if self._searched is not None and np.count_nonzero(self._searched) >= _SURVEYED_PX:
+            ignored = ~self._searched
         if self._blank is not None:
             for frame in sample:
                 self.follow(frame)

@@ -89,12 +89,14 @@ def _find_header(
         rows = [(k, _names(line, separator)) for k, line in head]
         for place, (top, names) in enumerate(rows):
             prose = separator == " " and any(re.search("[,;:]", name) for name in names)
-            if prose or len(names) < 2 or _holds_numbers(names):
+            if prose or sum(not _NUMBER.match(name) for name in names) < 2:
                 continue
             below = next((cells for _, cells in rows[place + 1 :] if _holds_numbers(cells)), [])
             named = sum(map(bool, find_columns(names, given).values()))
             score = named, bool(below), len(below) == len(names)
-            if (named or below) and (best is None or score > best[0]):
+            if (named or (below and not _holds_numbers(names))) and (
+                best is None or score > best[0]
+            ):
                 best = score, top, separator, names
     if best is None:
         found = f'It begins "{head[0][1].strip()[:60]}".' if head else "It is empty."

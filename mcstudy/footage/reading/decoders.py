@@ -13,12 +13,14 @@ from mcstudy.footage.reading.formats import damaged, format_of, not_read, readin
 from mcstudy.footage.reading.stack import MOST_PIXELS, Stack, array_stack, check_size
 
 
-def open_stack(path: Path, resources: ExitStack) -> Stack | None:
+def open_stack(path: Path, resources: ExitStack, *, among_many: bool = False) -> Stack | None:
     """Open a file of one or more frames, or return None if it may be a video.
 
-    ``resources`` closes it.
+    ``resources`` closes it. One file among many is no video, so it may be any kind of picture.
     """
     kind = format_of(path)
+    if among_many and kind in ("unknown", "video") and _is_picture(path):
+        kind = "picture"
     if kind == "table":
         raise InputError(
             f"{path} is a table, not footage. Only track takes a table, one at a time."
@@ -43,6 +45,13 @@ def open_stack(path: Path, resources: ExitStack) -> Stack | None:
             return stack.read(index)
 
     return Stack(stack.numbers, read)
+
+
+def _is_picture(path: Path) -> bool:
+    from PIL import Image
+
+    only_named = "BUFR", "GRIB", "HDF5", "MPEG"  # Pillow knows these, and cannot decode them.
+    return Image.registered_extensions().get(path.suffix.lower(), "MPEG") not in only_named
 
 
 def _npy_stack(path: Path, resources: ExitStack) -> Stack:

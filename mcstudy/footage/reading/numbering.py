@@ -92,7 +92,9 @@ def _readings(columns: Sequence[Sequence[str]]) -> Iterator[np.ndarray]:
         run = columns[first:last]
         if len(set(run[-1])) == 1 or any(len(set(map(len, each))) > 1 for each in run[1:]):
             continue
-        digits = _joined(run)
+        digits, ends = _joined(run), np.array(run[-1], float)
+        if len(run) > 1 and np.median(np.diff(ends)) == 1 and ends.max() != 59:
+            continue  # A count that starts afresh in each run or file, and no seconds.
         if len(run) <= 2:  # A number, perhaps with a fraction.
             yield np.array([int(each) - int(digits[0]) for each in digits], float)
         yield from _times_of_day(digits)

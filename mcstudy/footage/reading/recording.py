@@ -140,7 +140,7 @@ def _from_files(name: str, files: list[Path], wanted: range, resources: ExitStac
 
 
 def _one_of_many(path: Path, resources: ExitStack) -> Stack:
-    if stack := open_stack(path, resources):
+    if stack := open_stack(path, resources, among_many=True):
         return stack
     if not path.is_file():
         raise InputError(f"{path}: there is no such file.")

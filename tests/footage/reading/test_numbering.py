@@ -50,6 +50,10 @@ def test_a_long_counter_in_steps_keeps_its_steps():
     assert numbers([f"{k:06d}" for k in (120000, 120010, 120030)]) == [0, 10, 30]
 
 
+def test_a_count_that_starts_afresh_is_no_clock():
+    assert numbers([f"part{k // 5:03d}_{k % 5:03d}" for k in WHOLE]) == WHOLE
+
+
 def test_a_gap_that_only_the_clock_shows_warns():
     stems = [f"{1715940000000 + 40 * k}_{place}" for place, k in enumerate(GAPPED)]
     with pytest.warns(UserWarning, match="after 1715940000200_5.bmp.*by their counter"):

@@ -94,6 +94,14 @@ def test_a_missing_file_leaves_a_gap(tmp_path, stems, numbers):
     assert read(tmp_path)[0] == numbers
 
 
+def test_a_list_may_name_any_pictures_but_no_videos(tmp_path):
+    save(tmp_path, [f"{k}.gif" for k in range(3)])
+    np.testing.assert_array_equal(read(sorted(tmp_path.iterdir()))[1], FRAMES[:3])
+    save_video(tmp_path / "film.avi")
+    with pytest.raises(InputError, match="one video at a time"):
+        read([tmp_path / "film.avi"] * 2)
+
+
 def test_a_video_gives_its_frames_and_shows_dropped_ones(tmp_path):
     times = [0, 1, 2, 3, 4, 5, 8, 9, 10, 11, 12, 13]
     save_video(tmp_path / "film.mkv", times)
