@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+DEADLY = ("it passed the timeout", "it ended its process", "it crashed its", "its process was")
+"""How the reasons begin for which a member's process ends."""
+
 
 @dataclass(frozen=True)
 class Fault:

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mcstudy.engine.batch import Array, Batch, Remark
+from mcstudy.engine.batch import DEADLY, Array, Batch, Remark
 from mcstudy.engine.calls import Caller
+from mcstudy.engine.global_random import custody
 from mcstudy.engine.invoking import Invoker
 from mcstudy.engine.plan import Plan, Variant
 from mcstudy.engine.repeating import Repeating
@@ -32,6 +33,11 @@ class Failure:
     error: str
     trace: str = field(default="", compare=False, repr=False)
     passing: bool = False
+
+    @property
+    def is_deadly(self) -> bool:
+        """The member ended its process, or had to be ended."""
+        return self.error.startswith(DEADLY)
 
     def __str__(self) -> str:
         place = f" at {describe(self.point)}" if self.point else ""
@@ -107,10 +113,11 @@ def evaluate(
     caller.invoker.remarks = Counter()
     gathering = _Gathering(plan, members, caller.invoker)
     step = batch or len(members)
-    for start in range(0, len(members), step):
-        some, check = members[start : start + step], None if start else repeating
-        for variant, result in _results(plan, caller, some, cache, check):
-            gathering.add(variant, result)
+    with custody():
+        for start in range(0, len(members), step):
+            some, check = members[start : start + step], None if start else repeating
+            for variant, result in _results(plan, caller, some, cache, check):
+                gathering.add(variant, result)
     return gathering.finish()
 
 

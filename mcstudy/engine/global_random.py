@@ -2,97 +2,143 @@
 
 Seeding them costs more than a quick member. So a stage first runs while they are only watched, and
 if they move, it runs again with them seeded for each member. Threads share them: many may watch,
-or one may seed. Either way the caller gets them back as they were.
+or one may seed.
 """
 
 import pickle
 import random
 import sys
 import threading
-import warnings
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mcstudy.model.code.random_state import RandomState
+from mcstudy.model.code.random_state import RandomState, fixed_randomness, numpy_glance
 
 _MIXED = (
-    "The stage's only randomness is a global generator, which a function that it calls seeds. That "
+    "calls a function that gives a global generator a fixed seed. The model takes no rng, so that "
     "seed is varied by member. For numbers that all members share, use np.random.default_rng(SEED)."
 )
+_SHARED = (
+    "calls a function that gives a global generator the same seed for every member, so all share "
+    "what is drawn from it. Seed it from rng, or if that is meant, use np.random.default_rng(SEED)."
+)
 _SEEDERS: dict[Any, Callable[..., None]] = {np.random: np.random.seed, random: random.seed}
+_GLANCES: dict[Any, Callable[[], Any]] = {np.random: numpy_glance, random: random.getstate}
+_CONVINCING_MEMBERS = 4
 
 _turn = threading.Condition()
-_watchers = 0
-_seeders = 0
-_before = RandomState()
+_keepers = _watchers = _seeders = 0
+_keeping = ExitStack()
+_idle = RandomState()
+
+
+@contextmanager
+def custody() -> Iterator[None]:
+    """Put the caller's state aside. What a stage draws once and caches is then always alike."""
+    global _keepers, _idle
+    with _turn:
+        if not _keepers:
+            _keeping.enter_context(fixed_randomness())
+            _idle = RandomState() if _idle.has_moved() else _idle
+        _keepers += 1
+    try:
+        yield
+    finally:
+        with _turn:
+            _keepers -= 1
+            if not _keepers:
+                _keeping.close()
 
 
 @contextmanager
 def watching() -> Iterator[Callable[[], bool]]:
-    """Yield a function that tells whether the generators have moved."""
-    global _watchers, _before
+    """Within `custody`, yield a function that tells whether the generators have moved."""
+    global _watchers
     with _turn:
         _turn.wait_for(lambda: not _seeders)
-        _before = _before if _watchers or not _before.has_moved() else RandomState()
         _watchers += 1
     try:
-        yield _before.has_moved
+        yield _idle.has_moved
     finally:
         with _turn:
             _watchers -= 1
             if not _watchers:
-                _before.restore()
+                _idle.restore()
                 _turn.notify_all()
 
 
-@contextmanager
-def seeding(seed: int, stage: str, own: Any, mix: bool) -> Iterator[Callable[[int], None]]:
-    """Yield a function that puts the generators at the start of a member's streams.
+class Seeder:
+    """Seeds the generators for one stage, and sees to the stage's own calls of their ``seed``.
 
-    A call of their ``seed`` without a number is ignored. With ``mix``, a number that comes from
-    other code than ``own`` is mixed with the member's address, or all members would be the same.
+    Such a call without a number is ignored. With ``mix``, a number from other code than ``own`` is
+    mixed with the member's address, since all members would be the same.
+
+    Attributes:
+        splits: The stage has drawn for a whole batch from where it did not seed.
     """
-    global _seeders
-    address = [0, *divmod(seed, 2**32), zlib.crc32(stage.encode())]
 
-    def start(module: Any, salt: int) -> None:
-        words = [*address, module is random, salt]
-        _SEEDERS[module](repr(words) if module is random else words)
+    def __init__(self, stage: str, own: Any, *, mix: bool) -> None:
+        self.splits = False
+        self._stage, self._own, self._mix = zlib.crc32(stage.encode()), own, mix
+        self._member, self._seed = 0, 0
+        self._unseeded: dict[Any, Any] = {}
+        self._has_drawn = False
+        self._recent: deque[tuple[int, int]] = deque(maxlen=_CONVINCING_MEMBERS)
 
-    def begin(member: int) -> None:
-        address[0] = member
-        for module in _SEEDERS:
-            start(module, 0)
-
-    def reseeding(module: Any) -> Callable[..., None]:
-        def reseed(*given: Any, **named: Any) -> None:
-            if all(value is None for value in (*given, *named.values())):
-                return
-            if mix and sys._getframe(1).f_code is not own:
-                warnings.warn(_MIXED, stacklevel=2)
-                if address[0]:  # A study of one member keeps the numbers of the seed as it is.
-                    return start(module, zlib.crc32(pickle.dumps((given, named))))
-            _SEEDERS[module](*given, **named)
-
-        return reseed
-
-    with _turn:
-        _seeders += 1
-        try:
-            _turn.wait_for(lambda: not _watchers)
-            before = RandomState()
+    @contextmanager
+    def seeding(self, seed: int, doubt: Callable[[str], None]) -> Iterator[None]:
+        """Within this, and within `custody`, no other stage runs."""
+        global _seeders
+        with _turn:
+            _seeders += 1
             try:
+                _turn.wait_for(lambda: not _watchers)
+                self._seed = seed
                 for module in _SEEDERS:
-                    module.seed = reseeding(module)
-                yield begin
+                    module.seed = partial(self._reseed, module, doubt)
+                yield
             finally:
                 for module, original in _SEEDERS.items():
                     module.seed = original
-                before.restore()
-        finally:
-            _seeders -= 1
-            _turn.notify_all()
+                _idle.restore()
+                _seeders -= 1
+                _turn.notify_all()
+
+    def begin(self, member: int) -> None:
+        """Put the generators at the start of a member's streams."""
+        self._member, self._has_drawn = member, False
+        for module in _SEEDERS:
+            self._start(module, 0)
+        self._unseeded = {module: glance() for module, glance in _GLANCES.items()}
+
+    def has_drawn(self) -> bool:
+        """Tell whether the member's streams were used, rather than only the stage's own seeds."""
+        return self._has_drawn or any(_GLANCES[m]() != at for m, at in self._unseeded.items())
+
+    def _start(self, module: Any, salt: int) -> None:
+        words = [self._member, *divmod(self._seed, 2**32), self._stage, module is random, salt]
+        _SEEDERS[module](repr(words) if module is random else words)
+
+    def _reseed(self, module: Any, doubt: Callable[[str], None], *given: Any, **named: Any) -> None:
+        if all(value is None for value in (*given, *named.values())):
+            return
+        self._has_drawn = self.has_drawn()
+        self._unseeded.pop(module, None)
+        if sys._getframe(1).f_code is not self._own:
+            salt = zlib.crc32(pickle.dumps((given, named)))
+            if self._mix:
+                self._has_drawn = True
+                if self._member:  # A study of one member keeps the numbers of the seed as it is.
+                    doubt(_MIXED)
+                    return self._start(module, salt)
+            elif all(member != self._member for member, _ in self._recent):
+                self._recent.append((self._member, salt))
+                if [each for _, each in self._recent] == [salt] * _CONVINCING_MEMBERS:
+                    doubt(_SHARED)
+        _SEEDERS[module](*given, **named)

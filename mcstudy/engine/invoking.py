@@ -8,11 +8,13 @@ import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from mcstudy.engine import global_random
 from mcstudy.engine.batch import Array, Batch, Fault, Remark
 from mcstudy.engine.faults import fault_of
+from mcstudy.engine.global_random import Seeder
 from mcstudy.engine.overhearing import overhearing
 from mcstudy.engine.plan import Variant
 from mcstudy.engine.returns import Returns
@@ -23,7 +25,7 @@ Row = dict[str, Any]
 SPLIT = Fault("it must take its members one by one")
 
 _PREPARING = ("<frozen importlib", "numba/core/dispatcher.py", "jax/_src/compiler.py")
-_drawing_globally: weakref.WeakSet[Node] = weakref.WeakSet()
+_seeders: weakref.WeakKeyDictionary[Node, Seeder] = weakref.WeakKeyDictionary()
 
 
 class Call(NamedTuple):
@@ -33,6 +35,13 @@ class Call(NamedTuple):
     first: int
     last: int
     since: float
+
+
+class _Guard(NamedTuple):
+    """``has_moved`` tells that what was computed cannot stand, and sees to the next try."""
+
+    begin: Callable[[int], None] = lambda member: None
+    has_moved: Callable[[], bool] = lambda: False
 
 
 class Invoker:
@@ -83,13 +92,12 @@ class Invoker:
         done = 0
         while done < len(members):
             self._thread, start = threading.get_ident(), time.monotonic()
-            with overhearing() as heard, _guard(variant, seed) as guard:
+            with overhearing() as heard, self._guard(variant, seed, is_alone=True) as guard:
                 block = [run(done)]
                 while done + len(block) < len(members) and time.monotonic() - start < self.block_s:
                     block.append(run(done + len(block)))
                 self.call = None
                 if guard.has_moved():
-                    _drawing_globally.add(node)
                     continue
             self._finish(name, heard, start, len(block))
             done += len(block)
@@ -100,7 +108,7 @@ class Invoker:
     ) -> Iterator[Batch | Fault]:
         """Yield a batched stage's result for each variant, up to the first fault."""
         outcomes = self._together(variants, inputs, seed)
-        if (first := next(outcomes)) is SPLIT:  # An import, or another thread, may have drawn.
+        if (first := next(outcomes)) is SPLIT:  # Seeded, it may keep its batch after all.
             yield from self._together(variants, inputs, seed)
         else:
             yield first
@@ -112,15 +120,19 @@ class Invoker:
     ) -> Iterator[Batch | Fault]:
         node, members = variants[0].node, inputs.members
         is_alone = len(variants) == len(members) == 1
-        if node in _drawing_globally and not is_alone:
+        is_seeded = node in _seeders
+        if is_seeded and _seeders[node].splits and not is_alone:
             yield SPLIT
             return
+        # SciPy would drop the members' axis from a batch of one.
+        if is_seeded and is_alone and not any(each.summed for each in node.stage.outputs.values()):
+            inputs = inputs.take([0, 0])
         frozen = {name: _read_only(array) for name, array in inputs.arrays.items()}
         results = _results(node, _arguments(variants, inputs, seed) | frozen)
         for variant in variants:
             self._thread, start = threading.get_ident(), time.monotonic()
             self.call = Call(node.stage.name, int(members[0]), int(members[-1]), start)
-            with overhearing() as heard, _guard(variant, seed) as guard:
+            with overhearing() as heard, self._guard(variant, seed, is_alone) as guard:
                 guard.begin(int(members[0]))
                 result: Batch | Fault
                 try:
@@ -128,8 +140,8 @@ class Invoker:
                 except (Exception, SystemExit) as error:
                     result = fault_of(error)
                 self.call, has_moved = None, guard.has_moved()
-            if has_moved and is_alone:
-                _drawing_globally.add(node)
+            if isinstance(result, Batch) and len(result.members) > len(members):
+                result = replace(result.take([0]), faults=result.faults)
             result = SPLIT if has_moved else result
             if is_alone or not isinstance(result, Fault):
                 self._finish(node.stage.name, heard, start, len(members))
@@ -150,31 +162,42 @@ class Invoker:
     def close(self) -> None:
         """Free what it holds."""
 
+    @contextmanager
+    def _guard(self, variant: Variant, seed: int, is_alone: bool) -> Iterator[_Guard]:
+        """Have the global generators watched, or once a stage has moved them, seeded."""
+        node, stage = variant.node, variant.node.stage
+
+        def has_moved() -> bool:
+            if is_moved := look():
+                nodes = variant.plan.wiring.nodes
+                mix = not any({"rng", "streams"} & {*each.supplied} for each in nodes)
+                own = getattr(stage.function, "__code__", None)
+                _seeders.setdefault(node, Seeder(stage.name, own, mix=mix))
+            return is_moved
+
+        def must_split() -> bool:
+            has_drawn = not is_alone and seeder.has_drawn()
+            seeder.splits |= has_drawn
+            return has_drawn
+
+        if stage._is_built_in:
+            yield _Guard()
+        elif node in _seeders:
+            seeder = _seeders[node]
+            with seeder.seeding(seed, lambda text: self.note(Remark(stage.name, text, True))):
+                yield _Guard(seeder.begin, must_split)
+        else:
+            with global_random.watching() as look:
+                yield _Guard(has_moved=has_moved)
+
     def _finish(self, stage: str, heard: list[str], start: float, members: int) -> None:
         self.seconds[stage] = (time.monotonic() - max(start, self.prepared_at)) / members
         self.remarks.update(Remark(stage, text) for text in heard)
 
 
-class _Guard(NamedTuple):
-    """The global generators are either seeded for each member, or watched."""
-
-    begin: Callable[[int], None] = lambda member: None
-    has_moved: Callable[[], bool] = lambda: False
-
-
-@contextmanager
-def _guard(variant: Variant, seed: int) -> Iterator[_Guard]:
-    stage = variant.node.stage
-    if stage._is_built_in:
-        yield _Guard()
-    elif variant.node in _drawing_globally:
-        own = getattr(stage.function, "__code__", None)
-        mix = not any({"rng", "streams"} & {*node.supplied} for node in variant.plan.wiring.nodes)
-        with global_random.seeding(seed, stage.name, own, mix) as begin:
-            yield _Guard(begin=begin)
-    else:
-        with global_random.watching() as has_moved:
-            yield _Guard(has_moved=has_moved)
+def draws_globally(node: Node) -> bool:
+    """Tell whether a stage has been seen to use a global generator, in this process."""
+    return node in _seeders
 
 
 def _results(node: Node, arguments: dict[str, Any]) -> Iterator[Any]:

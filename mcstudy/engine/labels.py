@@ -13,18 +13,18 @@ Declared = Mapping[str, Sequence[Any]]
 
 
 def is_labelled(value: Any) -> bool:
-    return hasattr(value, "indexes") or hasattr(value, "axes")
+    return hasattr(type(value), "dims") or hasattr(type(value), "axes")
 
 
 def by_labels(value: Any, declared: Declared, subject: str, unplaced: Callable[..., None]) -> Array:
     """Return the values along the ``declared`` dimensions, each in the order of its labels.
 
     A dimension with only a size has a `range` for labels, and goes by position. ``unplaced`` is
-    told of each such dimension that came with labels of its own, and of those labels.
+    told of each dimension that goes by position although it came with labels, and of those.
     """
-    if hasattr(value, "indexes"):
+    if hasattr(type(value), "dims"):
         value = _transposed(value, list(declared))
-        indexes = [value.indexes.get(dim) for dim in value.dims]
+        indexes = [getattr(value, "indexes", {}).get(dim) for dim in value.dims]
     else:
         if value.ndim == 2 == len(declared) and _lies_across(value, declared):
             value = value.T
@@ -34,15 +34,19 @@ def by_labels(value: Any, declared: Declared, subject: str, unplaced: Callable[.
         return array
     for axis, (index, (dim, labels)) in enumerate(zip(indexes, declared.items(), strict=True)):
         given = [] if index is None else index.tolist()
-        if isinstance(labels, range) and given != list(range(len(given))) and dim != "member":
+        is_counted = given == list(range(len(given)))
+        # pandas numbers the rows that have no labels.
+        if dim == "member" or (is_counted and type(index).__name__ in ("RangeIndex", "NoneType")):
+            continue
+        if not isinstance(labels, range) and (order := _order(given, labels)) is not None:
+            array = array.take(order, axis)
+        elif not isinstance(labels, range) and _are_rivals(given, labels) and not is_counted:
+            raise ContractError(
+                f'{subject} with the labels {show(given)}, but "{dim}" has {show(labels)}. To go '
+                "by position, return .to_numpy()."
+            )
+        elif not is_counted:
             unplaced(dim, given)
-        elif not isinstance(labels, range) and given:
-            if (order := _order(given, labels)) is not None:
-                array = array.take(order, axis)
-            elif given != list(range(len(given))):  # Those are pandas's, for want of labels.
-                raise ContractError(
-                    f'{subject} with the labels {show(given)}, but "{dim}" has {show(labels)}.'
-                )
     return array
 
 
@@ -74,6 +78,14 @@ def _order(given: list[Any], labels: Sequence[Any]) -> list[int] | None:
     return order if len(given) == len(labels) and -1 not in order else None
 
 
+def _are_rivals(given: list[Any], labels: Sequence[Any]) -> bool:
+    """Tell whether labels are meant as the declared ones: they are names, or of the same kind."""
+    are_numbers = all(isinstance(each, int | float) for each in (*given, *labels))
+    is_shared = not {*map(_key, given)}.isdisjoint(map(_key, labels))
+    return are_numbers or is_shared or any(isinstance(each, str) for each in given)
+
+
 def _key(label: Any) -> str:
-    """Labels match as they are written, and numbers to within rounding."""
-    return f"{label + 0.0:.12g}" if isinstance(label, float) else str(label)
+    """Labels match as they are written: numbers to within rounding, and midnight as its date."""
+    text = f"{label + 0.0:.12g}" if isinstance(label, float) else str(label)
+    return text.removesuffix(" 00:00:00")

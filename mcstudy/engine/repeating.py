@@ -3,7 +3,7 @@
 import pickle
 import re
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from mcstudy.engine.calls import Caller
 from mcstudy.engine.faults import ContractError
 from mcstudy.engine.plan import Variant
 from mcstudy.model.code.fingerprint import Reach
-from mcstudy.model.model import Output
+from mcstudy.model.model import Model, Output, Stage
+from mcstudy.model.wiring import Wiring
 
 _VARIANTS = 8
 _ENOUGH_S = 0.02
@@ -62,15 +63,21 @@ class Repeating:
             invoker.note(Remark(stage.name, doubt, is_doubt=True))
 
 
+def reach_of(stage: Stage) -> Reach:
+    return Reach(Model("", sections={}, stages=[stage], metrics={}))
+
+
+def timings(stage: Stage, reach: Reach) -> list[str]:
+    """Return the outputs of a stage that reads a clock which say that they are times."""
+    is_timed = any(map(_CLOCKS.fullmatch, reach.names))
+    return [name for name, output in stage.outputs.items() if is_timed and _is_time(name, output)]
+
+
 def _doubt(caller: Caller, variant: Variant, inputs: Batch, result: Batch) -> str | None:
     stage, start = variant.node.stage, time.monotonic()
-    reach = Reach(replace(variant.plan.wiring.model, stages=[stage], sections={}, dims={}))
-    is_timed = any(map(_CLOCKS.fullmatch, reach.names))
-    names = [
-        name
-        for name in variant.shapes
-        if not stage.outputs[name].summed and not (is_timed and _is_time(name, stage.outputs[name]))
-    ]
+    reach = reach_of(stage)
+    timed = timings(stage, reach)
+    names = [n for n in variant.shapes if not stage.outputs[n].summed and n not in timed]
     for row in reversed(range(len(result.members))):
         alone = inputs.take(inputs.members == result.members[row])
         again = next(caller.call([variant], alone))
@@ -106,3 +113,8 @@ def _unrepeatable(what: str, batched: bool) -> str:
         f"gave other {what} when a member was computed again. Members may then be copies of each "
         f"other, and their errors too small. Take all randomness from {mend}."
     )
+
+
+def timed_outputs(wiring: Wiring) -> set[str]:
+    """Return all the outputs of a model that are timings, and so differ each time."""
+    return {name for each in wiring.nodes for name in timings(each.stage, reach_of(each.stage))}

@@ -9,10 +9,10 @@ import numpy as np
 from mcstudy.common.errors import suggest
 from mcstudy.engine.batch import Array, Batch, Fault, Remark
 from mcstudy.engine.faults import ContractError
-from mcstudy.engine.labels import by_labels, is_labelled
+from mcstudy.engine.labels import Declared, by_labels, is_labelled
 from mcstudy.engine.plan import Variant
 
-_PLAIN = (float, bool, np.float64, np.bool_)
+_PLAIN = (float, bool, int, np.float64, np.bool_, np.int64)
 _EXACT_BITS = {"float64": 53, "float32": 24}
 
 
@@ -29,7 +29,7 @@ class Returns:
         values = {}
         for name, shape in self._variant.shapes.items():
             value = returned[name]
-            is_plain = not shape and type(value) in _PLAIN
+            is_plain = not shape and type(value) in _PLAIN and not _is_huge(value)
             values[name] = value if is_plain else np.array(self._array(name, value, ()))
         return values
 
@@ -73,7 +73,8 @@ class Returns:
         if value is None:
             return np.full(shape, np.nan)
         try:
-            array = self._numbers(name, value, rows)
+            is_array = type(value) is np.ndarray and value.dtype.kind != "O"
+            array = value if is_array else self._numbers(name, value, self._dims(name, rows))
         except ContractError:
             raise
         except ValueError:
@@ -89,22 +90,25 @@ class Returns:
             )
         return array
 
-    def _numbers(self, name: str, value: Any, rows: tuple[int, ...]) -> Array:
-        if type(value) is np.ndarray and value.dtype.kind != "O":
-            return value
+    def _dims(self, name: str, rows: tuple[int, ...]) -> Declared:
+        sizes = zip(self._stage.outputs[name].dims, self._variant.shapes[name], strict=True)
+        own = {dim: self._variant.plan.labels[dim][:size] for dim, size in sizes}
+        return {"member": range(*rows), **own} if rows else own
+
+    def _numbers(self, name: str, value: Any, dims: Declared) -> Array:
         if isinstance(value, np.ma.MaskedArray):
             return np.where(value.mask, np.nan, value.data) if value.mask.any() else value.data
-        if hasattr(value, "magnitude") or (hasattr(value, "unit") and hasattr(value, "to_value")):
+        if hasattr(type(value), "magnitude") or hasattr(type(value), "to_value"):
             return self._in_units(name, value)
         if is_labelled(value):
-            output, labels = self._stage.outputs[name], self._variant.plan.labels
-            declared: dict[str, Any] = {"member": range(*rows)} if rows else {}
-            sizes = zip(output.dims, self._variant.shapes[name], strict=True)
-            dims = declared | {dim: labels[dim][:size] for dim, size in sizes}
             subject = f'{self._stage.name}() returned "{name}"'
             value = by_labels(value, dims, subject, partial(self._unplaced, name))
-        elif rows and isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
-            return np.array([self._array(name, row, ()) for row in value])
+        elif dims and isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
+            inner = dict(list(dims.items())[1:])
+            lacking = np.full([len(labels) for labels in inner.values()], np.nan)
+            return np.array(
+                [lacking if v is None else self._numbers(name, v, inner) for v in value]
+            )
         array = np.asarray(value)
         if array.dtype.kind == "O":
             plain = [np.nan if _is_missing(each) else each for each in array.ravel().tolist()]
@@ -122,12 +126,20 @@ class Returns:
         return np.asarray(converted.magnitude if hasattr(converted, "magnitude") else converted)
 
     def _unplaced(self, name: str, dim: str, labels: list[Any]) -> None:
-        first = self._seen.setdefault((name, dim), labels)
-        if labels != first and sorted(map(str, labels)) == sorted(map(str, first)):
-            self._doubt(
-                f'gives the labels of "{name}" in changing orders, but "{dim}" has only a size, so '
-                "values are stored by position. Declare its labels, or return a plain array."
-            )
+        first, declared = self._seen.setdefault((name, dim), labels), self._variant.plan.labels[dim]
+        written = sorted(map(str, labels))
+        if not isinstance(declared, range):
+            fault = f'labels of another kind than those of "{dim}"'
+        elif labels != first and written == sorted(map(str, first)):
+            fault = f'labels in changing orders, but "{dim}" has only a size'
+        elif written == sorted(map(str, range(len(labels)))):
+            fault = f'the numbers from 0 in another order as labels, but "{dim}" has only a size'
+        else:
+            return
+        self._doubt(
+            f'gives "{name}" {fault}, so values are stored by position. Declare the labels that it '
+            "gives, or return .to_numpy()."
+        )
 
     def _doubt(self, text: str) -> None:
         self._note(Remark(self._stage.name, text, is_doubt=True))
@@ -157,6 +169,10 @@ def stacking_doubt(name: str, array: Array, values: Iterable[Any]) -> str | None
         return None
     doubts = (rounding_doubt(name, np.asarray(value), "float64") for value in values)
     return next(filter(None, doubts), None)
+
+
+def _is_huge(value: Any) -> bool:
+    return type(value) is int and abs(value) >= 2**63
 
 
 def _is_missing(value: Any) -> bool:

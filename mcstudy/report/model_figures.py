@@ -5,7 +5,9 @@ import sys
 import warnings
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from mcstudy.common.errors import InputError
@@ -58,19 +60,31 @@ def _draw(
 
 def _figure_of(function: Drawing, title: str, sweep: Sweep) -> Figure:
     """Run a user's function. What goes wrong in it costs only its own figure."""
-    results = sweep.as_given()
+    results, before = sweep.as_given(), _open_figures()
     try:
         drawn = function(results)
-        # Plotting functions also return axes, grids, or lists of lines.
-        drawn = drawn[0] if isinstance(drawn, list | tuple) and drawn else drawn
-        figure = getattr(drawn, "figure", None) or getattr(drawn, "fig", None)
-        if not isinstance(figure, Figure):
+        if (figure := _figure_in(drawn)) is None:
             raise TypeError(f"it must return a matplotlib figure, not {type(drawn).__name__}")
         figure.draw_without_rendering()
     except Exception as error:
         reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         warnings.warn(f'The figure "{title}" is not drawn. {reason}', stacklevel=2)
         raise NotDrawn(reason) from error
-    if pyplot := sys.modules.get("matplotlib.pyplot"):
-        pyplot.close(figure)
+    finally:  # Or the next function would draw on them.
+        for number in _open_figures() - before:
+            sys.modules["matplotlib.pyplot"].close(number)
     return figure
+
+
+def _open_figures() -> set[int]:
+    pyplot = sys.modules.get("matplotlib.pyplot")
+    return set(pyplot.get_fignums()) if pyplot else set()
+
+
+def _figure_in(drawn: Any) -> Figure | None:
+    """Plotting functions also return axes, grids, lines, and lists or arrays of them."""
+    if isinstance(drawn, list | tuple) or getattr(drawn, "dtype", None) == np.dtype(object):
+        parts = drawn.flat if isinstance(drawn, np.ndarray) else drawn
+        return next(filter(None, map(_figure_in, parts)), None)
+    figure = getattr(drawn, "figure", None) or getattr(drawn, "fig", None)
+    return figure if isinstance(figure, Figure) else None

@@ -51,7 +51,7 @@ class Scrutiny:
         if in_order and any(map(has_copies, np.concatenate(self._rows, axis=1)[:, :MEMBERS])):
             yield (
                 f'Runs of members are copies of each other in "{output}", so its errors are too '
-                "small. Its stage, or an earlier one, draws from a generator of its own: use rng."
+                "small. Its stage, or an earlier one, may have a generator of its own: use rng."
             )
 
 

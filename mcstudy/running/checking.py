@@ -23,27 +23,36 @@ Submit = Callable[[Callable[[], Any]], Future]
 def compute_again(store: Store, order: Order, care: Care, submit: Submit) -> Check:
     """Compare a few stored chunks with the present code's, or all if the change needs it."""
 
-    def compare(chunks: list[int]) -> tuple[list[str], float]:
+    def task(piece: Piece, care: Care) -> Future:
+        unseeded = store.manifest.versions.get("mcstudy") == "0.1.0"
+        return submit(partial(check_chunk, order, piece, care, unseeded))
+
+    def compare(chunks: list[int]) -> list[tuple[Check, float]]:
         pieces = [Piece(chunk, store.held[chunk]) for chunk in chunks]
-        futures = [submit(partial(check_chunk, order, piece, care)) for piece in pieces]
-        found = [result(*each) for each in zip(futures, pieces, strict=True)]
-        names = dict.fromkeys(name for names, _ in found for name in names)
-        return list(names), sum(seconds for _, seconds in found)
+        futures = [task(piece, care) for piece in pieces]
+        return [result(*each) for each in zip(futures, pieces, strict=True)]
 
     def result(future: Future, piece: Piece) -> Any:
         for _ in range(_TRIES):
             try:
                 return future.result()
             except KilledWorker:
-                future = submit(partial(check_chunk, order, piece, Care(True, care.timeout)))
+                future = task(piece, Care(True, care.timeout))
             except CancelledError:
                 break
         raise RunError("Workers were lost while stored members were checked.")
 
     chunks = store.comparable()
     checked = chunks[:: -(-len(chunks) // _CHECKED_CHUNKS)]
-    differing, seconds = compare(checked)
-    affordable = seconds / len(checked) * len(chunks) < _WHOLE_CHECK_S
-    if store.passage.needs_all and affordable and not differing:
-        differing, checked = compare(sorted({*chunks} - {*checked}))[0], chunks
-    return Check(sum(store.held[chunk] for chunk in checked), differing, checked == chunks)
+    found = compare(checked)
+    affordable = sum(seconds for _, seconds in found) / len(found) * len(chunks) < _WHOLE_CHECK_S
+    is_open = not any(check.differing or check.loose for check, _ in found)
+    if store.passage.needs_all and affordable and is_open:
+        found += compare(sorted({*chunks} - {*checked}))
+    checks = [check for check, _ in found]
+    return Check(
+        members=sum(check.members for check in checks),
+        differing=[*dict.fromkeys(name for check in checks for name in check.differing)],
+        complete=len(checks) == len(chunks),
+        loose=sorted({name for check in checks for name in check.loose}),
+    )

@@ -97,7 +97,12 @@ class Dispatcher:
         """Check some stored members against the present code."""
         reason = self._store.passage.change.phrases()[0]
         self._progress.say(f"Computing stored members again, since {reason}.")
-        return compute_again(self._store, self._order, self._care, self._future)
+        check = compute_again(self._store, self._order, self._care, self._future)
+        if check.loose:
+            self._progress.say(
+                f"Only averages, at most, can be compared in {', '.join(check.loose)}."
+            )
+        return check
 
     def cancel(self, futures: list[Future]) -> None:
         if futures and self._client.status == "running":

@@ -41,8 +41,7 @@ class Pace:
 
     def is_overdue(self, seconds: float, members: int) -> bool:
         """Tell whether a task of so many members should have ended long since."""
-        usual = self.seconds(members)
-        return seconds > (_FAR_LONGER * usual if usual else _UNTIMED_S)
+        return _is_far_longer(seconds, self.seconds(members))
 
     def name_silent(self, first: int, last: int, seconds: float) -> None:
         self.progress.say(
@@ -62,7 +61,7 @@ class Pace:
         slow = Slow(**event["slow"])
         usual = max(slow.usual_s or 0, self.member_s or 0) or self._declared_s
         members = slow.last - slow.first + 1
-        if slow.seconds > (_FAR_LONGER * usual * members if usual else _UNTIMED_S):
+        if _is_far_longer(slow.seconds, usual and usual * members):
             who = (
                 f"Members {slow.first} to {slow.last} have"
                 if members > 1
@@ -73,3 +72,7 @@ class Pace:
                 f"{who} been in {slow.stage}() for {duration_text(slow.seconds)}{others}."
                 + self._advice
             )
+
+
+def _is_far_longer(seconds: float, usual: float | None) -> bool:
+    return seconds > (_FAR_LONGER * usual if usual else _UNTIMED_S)

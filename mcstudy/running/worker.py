@@ -9,12 +9,13 @@ from functools import lru_cache, partial
 from distributed import get_worker
 
 from mcstudy.common.errors import RunError
-from mcstudy.engine.invoking import Invoker
-from mcstudy.engine.repeating import Repeating
+from mcstudy.engine.invoking import draws_globally
+from mcstudy.engine.repeating import Repeating, timed_outputs
 from mcstudy.running.job import workshop_of
 from mcstudy.running.workshop import Care, Workshop
 from mcstudy.store.agreement import differing
 from mcstudy.store.files import Files, open_files
+from mcstudy.store.history import Check
 from mcstudy.store.layout import Chunking, Layout
 from mcstudy.store.mending import mend
 from mcstudy.store.receipts import Receipt, chunk_keys
@@ -80,31 +81,37 @@ def run_chunks(order: Order, pieces: Sequence[Piece], care: Care, members: int) 
         raise RunError("A worker ran out of memory. Give it more, or keep fewer arrays.") from None
 
 
-def check_chunk(order: Order, piece: Piece, care: Care) -> tuple[list[str], float]:
-    """The task: compute a stored chunk again. Return the outputs that differ, and its time.
+def check_chunk(order: Order, piece: Piece, care: Care, unseeded: bool) -> tuple[Check, float]:
+    """The task: compute a stored chunk again. Return how it compares, and its time.
 
-    An output that differs again at once, as a timing does, is no sign of a change.
+    ``unseeded`` says that the store's first members found the global generators as they lay.
     """
     order.guard()
     workshop = workshop_of(order.job)
     layout, chunk = _layout(workshop, order.chunking), piece.chunk
-    stored = _stored(open_files(order.url), layout, chunk)
-    failed = {failure.member for failure in Receipt.of(stored, chunk, layout.arrays).failures}
-    # A member that failed may crash or hang again, and has no values to compare.
-    members = [member for member in _members(order, piece) if member not in failed]
-
-    def compute(invoker: Invoker) -> dict[str, bytes]:
-        if failed:
-            return mend(layout, chunk, stored, members, invoker)[0]
-        return layout.compute(chunk, _members(order, piece), invoker)[0]
-
+    arrays, stored = layout.arrays, _stored(open_files(order.url), layout, chunk)
+    before = Receipt.of(stored, chunk, arrays)
+    deadly = {failure.member for failure in before.failures if failure.is_deadly}
+    members = [member for member in _members(order, piece) if member not in deadly]
+    compute = partial(layout.compute, chunk, _members(order, piece))
+    if deadly:
+        compute = partial(mend, layout, chunk, stored, members)  # type: ignore[assignment]
     start = time.perf_counter()
-    fresh = workshop.work(care, compute) if members else stored
+    fresh, receipt = workshop.work(care, compute) if members else (stored, before)
     seconds = time.perf_counter() - start
-    if names := differing(layout.arrays, chunk, stored, fresh):
-        unsteady = differing(layout.arrays, chunk, fresh, workshop.work(care, compute))
-        names = [name for name in names if name not in unsteady]
-    return names, seconds
+    names = differing(arrays, chunk, stored, fresh)
+    loose = []
+    if deadly or receipt.failed < before.failed:  # The sums are then over other members.
+        loose = [array.name for array in arrays if "chunk" in array.chunk_shape]
+    if names:
+        names = [name for name in names if name not in timed_outputs(layout.plan.wiring)]
+    if names and unseeded and any(map(draws_globally, layout.plan.variants)):
+        loose += names
+    elif names:
+        loose += {*differing(arrays, chunk, fresh, workshop.work(care, compute)[0])} & {*names}
+    far = differing(arrays, chunk, stored, fresh, on_average=True) if loose else []
+    names = [name for name in names if name not in loose or name in far]
+    return Check(piece.members, names, loose=loose), seconds
 
 
 def _run_chunk(order: Order, files: Files, piece: Piece, care: Care, repeating: Repeating) -> Done:

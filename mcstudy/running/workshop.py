@@ -72,12 +72,12 @@ class Workshop:
         """Return what a function computes with the data files as they were when the run began."""
         while True:
             edited = self._data.edited()
-            invoker = self._borrow(care, edited)
+            touches, invoker = self._data.touches, self._borrow(care, edited)
             try:
                 with self.study._code.active():
                     result = compute(invoker)
             except InputError:
-                if self._data.edited() == edited:
+                if self._is_untouched(touches):
                     raise
                 continue
             finally:
@@ -88,8 +88,12 @@ class Workshop:
             for file in edited:
                 if file.path not in self._opened:
                     raise _edited(file)
-            if self._data.edited() == edited:
+            if self._is_untouched(touches):
                 return result
+
+    def _is_untouched(self, touches: int) -> bool:
+        self._data.edited()
+        return self._data.touches == touches
 
     @property
     def has_crashed(self) -> bool:

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from mcstudy.store.arrays import DONE, StoredArray
 
 _OF_SPREAD = 1e-8
+FAR_APART = 7  # standard errors
+_ENOUGH_MEMBERS = 16
 _OF_VALUE = {"float64": 1e-11, "float32": 1e-5}
 
 
@@ -24,21 +26,26 @@ def differing(
     chunk: int,
     stored: Mapping[str, bytes],
     fresh: Mapping[str, bytes],
+    *,
+    on_average: bool = False,
 ) -> list[str]:
     """Name the arrays that differ between two sets of a chunk's files. ``status`` is the last.
 
     A member that had failed, perhaps by a fault that is mended now, has nothing to disagree with.
+    ``on_average``, only means over the members count, and only if they are far apart.
     """
 
     def both(array: StoredArray) -> list[NDArray[Any]]:
         return [array.decode(files[array.key(chunk)]) for files in (stored, fresh)]
 
     *outputs, status = arrays
-    was_done, is_done = (flags == DONE for flags in both(status))
+    was_done = both(status)[0] == DONE
     names = []
     for array in outputs:
         old, new = both(array)
-        if "member" in array.chunk_shape:
+        if on_average:
+            same = _are_near(old, new, list(array.chunk_shape))
+        elif "member" in array.chunk_shape:
             axis = list(array.chunk_shape).index("member")
             spread = np.fmax.reduce(old, axis, keepdims=True) - np.fmin.reduce(
                 old, axis, keepdims=True
@@ -51,7 +58,16 @@ def differing(
             same = agrees(old, new, spread, array.dtype) | (~judged & np.isnan(old))
         else:
             scale = np.fmax.reduce(abs(old), axis=None)
-            same = agrees(old, new, scale, array.dtype) | (was_done != is_done).any()
+            same = agrees(old, new, scale, array.dtype)
         if not same.all():
             names.append(array.name)
     return names
+
+
+def _are_near(old: NDArray[Any], new: NDArray[Any], dims: list[str]) -> NDArray[np.bool_]:
+    if "member" not in dims:
+        return np.array(True)
+    gaps = np.ma.masked_invalid(np.moveaxis(new - old, dims.index("member"), 0).astype(float))
+    count = gaps.count(axis=0)
+    is_far = abs(gaps.mean(axis=0)) * np.sqrt(count) > FAR_APART * gaps.std(axis=0)
+    return ~np.ma.filled(is_far & (count >= _ENOUGH_MEMBERS), False)

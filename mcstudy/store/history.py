@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from mcstudy.common.errors import InputError
-from mcstudy.model.code.fingerprint import BYTECODE
+from mcstudy.model.code.fingerprint import BYTECODE, UNITS
 from mcstudy.store.manifest import Manifest, Writer
 
 _LISTED = 8
@@ -18,11 +18,13 @@ class Check:
     Attributes:
         differing: The outputs, or the metrics of trials, that are not as stored.
         complete: Everything that is stored was computed again.
+        loose: Those that differ each time, or could not be compared member by member.
     """
 
     members: int = 0
     differing: Sequence[str] = ()
     complete: bool = False
+    loose: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Change:
     """How the code that would write next differs from the code that wrote last.
 
     Attributes:
-        versions: A phrase for each version that differs.
+        versions: A phrase for each change that computing members again can clear.
         logic: The parts of the model whose logic or data has changed.
         unclear: Those that have changed in a way that the record cannot tell from a comment.
     """
@@ -46,14 +48,16 @@ class Change:
     def between(cls, stored: Manifest, given: Manifest) -> "Change":
         before, now = stored.writers[-1].versions, given.versions
         implied = ["mcstudy source"] * (before.get("mcstudy") != now["mcstudy"])
-        versions = [
-            f"{name} was {before[name]}, and is {version}"
-            if name in before
-            else f"{name} is {version}"
-            for name, version in now.items()
-            if before.get(name) != version and name not in implied
-        ]
+        differ = [name for name in now if before.get(name) != now[name] and name not in implied]
+        versions = [f"{n} was {before[n]}, and is {now[n]}" for n in differ if n in before]
+        if unknown := ", ".join(f"{name} {now[name]}" for name in differ if name not in before):
+            versions.append(f"it has no record of {unknown}")
         logic, unclear = _changed_code(stored, given)
+        if UNITS in logic:
+            logic.remove(UNITS)
+            versions.append("the units of an output have changed")
+        if logic and stored.code == given.code:  # An object's hidden state may be a mere cache.
+            versions, logic = [*versions, f"objects in {', '.join(logic)} have changed"], []
         if stored.model_version != given.model_version:
             logic.append(f"its version (was {stored.model_version}, is {given.model_version})")
         return cls(versions, logic, unclear)
@@ -81,14 +85,17 @@ class Passage:
         """Return the record of the writer from ``first`` on, or refuse it."""
         changes = self.change.phrases()
         listed = "; ".join(changes)
-        doubtful = self.change.logic or (self.change.unclear and not check.complete)
+        is_proof = check.complete and not check.loose
+        doubtful = self.change.logic or (self.change.unclear and not is_proof)
         if check.differing and not self._accept:
             outputs = ", ".join(check.differing[:_LISTED])
             raise self._refusal(f"{listed}. Computed again, its members differ in {outputs}")
         if doubtful and not self._accept:
+            loose = f"{', '.join(check.loose[:_LISTED])} cannot be compared exactly"
             raise self._refusal(
-                f"{listed}. Its record cannot tell whether the logic has, and it is too large to "
-                "compute again. Run it once with the earlier code, and it can"
+                f"{listed}. Its record cannot tell whether the logic has, and "
+                f"{loose if check.loose else 'it is too large to compute again'}. Run it once with "
+                "the earlier code, and it can"
             )
         accepted = bool(doubtful or check.differing)
         return Writer(first, given.versions, changes, check.members, [*check.differing], accepted)
@@ -106,7 +113,7 @@ def continued(stored: Manifest, given: Manifest) -> Manifest:
         given,
         versions=stored.versions,
         history=stored.history,
-        doubts=stored.doubts,
+        doubts=sorted({*stored.doubts, *given.doubts}),
         members_per_chunk=stored.members_per_chunk,
         members_per_batch=stored.members_per_batch,
     )
@@ -129,11 +136,9 @@ def accepted_changes(manifest: Manifest, unit: str = "member") -> Iterator[str]:
 def _changed_code(stored: Manifest, given: Manifest) -> tuple[list[str], list[str]]:
     """Return what has surely changed, and what may have. Format 1 hashed whole files only."""
     edited = [name for name, whole in given.code.items() if stored.code.get(name) != whole]
-    if stored.code == given.code:
-        return [], []
     if stored.logic is None or stored.logic.get(BYTECODE) != (given.logic or {}).get(BYTECODE):
         data = [name for name in edited if name in stored.code and _is_data(name, given)]
-        return data, [name for name in edited if name not in data]
+        return data, [name for name in edited if not _is_data(name, given)]
     before, now = stored.logic, given.logic or {}
     return [name for name in before | now if before.get(name) != now.get(name)], []
 

@@ -12,6 +12,10 @@ from mcstudy.model.wiring import STUDY_KEYS
 from mcstudy.store.layout import Chunking, Layout
 
 FORMAT_VERSION = 2
+_UNSEEDED = (
+    'The model makes "{}" with a generator that has no seed, so it differs from worker to worker. '
+    "Give that a seed, or draw from rng."
+)
 _AS_JSON = ("study", "metrics", "code", "versions", "logic", "history", "doubts")
 
 
@@ -103,6 +107,7 @@ class Manifest:
             objective=model.objective or "",
             code=study._code.hashes(),
             logic=study._code.logic(),
+            doubts=[_UNSEEDED.format(name) for name in study._code.file_logic.unseeded],
             versions=study._code.versions(),
             members_per_chunk=layout.chunking.chunk,
             members_per_batch=layout.chunking.batch,

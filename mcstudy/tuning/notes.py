@@ -10,7 +10,7 @@ from mcstudy.study.sweep import Range
 from mcstudy.tuning.holdout import Holdout
 from mcstudy.tuning.problem import Problem
 from mcstudy.tuning.space import Params, is_whole, ranges, to_share
-from mcstudy.tuning.trials import Trial, ranking, values
+from mcstudy.tuning.trials import Trial, values
 
 _ON_EDGE = 0.02
 _NEAR_EDGE = 0.15
@@ -87,13 +87,18 @@ def _probes(problem: Problem, best: Params) -> Iterator[tuple[tuple[str, str], l
 
 
 def rivals(
-    problem: Problem, trials: Sequence[Trial], difference: Callable[[list[Params]], Estimate]
+    problem: Problem,
+    trials: Sequence[Trial],
+    ranked: Sequence[int],
+    difference: Callable[[list[Params]], Estimate],
 ) -> Iterator[str]:
     """Say so if the best trial that lies far from the winner cannot be told from it.
 
     Trials close to the winner are nearly as good by design, and say nothing against it.
     """
-    best, *others = ((number, trials[number]) for number in ranking(problem, trials))
+    if not ranked:
+        return
+    best, *others = ((number, trials[number]) for number in ranked)
     far = [(n, trial) for n, trial in others if _is_far(problem, best[1].params, trial.params)]
     if not far:
         return

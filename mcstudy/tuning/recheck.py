@@ -3,7 +3,8 @@
 import time
 from collections.abc import Sequence
 
-from mcstudy.store.agreement import agrees
+from mcstudy.engine.repeating import timed_outputs
+from mcstudy.store.agreement import FAR_APART, agrees
 from mcstudy.store.history import Check
 from mcstudy.tuning.folder import Folder
 from mcstudy.tuning.problem import Problem
@@ -20,39 +21,55 @@ def score_again(
     ranked = [n for n in ranking(problem, trials) if folder.manifest.is_comparable(n)]
     checked = list(dict.fromkeys(ranked[:1] + ranked[-1:]))
     start = time.monotonic()
-    differing = _differing(problem, trials, checked, compute, folder)
+    differing, loose = _compare(problem, trials, checked, compute, folder)
     affordable = (time.monotonic() - start) * len(ranked) / problem.batch < _WHOLE_CHECK_S
-    if folder.passage.needs_all and affordable and not differing:
-        for at in range(0, len(ranked), problem.batch):
-            batch = ranked[at : at + problem.batch]
-            differing = differing or _differing(problem, trials, batch, compute, folder)
+    if folder.passage.needs_all and affordable:
         checked = ranked
-    return Check(len(problem.members) * bool(checked), differing, len(checked) == len(ranked))
+        for batch in (
+            ranked[at : at + problem.batch] for at in range(0, len(ranked), problem.batch)
+        ):
+            if not (differing or loose):
+                differing, loose = _compare(problem, trials, batch, compute, folder)
+    members = len(problem.members) * bool(checked)
+    return Check(members, differing, len(checked) == len(ranked), loose)
 
 
-def _differing(
+def _compare(
     problem: Problem, trials: Sequence[Trial], numbers: list[int], compute: Compute, folder: Folder
-) -> list[str]:
-    """A metric that differs again at once, as a timing does, is no sign of a change."""
-    points = [trials[number].params for number in numbers]
+) -> tuple[list[str], list[str]]:
+    """Return the metrics that differ, and those that can be compared only within their errors."""
+    stored = [trials[number] for number in numbers]
+    points = [trial.params for trial in stored]
+    wiring = problem.layout.plan.wiring
+    timed = timed_outputs(wiring)
 
-    def compare(old: Sequence[Trial], new: Sequence[Trial]) -> list[str]:
-        return [
-            name
-            for name, metric in problem.study.model.metrics.items()
-            if not all(
-                agrees(
+    def differing(
+        old: Sequence[Trial], new: Sequence[Trial], on_average: bool = False
+    ) -> list[str]:
+        names = []
+        for name, metric in problem.study.model.metrics.items():
+            for number, before, after in zip(numbers, old, new, strict=True):
+                was, now, mcse = (
                     before.figure(name),
                     after.figure(name),
-                    abs(before.figure(f"{name}_mcse")) * len(problem.members) ** 0.5,
-                    problem.layout.plan.wiring.outputs[metric.output].dtype,
+                    before.figure(f"{name}_mcse"),
                 )
-                for number, before, after in zip(numbers, old, new, strict=True)
-                if number >= folder.metrics_from.get(name, 0)
-            )
-        ]
+                spread, dtype = (
+                    mcse * len(problem.members) ** 0.5,
+                    wiring.outputs[metric.output].dtype,
+                )
+                is_near = on_average and not abs(now - was) > FAR_APART * mcse * 2**0.5
+                is_exempt = metric.output in timed or number < folder.metrics_from.get(name, 0)
+                if not (is_exempt or is_near or agrees(was, now, spread, dtype)):
+                    names.append(name)
+        return list(dict.fromkeys(names))
 
     fresh = score(problem, compute, (), points)
-    names = compare([trials[number] for number in numbers], fresh)
-    unsteady = compare(fresh, score(problem, compute, (), points)) if names else []
-    return [name for name in names if name not in unsteady]
+    if not (names := differing(stored, fresh)):
+        return [], []
+    unseeded = folder.manifest.versions.get("mcstudy") == "0.1.0" and not any(
+        {"rng", "streams"} & {*node.supplied} for node in wiring.nodes
+    )
+    loose = names if unseeded else differing(fresh, score(problem, compute, (), points))
+    far = differing(stored, fresh, on_average=True)
+    return [name for name in names if name not in loose or name in far], loose

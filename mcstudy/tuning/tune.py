@@ -178,10 +178,16 @@ def _winner(problem: Problem, trials: Sequence[Trial]) -> int:
 def _conclude(
     problem: Problem, trials: Sequence[Trial], compute: Compute, folder: Folder
 ) -> dict[str, Any]:
-    winner = _winner(problem, trials)
+    # Figures from before an accepted change cannot compete with those after it.
+    ranked = [
+        number for number in ranking(problem, trials) if folder.manifest.is_comparable(number)
+    ]
+    winner = ranked[0] if ranked else _winner(problem, trials)
     best = trials[winner]
     ridges = list(notes.ridges(problem, best, partial(score, problem, compute, trials)))
-    rivals = list(notes.rivals(problem, trials, partial(paired_difference, problem, compute)))
+    rivals = list(
+        notes.rivals(problem, trials, ranked, partial(paired_difference, problem, compute))
+    )
     holdout = hold_out(problem, best.params, compute, folder)
     remarks = [
         *accepted_changes(folder.manifest, "trial"),

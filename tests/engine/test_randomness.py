@@ -29,7 +29,11 @@ SEEDING = "def library(seed=0):\n np.random.seed(seed)\n random.seed(seed)"
         ("", "streams: return {'x': np.random.normal(size=len(streams.members))}"),
         ("", "rng: return {'x': (rng if rng.random() < 0.98 else np.random).normal()}"),
         ("", ": np.random.seed(); return {'x': np.random.normal()}"),
-        (SEEDING, "rng: x = np.random.normal(); library(); return {'x': x}"),
+        ("", "rng: x = np.random.normal(); np.random.seed(0); return {'x': x}"),
+        (
+            "from scipy.stats import multivariate_normal as pairs",
+            "streams: return {'x': pairs.rvs([0, 0], size=len(streams.members))[:, 0]}",
+        ),
     ],
 )
 def test_a_global_generator_gives_distinct_and_repeatable_members(run, tmp_path, top, body):
@@ -47,7 +51,7 @@ def test_a_global_generator_gives_distinct_and_repeatable_members(run, tmp_path,
 
 def test_a_fixed_seed_of_a_library_is_varied_if_there_is_no_other_randomness(run, tmp_path):
     study = study_from(tmp_path, ": library(); return {'x': np.random.normal()}", top=SEEDING)
-    with pytest.warns(UserWarning, match="raised 128 warning"):
+    with pytest.warns(UserWarning, match="varied by member"):
         x = run(study).x.values
     assert len(set(x)) == 64 and x[0] == np.random.RandomState(0).normal()
 
@@ -57,6 +61,41 @@ def test_a_stage_that_seeds_the_global_generator_from_rng_keeps_its_numbers(run,
     seeds = (rng.integers(2**32) for rng in Streams(0, np.arange(64), "draw").generators())
     expected = [np.random.RandomState(seed).normal() for seed in seeds]
     np.testing.assert_array_equal(run(study_from(tmp_path, body, top=SEEDING)).x, expected)
+
+
+def test_a_fixed_seed_of_a_library_beside_rng_stands_and_is_warned_of(run, tmp_path):
+    study = study_from(tmp_path, "rng: library(); return {'x': np.random.randint(9)}", top=SEEDING)
+    with pytest.warns(UserWarning, match="the same seed for every member"):
+        assert (run(study).x == np.random.RandomState(0).randint(9)).all()
+
+
+def test_a_batched_stage_that_seeds_before_it_draws_keeps_its_batch(run, tmp_path):
+    body = "streams: np.random.seed(0); np.random.rand(); n = len(streams.members)"
+    with pytest.warns(UserWarning, match="depend on its batch"):
+        assert (run(study_from(tmp_path, body + "; return {'x': np.full(n, n)}")).x == 64).all()
+
+
+def test_a_draw_that_is_cached_is_the_same_on_every_worker(tmp_path):
+    def drawn(name):
+        top = "import functools\nonce = functools.cache(lambda: np.random.normal())"
+        study = study_from(tmp_path, ": return {'x': once()}", top=top)
+        np.random.normal()
+        return mcstudy.replay(study, tmp_path / name, member=len(name)).x.values
+
+    assert drawn("one") == drawn("another")
+
+
+def test_a_table_from_a_generator_without_a_seed_is_warned_of(run, tmp_path):
+    top = "TABLE = np.random.default_rng().random(3)\nrng = np.random.default_rng()"
+    with pytest.warns(UserWarning, match='makes "TABLE" with a generator that has no seed'):
+        run(study_from(tmp_path, "rng: return {'x': rng.choice(TABLE)}", top=top))
+
+
+def test_a_model_object_keeps_its_hold_on_the_global_generators(run):
+    normal, gauss = np.random.normal, random.gauss
+    draw = mcstudy.stage({"x": mcstudy.Output("")})(lambda: {"x": normal() + gauss(0, 1)})
+    study = mcstudy.Study(mcstudy.Model("m", sections={}, stages=[draw], metrics={}))
+    np.testing.assert_array_equal(run(study).x, run(study, chunk_size=3).x)
 
 
 def test_what_a_model_draws_as_it_loads_is_the_same_each_time(tmp_path):
@@ -96,8 +135,9 @@ def test_a_fixed_seed_within_the_stage_is_warned_of(run, tmp_path):
 
 
 def test_a_stage_that_times_itself_runs_without_a_warning(run, tmp_path):
-    body = "rng: t = time.perf_counter(); rng.random(99); return {'x': time.perf_counter() - t}"
-    assert (run(study_from(tmp_path, body, output="Output('x', units='s')")).x > 0).all()
+    body = "rng: t = clock(); rng.random(99); return {'x': clock() - t}"
+    top = "from time import perf_counter as clock"
+    assert (run(study_from(tmp_path, body, output="Output('x', units='s')", top=top)).x > 0).all()
 
 
 def test_rng_spawns_serves_scipy_and_gives_the_numbers_of_its_address():

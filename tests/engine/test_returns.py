@@ -1,7 +1,6 @@
 """Nothing that a stage returns is rounded or reinterpreted in silence."""
 
 import warnings
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from mcstudy.engine.plan import Plan
 from tests.toys import study_from
 
 DIMS = {"term": ["intercept", "slope"], "level": [0.1, 0.3], "pair": 2, "other": 2}
+DIMS |= {"back": [1, 0], "day": ["2020-01-01", "2020-01-02"]}
 TABLE = pd.DataFrame([[1, 2], [3, 4]], index=DIMS["term"], columns=[0.1, 0.1 + 0.2])
 
 
@@ -41,6 +41,11 @@ def doubts_of(*arguments, **options):
         (xr.DataArray([2, 1], {"name": ["slope", "intercept"]}), ("term",)),
         (TABLE.iloc[::-1, ::-1], ("term", "level")),
         (TABLE.T, ("term", "level")),
+        ([row[::-1] for _, row in TABLE.iterrows()], ("term", "level")),
+        (pd.Series([1, 2]), ("back",)),
+        (pd.Series([2, 1], index=pd.to_datetime(DIMS["day"][::-1])), ("day",)),
+        (xr.DataArray([1, 2], {"magnitude": [4, 5]}, attrs={"units": "1"}), ("pair",)),
+        (xr.Variable(("other", "pair"), [[1, 3], [2, 4]]), ("pair", "other")),
         (xr.DataArray(TABLE, dims=("term", "level")).T[::-1], ("term", "level")),
         (xr.DataArray([[1, 3], [2, 4]], dims=("other", "pair")), ("pair", "other")),
         (xr.DataArray([[1, 3], [2, 4]], dims=("b", "pair")), ("pair", "other")),
@@ -48,7 +53,7 @@ def doubts_of(*arguments, **options):
 )
 def test_values_go_by_their_labels_and_the_names_of_their_dimensions(value, dims):
     found = results_of([value], dims)
-    assert found.arrays["x"].ravel().tolist() == [1, 2, 3, 4][: value.size]
+    assert found.arrays["x"].ravel().tolist() == [1, 2, 3, 4][: np.size(value)]
     assert not found.remarks
 
 
@@ -71,6 +76,16 @@ def test_labels_that_do_not_fit_are_refused():
 
 def test_labels_that_change_places_along_a_bare_size_are_doubted():
     assert "changing orders" in doubts_of([TABLE[0.1], TABLE[0.1][::-1]], ("pair",))
+    assert "another order" in doubts_of([pd.Series([1, 1, 0]).value_counts()], ("pair",))
+
+
+def test_labels_of_another_kind_go_by_position_and_are_doubted():
+    assert "another kind" in doubts_of([pd.Series([1, 2]).quantile([0.1, 0.9])], ("term",))
+
+
+def test_a_mask_within_a_list_holds():
+    rows = [np.ma.masked_less([1, -999], 0), [3, 4]]
+    assert np.isnan(results_of([rows], ("pair", "other"), allow_nan=True).arrays["x"]).sum() == 1
 
 
 @pytest.mark.parametrize("allow_nan", [False, True])
@@ -105,10 +120,13 @@ def test_a_large_whole_number_is_warned_of(run, tmp_path):
 
 
 def test_a_quantity_is_converted_to_the_declared_units_or_doubted():
-    def to(units):
-        return SimpleNamespace(magnitude={"m": 3000.0}[units])
+    class Kilometres(float):
+        magnitude, units = property(float), "km"
 
-    three_km = SimpleNamespace(magnitude=3.0, units="km", to=to)
+        def to(self, units):
+            return Kilometres(self * {"m": 1000}[units])
+
+    three_km = Kilometres(3)
     assert results_of([three_km], units="m").arrays["x"].item() == 3000
     assert "in km" in doubts_of([three_km], units="s")
 

@@ -3,7 +3,6 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
-from matplotlib.figure import Figure
 
 import mcstudy
 from mcstudy import InputError, Study
@@ -28,7 +27,9 @@ def mean_reading(results):
 
 def test_figures_come_loose_or_in_sections_however_they_are_drawn(stored, tmp_path):
     study = study_with(
-        mean_reading, ("More & more", [lambda results: Figure()]), sweep={"name": ["a", "b"]}
+        mean_reading,
+        ("More & more", [lambda results: results.end.plot.hist()]),
+        sweep={"name": ["a", "b"]},
     )
     page = page_of(stored(study), study, tmp_path)
     assert {"Mean reading", "Figure 1"} <= page.images.keys()
@@ -38,13 +39,17 @@ def test_figures_come_loose_or_in_sections_however_they_are_drawn(stored, tmp_pa
 
 @pytest.mark.parametrize(
     ("broken", "reason"),
-    [(lambda results: results.absent, "AttributeError"), (lambda results: None, "not NoneType")],
+    [
+        (lambda results: plt.plot([1]) and results.absent, "AttributeError"),
+        (lambda results: None, "not NoneType"),
+    ],
 )
 def test_a_broken_figure_costs_only_itself(stored, tmp_path, broken, reason):
     study = study_with(broken, mean_reading, sweep={"gain": [1, 2]})
     with pytest.warns(UserWarning, match=reason):
         page = page_of(stored(study), study, tmp_path)
     assert reason in page.text and "Mean reading" in page.images
+    assert not plt.get_fignums()
 
 
 def test_a_models_figures_need_its_study(stored, cli, tmp_path):

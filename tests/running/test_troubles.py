@@ -180,6 +180,13 @@ def test_workers_use_a_data_file_as_it_was_or_stop(run, tmp_path, monkeypatch, h
         np.testing.assert_array_equal(run(study).x, DRAWN[:64] + 5)
 
 
+def test_a_data_file_that_is_only_touched_stops_nothing(run, tmp_path):
+    (table := tmp_path / "table.txt").write_text("5")
+    once = f"x == {float(DRAWN[WORST])!r} and os.path.getmtime({str(table)!r})"
+    touch = f"os.utime({str(table)!r}, (0, 0))"
+    assert run(troubled(tmp_path, touch, once, more="sources=['table.txt']")).x.notnull().all()
+
+
 def test_until_takes_no_tie_for_a_precision(client, tmp_path, capsys):
     study = study_from(tmp_path, "rng: return {'x': 1e6 * (rng.random() < 0.002)}", members=100)
     options = {"client": client, "until": {"m": 900}, "chunk_size": 1000}

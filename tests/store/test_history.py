@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -31,7 +32,7 @@ model = Model("m", sections={"knobs": Knobs}, stages=[draw], metrics={"mean": Me
 """
 TUNE = {"minimize": "mean", "space": {"a": {"linear": [1, 2]}}}
 MORE_METRICS = ('{"mean": Mean("x")}', '{"mean": Mean("x", "Mean"), "size": RMS("x")}')
-pytestmark = pytest.mark.filterwarnings("ignore:The best a")
+pytestmark = pytest.mark.filterwarnings("ignore:The best a", "ignore:The winner cannot")
 
 
 @pytest.fixture
@@ -132,6 +133,33 @@ def test_an_accepted_change_names_the_later_members_that_it_did_not_write(study,
         run(study(192, edit=("* a", "+ a")), store, accept_changes=True)
 
 
+def test_outputs_that_never_repeat_are_compared_on_average_and_prove_nothing(study, run, tmp_path):
+    unseeded = "__import__('numpy').random.default_rng().normal()"
+
+    def go_on(**options):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            return run(study(**{"value": unseeded} | options), tmp_path / "s")
+
+    go_on()
+    assert go_on(members=96, version="1.1").x.size == 96
+    with pytest.raises(InputError, match="differ in x"):
+        go_on(version="2.0", value=f"{unseeded} + 100")
+    as_format_1(tmp_path / "s/zarr.json")
+    with pytest.raises(InputError, match="x cannot be compared exactly"):
+        go_on(edit=("* a", "* a * 1.01"))
+
+
+def test_a_folder_of_data_is_watched_as_a_file_is(study, run, tmp_path):
+    (tmp_path / "data").mkdir()
+    edit = ("metrics=", "sources=['data'], metrics=")
+    (tmp_path / "data/table.csv").write_text("1")
+    run(study(edit=edit), tmp_path / "s")
+    (tmp_path / "data/table.csv").write_text("2")
+    with pytest.raises(InputError, match=r"changed, in data/table\.csv"):
+        run(study(edit=edit), tmp_path / "s")
+
+
 def test_other_arrays_cannot_be_accepted(study, store, run):
     with pytest.raises(InputError, match='the type of "x" has changed'):
         run(study(edit=('Output("x")', 'Output("x", dtype="float32")')), store, accept_changes=True)
@@ -186,7 +214,7 @@ def test_a_tuning_folder_checks_a_new_library(tune):
     with pytest.raises(InputError, match=r"sim-lib was 1.1, and is 2.0.*differ in mean"):
         tune(**changed)
     with pytest.warns(UserWarning, match="From trial 10 on"):
-        assert tune(accept_changes=True, **changed)[0]["trials"] == 12
+        assert tune(accept_changes=True, **changed)[0]["trial"] in (10, 11)
 
 
 def test_a_tuning_folder_of_format_1_checks_an_edited_file(tune, tmp_path):

@@ -29,6 +29,7 @@ def main(descriptor: int, parent: int) -> None:
     opened = _redirect(copies)  # First, since NumPy keeps `open` as it finds it.
 
     from mcstudy.common.errors import InputError, RunError
+    from mcstudy.engine.global_random import custody
     from mcstudy.engine.invoking import Invoker
 
     def send(message: Any) -> None:
@@ -48,7 +49,7 @@ def main(descriptor: int, parent: int) -> None:
     try:
         model = pickle.loads(code)
         send(opened)
-        with model.active():
+        with model.active(), custody():
             while True:
                 for outcome in _outcomes(invoker, model.wiring, *pipe.recv()):
                     send((outcome, invoker.remarks, opened))

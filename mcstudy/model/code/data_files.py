@@ -20,18 +20,22 @@ class DataFile:
 class DataWatch:
     """Tells which of some files are no longer as the driver read them, on this machine.
 
-    A file that has been touched counts from then on, since a stage may have read it meanwhile.
-    One that this machine never had does not.
+    One that this machine never had does not count.
+
+    Attributes:
+        touches: How often a file was found written. A stage may have read it meanwhile.
     """
 
     def __init__(self, files: list[DataFile]) -> None:
+        self.touches = 0
         self._marks = {file: mark for file in files if (mark := _mark(file.path))}
         self._edited = [file for file in self._marks if not _is_unchanged(file)]
 
     def edited(self) -> list[DataFile]:
         for file, mark in list(self._marks.items()):
             if file not in self._edited and _mark(file.path) != mark:
-                if file.content is None and _is_unchanged(file):  # There is no other copy.
+                self.touches += 1
+                if _is_unchanged(file):
                     self._marks[file] = _mark(file.path) or mark
                 else:
                     self._edited.append(file)

@@ -14,6 +14,7 @@ from contextlib import suppress
 from dataclasses import replace
 from datetime import date, timedelta
 from enum import Enum
+from inspect import isgetsetdescriptor
 from numbers import Number
 from pathlib import Path
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
@@ -27,6 +28,9 @@ from mcstudy.model.model import Model, Section
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _GLOBAL_GENERATORS = (np.random.mtrand._rand, vars(random)["_inst"])
+UNITS = "(units)"
+"""Among hashes of logic, the key of the outputs' units, to which quantities are converted."""
+
 BYTECODE = "(bytecode)"
 """Among hashes of compiled functions, the key of the version of Python that compiled them."""
 
@@ -37,14 +41,19 @@ def digest(content: bytes) -> str:
 
 
 def source_files(sources: Iterable[str | Path], folder: Path) -> Iterator[tuple[str, Path]]:
-    """Yield a name and a path for each file, and each Python file in each folder."""
+    """Yield a name and a path for each file, and for those in each folder."""
     for source in ((folder / source).resolve() for source in sources):
         if not source.exists():
             raise InputError(f"the model's `sources` name {source}, which does not exist.")
-        for path in sorted(source.rglob("*.py")) if source.is_dir() else [source]:
+        for path in _files_in(source) if source.is_dir() else [source]:
             name = path.relative_to(source.parent)
             if path == source or not any(part.startswith(".") for part in name.parts[1:]):
                 yield name.as_posix(), path
+
+
+def _files_in(folder: Path) -> list[Path]:
+    """Return the Python files of a folder of code, or all the files of a folder of data."""
+    return sorted(folder.rglob("*.py")) or sorted(filter(Path.is_file, folder.rglob("*")))
 
 
 class Reach:
@@ -101,7 +110,9 @@ class Reach:
         if isinstance(thing, ModuleType | FunctionType | type):
             return self._describe_code(thing)
         try:
-            return self._describe(_contents(thing))
+            if inspect.isbuiltin(thing):
+                self.names.add(thing.__name__)
+            return self._describe((_contents if not self._logic else _all_contents)(thing))
         except Exception:  # Any object may be met here, also one that is too deep or is closed.
             return type(thing).__name__
 
@@ -109,7 +120,8 @@ class Reach:
         is_module = isinstance(thing, ModuleType)
         module = thing if is_module else sys.modules.get(thing.__module__)
         path = getattr(module, "__file__", None)
-        if module is not None and module.__name__ != "__main__":
+        is_disguised = self._logic and isinstance(thing, FunctionType) and _is_own_wrapper(thing)
+        if module is not None and module.__name__ != "__main__" and not is_disguised:
             if path is None or is_installed(path):
                 self.libraries.add(module.__name__)
                 wrapped = getattr(thing, "__wrapped__", None) if not is_module else None
@@ -118,7 +130,7 @@ class Reach:
         if is_module:
             self._record(thing.__name__, self._describe(_public(vars(thing))))
         elif isinstance(thing, type):
-            self._record(thing.__name__, self._describe(_class_parts(thing)))
+            self._record(thing.__name__, self._describe(_class_parts(thing, self._logic)))
         else:
             self._record(f"{thing.__name__}()", self._describe(self._function_parts(thing)))
         return thing.__name__
@@ -173,7 +185,7 @@ def _public(namespace: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in namespace.items() if not name.startswith("__")}
 
 
-def _class_parts(kind: type) -> tuple[Any, ...]:
+def _class_parts(kind: type, logic: bool) -> tuple[Any, ...]:
     """Return a class's bases, methods and constants. A section's values are compared elsewhere."""
     parts = {
         name: value
@@ -181,8 +193,34 @@ def _class_parts(kind: type) -> tuple[Any, ...]:
         if inspect.isfunction(value)
         or isinstance(value, property | staticmethod | classmethod | functools.cached_property)
         or not (name.startswith(("__", "_abc")) or issubclass(kind, Section))
+        or (logic and name in getattr(kind, "__class_vars__", ()) and name != "model_config")
     }
     return kind.__bases__, parts
+
+
+def _is_own_wrapper(function: FunctionType) -> bool:
+    """`functools.wraps` can give a user's function the module of a library's."""
+    return hasattr(function, "__wrapped__") and function.__globals__.get("__name__") == "__main__"
+
+
+def _all_contents(thing: Any) -> Any:
+    """Return what `_contents` does, with labels, slots and compiled state, but no cached values."""
+    kind, contents = type(thing), _contents(thing)
+    if hasattr(kind, "coords") or hasattr(kind, "axes"):
+        labels = thing.indexes.items() if hasattr(kind, "coords") else enumerate(thing.axes)
+        return contents, [(name, index.tolist()) for name, index in labels]
+    if not (isinstance(contents, tuple) and contents and contents[0] is kind):
+        return contents
+    slots = (name for base in kind.__mro__ for name in vars(base).get("__slots__", ()))
+    state = _public(contents[2] | {name: getattr(thing, name, None) for name in slots})
+    cached = [n for n in state if isinstance(getattr(kind, n, None), functools.cached_property)]
+    # A compiled class shows its arrays as attributes of its own kind.
+    shown = (
+        n for base in kind.__mro__ for n, each in vars(base).items() if isgetsetdescriptor(each)
+    )
+    values = (getattr(thing, name, None) for name in shown if not name.startswith("_"))
+    compiled = [value for value in values if isinstance(value, np.ndarray)]
+    return kind, contents[1], {name: state[name] for name in state if name not in cached}, compiled
 
 
 def _contents(thing: Any) -> Any:

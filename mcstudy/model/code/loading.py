@@ -8,14 +8,14 @@ import socket
 import sys
 import traceback
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from mcstudy.common.errors import InputError, suggest
 from mcstudy.model.code.bundle import MAX_BYTES, Bundle, is_built_in, is_installed
 from mcstudy.model.code.data_files import DataFile
-from mcstudy.model.code.fingerprint import Reach, digest, source_files
+from mcstudy.model.code.fingerprint import UNITS, Reach, digest, source_files
 from mcstudy.model.code.logic import Logic, Source, logic_of
 from mcstudy.model.code.random_state import fixed_randomness
 from mcstudy.model.code.versions import PACKAGE, versions_of
@@ -59,9 +59,9 @@ class ModelCode:
 
     def logic(self) -> dict[str, str]:
         """Return hashes like those, which comments, meanings, metrics and figures leave alone."""
-        if self.target is not None:
-            return self.file_logic.hashes
-        return self.file_logic.hashes | Reach(self.wiring.model, logic=True).hashes
+        units = repr([output.units for output in self.wiring.outputs.values()])
+        reached = {} if self.target else Reach(self.wiring.model, logic=True).hashes
+        return self.file_logic.hashes | reached | {UNITS: digest(units.encode())}
 
     def versions(self) -> dict[str, str]:
         """Return those of mcstudy, of Python, and of the libraries that the model imports."""
@@ -165,7 +165,9 @@ def _other_files(model: Model, bundle: Bundle) -> dict[str, Path]:
                 files[module.__name__] = path
     others = {}
     for name, path in files.items():
-        if bundle.paths and path.is_relative_to(bundle.folder) and not is_installed(path):
+        is_beside = path.is_relative_to(bundle.folder) and not is_installed(path)
+        # A folder of data may be of any size, so workers read it where it lies.
+        if bundle.paths and is_beside and (path.suffix == ".py" or "/" not in name):
             bundle.add_file(path)
         elif not is_built_in(path):
             others[name] = path
@@ -193,7 +195,7 @@ def _hash_files(
             sources[name] = Source(content, module, package or "")
     logic = logic_of(sources, [*homes, *others], target)
     plain = {name: whole for name, whole in hashes.items() if name not in sources}
-    return hashes, Logic(logic.hashes | plain, logic.imports), data
+    return hashes, replace(logic, hashes=logic.hashes | plain), data
 
 
 def _from_object(model: Model) -> ModelCode:

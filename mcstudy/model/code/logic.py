@@ -13,8 +13,9 @@ from mcstudy.model.code.fingerprint import digest
 from mcstudy.model.code.statements import Statement, statements_of
 
 # With these, code can reach a definition without naming it.
-_REFLECTION = {"globals", "locals", "vars", "eval", "exec", "getattr", "__dict__", "modules"}
+_REFLECTION = {"globals", "locals", "eval", "exec", "modules"}
 _REFLECTION |= {"getmembers", "import_module", "runpy", "subprocess", "system"}
+_INTO_MODULES = {"getattr", "vars", "__dict__"}
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,15 @@ class Source:
 
 @dataclass(frozen=True)
 class Logic:
-    """A hash for each file that takes part, and the modules that it imports for that."""
+    """A hash for each file that takes part, and the modules that it imports for that.
+
+    Attributes:
+        unseeded: Names in use that stand for a generator without a seed, or for what one draws.
+    """
 
     hashes: dict[str, str]
     imports: set[str]
+    unseeded: tuple[str, ...] = ()
 
 
 def logic_of(sources: Mapping[str, Source], homes: Collection[str], target: str = "") -> Logic:
@@ -51,7 +57,9 @@ def logic_of(sources: Mapping[str, Source], homes: Collection[str], target: str 
         hashes[name] = digest(repr([_plain(each.node) for each in own]).encode())
     # An import that nothing uses may be there for its effect.
     idle = (s for s in statements if s.is_import and s.file in files and s not in graph.for_report)
-    return Logic(hashes, {module for each in (*live, *idle) for module in each.imports})
+    imports = {module for each in (*live, *idle) for module in each.imports}
+    used = {name for each in live for name in each.uses}
+    return Logic(hashes, imports, tuple(sorted({n for each in live for n in each.unseeded & used})))
 
 
 class _Graph:
@@ -81,7 +89,9 @@ class _Graph:
     def live(self) -> list[Statement]:
         """Return the statements that can decide a result."""
         live = self._closure(lambda each: each in self.for_report or self._is_idle(each))
-        if _REFLECTION.isdisjoint(_names(live)):
+        modules = {name for each in self._all if self._imported_by([each]) for name in each.defines}
+        prying = [each for each in live if _INTO_MODULES & _names([each]) and each.uses & modules]
+        if _REFLECTION.isdisjoint(_names(live)) and not prying:
             return live
         return self._closure(
             lambda each: each in self._mentioned or (each.is_import and self._is_idle(each))
@@ -90,13 +100,12 @@ class _Graph:
     def _is_idle(self, statement: Statement) -> bool:
         """Tell whether only its name can put a statement to work.
 
-        A library that is handed a module may call any function of it, and may read a constant by
-        a name within a string.
+        A library that is handed a module may use anything in it.
         """
         if statement.is_import:
             return bool(statement.defines) and not self._imported_by([statement])
-        is_function = isinstance(statement.node, ast.FunctionDef) and bool(statement.defines)
-        return statement.is_script or (is_function and statement.file not in self._imported)
+        is_plain = not isinstance(statement.node, ast.ClassDef) and bool(statement.defines)
+        return statement.is_script or (is_plain and statement.file not in self._imported)
 
     def _defining(self, names: set[str]) -> set[Statement]:
         return {each for each in self._all if each.defines & names}

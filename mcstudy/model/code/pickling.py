@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from dataclasses import replace
+from importlib import import_module
 from typing import Any
 
 import cloudpickle
@@ -46,7 +47,14 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, thing: Any) -> Any:
         if isinstance(thing, _CACHED) and thing.__module__ in self._own_modules:
             return _cached, (thing.__wrapped__, thing.cache_parameters())
+        for module, name in (("numpy.random.mtrand", "_rand"), ("random", "_inst")):
+            if thing is vars(import_module(module))[name]:  # A copy would escape the seeding.
+                return _global_generator, (module, name)
         return super().reducer_override(thing)
+
+
+def _global_generator(module: str, name: str) -> Any:
+    return vars(import_module(module))[name]
 
 
 def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:

@@ -31,11 +31,19 @@ class RandomState:
             random.setstate(self._python)
 
     def _numpy_now(self) -> bytes:
-        """NumPy takes as long as ten quick members to tell its state. Its memory tells at once."""
-        bits: Any = np.random.get_bit_generator()  # type: ignore[attr-defined]
-        if type(bits) is np.random.MT19937 and not self._numpy["has_gauss"]:
-            return ctypes.string_at(bits.ctypes.state_address, _TWISTER_BYTES)
-        return pickle.dumps(np.random.get_state(legacy=False))
+        return _numpy_state() if self._numpy["has_gauss"] else numpy_glance()
+
+
+def numpy_glance() -> bytes:
+    """Return NumPy's state, but for a normal that it has in stock. Asking NumPy is slow."""
+    bits: Any = np.random.get_bit_generator()  # type: ignore[attr-defined]
+    if type(bits) is np.random.MT19937:
+        return ctypes.string_at(bits.ctypes.state_address, _TWISTER_BYTES)
+    return _numpy_state()
+
+
+def _numpy_state() -> bytes:
+    return pickle.dumps(np.random.get_state(legacy=False))
 
 
 @contextmanager

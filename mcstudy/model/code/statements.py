@@ -2,6 +2,7 @@
 
 import ast
 import importlib.util
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
@@ -17,6 +18,8 @@ _ASIDE: dict[str, set[int | str]] = {
     "parameter": {1, "meaning", "units", "gt", "ge", "lt", "le"},
     "stage": {"seconds", "memory"},
 }
+_METRICS = {f"mcstudy.{name}" for name in ("Mean", "RMS", "Proportion")}
+_GENERATORS = ("numpy.random.default_rng", "numpy.random.RandomState", "random.Random")
 _DRAWING = ("matplotlib", "seaborn")
 _PURE = ("mcstudy.", "numpy.", "functools.", "math.", *_DRAWING)
 _IMPURE = ("mcstudy.Model", "numpy.random", "numpy.set")
@@ -29,10 +32,11 @@ class Statement:
 
     Attributes:
         defines: The names that it binds, if that is surely all that it does.
-        uses: The global names that it reads.
+        uses: The global names that it reads, also by a formula in a string, as `query` does.
         words: The attributes that it reads and the names that it imports: other files' names.
         imports: The names in its imports that may be modules.
         aside: The names in the arguments that were taken out of it.
+        unseeded: The names that it binds to a generator without a seed, or to what one draws.
     """
 
     file: str
@@ -42,6 +46,7 @@ class Statement:
     words: set[str]
     imports: set[str]
     aside: set[str]
+    unseeded: set[str]
 
     @property
     def is_import(self) -> bool:
@@ -67,16 +72,40 @@ class _Cutter(ast.NodeTransformer):
         self._file, self._tree, self._package = file, tree, package
         self._origins = {name: origin for name, origin, _ in _bindings(tree)}
         self._aside: set[str] = set()
+        self._orphans: set[str] = set()  # Set aside by statements of which nothing is left.
 
     def statements(self) -> Iterator[Statement]:
         for node in (each for whole in self._tree.body for each in _single_imports(whole)):
             self._aside = set()
-            if (node := self.visit(node)) and not self._styles_figures(node):
+            node = self.visit(node) or ast.Pass()
+            if isinstance(node, ast.Pass):
+                self._orphans |= self._aside
+            elif not self._styles_figures(node):
+                self._aside |= self._orphans
                 module = ast.fix_missing_locations(ast.Module([node], []))
                 uses = global_names(compile(module, self._file, "exec", dont_inherit=True))
                 words, imports = _words(node), set(self._imports(node))
                 defines = self._defines(node)
-                yield Statement(self._file, node, defines, uses, words, imports, self._aside)
+                aside, unseeded = self._aside, self._unseeded(node)
+                uses |= _in_formulas(node)
+                yield Statement(self._file, node, defines, uses, words, imports, aside, unseeded)
+
+    def visit(self, node: ast.AST) -> Any:
+        if isinstance(node, ast.Assign | ast.AnnAssign | ast.AugAssign | ast.Expr):
+            calls = (each for each in ast.walk(node) if isinstance(each, ast.Call))
+            has_metric = any(self._origin(call.func) in _METRICS for call in calls)
+            if has_metric and self._only_holds_metrics(node.value):
+                self._set_aside(node)
+                return None
+        return super().visit(node)
+
+    def visit_For(self, node: ast.For) -> Any:
+        had_work = not isinstance(node.body[0], ast.Pass)
+        is_empty = [type(each) for each in self.generic_visit(node).body] == [ast.Pass]
+        if had_work and is_empty and not node.orelse:  # It only made metrics.
+            self._set_aside(node.iter)
+            return None
+        return node
 
     def visit_Expr(self, node: ast.Expr) -> Any:
         return None if isinstance(node.value, ast.Constant) else self.generic_visit(node)
@@ -100,8 +129,7 @@ class _Cutter(ast.NodeTransformer):
             dropped += [each.value for each in node.keywords if each.arg in aside]
             node.keywords = [each for each in node.keywords if each.arg not in aside]
             for argument in dropped:
-                names = {each.id for each in ast.walk(argument) if isinstance(each, ast.Name)}
-                self._aside |= names | _words(argument)
+                self._set_aside(argument)
         return self.generic_visit(node)
 
     def generic_visit(self, node: Any) -> Any:
@@ -109,6 +137,32 @@ class _Cutter(ast.NodeTransformer):
         if getattr(node, "body", None) == []:
             node.body = [ast.Pass()]
         return node
+
+    def _only_holds_metrics(self, value: ast.expr | None) -> bool:
+        """Tell a metric, or a table of them, from a call that may pass them on to a model."""
+        if isinstance(value, ast.Call):
+            origin, parts = (
+                self._origin(value.func),
+                [*value.args, *(k.value for k in value.keywords)],
+            )
+            is_table = origin == "dict" or origin.endswith(".update")
+            return origin in _METRICS or (is_table and all(map(self._only_holds_metrics, parts)))
+        if isinstance(value, ast.Dict):
+            return all(map(self._only_holds_metrics, value.values))
+        return isinstance(value, ast.DictComp) and self._only_holds_metrics(value.value)
+
+    def _set_aside(self, tree: ast.AST) -> None:
+        names = {each.id for each in ast.walk(tree) if isinstance(each, ast.Name)}
+        self._aside |= names | _words(tree)
+
+    def _unseeded(self, node: ast.stmt) -> set[str]:
+        if not isinstance(node, ast.Assign):
+            return set()
+        calls = (each for each in ast.walk(node) if isinstance(each, ast.Call))
+        bare = (call for call in calls if not (call.args or call.keywords))
+        if not any(self._origin(call.func) in _GENERATORS for call in bare):
+            return set()
+        return {target.id for target in node.targets if isinstance(target, ast.Name)}
 
     def _styles_figures(self, node: ast.stmt) -> bool:
         if not isinstance(node, ast.Expr | ast.Assign):
@@ -178,3 +232,9 @@ def _words(tree: ast.AST) -> set[str]:
     nodes = list(ast.walk(tree))
     attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
     return attributes | {node.name for node in nodes if isinstance(node, ast.alias)}
+
+
+def _in_formulas(tree: ast.AST) -> set[str]:
+    texts = (node.value for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    formulas = (text for text in texts if isinstance(text, str) and not text.isidentifier())
+    return {name for formula in formulas for name in re.findall(r"[^\W\d]\w*", formula)}

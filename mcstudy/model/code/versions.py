@@ -8,9 +8,11 @@ from collections.abc import Iterable
 from contextlib import suppress
 from importlib import metadata
 from importlib.machinery import PathFinder
+from importlib.util import find_spec
 from pathlib import Path
 
 import mcstudy
+from mcstudy.model.code.bundle import is_installed
 from mcstudy.model.code.fingerprint import digest
 
 PACKAGE = Path(mcstudy.__file__).parent
@@ -29,8 +31,8 @@ def versions_of(modules: Iterable[str]) -> dict[str, str]:
     waiting = []
     for top in sorted(tops - sys.stdlib_module_names):
         waiting += (owners := _owners(top))
-        if not owners and (source := _hash_of_loose(top)):
-            versions[top] = source
+        if source := _hash_of_loose(top, bool(owners)):
+            versions[f"{top} source"] = source
     while waiting:
         name = re.sub(r"[-_.]+", "-", waiting.pop(0)).lower()
         if name not in found and name != "mcstudy":
@@ -61,15 +63,20 @@ def _owners(module: str) -> list[str]:
     with suppress(metadata.PackageNotFoundError):
         metadata.distribution(module)
         return [module]
-    if PathFinder.find_spec(module) is None:
+    if module not in sys.modules and PathFinder.find_spec(module) is None:
         return []
     return sorted(metadata.packages_distributions().get(module, ()))
 
 
-def _hash_of_loose(module: str) -> str | None:
-    """Stand in for the version of a library that no installer put there."""
-    spec = PathFinder.find_spec(module)
-    if spec is None or spec.origin is None:
+def _hash_of_loose(module: str, is_owned: bool) -> str | None:
+    """Stand in for the version of a library that no installer put there, or that may be edited."""
+    try:
+        spec = find_spec(module)
+    except (ImportError, ValueError):
+        return None
+    if spec is None or not spec.has_location or not spec.origin:
+        return None
+    if is_owned and is_installed(spec.origin):
         return None
     path = Path(spec.origin)
     files = sorted(path.parent.rglob("*.py")) if spec.submodule_search_locations else [path]

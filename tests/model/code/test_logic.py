@@ -13,6 +13,7 @@ import helper
 from plots import picture
 
 SCALE = 2.0
+CUT = 3
 TABLE = np.random.default_rng(1).random(3)
 METRICS = {"m": Mean("x")}
 
@@ -27,7 +28,7 @@ def spare():
     return 1
 
 def spread(results):
-    return np.std(results.x) * 3
+    return np.std(results.x) * 3 * CUT
 
 @stage({"x": Output("An output", units="m")}, seconds=0.1)
 def draw(a, rng):
@@ -54,7 +55,7 @@ def logic_after(folder, *edits):
         files[name] = files[name].replace(old, new, 1)
     for name, text in files.items():
         (folder / name).write_text(text)
-    return Study(f"{folder / 'model.py'}:model")._code.logic()
+    return Study(f"{folder / 'model.py'}:model")._code.file_logic.hashes
 
 
 @pytest.mark.parametrize(
@@ -74,6 +75,9 @@ def logic_after(folder, *edits):
         ("results.x) * 3", "results.x) * 4"),
         ("[spread, picture, helper.sketch]", "[picture, helper.sketch, lambda results: 0]"),
         ("SIZE = 8", "SIZE = 9"),
+        ("SCALE = 2.0", "SCALE = 2.0\nUNUSED = 3"),
+        ("class Knobs", "METRICS['r'] = mc.RMS('x')\nclass Knobs"),
+        ("class Knobs", "for n in 'YZ': METRICS[n.lower()] = Mean('x')\nclass Knobs"),
         ("return 6", "return 60"),
         ("return 1", "return 10"),
         ('"script"', '"program"'),
@@ -91,7 +95,6 @@ def test_prose_layout_metrics_and_figures_are_no_logic(tmp_path, edit):
         ("SCALE = 2.0", "SCALE = 2"),
         ("SCALE = 2.0", "SCALE = 2.0\nnp.seterr()"),
         ("SCALE = 2.0", "SCALE = 2.0\nSCALE += 1"),
-        ("SCALE = 2.0", "SCALE = 2.0\nNAMED_IN_A_QUERY = 3"),
         ("default_rng(1)", "default_rng(2)"),
         ("value + helper", "value - helper"),
         ("rng.normal(0,", "rng.normal(False,"),
@@ -111,6 +114,7 @@ def test_whatever_can_reach_a_member_is_logic(tmp_path, edit):
     ("use", "edit"),
     [
         ("globals()['spare']()", ("return 1", "return 10")),
+        ("len('x > @CUT')", ("CUT = 3", "CUT = 4")),
         ("picture(0)", ("SIZE = 8", "SIZE = 9")),
         ("helper.sketch(0)", ("return 6", "return 60")),
         ("__import__('os').system(__file__)", ('"script"', '"program"')),
@@ -134,3 +138,20 @@ def test_a_model_in_a_notebook_is_known_by_its_instructions():
     assert logic_of_object(plain) == logic_of_object(spread, "another meaning")
     for old, new in [("0.5", "0.6"), ("loc", "scale"), (">", "<"), ("normal", "laplace")]:
         assert logic_of_object(plain) != logic_of_object(plain.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    "making",
+    [
+        "import pandas as pd; held = pd.Series([1, 2], index=[0, {}])",
+        "import xarray as xr; held = xr.DataArray([1, 2], dict(at=[0, {}]))",
+        "from scipy.interpolate import CubicSpline; held = CubicSpline([0, 1], [0, {}])",
+        "from scipy.spatial import KDTree; held = KDTree([[0], [{}], [9]])",
+        "class Held: __slots__ = ['a']\nheld = Held(); held.a = {}",
+    ],
+)
+def test_the_data_in_its_objects_is_logic(making):
+    one, same, other = (
+        logic_of_object(making.format(number) + "\ndef draw(): return held") for number in (1, 1, 2)
+    )
+    assert one == same != other
