@@ -6,19 +6,20 @@ import numpy as np
 
 from mcstudy.dust.crystal import fewest_steps, is_relaxed, starting_sites, steps_per_frame
 from mcstudy.dust.lattice import lattice_sites
-from mcstudy.dust.parameters import FILTERED_CENTROIDS, Camera, Locate, Plasma
-from mcstudy.dust.units import count_targets, to_pixels
+from mcstudy.dust.parameters import FILTERED_CENTROIDS, Camera, Drive, Locate, Plasma
+from mcstudy.dust.units import count_targets, forcing_of, to_pixels
 
 LARGEST_JOINT_CELL = 19
 _MOST_STEPS_PER_FRAME = 10_000
 _MOST_SWELLING = 1.35
 """Relaxing in the balancing trap widens a Yukawa lattice by less than this factor."""
+_DRIVE_REACH = 4  # in widths
 
 
-def plasma_can_be_filmed(plasma: Plasma, camera: Camera) -> None:
+def plasma_can_be_filmed(plasma: Plasma, camera: Camera, drive: Drive) -> None:
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            _check_physics(plasma, camera)
+            _check_physics(plasma, camera, drive)
     except ArithmeticError:
         raise ValueError(
             "the forces in [plasma] are too large or too small to compute at this camera's scale. "
@@ -26,7 +27,7 @@ def plasma_can_be_filmed(plasma: Plasma, camera: Camera) -> None:
         ) from None
 
 
-def _check_physics(plasma: Plasma, camera: Camera) -> None:
+def _check_physics(plasma: Plasma, camera: Camera, drive: Drive) -> None:
     physics = to_pixels(plasma, camera)
     if physics.trap < 0:
         raise ValueError(
@@ -40,7 +41,7 @@ def _check_physics(plasma: Plasma, camera: Camera) -> None:
     predictable = plasma.confinement_hz == "auto" and plasma.force_law == "yukawa"
     if predictable or not relaxed:
         _check_fit(lattice, camera, "lattice", swelling=_MOST_SWELLING if relaxed else 1.0)
-    steps, fewest = steps_per_frame(plasma, camera), fewest_steps(plasma, camera)
+    steps, fewest = steps_per_frame(plasma, camera, drive), fewest_steps(plasma, camera, drive)
     if steps < fewest:
         raise ValueError(
             f"steps_per_frame = {steps} is too few to follow this motion. Give at least "
@@ -72,6 +73,26 @@ def _check_fit(sites: np.ndarray, camera: Camera, name: str, *, swelling: float)
             f"the {name} of {sites.shape[1]:,} particles does not fit the image of "
             f"{camera.width_px} x {camera.height_px} pixels. Set width_px = {width} and "
             f"height_px = {height}, or make spacing_m smaller or pixel_size_m larger."
+        )
+
+
+def drive_acts(plasma: Plasma, camera: Camera, drive: Drive) -> None:
+    if (forcing := forcing_of(drive, camera)) is None:
+        return
+    if forcing.start >= camera.frames - 1:
+        raise ValueError(
+            f"the drive starts at drive_start_s = {drive.drive_start_s:g}, but the recording ends at "
+            f"{(camera.frames - 1) / camera.frame_rate_hz:g} s. Start it earlier, or raise frames."
+        )
+    physics = to_pixels(plasma, camera)
+    swelling = _MOST_SWELLING if is_relaxed(plasma, physics) else 1.0
+    radius = np.abs(lattice_sites(plasma.particles)[0]).max() * physics.spacing
+    end = forcing.x_at(min(forcing.start + forcing.duration, camera.frames - 1))
+    nearest = np.clip(0, *sorted([forcing.x, end]))
+    if abs(nearest) > swelling * radius + _DRIVE_REACH * forcing.width:
+        raise ValueError(
+            f"the drive at drive_x_m = {drive.drive_x_m:g} never reaches the particles, which lie "
+            f"within about {radius * camera.pixel_size_m:.3g} m of the trap's centre. Move it nearer."
         )
 
 

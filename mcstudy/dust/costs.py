@@ -3,7 +3,17 @@
 import math
 
 from mcstudy.dust.crystal import steps_per_frame
-from mcstudy.dust.parameters import FILTERED_CENTROIDS, Camera, Filter, Link, Locate, Optics, Plasma
+from mcstudy.dust.parameters import (
+    FILTERED_CENTROIDS,
+    TRACKED_ESTIMATORS,
+    Camera,
+    Drive,
+    Filter,
+    Link,
+    Locate,
+    Optics,
+    Plasma,
+)
 from mcstudy.dust.units import LARGEST_CELL, count_targets, to_pixels
 
 _NANOSECOND = 1e-9
@@ -14,8 +24,8 @@ def members_at_once(particles: int) -> int:
     return _LANES if particles <= LARGEST_CELL else 1
 
 
-def simulate_seconds(plasma: Plasma, camera: Camera) -> float:
-    steps = camera.frames * steps_per_frame(plasma, camera)
+def simulate_seconds(plasma: Plasma, camera: Camera, drive: Drive) -> float:
+    steps = camera.frames * steps_per_frame(plasma, camera, drive)
     return steps * plasma.particles * (10 + 4 * _neighbours(plasma, camera)) * _NANOSECOND
 
 
@@ -40,11 +50,12 @@ def score_seconds(particles: int, frames: int, targets: int | str) -> float:
 def estimate_seconds(plasma: Plasma, camera: Camera, filter: Filter) -> float:
     particles = plasma.particles
     filters = count_targets(
-        "all" if filter.estimator == "ekf-tracked" else filter.targets, particles
+        "all" if filter.estimator in TRACKED_ESTIMATORS else filter.targets, particles
     )
     neighbours = 0 if filter.estimator in ("kalman", "ptv") else _neighbours(plasma, camera)
+    own = 40 if filter.estimator == "imm" else 8
     per_frame = (
-        15.0 * particles**3 if filter.estimator == "ekf-joint" else filters * (8 + 2 * neighbours)
+        15.0 * particles**3 if filter.estimator == "ekf-joint" else filters * (own + 2 * neighbours)
     )
     return camera.frames * per_frame * (3 if filter.smooth else 1) * _NANOSECOND
 
@@ -56,7 +67,8 @@ def observe_bytes(particles: int, camera: Camera) -> float:
 def estimate_bytes(particles: int, frames: int, filter: Filter) -> float:
     if filter.estimator == "ekf-joint":
         return 8 * frames * (20 * particles + filter.smooth * (4 * particles) ** 2)
-    return 8 * frames * 20 * count_targets(filter.targets, particles) * filter.smooth
+    rows = 52 if filter.estimator == "imm" else 20
+    return 8 * frames * rows * count_targets(filter.targets, particles) * filter.smooth
 
 
 def _neighbours(plasma: Plasma, camera: Camera) -> float:

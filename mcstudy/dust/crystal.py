@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from mcstudy.dust.lattice import Array, lattice_sites, pair_distances
-from mcstudy.dust.parameters import Camera, Plasma
-from mcstudy.dust.units import Physics, to_pixels
+from mcstudy.dust.parameters import Camera, Drive, Plasma
+from mcstudy.dust.units import Forcing, Physics, forcing_of, to_pixels
 
 _PHASE_PER_STEP = 0.2  # The angle by which the fastest motion turns. RK4 then errs by 3e-6 radians.
 _MOST_PHASE_PER_STEP = 0.5
@@ -42,24 +42,44 @@ def closest_sites(plasma: Plasma, physics: Physics) -> float:
     return float(KDTree(sites).query(sites, 2)[0][:, 1].min())
 
 
-def steps_per_frame(plasma: Plasma, camera: Camera, closest: float | None = None) -> int:
+def steps_per_frame(
+    plasma: Plasma, camera: Camera, drive: Drive, closest: float | None = None
+) -> int:
     """Return the steps to take. ``closest`` is a relaxed crystal's least distance, if known."""
     if plasma.steps_per_frame != "auto":
         return plasma.steps_per_frame
-    physics = to_pixels(plasma, camera)
-    apart = min(_closest_collision(physics, camera.frames), _closest_start(physics, closest))
-    return _steps_for(physics, apart, _PHASE_PER_STEP)
+    physics, forcing = to_pixels(plasma, camera), forcing_of(drive, camera)
+    collision = _closest_collision(physics, camera.frames, _driven_speed(forcing))
+    apart = min(collision, _closest_start(physics, closest))
+    return _steps_for(physics, forcing, apart, _PHASE_PER_STEP)
 
 
-def fewest_steps(plasma: Plasma, camera: Camera) -> int:
-    """Return the steps below which RK4 visibly damps even the lattice's own oscillations."""
-    physics = to_pixels(plasma, camera)
-    return _steps_for(physics, _closest_start(physics, None), _MOST_PHASE_PER_STEP)
+def fewest_steps(plasma: Plasma, camera: Camera, drive: Drive) -> int:
+    """Return the steps below which RK4 visibly damps the lattice's oscillations, or blurs a drive."""
+    physics, forcing = to_pixels(plasma, camera), forcing_of(drive, camera)
+    return _steps_for(physics, forcing, _closest_start(physics, None), _MOST_PHASE_PER_STEP)
 
 
-def _steps_for(physics: Physics, distance: float, phase: float) -> int:
-    rate = max(fastest_rate(physics, distance), 4 * physics.damping)
+def _steps_for(physics: Physics, forcing: Forcing | None, distance: float, phase: float) -> int:
+    rate = max(fastest_rate(physics, distance), 4 * physics.damping, _driven_rate(forcing))
     return max(1, math.ceil(min(rate / phase, 1e9)))
+
+
+def _driven_speed(forcing: Forcing | None) -> float:
+    """Estimate the speed that a drive gives a free particle, which may leave it before it ends."""
+    if forcing is None:
+        return 0.0
+    span = math.sqrt(2 * math.pi) * forcing.width
+    time = min(2 / math.pi * forcing.duration, span / abs(forcing.speed or 1e-300))
+    return min(abs(forcing.peak) * time, math.sqrt(2 * abs(forcing.peak) * span))
+
+
+def _driven_rate(forcing: Forcing | None) -> float:
+    """Return how fast a drive changes for a particle, in radians per frame."""
+    if forcing is None:
+        return 0.0
+    passing = (abs(forcing.speed) + _driven_speed(forcing)) / forcing.width
+    return max(math.pi / 2 / forcing.ramp, 2 * passing)
 
 
 def fastest_rate(physics: Physics, distance: Any) -> Any:
@@ -73,13 +93,17 @@ def _closest_start(physics: Physics, closest: float | None) -> float:
     return max(distance - 3 * physics.jitter, distance / 4)
 
 
-def _closest_collision(physics: Physics, frames: int) -> float:
-    """Return how near heat can bring two particles. Brownian noise adds to it all the time."""
+def _closest_collision(physics: Physics, frames: int, driven_speed: float) -> float:
+    """Return how near heat and a drive can bring two particles.
+
+    Brownian noise adds to the heat all the time. In a shock, pairs meet at half the driven speed.
+    """
     gained = physics.diffusion * frames * fastest_rate(physics, physics.spacing) ** 2 / 2
     distances = physics.spacing * np.geomspace(1, 0.01, 461)
     energy = physics.pair.energy(distances) - physics.pair.energy(physics.spacing)
-    heat = _HARDEST_COLLISION * (physics.thermal_variance + gained)
-    return float(distances[energy <= heat].min(initial=physics.spacing))
+    heat = _HARDEST_COLLISION * (max(physics.thermal_variance, physics.initial_variance) + gained)
+    impact = (driven_speed / 2) ** 2 / 4
+    return float(distances[energy <= heat + impact].min(initial=physics.spacing))
 
 
 def _closest_breath(physics: Physics) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,13 @@ import numpy as np
 from mcstudy.dust.field import believed_field
 from mcstudy.dust.kernel_arguments import grid_for
 from mcstudy.dust.lattice import Array
-from mcstudy.dust.parameters import Filter
+from mcstudy.dust.parameters import TRACKED_ESTIMATORS, Filter
 from mcstudy.dust.scoring import Tally, slots_for
 from mcstudy.dust.sharing import in_groups
-from mcstudy.dust.units import Physics, count_targets, noise_is_on_position
-from mcstudy.kernels.filtering.ekf import Noise, make_noise
+from mcstudy.dust.units import Physics, count_targets, noise_is_on_position, steps_by_verlet
+from mcstudy.kernels.filtering.ekf import STATE_ROWS, Noise, make_noise
+from mcstudy.kernels.filtering.imm import IMM_ROWS, Switching
+from mcstudy.kernels.filtering.imm_smoother import smooth_modes
 from mcstudy.kernels.filtering.joint import make_joint, run_joint, smooth_joint
 from mcstudy.kernels.filtering.score import Judge, Reference
 from mcstudy.kernels.filtering.scored_runs import (
@@ -23,11 +26,14 @@ from mcstudy.kernels.filtering.scored_runs import (
     score_history,
     smooth_history,
 )
+from mcstudy.kernels.filtering.stepping import Verlet, make_verlet
 from mcstudy.kernels.motion.slots import Slots
 from mcstudy.kernels.motion.yukawa import Field
 
 _VARIANTS_PER_BANK = 32
 _DIVERGED_PX = 1e6
+_NOISES = {"sigma_q", "sigma_r", "process_noise", "push_sigma", "push_on_chance", "push_off_chance"}
+_STRUCTURE = attrgetter(*(name for name in Filter.model_fields if name not in _NOISES))
 
 
 @dataclass(frozen=True)
@@ -50,19 +56,17 @@ class _Pass(NamedTuple):
     slots: Slots
     measured: Array
     judge: Judge
+    verlet: Verlet | None
 
 
 def estimate_batch(evidence: Evidence, variants: Sequence[Filter]) -> Iterator[dict[str, Any]]:
-    def structure(f: Filter) -> tuple[Any, ...]:
-        return f.estimator, f.neighbour_cutoff, f.targets, f.force_scale, f.smooth
-
     def compute(group: list[Filter]) -> Iterator[dict[str, Any]]:
         if group[0].estimator == "ptv":
             return iter(_estimate(evidence, group[:1], []) * len(group))
         results = _estimate(evidence, group, [])
         return (_without_diverged(evidence, *each) for each in zip(group, results, strict=True))
 
-    return in_groups(variants, key=structure, compute=compute, window=_VARIANTS_PER_BANK)
+    return in_groups(variants, key=_STRUCTURE, compute=compute, window=_VARIANTS_PER_BANK)
 
 
 def _without_diverged(
@@ -93,37 +97,53 @@ def _estimate(evidence: Evidence, group: list[Filter], left_out: list[int]) -> l
     ]
     run = _run_joint if settings.estimator == "ekf-joint" else _run_separate
     physics, centre, measured = evidence.physics, evidence.trap_centre, evidence.measured
+    verlet = (
+        make_verlet(settings.force_scale * physics.damping) if steps_by_verlet(settings) else None
+    )
     with tally.judging(left_out) as batch:
         fields = [believed_field(physics, settings, centre, measured, slots) for slots, _ in batch]
         for field, (slots, judge) in zip(fields, batch, strict=True):
-            run(_Pass(field, slots, measured, judge), settings, noises)
+            run(_Pass(field, slots, measured, judge, verlet), group, noises)
     return tally.estimate_outputs(has_covariance=True)
 
 
-def _run_separate(work: _Pass, settings: Filter, noises: list[Noise]) -> None:
-    field, slots, measured, judge = work
-    tracked, grid = settings.estimator == "ekf-tracked", grid_for(field.law.particles)
+def _run_separate(work: _Pass, group: list[Filter], noises: list[Noise]) -> None:
+    (field, slots, measured, judge, verlet), settings = work, group[0]
+    tracked, grid = settings.estimator in TRACKED_ESTIMATORS, grid_for(field.law.particles)
     scored = slots_for(judge.reference.targets, judge.reference)
     size = len(slots.row) if tracked else scored
+    rows = IMM_ROWS if settings.estimator == "imm" else STATE_ROWS
     if not settings.smooth:
-        bank = make_bank(noises, size, slots, tracked=tracked)
-        run_filters(field, grid, slots, measured, bank, judge, None)
+        bank = make_bank(noises, size, slots, tracked=tracked, rows=rows)
+        run_filters(field, grid, slots, measured, bank, judge, None, verlet, _switchings(group))
         return
-    history = make_history(measured.shape[1], scored)
+    history = make_history(measured.shape[1], scored, rows)
     for variant, noise in enumerate(noises):
-        bank = make_bank([noise], size, slots, tracked=tracked)
-        run_filters(field, grid, slots, measured, bank, None, history)
-        smooth_history(history, noise)
+        bank = make_bank([noise], size, slots, tracked=tracked, rows=rows)
+        switchings = _switchings([group[variant]])
+        run_filters(field, grid, slots, measured, bank, None, history, verlet, switchings)
+        if switchings is None:
+            smooth_history(history, noise, verlet)
+        else:
+            smooth_modes(history.states, history.pushes, noise, Switching(*switchings[0]), verlet)
         score_history(slots, history, judge, variant)
 
 
-def _run_joint(work: _Pass, settings: Filter, noises: list[Noise]) -> None:
-    field, slots, measured, judge = work
-    frames = measured.shape[1]
+def _switchings(group: list[Filter]) -> Array | None:
+    if group[0].estimator != "imm":
+        return None
+    return np.array(
+        [Switching(f.push_sigma**2, f.push_on_chance, f.push_off_chance) for f in group]
+    )
+
+
+def _run_joint(work: _Pass, group: list[Filter], noises: list[Noise]) -> None:
+    field, slots, measured, judge, verlet = work
+    frames, smooth = measured.shape[1], group[0].smooth
     history = make_history(frames, len(slots.row))
-    joint = make_joint(field.law.particles, frames if settings.smooth else 2)
+    joint = make_joint(field.law.particles, frames if smooth else 2)
     for variant, noise in enumerate(noises):
-        run_joint(field, slots, measured, noise, joint, history)
-        if settings.smooth:
-            smooth_joint(field, noise, joint, history)
+        run_joint(field, slots, measured, noise, joint, history, verlet)
+        if smooth:
+            smooth_joint(field, noise, joint, history, verlet)
         score_history(slots, history, judge, variant)

@@ -1,4 +1,4 @@
-"""The forces that a filter believes in: the plasma's, perhaps scaled, or cut short."""
+"""The forces that a filter believes in: the plasma's, perhaps mistaken, scaled or cut short."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from mcstudy.dust.lattice import Array
 from mcstudy.dust.parameters import Filter
 from mcstudy.dust.units import Physics
 from mcstudy.kernels.motion.slots import Slots
-from mcstudy.kernels.motion.yukawa import Field, pushes, whole_field
+from mcstudy.kernels.motion.yukawa import Field, ForceLaw, pushes, whole_field
 
 _SLACK = 1.02  # So that a shell that lies on the cut-off counts.
 
@@ -22,9 +22,11 @@ def believed_field(
     ones return as their value at those positions.
     """
     scale = 0.0 if settings.estimator == "kalman" else settings.force_scale
-    law = force_law(physics)
-    law = law._replace(strength=scale * law.strength, trap=scale * law.trap)
-    whole = whole_field(law, by_slot(law.trap * trap_centre, slots.row))
+    law, centre = (
+        _believed_law(physics, settings, scale),
+        trap_centre + [settings.centre_error_px, 0],
+    )
+    whole = whole_field(law, by_slot(law.trap * centre, slots.row))
     if settings.neighbour_cutoff == "auto" or scale == 0:
         return whole
     mean, grid = _mean_positions(measured, slots), grid_for(law.particles)
@@ -32,6 +34,20 @@ def believed_field(
     short = whole._replace(partners=_partners(mean, slots, reach))
     dropped = pushes(whole, grid, mean) - pushes(short, grid, mean)
     return short._replace(steady=whole.steady + np.nan_to_num(dropped[:2]))
+
+
+def _believed_law(physics: Physics, settings: Filter, scale: float) -> ForceLaw:
+    """Each error leaves the other beliefs true, so the trap is not balanced again."""
+    law, charge, length = (
+        force_law(physics),
+        1 + settings.charge_error,
+        1 + settings.debye_length_error,
+    )
+    return law._replace(
+        strength=scale * law.strength * (charge / length) ** 2,
+        debye_length=law.debye_length * length,
+        trap=scale * law.trap * (1 + settings.confinement_error) ** 2,
+    )
 
 
 def _mean_positions(measured: Array, slots: Slots) -> Array:

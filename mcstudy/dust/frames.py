@@ -11,10 +11,13 @@ import numpy as np
 
 from mcstudy.common.errors import InputError, RunError
 from mcstudy.common.replacing import replacing
-from mcstudy.dust.parameters import Camera, Optics, Plasma
+from mcstudy.dust.parameters import NO_DRIVE, Camera, Drive, Optics, Plasma
 from mcstudy.model.streams import Streams
 from mcstudy.study.study import MAX_MEMBERS, Study
 from mcstudy.study.sweep import check_count
+
+FILMED = {name for each in (Plasma, Drive, Camera, Optics) for name in each.model_fields}
+"""The parameters on which the frames depend."""
 
 _LARGEST_ARRAY_BYTES = 4e9
 _LARGEST_PLAIN_TIFF_BYTES = 3.9e9
@@ -34,11 +37,11 @@ class Film:
         self._streams = Streams(
             study.seed, np.array([check_count(member, "member", 0, MAX_MEMBERS - 1)]), "simulate"
         )
-        seen = {*Plasma.model_fields, *Camera.model_fields, *Optics.model_fields}
-        unseen = {name: values[0] for name, values in study.sweep.items() if name not in seen}
+        unseen = {name: values[0] for name, values in study.sweep.items() if name not in FILMED}
         point = study.replace(parameters=unseen).point()
         self._plasma, self._camera = cast(Plasma, point["plasma"]), cast(Camera, point["camera"])
         self._optics = cast(Optics, point["optics"])
+        self._drive = cast(Drive, point.get("drive", NO_DRIVE))
         self.shape = self._camera.frames, self._camera.height_px, self._camera.width_px
         self.dtype = np.dtype(np.uint8 if self._optics.bit_depth <= 8 else np.uint16)
         self.nbytes = math.prod(self.shape) * self.dtype.itemsize
@@ -49,7 +52,7 @@ class Film:
         from mcstudy.kernels.camera.render import draw_frame, make_canvas
         from mcstudy.kernels.camera.sensor import Shot
 
-        motion = simulate_batch(self._plasma, self._camera, self._streams)
+        motion = simulate_batch(self._plasma, self._camera, self._streams, self._drive)
         member = int(self._streams.members[0])
         if motion["failed"]:
             raise RunError(f"Member {member} has no frames: {motion['failed'][0]}.")
@@ -83,8 +86,8 @@ class Film:
 def render(study: Study, *, member: int = 0) -> np.ndarray:
     """Return the very frames that a member's measurements come from, as (frame, row, column).
 
-    The study must not sweep the plasma, the camera or the optics. The limit is 4 GB of frames;
-    the command ``mcstudy render`` streams any number to a file.
+    The study must not sweep the plasma, the drive, the camera or the optics. The limit is 4 GB of
+    frames; the command ``mcstudy render`` streams any number to a file.
     """
     film = Film(study, member)
     if film.nbytes > _LARGEST_ARRAY_BYTES:

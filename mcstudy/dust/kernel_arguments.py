@@ -1,16 +1,18 @@
 """Between the model's parameters and the kernels' arguments."""
 
 from collections.abc import Iterator
+from dataclasses import asdict
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mcstudy.dust.lattice import Array
 from mcstudy.dust.parameters import Camera, Optics
-from mcstudy.dust.units import LARGEST_CELL, Physics
+from mcstudy.dust.units import LARGEST_CELL, Forcing, Physics
 from mcstudy.kernels.camera.sensor import Sensor
 from mcstudy.kernels.locating.bandpass_centroids import MOMENT_FILTERED, QUADRATIC
 from mcstudy.kernels.locating.blobs import MOMENT, MOMENT_BASELINE, THRESHOLD
+from mcstudy.kernels.motion.drive import DriveLaw
 from mcstudy.kernels.motion.neighbours import Grid, make_grid
 from mcstudy.kernels.motion.slots import Slots, cell_slots, crystal_slots
 from mcstudy.kernels.motion.yukawa import ForceLaw
@@ -31,6 +33,10 @@ def force_law(physics: Physics) -> ForceLaw:
     return ForceLaw(
         pair.strength, pair.debye_length, pair.tail, physics.cutoff, physics.trap, physics.particles
     )
+
+
+def drive_law(forcing: Forcing | None) -> DriveLaw | None:
+    return None if forcing is None else DriveLaw(**asdict(forcing))
 
 
 def sensor_of(camera: Camera, optics: Optics, seed: int) -> Sensor:

@@ -10,7 +10,17 @@ from typing import Any
 import numpy as np
 
 from mcstudy.dust import checks, costs
-from mcstudy.dust.parameters import Camera, Filter, Link, Locate, Optics, Plasma, Score
+from mcstudy.dust.parameters import (
+    NO_DRIVE,
+    Camera,
+    Drive,
+    Filter,
+    Link,
+    Locate,
+    Optics,
+    Plasma,
+    Score,
+)
 from mcstudy.dust.units import count_targets, to_pixels
 from mcstudy.model.metrics import RMS, Faults, Mean, Nonuniformity
 from mcstudy.model.model import Chapter, Model, Output, stage
@@ -54,10 +64,10 @@ def _position_scores(name: str, adjective: str) -> dict[str, Output]:
     batched=True,
     seconds=costs.simulate_seconds,
 )
-def simulate(plasma: Plasma, camera: Camera, streams: Streams) -> Outputs:
+def simulate(plasma: Plasma, camera: Camera, streams: Streams, drive: Drive = NO_DRIVE) -> Outputs:
     from mcstudy.dust.simulate import simulate_batch
 
-    return simulate_batch(plasma, camera, streams)
+    return simulate_batch(plasma, camera, streams, drive)
 
 
 @stage({"truth_subpixel": _histogram("true")}, batched=True, seconds=costs.score_seconds)
@@ -187,6 +197,7 @@ model = Model(
     "dust",
     sections={
         "plasma": Plasma,
+        "drive": Drive,
         "camera": Camera,
         "optics": Optics,
         "locate": Locate,
@@ -236,6 +247,7 @@ model = Model(
     },
     checks=[
         checks.plasma_can_be_filmed,
+        checks.drive_acts,
         checks.some_frames_are_scored,
         checks.targets_exist,
         checks.joint_state_is_small,

@@ -7,10 +7,11 @@ from mcstudy.model.model import Section, parameter
 
 Auto = Literal["auto"]
 Centroid = Literal["threshold", "moment", "moment-baseline", "moment-filtered", "quadratic"]
-Estimator = Literal["ekf", "ekf-tracked", "ekf-joint", "kalman", "ptv"]
+Estimator = Literal["ekf", "ekf-tracked", "ekf-joint", "imm", "kalman", "ptv"]
 
 RAW_CENTROIDS = ("threshold", "moment", "moment-baseline")
 FILTERED_CENTROIDS = ("moment-filtered", "quadratic")
+TRACKED_ESTIMATORS = ("ekf-tracked", "imm")
 
 
 class Plasma(Section):
@@ -42,6 +43,12 @@ class Plasma(Section):
     initial_jitter_m: float = parameter(
         2.5e-5, "Gaussian offset of each particle from its site, per axis", units="m", ge=0
     )
+    initial_temperature_k: float = parameter(
+        0.0,
+        "Of the starting velocities; a crystal soon shares half of it with its bonds",
+        units="K",
+        ge=0,
+    )
     dynamics: Literal["brownian", "langevin"] = parameter(
         "brownian", "Noise on position without drag, or drag and thermal kicks on velocity"
     )
@@ -53,6 +60,29 @@ class Plasma(Section):
     steps_per_frame: int | Auto = parameter(
         "auto", 'RK4 steps per frame; "auto" follows the stiffness', ge=1, le=10_000
     )
+
+
+class Drive(Section):
+    """An outside force that the filter is not told of."""
+
+    drive_kind: Literal["none", "pulse", "moving"] = parameter(
+        "none", 'A "pulse" pushes a stripe along x; a "moving" source repels as it travels along x'
+    )
+    drive_m_s2: float = parameter(
+        1.0, "Its greatest acceleration; negative reverses it", units="m/s2", ge=-1e9, le=1e9
+    )
+    drive_x_m: float = parameter(
+        -0.0165, "Where it starts, from the trap's centre", units="m", ge=-1e3, le=1e3
+    )
+    drive_width_m: float = parameter(0.003, "Its Gaussian width", units="m", ge=1e-9, le=1e3)
+    drive_start_s: float = parameter(0.5, "When it starts", units="s", ge=0)
+    drive_duration_s: float = parameter(0.1, "How long it lasts", units="s", ge=1e-9, le=1e9)
+    drive_speed_m_s: float = parameter(
+        0.06, 'Velocity of a "moving" source along x', units="m/s", ge=-1e6, le=1e6
+    )
+
+
+NO_DRIVE = Drive()
 
 
 class Camera(Section):
@@ -139,6 +169,33 @@ class Filter(Section):
         1, "How many particles, from particle 0 up, are estimated and scored", ge=1
     )
     force_scale: float = parameter(1.0, "Multiplies the filter's forces", ge=0)
+    charge_error: float = parameter(
+        0.0,
+        "Relative error of the charge that the filter believes in; 0.01 is 1% too high",
+        ge=-1,
+        le=1e3,
+    )
+    debye_length_error: float = parameter(0.0, "That of its screening length", gt=-1, le=1e3)
+    confinement_error: float = parameter(0.0, "That of its trap frequency", ge=-1, le=1e3)
+    centre_error_px: float = parameter(
+        0.0, "Error of its trap centre, along x", units="px", ge=-1e6, le=1e6
+    )
+    prediction: Literal["auto", "paper", "verlet"] = parameter(
+        "auto",
+        'The step of a filter with forces; "verlet" is of second order and has drag; "auto" is '
+        '"verlet" for "imm", else "paper"',
+    )
+    push_sigma: float = parameter(
+        0.2,
+        'Unknown acceleration per axis in the pushed mode of "imm"',
+        units="px/frame2",
+        ge=0,
+        le=1e6,
+    )
+    push_on_chance: float = parameter(
+        1e-4, "Chance per frame that a push begins", ge=1e-12, le=0.999
+    )
+    push_off_chance: float = parameter(0.1, "Chance per frame that it ends", ge=1e-12, le=0.999)
     smooth: bool = parameter(False, "Add a Rauch-Tung-Striebel backward pass")
 
 

@@ -12,9 +12,9 @@ from mcstudy.dust.crystal import (
     starting_sites,
     steps_per_frame,
 )
-from mcstudy.dust.kernel_arguments import by_slot, force_law, frozen, grid_for, layouts
-from mcstudy.dust.parameters import Camera, Plasma
-from mcstudy.dust.units import Physics, to_pixels
+from mcstudy.dust.kernel_arguments import by_slot, drive_law, force_law, frozen, grid_for, layouts
+from mcstudy.dust.parameters import NO_DRIVE, Camera, Drive, Plasma
+from mcstudy.dust.units import Physics, forcing_of, to_pixels
 from mcstudy.kernels.motion.dynamics import Motion, Paths, integrate, make_swarm, trap_offsets
 from mcstudy.model.streams import Streams
 
@@ -22,20 +22,23 @@ _UNRESOLVED_PHASE = 1.5
 """A step that turns a close pair's oscillation by more than this cannot be trusted."""
 
 
-def simulate_batch(plasma: Plasma, camera: Camera, streams: Streams) -> dict[str, Any]:
+def simulate_batch(
+    plasma: Plasma, camera: Camera, streams: Streams, drive: Drive = NO_DRIVE
+) -> dict[str, Any]:
     physics, members = to_pixels(plasma, camera), frozen(streams.members)
     sites = starting_sites(plasma, physics).T
     closest = closest_sites(plasma, physics) if is_relaxed(plasma, physics) else None
-    motion = _motion(physics, steps_per_frame(plasma, camera, closest), streams.seed)
+    motion = _motion(physics, steps_per_frame(plasma, camera, drive, closest), streams.seed)
     middle = (camera.width_px - 1) / 2, (camera.height_px - 1) / 2
     centre = trap_offsets(members, motion.seed) + middle
     shape = len(members), camera.frames, plasma.particles, 2
     truth, velocity = np.empty(shape), np.empty(shape)
     law, grid = force_law(physics), grid_for(plasma.particles)
+    outside = drive_law(forcing_of(drive, camera))
     batch = list(layouts(members, plasma.particles))
     swarms = [make_swarm(by_slot(sites, s.particle), by_slot(centre, s.row)) for s in batch]
     for slots, swarm in zip(batch, swarms, strict=True):
-        integrate(law, grid, motion, slots, swarm, Paths(truth, velocity))
+        integrate(law, grid, motion, slots, swarm, Paths(truth, velocity), outside)
     closest_squares = [s.closest if grid is None else [s.closest.min()] for s in swarms]
     nearest = np.sqrt(np.concatenate(closest_squares)[: len(members)])
     (diverged,) = np.nonzero(~np.isfinite(truth[:, -1]).all(axis=(1, 2)))
@@ -48,6 +51,7 @@ def _motion(physics: Physics, steps: int, seed: int) -> Motion:
     return Motion(
         steps_per_frame=steps,
         jitter=physics.jitter,
+        initial_speed=math.sqrt(physics.initial_variance),
         position_noise=math.sqrt(2 * physics.diffusion / steps),
         velocity_noise=math.sqrt(physics.thermal_variance * math.tanh(physics.damping / steps)),
         damping=physics.damping,

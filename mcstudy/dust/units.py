@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mcstudy.dust.lattice import lattice_sites, pair_distances
-from mcstudy.dust.parameters import Camera, Filter, Plasma
+from mcstudy.dust.parameters import Camera, Drive, Filter, Plasma
 
 COULOMB = 8.9875517923e9
 ELEMENTARY_CHARGE = 1.602176634e-19
@@ -57,6 +57,24 @@ class Physics:
     diffusion: float
     damping: float
     thermal_variance: float  # of velocity, per axis
+    initial_variance: float = 0.0  # likewise
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """A drive as a camera sees it. The fields are those of the kernels' `DriveLaw`."""
+
+    peak: float
+    x: float
+    width: float
+    speed: float
+    start: float
+    duration: float
+    ramp: float
+    radial: bool
+
+    def x_at(self, frame: Any) -> Any:
+        return self.x + self.speed * (frame - self.start)
 
 
 @lru_cache(maxsize=256)
@@ -84,7 +102,26 @@ def to_pixels(plasma: Plasma, camera: Camera) -> Physics:
     else:
         noise = plasma.diffusion_m2_s * time / length**2, 0.0, 0.0
     jitter = plasma.initial_jitter_m / length
-    return Physics(plasma.particles, pair, spacing, cutoff, trap, jitter, *noise)
+    initial = BOLTZMANN * plasma.initial_temperature_k / plasma.mass_kg * (time / length) ** 2
+    return Physics(plasma.particles, pair, spacing, cutoff, trap, jitter, *noise, initial)
+
+
+def forcing_of(drive: Drive, camera: Camera) -> Forcing | None:
+    """Convert a drive. A pulse is half a sine, and a source has a tenth of its time to rise."""
+    if drive.drive_kind == "none":
+        return None
+    length, time = camera.pixel_size_m, 1 / camera.frame_rate_hz
+    moving, duration = drive.drive_kind == "moving", drive.drive_duration_s / time
+    return Forcing(
+        peak=drive.drive_m_s2 * time**2 / length,
+        x=drive.drive_x_m / length,
+        width=drive.drive_width_m / length,
+        speed=drive.drive_speed_m_s * time / length if moving else 0.0,
+        start=drive.drive_start_s / time,
+        duration=duration,
+        ramp=duration / (10 if moving else 2),
+        radial=moving,
+    )
 
 
 def count_targets(targets: int | str, particles: int) -> int:
@@ -95,6 +132,12 @@ def noise_is_on_position(settings: Filter, dynamics: str) -> bool:
     if settings.process_noise == "auto":
         return settings.estimator != "kalman" and dynamics != "langevin"
     return settings.process_noise == "position"
+
+
+def steps_by_verlet(settings: Filter) -> bool:
+    if settings.prediction == "auto":
+        return settings.estimator == "imm"
+    return settings.prediction == "verlet" and settings.estimator != "kalman"
 
 
 def _cutoff(plasma: Plasma, pair: PairForce, spacing: float) -> float:

@@ -92,7 +92,7 @@ def neighbour_ratio(*, spacing: float = 1.0, force_law: str = "yukawa") -> Figur
 
 
 def _first_frame(study: Study, member: int, width: float) -> np.ndarray:
-    changes = {"psf_sigma_px": width, "frames": 2, "burn_in_frames": 0}
+    changes = {"psf_sigma_px": width, "frames": 2, "burn_in_frames": 0, "drive_kind": "none"}
     return next(iter(Film(study.replace(parameters=changes), member)))
 
 

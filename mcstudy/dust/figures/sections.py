@@ -7,7 +7,8 @@ from typing import Any
 from mcstudy.dust import diagnostics
 from mcstudy.dust.figures import accuracy, camera, featuring
 from mcstudy.dust.figures.landscape import noise_landscape
-from mcstudy.dust.parameters import Camera, Optics, Plasma
+from mcstudy.dust.frames import FILMED
+from mcstudy.dust.parameters import Optics
 from mcstudy.report.canvas import NotDrawn, point_text
 from mcstudy.report.parts import Section, Table, counted, figure_text
 from mcstudy.report.sweep import Point, Sweep, at
@@ -73,8 +74,7 @@ def sections(sweep: Sweep, trials: Trials | None) -> list[Section]:
 def _experiment(sweep: Sweep) -> Section:
     """Show the camera's frames and the neighbours' weight, at the best point."""
     parameters = sweep.parameters(sweep.best())
-    filmed = Plasma.model_fields | Camera.model_fields | Optics.model_fields
-    swept = {dim: parameters[dim] for dim in sweep.dims if dim in filmed}
+    swept = {dim: parameters[dim] for dim in sweep.dims if dim in FILMED}
 
     def frames() -> Any:
         if parameters["particles"] > _MOST_FILMED:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcstudy.kernels.filtering.stepping import Verlet, moved, transition
 from mcstudy.kernels.vector.aligned import Array, aligned
 from mcstudy.kernels.vector.jit import formula
 from mcstudy.kernels.vector.lanes import bits, load, store, where
@@ -47,15 +48,22 @@ def make_noise(sigma_q: float, sigma_r: float, *, on_position: bool) -> Noise:
     return Noise(shape[0] * variance, shape[1] * variance, shape[2] * variance, float(sigma_r) ** 2)
 
 
-def make_states(*shape: int) -> Array:
+def make_states(*shape: int, rows: int = STATE_ROWS) -> Array:
     """Return states (..., row, slot) for a shape (..., slot), waiting for a first measurement."""
-    states = aligned((*shape[:-1], STATE_ROWS, shape[-1]), np.nan)
+    states = aligned((*shape[:-1], rows, shape[-1]), np.nan)
     states[..., X_VARIANCE, :] = NOT_STARTED
     return states
 
 
 @formula
-def advance(state: Array, push: Array, measured: Array, noise: Noise, nis: Array) -> None:
+def advance(
+    state: Array,
+    push: Array,
+    measured: Array,
+    noise: Noise,
+    nis: Array,
+    verlet: Verlet | None = None,
+) -> None:
     """Predict every slot of ``state`` one frame on, and update it with ``measured`` (axis, slot).
 
     NaN in either axis is a miss. ``nis`` gets the normalised innovation squared: NaN on a miss, and
@@ -65,7 +73,7 @@ def advance(state: Array, push: Array, measured: Array, noise: Noise, nis: Array
         waiting = ~has_started(state, i)
         z = load_pair(measured, 0, i)
         prior = predict(
-            load_belief(state, i), load_pair(push, 0, i), load_symmetric(push, 2, i), noise
+            load_belief(state, i), load_pair(push, 0, i), load_symmetric(push, 2, i), noise, verlet
         )
         belief, surprise = update(prior, z, noise.measurement)
         if bits(waiting):
@@ -75,16 +83,22 @@ def advance(state: Array, push: Array, measured: Array, noise: Noise, nis: Array
 
 
 @formula
-def predict(now: Belief, a: Matrix, jacobian: Matrix, noise: Noise) -> Belief:
-    """Step q' = q + v + a/2 and v' = v + a. The covariance is F P F' + Q, block by block."""
+def predict(
+    now: Belief, a: Matrix, jacobian: Matrix, noise: Noise, verlet: Verlet | None = None
+) -> Belief:
+    """Step one frame on. The covariance is F P F' + Q: for the paper's sparse F, block by block."""
+    q, v = moved(now.q, now.v, a, verlet)
+    if verlet is not None:
+        f = transition(jacobian, verlet)
+        return _belief(q, v, f @ _covariance(now) @ f.T + _process(noise))
     aq, av = jacobian @ now.qq, jacobian @ now.qv
     # The covariances of the new position and velocity with the old.
     qq, qv = now.qq + now.qv.T + 0.5 * aq, now.qv + now.vv + 0.5 * av
     vq, vv = now.qv.T + aq, now.vv + av
     qa = qq @ jacobian
     return Belief(
-        now.q + now.v + 0.5 * a,
-        now.v + a,
+        q,
+        v,
         _plus_diagonal(qq + qv + 0.5 * qa, noise.qq),
         _plus_diagonal(qv + qa, noise.qv),
         _plus_diagonal(vv + vq @ jacobian, noise.vv),
@@ -116,31 +130,41 @@ def update(prior: Belief, z: Matrix, variance: float) -> tuple[Belief, Lanes]:
 
 
 @formula
-def smooth(state: Array, push: Array, later: Array, noise: Noise) -> None:
+def innovation_fit(prior: Belief, z: Matrix, variance: float) -> tuple[Lanes, Lanes]:
+    """Return the normalised innovation squared, and the determinant of its covariance."""
+    spread, innovation = _plus_diagonal(prior.qq, variance), z - prior.q
+    xx, xy, _, yy = entries(spread)
+    return entries(innovation.T @ inverse(spread) @ innovation)[0], xx * yy - xy * xy
+
+
+@formula
+def smooth(
+    state: Array, push: Array, later: Array, noise: Noise, verlet: Verlet | None = None
+) -> None:
     """Take one Rauch-Tung-Striebel step back, in place, given the next frame's smoothed state.
 
-    ``push`` is the one that predicted from ``state``. The covariance is written as a sum of
-    positive terms, so that rounding cannot make it indefinite.
+    ``push`` is the one that predicted from ``state``.
     """
-    one, zero = _diagonal(1.0), _diagonal(0.0)
-    identity = matrix(((one, zero), (zero, one)))
-    process = matrix(((noise.qq * one, noise.qv * one), (noise.qv * one, noise.vv * one)))
     for i in range(0, state.shape[1], LANES):
-        now, after, jacobian = (
-            load_belief(state, i),
-            load_belief(later, i),
-            load_symmetric(push, 2, i),
-        )
-        prior = predict(now, load_pair(push, 0, i), jacobian, noise)
-        transition = matrix(((one + 0.5 * jacobian, one), (jacobian, one)))
-        gain = _divided(_covariance(now) @ transition.T, prior)
-        dq, dv = halves(gain @ matrix(((after.q - prior.q,), (after.v - prior.v,))))
-        kept = identity - gain @ transition
-        spread = kept @ _covariance(now) @ kept.T + gain @ (process + _covariance(after)) @ gain.T
-        upper, lower = halves(spread)
-        (qq, vq), (_, vv) = halves(upper.T), halves(lower.T)
-        smoothed = Belief(now.q + dq, now.v + dv, qq, vq.T, vv)
-        store_belief(state, i, choose_belief(has_started(state, i), smoothed, now))
+        now, a, jacobian = load_belief(state, i), load_pair(push, 0, i), load_symmetric(push, 2, i)
+        belief = smoothed(now, load_belief(later, i), a, jacobian, noise, verlet)
+        store_belief(state, i, choose_belief(has_started(state, i), belief, now))
+
+
+@formula
+def smoothed(
+    now: Belief, after: Belief, a: Matrix, jacobian: Matrix, noise: Noise, verlet: Verlet | None
+) -> Belief:
+    """The covariance is a sum of positive terms, so that rounding cannot make it indefinite."""
+    one, zero = _diagonal(1.0), _diagonal(0.0)
+    prior, f = predict(now, a, jacobian, noise, verlet), transition(jacobian, verlet)
+    gain = _divided(_covariance(now) @ f.T, prior)
+    dq, dv = halves(gain @ matrix(((after.q - prior.q,), (after.v - prior.v,))))
+    kept = matrix(((one, zero), (zero, one))) - gain @ f
+    spread = (
+        kept @ _covariance(now) @ kept.T + gain @ (_process(noise) + _covariance(after)) @ gain.T
+    )
+    return _belief(now.q + dq, now.v + dv, spread)
 
 
 @formula
@@ -203,6 +227,19 @@ def _covariance(belief: Belief) -> Matrix:
 
 
 @formula
+def _belief(q: Matrix, v: Matrix, covariance: Matrix) -> Belief:
+    upper, lower = halves(covariance)
+    (qq, vq), (_, vv) = halves(upper.T), halves(lower.T)
+    return Belief(q, v, qq, vq.T, vv)
+
+
+@formula
+def _process(noise: Noise) -> Matrix:
+    one = _diagonal(1.0)
+    return matrix(((noise.qq * one, noise.qv * one), (noise.qv * one, noise.vv * one)))
+
+
+@formula
 def choose_belief(mask: Lanes, a: Belief, b: Belief) -> Belief:
     q, v = choose(mask, a.q, b.q), choose(mask, a.v, b.v)
     return Belief(
@@ -231,16 +268,16 @@ def load_belief(state: Array, i: int) -> Belief:
 @formula
 def store_belief(state: Array, i: int, belief: Belief) -> None:
     upper, lower = halves(belief.qv)
-    _store_pair(state, 0, i, belief.q)
-    _store_pair(state, 2, i, belief.v)
+    store_pair(state, 0, i, belief.q)
+    store_pair(state, 2, i, belief.v)
     _store_symmetric(state, X_VARIANCE, i, belief.qq)
-    _store_pair(state, 7, i, upper.T)
-    _store_pair(state, 9, i, lower.T)
+    store_pair(state, 7, i, upper.T)
+    store_pair(state, 9, i, lower.T)
     _store_symmetric(state, VX_VARIANCE, i, belief.vv)
 
 
 @formula
-def _store_pair(array: Array, row: int, i: int, pair: Matrix) -> None:
+def store_pair(array: Array, row: int, i: int, pair: Matrix) -> None:
     x, y = entries(pair)
     store(array, (row, i), x)
     store(array, (row + 1, i), y)

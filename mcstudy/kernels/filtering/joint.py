@@ -19,6 +19,7 @@ from mcstudy.kernels.filtering.ekf import (
     store_belief,
 )
 from mcstudy.kernels.filtering.scored_runs import History
+from mcstudy.kernels.filtering.stepping import Verlet, force_point, moved
 from mcstudy.kernels.motion.slots import Slots, gather
 from mcstudy.kernels.motion.yukawa import Field, add_pair, no_push, separation
 from mcstudy.kernels.vector.aligned import Array, aligned
@@ -64,6 +65,7 @@ def run_joint(
     noise: Noise,
     joint: Joint,
     history: History,
+    verlet: Verlet | None,
 ) -> None:
     """Filter ``measured``, and record each particle's own state and covariance."""
     for i in range(0, len(joint.first_frame), LANES):
@@ -74,7 +76,7 @@ def run_joint(
         put(joint.means[kept - 1], entry, 0, 0.0)
     for frame in range(measured.shape[1]):
         mean, covariance = joint.means[frame % kept], joint.covariances[frame % kept]
-        _predict(field, noise, joint, frame - 1, mean, covariance)
+        _predict(field, noise, joint, frame - 1, mean, covariance, verlet)
         gather(slots, measured, frame, joint.seen)
         for particle in range(field.law.particles):
             _, _, nis = _innovation(joint, noise, frame, particle)
@@ -87,14 +89,16 @@ def run_joint(
 
 
 @kernel
-def smooth_joint(field: Field, noise: Noise, joint: Joint, history: History) -> None:
+def smooth_joint(
+    field: Field, noise: Noise, joint: Joint, history: History, verlet: Verlet | None
+) -> None:
     """Run the Rauch-Tung-Striebel pass, with the covariance as a sum of positive terms."""
     transition, gain, prior, kept = joint.work[0], joint.work[1], joint.work[2], joint.work[3]
     product, zero, predicted = joint.work[4], joint.work[5], np.empty(joint.means.shape[1:])
     set_diagonal(zero, 0.0)
     for frame in range(len(joint.means) - 2, -1, -1):
         mean, covariance = joint.means[frame], joint.covariances[frame]
-        _predict(field, noise, joint, frame, predicted, prior)
+        _predict(field, noise, joint, frame, predicted, prior, verlet)
         multiply(gain, covariance, transition)
         divide(gain, prior)
         for i in range(len(mean)):
@@ -126,6 +130,7 @@ def _predict(
     frame: int,
     mean: Array,
     covariance: Array,
+    verlet: Verlet | None,
 ) -> None:
     """Predict from a frame. The transition's Jacobian stays in ``joint.work[0]``."""
     transition, product, at = joint.work[0], joint.work[1], frame % len(joint.means)
@@ -134,23 +139,30 @@ def _predict(
     for i in range(field.law.particles):
         started = _has_started(joint, i, frame)
         q, v = _pair(old, 4 * i, 0), _pair(old, 4 * i + 2, 0)
+        point = force_point(q, v, verlet)
         trap = where(started, field.law.trap, 0.0)
-        a = where(started, 1.0, 0.0) * load_pair(field.steady, 0, i * LANES) - trap * q
-        _couple(transition, i, i, -trap, splat(0.0), -trap)
+        a = where(started, 1.0, 0.0) * load_pair(field.steady, 0, i * LANES) - trap * point
+        _couple(transition, i, i, -trap, splat(0.0), -trap, verlet)
         for j in range(field.law.particles):
             if j == i:
                 continue
-            dx, dy = entries(q - _pair(old, 4 * j, 0))
+            other = force_point(_pair(old, 4 * j, 0), _pair(old, 4 * j + 2, 0), verlet)
+            dx, dy = entries(point - other)
             both = started & _has_started(joint, j, frame) & _are_partners(field, i, j)
             pair = separation(where(both, dx, np.nan), dy)
             ax, ay, xx, xy, yy = add_pair(no_push(), field.law, pair)
             a = a + matrix(((ax,), (ay,)))
-            _couple(transition, i, i, xx, xy, yy)
-            _couple(transition, i, j, -xx, -xy, -yy)
-        _put_pair(mean, 4 * i, 0, q + v + 0.5 * a)
-        _put_pair(mean, 4 * i + 2, 0, v + a)
-        add(transition, 4 * i, 4 * i + 2, splat(1.0))
-        add(transition, 4 * i + 1, 4 * i + 3, splat(1.0))
+            _couple(transition, i, i, xx, xy, yy, verlet)
+            _couple(transition, i, j, -xx, -xy, -yy, verlet)
+        q, v = moved(q, v, a, verlet)
+        _put_pair(mean, 4 * i, 0, q)
+        _put_pair(mean, 4 * i + 2, 0, v)
+        for row in range(4 * i, 4 * i + 2):
+            if verlet is None:
+                add(transition, row, row + 2, splat(1.0))
+            else:
+                add(transition, row, row + 2, splat(verlet.drift))
+                add(transition, row + 2, row + 2, splat(verlet.decay - 1.0))
     multiply(product, transition, joint.covariances[at])
     multiply(covariance, product, transition)
     _add_process_noise(covariance, noise)
@@ -165,13 +177,25 @@ def _are_partners(field: Field, i: int, j: int) -> Lanes:
 
 
 @step
-def _couple(transition: Array, i: int, j: int, xx: Lanes, xy: Lanes, yy: Lanes) -> None:
-    """Add the derivative of particle i's acceleration by particle j's position."""
-    for row, share in ((4 * i, 0.5), (4 * i + 2, 1.0)):
-        add(transition, row, 4 * j, share * xx)
-        add(transition, row, 4 * j + 1, share * xy)
-        add(transition, row + 1, 4 * j, share * xy)
-        add(transition, row + 1, 4 * j + 1, share * yy)
+def _couple(
+    transition: Array, i: int, j: int, xx: Lanes, xy: Lanes, yy: Lanes, verlet: Verlet | None
+) -> None:
+    """Add what follows from the derivative of particle i's acceleration by particle j's place."""
+    to_q, to_v = moved(0.0, 0.0, 1.0, verlet)
+    for row, share in ((4 * i, to_q), (4 * i + 2, to_v)):
+        _add_block(transition, row, 4 * j, share, xx, xy, yy)
+        if verlet is not None:
+            _add_block(transition, row, 4 * j + 2, share * verlet.half, xx, xy, yy)
+
+
+@formula
+def _add_block(
+    a: Array, row: int, column: int, share: float, xx: Lanes, xy: Lanes, yy: Lanes
+) -> None:
+    add(a, row, column, share * xx)
+    add(a, row, column + 1, share * xy)
+    add(a, row + 1, column, share * xy)
+    add(a, row + 1, column + 1, share * yy)
 
 
 @step

@@ -18,7 +18,9 @@ from mcstudy.kernels.filtering.ekf import (
     make_states,
     smooth,
 )
+from mcstudy.kernels.filtering.imm import Switching, advance_modes
 from mcstudy.kernels.filtering.score import Judge, score_frame, show_truth
+from mcstudy.kernels.filtering.stepping import Verlet, fill_force_points
 from mcstudy.kernels.motion.neighbours import Grid
 from mcstudy.kernels.motion.slots import Slots, gather
 from mcstudy.kernels.motion.yukawa import PUSH_ROWS, Field, linearise_field
@@ -37,6 +39,7 @@ class Bank(NamedTuple):
     noises: Array  # (variant, field of Noise)
     seen: Array  # (axis, slot): this frame's measurements
     last_seen: Array
+    halfway: Array  # (own or as a source, axis, slot): where Verlet's step takes the forces
     tracked: bool  # Forces come from the neighbours' estimates, not their measurements.
 
 
@@ -48,17 +51,19 @@ class History(NamedTuple):
     nis: Array  # (frame, slot)
 
 
-def make_bank(noises: Sequence[Noise], size: int, slots: Slots, *, tracked: bool) -> Bank:
+def make_bank(
+    noises: Sequence[Noise], size: int, slots: Slots, *, tracked: bool, rows: int = STATE_ROWS
+) -> Bank:
     """Make a filter for each noise, in each of the first ``size`` slots."""
     count, shape = len(noises), (2, len(slots.row))
     seen, last_seen = aligned(shape), aligned(shape, np.nan)
     pushes, nis = aligned((count, PUSH_ROWS, size)), aligned((count, size))
-    states = make_states(count, size)
-    return Bank(states, pushes, nis, np.array(noises), seen, last_seen, tracked)
+    states, halfway = make_states(count, size, rows=rows), aligned((2, *shape))
+    return Bank(states, pushes, nis, np.array(noises), seen, last_seen, halfway, tracked)
 
 
-def make_history(frames: int, size: int) -> History:
-    shapes = (frames, STATE_ROWS, size), (frames, PUSH_ROWS, size), (frames, size)
+def make_history(frames: int, size: int, rows: int = STATE_ROWS) -> History:
+    shapes = (frames, rows, size), (frames, PUSH_ROWS, size), (frames, size)
     return History(*map(aligned, shapes))
 
 
@@ -71,18 +76,31 @@ def run_filters(
     bank: Bank,
     judge: Judge | None,
     history: History | None,
+    verlet: Verlet | None,
+    switchings: Array | None,
 ) -> None:
-    """Filter ``measured`` (member, frame, particle, axis). Score it, or record the history."""
+    """Filter ``measured`` (member, frame, particle, axis). Score it, or record the history.
+
+    With ``switchings`` (variant, field of Switching), the filters are those of `imm`.
+    """
     align_stack()
     states, variants = bank.states, len(bank.states)
     for frame in range(measured.shape[1]):
+        gather(slots, measured, frame, bank.seen)
         # Each step has its own loop over the variants, whose turns the processor can overlap.
         for k in range(variants):
-            sources = states[k] if bank.tracked else bank.last_seen
-            linearise_field(field, grid, sources, states[k], bank.pushes[k])
-        gather(slots, measured, frame, bank.seen)
+            position, sources = states[k], states[k] if bank.tracked else bank.last_seen
+            if verlet is not None:
+                position, sources = _halfway(bank, states[k], verlet)
+            linearise_field(field, grid, sources, position, bank.pushes[k])
         for k in range(variants):
-            advance(states[k], bank.pushes[k], bank.seen, _noise(bank.noises[k]), bank.nis[k])
+            noise = _noise(bank.noises[k])
+            state, push, nis = states[k], bank.pushes[k], bank.nis[k]
+            if switchings is None:
+                advance(state, push, bank.seen, noise, nis, verlet)
+            else:
+                switching = Switching(switchings[k, 0], switchings[k, 1], switchings[k, 2])
+                advance_modes(state, push, bank.seen, noise, nis, switching, verlet)
         _remember(bank.seen, bank.last_seen)
         if judge is not None:
             show_truth(judge, slots, frame)
@@ -90,6 +108,21 @@ def run_filters(
                 score_frame(judge, slots, k, frame, states[k], bank.nis[k])
         if history is not None:
             _record(bank, history, frame)
+
+
+@formula
+def _halfway(bank: Bank, state: Array, verlet: Verlet) -> tuple[Array, Array]:
+    """A neighbour that is not tracked stands midway between its last measurement and its new one."""
+    own, measured = bank.halfway[0], bank.halfway[1]
+    fill_force_points(state, verlet, own)
+    if bank.tracked:
+        return own, own
+    for i in range(0, measured.shape[1], LANES):
+        whole = is_seen(load_pair(bank.seen, 0, i))
+        for axis in range(2):
+            old = load(bank.last_seen, (axis, i))
+            store(measured, (axis, i), where(whole, 0.5 * (old + load(bank.seen, (axis, i))), old))
+    return own, measured
 
 
 @formula
@@ -107,7 +140,7 @@ def _remember(seen: Array, last_seen: Array) -> None:
 @formula
 def _record(bank: Bank, history: History, frame: int) -> None:
     for i in range(0, history.nis.shape[1], LANES):
-        for row in range(STATE_ROWS):
+        for row in range(history.states.shape[1]):
             store(history.states, (frame, row, i), load(bank.states, (0, row, i)))
         for row in range(PUSH_ROWS):
             store(history.pushes, (frame, row, i), load(bank.pushes, (0, row, i)))
@@ -120,11 +153,17 @@ def _noise(row: Array) -> Noise:
 
 
 @lean_kernel
-def smooth_history(history: History, noise: Noise) -> None:
+def smooth_history(history: History, noise: Noise, verlet: Verlet | None) -> None:
     """Turn filtered states into smoothed ones."""
     align_stack()
     for frame in range(len(history.states) - 2, -1, -1):
-        smooth(history.states[frame], history.pushes[frame + 1], history.states[frame + 1], noise)
+        smooth(
+            history.states[frame],
+            history.pushes[frame + 1],
+            history.states[frame + 1],
+            noise,
+            verlet,
+        )
 
 
 @lean_kernel

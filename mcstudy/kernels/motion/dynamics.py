@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mcstudy.kernels.motion.drive import DriveLaw, add_drive
 from mcstudy.kernels.motion.neighbours import Grid
 from mcstudy.kernels.motion.slots import Slots, scatter
 from mcstudy.kernels.motion.yukawa import ForceLaw, accelerate
@@ -21,6 +22,7 @@ class Motion(NamedTuple):
 
     steps_per_frame: int
     jitter: float
+    initial_speed: float
     position_noise: float  # per step
     velocity_noise: float  # per half step
     damping: float
@@ -62,18 +64,26 @@ def trap_offsets(members: NDArray[np.int64], seed: np.uint64) -> Array:
 
 @lean_kernel
 def integrate(
-    law: ForceLaw, grid: Grid | None, motion: Motion, slots: Slots, swarm: Swarm, paths: Paths
+    law: ForceLaw,
+    grid: Grid | None,
+    motion: Motion,
+    slots: Slots,
+    swarm: Swarm,
+    paths: Paths,
+    drive: DriveLaw | None,
 ) -> None:
-    """Start at rest near the sites in ``swarm.q``, and fill the paths."""
+    """Start near the sites in ``swarm.q``, and fill the paths."""
     align_stack()
     q, steps, seen = swarm.q, motion.steps_per_frame, swarm.work[0]
     for i in range(0, q.shape[1], LANES):
-        x, y, _, _ = _draw(motion, slots, i, 0, JITTER)
+        x, y, vx, vy = _draw(motion, slots, i, 0, JITTER)
         store(q, (0, i), load(q, (0, i)) + motion.jitter * x)
         store(q, (1, i), load(q, (1, i)) + motion.jitter * y)
+        store(swarm.v, (0, i), load(swarm.v, (0, i)) + motion.initial_speed * vx)
+        store(swarm.v, (1, i), load(swarm.v, (1, i)) + motion.initial_speed * vy)
     for frame in range(paths.position.shape[1]):
         for count in range(max(frame - 1, 0) * steps, frame * steps):
-            _noisy_step(law, grid, motion, slots, swarm, count)
+            _noisy_step(law, grid, motion, slots, swarm, count, drive)
         for i in range(0, q.shape[1], LANES):
             store(seen, (0, i), load(q, (0, i)) + load(swarm.centre, (0, i)))
             store(seen, (1, i), load(q, (1, i)) + load(swarm.centre, (1, i)))
@@ -92,7 +102,13 @@ def _draw(motion: Motion, slots: Slots, i: int, count: int, stream: int) -> Word
 
 @formula
 def _noisy_step(
-    law: ForceLaw, grid: Grid | None, motion: Motion, slots: Slots, swarm: Swarm, count: int
+    law: ForceLaw,
+    grid: Grid | None,
+    motion: Motion,
+    slots: Slots,
+    swarm: Swarm,
+    count: int,
+    drive: DriveLaw | None,
 ) -> None:
     """Take one RK4 step, with the noise outside its stages.
 
@@ -112,8 +128,12 @@ def _noisy_step(
             store(trial_v, at, kicked)
             store(q, at, position + motion.position_noise * noise[axis])
             store(v, at, kicked + motion.velocity_noise * noise[2 + axis])
+    time = count * h
     for weight, ahead in ((h / 6, h / 2), (h / 3, h / 2), (h / 3, h), (h / 6, 0.0)):
         accelerate(law, grid, trial_q, a, swarm.closest)
+        if drive is not None:
+            add_drive(drive, time, trial_q, a)
+            time = count * h + ahead
         for axis in range(2):
             for i in range(0, q.shape[1], LANES):
                 at = axis, i

@@ -36,13 +36,13 @@ def test_covariances_stay_symmetric_and_positive_definite(joint, sigma_q, sigma_
     noise, history = make_noise(sigma_q, sigma_r, on_position=True), make_history(401, 112)
     if joint:
         state = make_joint(7, 401)
-        run_joint(field, slots, frozen(measured), noise, state, history)
+        run_joint(field, slots, frozen(measured), noise, state, history, None)
         assert_positive_definite(np.moveaxis(state.covariances[..., :2], -1, 0))
-        smooth_joint(field, noise, state, history)
+        smooth_joint(field, noise, state, history, None)
         assert_positive_definite(np.moveaxis(state.covariances[..., :2], -1, 0))
     else:
         bank = make_bank([noise], 112, slots, tracked=False)
-        run_filters(field, None, slots, frozen(measured), bank, None, history)
+        run_filters(field, None, slots, frozen(measured), bank, None, history, None, None)
         assert_positive_definite(np.moveaxis(history.states[:, ROWS], -1, 0))
-        smooth_history(history, noise)
+        smooth_history(history, noise, None)
         assert_positive_definite(np.moveaxis(history.states[:, ROWS], -1, 0))
