@@ -12,6 +12,7 @@ from mcstudy.dust.figures.accuracy import (
     trajectory,
 )
 from mcstudy.dust.figures.camera import neighbour_ratio, sample_frames
+from mcstudy.dust.figures.driven import kinetic_energy, mach_cone, velocity_map
 from mcstudy.dust.figures.landscape import noise_landscape
 from mcstudy.report.sweep_figures import distribution, metric
 from mcstudy.report.tuning_figures import tuning_history, tuning_slice
@@ -19,6 +20,8 @@ from mcstudy.report.tuning_figures import tuning_history, tuning_slice
 __all__ = [
     "consistency",
     "distribution",
+    "kinetic_energy",
+    "mach_cone",
     "metric",
     "neighbour_ratio",
     "noise_landscape",
@@ -29,4 +32,5 @@ __all__ = [
     "trajectory",
     "tuning_history",
     "tuning_slice",
+    "velocity_map",
 ]

@@ -81,18 +81,20 @@ def drive_acts(plasma: Plasma, camera: Camera, drive: Drive) -> None:
         return
     if forcing.start >= camera.frames - 1:
         raise ValueError(
-            f"the drive starts at drive_start_s = {drive.drive_start_s:g}, but the recording ends at "
-            f"{(camera.frames - 1) / camera.frame_rate_hz:g} s. Start it earlier, or raise frames."
+            f"the drive starts at drive_start_s = {drive.drive_start_s:g}, but the recording "
+            f"ends at {(camera.frames - 1) / camera.frame_rate_hz:g} s. Start it earlier, or raise "
+            "frames."
         )
     physics = to_pixels(plasma, camera)
     swelling = _MOST_SWELLING if is_relaxed(plasma, physics) else 1.0
     radius = np.abs(lattice_sites(plasma.particles)[0]).max() * physics.spacing
     end = forcing.x_at(min(forcing.start + forcing.duration, camera.frames - 1))
-    nearest = np.clip(0, *sorted([forcing.x, end]))
+    nearest = np.median([forcing.x, 0, end])  # to the centre, along its path
     if abs(nearest) > swelling * radius + _DRIVE_REACH * forcing.width:
         raise ValueError(
             f"the drive at drive_x_m = {drive.drive_x_m:g} never reaches the particles, which lie "
-            f"within about {radius * camera.pixel_size_m:.3g} m of the trap's centre. Move it nearer."
+            f"within about {radius * camera.pixel_size_m:.3g} m of the trap's centre. "
+            "Move it nearer."
         )
 
 

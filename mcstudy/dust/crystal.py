@@ -55,7 +55,7 @@ def steps_per_frame(
 
 
 def fewest_steps(plasma: Plasma, camera: Camera, drive: Drive) -> int:
-    """Return the steps below which RK4 visibly damps the lattice's oscillations, or blurs a drive."""
+    """Return the steps below which RK4 visibly damps the lattice's motion, or blurs a drive."""
     physics, forcing = to_pixels(plasma, camera), forcing_of(drive, camera)
     return _steps_for(physics, forcing, _closest_start(physics, None), _MOST_PHASE_PER_STEP)
 

@@ -22,10 +22,8 @@ def believed_field(
     ones return as their value at those positions.
     """
     scale = 0.0 if settings.estimator == "kalman" else settings.force_scale
-    law, centre = (
-        _believed_law(physics, settings, scale),
-        trap_centre + [settings.centre_error_px, 0],
-    )
+    law = _believed_law(physics, settings, scale)
+    centre = np.add(trap_centre, (settings.centre_error_px, 0.0))
     whole = whole_field(law, by_slot(law.trap * centre, slots.row))
     if settings.neighbour_cutoff == "auto" or scale == 0:
         return whole
@@ -38,11 +36,8 @@ def believed_field(
 
 def _believed_law(physics: Physics, settings: Filter, scale: float) -> ForceLaw:
     """Each error leaves the other beliefs true, so the trap is not balanced again."""
-    law, charge, length = (
-        force_law(physics),
-        1 + settings.charge_error,
-        1 + settings.debye_length_error,
-    )
+    law = force_law(physics)
+    charge, length = 1 + settings.charge_error, 1 + settings.debye_length_error
     return law._replace(
         strength=scale * law.strength * (charge / length) ** 2,
         debye_length=law.debye_length * length,

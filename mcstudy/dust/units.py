@@ -107,19 +107,21 @@ def to_pixels(plasma: Plasma, camera: Camera) -> Physics:
 
 
 def forcing_of(drive: Drive, camera: Camera) -> Forcing | None:
-    """Convert a drive. A pulse is half a sine, and a source has a tenth of its time to rise."""
+    """Convert a drive. A pulse is half a sine in time, and a source rises within two widths."""
     if drive.drive_kind == "none":
         return None
     length, time = camera.pixel_size_m, 1 / camera.frame_rate_hz
     moving, duration = drive.drive_kind == "moving", drive.drive_duration_s / time
+    speed = drive.drive_speed_m_s * time / length if moving else 0.0
+    width = drive.drive_width_m / length
     return Forcing(
         peak=drive.drive_m_s2 * time**2 / length,
         x=drive.drive_x_m / length,
-        width=drive.drive_width_m / length,
-        speed=drive.drive_speed_m_s * time / length if moving else 0.0,
+        width=width,
+        speed=speed,
         start=drive.drive_start_s / time,
         duration=duration,
-        ramp=duration / (10 if moving else 2),
+        ramp=min(duration / 2, 2 * width / abs(speed) if speed else math.inf),
         radial=moving,
     )
 

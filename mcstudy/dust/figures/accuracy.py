@@ -68,18 +68,16 @@ def trajectory(results: Results, *, member: int | None = None) -> Figure:
     """
     sweep = dust_sweep(results)
     points = featured(sweep)
-    motion = sweep.dataset["truth_subpixel"].dims  # Points that differ in it have another truth.
-    points = [p for p in points if all(p[d] == points[0][d] for d in p if d in motion)]
-    points = points[:_TRAJECTORY_POINTS]
+    points = featuring.same_motion(sweep, points, points[0])[:_TRAJECTORY_POINTS]
     member = featuring.sample_member(sweep, points, member)
     held = shared(points) | {"member": member}
     figure = canvas.new_figure(note=canvas.point_text(held))
     axes = canvas.add_axes(figure, xlabel="frame", ylabel="y (px)")
     axes.ticklabel_format(axis="y", useOffset=False)
     lines = []
-    for point, colour, marker in zip(points, COLOURS, "+x1", strict=False):
-        paths = featuring.paths(sweep, point, member)
-        y = {name: path[:_TRAJECTORY_FRAMES, 1] for name, path in paths.items()}
+    found = featuring.member_arrays(sweep, points, member, ["truth", "measured", "estimate"])
+    for paths, colour, marker in zip(found, COLOURS, "+x1", strict=False):
+        y = {name: path[:_TRAJECTORY_FRAMES, 0, 1] for name, path in paths.items()}
         axes.plot(y["measured"], marker, color=colour, markersize=4, mew=0.7, alpha=0.75)
         lines += axes.plot(y["estimate"], color=colour, linewidth=1.3)
     (truth,) = axes.plot(y["truth"], color=INK, linewidth=0.9)

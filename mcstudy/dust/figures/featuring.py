@@ -9,11 +9,13 @@ import numpy as np
 from mcstudy.common.errors import InputError
 from mcstudy.engine.evaluate import evaluate
 from mcstudy.engine.plan import Plan
+from mcstudy.model.parameters import show
 from mcstudy.report.canvas import NotDrawn, is_numeric
 from mcstudy.report.sweep import Point, Results, Sweep, at
 from mcstudy.results.tables import label
 from mcstudy.store.layout import batch_size
 from mcstudy.store.manifest import Manifest
+from mcstudy.study.points import Points
 from mcstudy.study.study import Study
 
 NOISES = ("sigma_q", "sigma_r")
@@ -23,7 +25,10 @@ MOST_SECONDS = 10.0
 _MOST_POINTS = 5
 _MOST_BYTES = 5e8
 _SEARCHED_MEMBERS = 4096
-_PATHS = ("truth", "measured", "estimate")
+
+
+class TooLarge(NotDrawn):
+    """Recomputing would take too long."""
 
 
 def is_dust(manifest: Manifest) -> bool:
@@ -81,6 +86,12 @@ def shared(points: Sequence[Point], but: Sequence[str] = ()) -> Point:
     return {dim: points[0][dim] for dim in common if dim not in but}
 
 
+def same_motion(sweep: Sweep, points: Sequence[Point], like: Point) -> list[Point]:
+    """Return the points that have the same truth as another."""
+    dims = sweep.dataset["truth_subpixel"].dims
+    return [p for p in points if all(p[dim] == like[dim] for dim in p if dim in dims)]
+
+
 def study_at(manifest: Manifest, parameters: Mapping[str, Any]) -> Study:
     """Return the built-in model's study at one point of a store."""
     try:
@@ -96,11 +107,13 @@ def seconds(plan: Plan, members: int) -> float:
     return (plan.seconds() or 0.0) * max(members, plan.multiple())
 
 
-def recompute(study: Study, outputs: Sequence[str], members: range) -> dict[str, np.ndarray]:
-    """Compute outputs in this process, as (point, member, ...)."""
-    plan = Plan(study._grid, outputs)
+def recompute(
+    study: Study, outputs: Sequence[str], members: range, points: Points | None = None
+) -> dict[str, np.ndarray]:
+    """Compute outputs in this process, as (point, member, ...): by default at the study's points."""
+    plan = Plan(points or study._grid, outputs)
     if seconds(plan, len(members)) > MOST_SECONDS:
-        raise NotDrawn("The store lacks its data, and this study is too large to recompute here.")
+        raise TooLarge("The store lacks its data, and this study is too large to recompute here.")
     results = evaluate(plan, study.seed, members, batch=batch_size(plan, len(members)))
     return {name: results.at(name) for name in outputs}
 
@@ -117,19 +130,27 @@ def sample_member(sweep: Sweep, points: Sequence[Point], wanted: int | None = No
     raise NotDrawn(f"{who} done at all the points shown.")
 
 
-def paths(sweep: Sweep, point: Point, member: int) -> dict[str, Any]:
-    """Return the true, measured and estimated path of a member's first target, as (frame, axis)."""
-    if not set(_PATHS) <= set(sweep.dataset.data_vars):
-        return replay(sweep, point, member, _PATHS)
-    kept = at(sweep.dataset, point | {"member": member}).isel(particle=0, target=0)
-    return {name: kept[name].values for name in _PATHS}
+def member_arrays(
+    sweep: Sweep, points: Sequence[Point], member: int, outputs: Sequence[str]
+) -> list[dict[str, np.ndarray]]:
+    """Return a member's outputs at each point: those that the store kept, or else recomputed."""
+    if set(outputs) <= set(sweep.dataset.data_vars):
+        kept = [at(sweep.dataset, point | {"member": member}) for point in points]
+        return [{name: each[name].values for name in outputs} for each in kept]
+    try:
+        return replay(sweep, points, member, outputs)
+    except TooLarge as reason:
+        raise NotDrawn(f"{reason} Run it with keep = {show(list(outputs))}.") from None
 
 
-def replay(sweep: Sweep, point: Point, member: int, outputs: Sequence[str]) -> dict[str, Any]:
-    """Recompute a member, check it by its stored error, and return paths of its first target."""
-    stored = at(sweep.dataset, point | {"member": member})
-    study = study_at(sweep.manifest, sweep.parameters(point))
-    arrays = recompute(study, [*outputs, "estimate_mse"], range(member, member + 1))
-    if not np.isclose(arrays["estimate_mse"].item(), float(stored["estimate_mse"]), 1e-3, 0):
+def replay(
+    sweep: Sweep, points: Sequence[Point], member: int, outputs: Sequence[str]
+) -> list[dict[str, np.ndarray]]:
+    """Recompute a member at some points, and check it by its stored errors."""
+    study = study_at(sweep.manifest, sweep.parameters(points[0]))
+    together = Points(study._grid.wiring, study._grid.base, points)
+    arrays = recompute(study, [*outputs, "estimate_mse"], range(member, member + 1), together)
+    stored = [float(at(sweep.dataset["estimate_mse"], p | {"member": member})) for p in points]
+    if not np.allclose(arrays["estimate_mse"][:, 0], stored, 1e-3, 0):
         raise NotDrawn("This version of the model does not reproduce the store's numbers.")
-    return {name: arrays[name][0, 0, :, 0] for name in outputs}
+    return [{name: arrays[name][k, 0] for name in outputs} for k in range(len(points))]

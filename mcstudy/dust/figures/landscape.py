@@ -100,7 +100,7 @@ def _small_grid(sweep: Sweep, point: Point) -> tuple[xr.Dataset, int]:
         if featuring.seconds(Plan(grid._grid, _OUTPUTS), members) <= _QUICK_SECONDS:
             break
     arrays = featuring.recompute(grid, _OUTPUTS, range(members))
-    featuring.replay(sweep, point, featuring.sample_member(sweep, [point]), [])
+    featuring.replay(sweep, [point], featuring.sample_member(sweep, [point]), [])
     shape = (*map(len, grid.sweep.values()), members)
     scores = xr.Dataset(
         {name: ((*NOISES, "member"), array.reshape(shape)) for name, array in arrays.items()},

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from mcstudy.dust import diagnostics
-from mcstudy.dust.figures import accuracy, camera, featuring
+from mcstudy.dust.figures import accuracy, camera, driven, featuring
 from mcstudy.dust.figures.landscape import noise_landscape
 from mcstudy.dust.frames import FILMED
 from mcstudy.dust.parameters import Optics
@@ -45,6 +45,25 @@ _ACCURACY = [
         accuracy.subpixel_maps,
     ),
 ]
+_DRIVE = [
+    (
+        "Velocity in space and time",
+        "The mean velocity along x, in a strip through the middle of the crystal. A front is a "
+        "slanted line: the flatter, the faster.",
+        driven.velocity_map,
+    ),
+    (
+        "Kinetic energy",
+        "The mean over the targets. Noise in a velocity adds energy, and lag removes it.",
+        driven.kinetic_energy,
+    ),
+    (
+        "The Mach cone",
+        "Each particle's velocity away from the source's path. A weak source at Mach M leaves a "
+        "cone of half-angle arcsin(1/M). M is taken with the spacing where the wake has passed.",
+        driven.mach_cone,
+    ),
+]
 _MOST_FILMED = 2000
 
 
@@ -68,7 +87,22 @@ def sections(sweep: Sweep, trials: Trials | None) -> list[Section]:
     if source is sweep and not set(featuring.NOISES) <= set(sweep.dims):
         caption += " The store does not sweep both: this small grid was computed for the page."
     consistency.draw(title, caption, partial(noise_landscape, source))
-    return [errors, consistency, _experiment(sweep)]
+    return [errors, consistency, *_drive(sweep), _experiment(sweep)]
+
+
+def _drive(sweep: Sweep) -> list[Section]:
+    kinds = set(driven.drive_kinds(sweep))
+    if kinds.isdisjoint(driven.KINDS):
+        return []
+    section = Section("The drive", "One member, pushed by a force that no filter is told of.")
+    try:
+        motion = driven.Driven(sweep, None)
+    except NotDrawn as reason:
+        return [Section(section.title, lacking=[str(reason)])]
+    for title, caption, function in _DRIVE:
+        if "moving" in kinds or function is not driven.mach_cone:
+            section.draw(title, caption, partial(function, motion))
+    return [section]
 
 
 def _experiment(sweep: Sweep) -> Section:

@@ -112,7 +112,7 @@ def run_filters(
 
 @formula
 def _halfway(bank: Bank, state: Array, verlet: Verlet) -> tuple[Array, Array]:
-    """A neighbour that is not tracked stands midway between its last measurement and its new one."""
+    """A neighbour that is not tracked stands midway between its last two measurements."""
     own, measured = bank.halfway[0], bank.halfway[1]
     fill_force_points(state, verlet, own)
     if bank.tracked:

@@ -1,0 +1,1 @@
+"""What the motion of a crystal says about its physics."""
