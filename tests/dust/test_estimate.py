@@ -30,13 +30,23 @@ class Case:
             *(truth, velocity, centre, measured, None, self.plasma, CAMERA, [self.filter]),
             *(Score(burn_in_frames=BURN_IN), STREAMS, ["estimate"]),
         )
+        centre = centre + np.array([self.filter.centre_error_px, 0])
         self.centre, self.truth, self.velocity = centre[0], truth[0] - centre[0], velocity[0]
         self.z = (
             np.where(np.isnan(measured[0]).any(-1, keepdims=True), np.nan, measured[0]) - centre
         )
-        law, scale = force_law(to_pixels(self.plasma, CAMERA)), self.filter.force_scale
-        scale *= self.filter.estimator != "kalman"
+        f, true = self.filter, to_pixels(self.plasma, CAMERA)
+        believed = {
+            "charge_e": self.plasma.charge_e * (1 + f.charge_error),
+            "debye_length_m": self.plasma.debye_length_m * (1 + f.debye_length_error),
+            "confinement_hz": np.sqrt(true.trap) * 200 / (2 * np.pi) * (1 + f.confinement_error),
+        }
+        law = force_law(to_pixels(self.plasma.model_copy(update=believed), CAMERA))
+        scale = f.force_scale * (f.estimator != "kalman")
         self.law = law._replace(strength=scale * law.strength, trap=scale * law.trap)
+        self.verlet = f.estimator != "kalman" and (f.prediction == "verlet" or f.estimator == "imm")
+        drag = scale * true.damping * self.verlet
+        self.flight = linalg.expm([[0, 1, 0], [0, -drag, 1], [0, 0, 0]])[:2]  # of q, v and a force
         self.steady, self.tied = 0, None
         if self.filter.neighbour_cutoff != "auto":
             mean = np.nanmean(self.z, 0)
@@ -106,16 +116,17 @@ def dense_reference(case):
     x, p, started = np.zeros(4 * count), np.eye(4 * count), np.zeros(count, bool)
     process, log = np.kron(np.eye(count), np.kron(case.q, np.eye(2))), []
     for frame, z in enumerate(case.z):
-        before = np.where(started[:, None], x.reshape(-1, 4)[:, :2], np.nan)
-        given = case.last_seen(frame - 1) if case.filter.estimator == "ekf" else before
+        ahead = np.kron([1, case.flight[0, 2] * case.verlet], np.eye(2)).T  # where forces are taken
+        given = np.where(started[:, None], x.reshape(-1, 4) @ ahead, np.nan)
+        if case.filter.estimator == "ekf":
+            given = (case.last_seen(frame - 1) + case.last_seen(frame - 1 + case.verlet)) / 2
 
-        def step(x, started=started[:, None], given=given):
-            q, v = x.reshape(-1, 2, 2).transpose(1, 0, 2)
-            sources = (
-                np.where(started, q, np.nan) if case.filter.estimator == "ekf-joint" else given
-            )
+        def step(x, started=started[:, None], given=given, ahead=ahead):
+            state = x.reshape(-1, 4)
+            q, joint = state @ ahead, case.filter.estimator == "ekf-joint"
+            sources = np.where(started, q, np.nan) if joint else given
             a = started * (acceleration(case.law, q, sources, case.tied) + case.steady)
-            return np.hstack([q + v + a / 2, v + a]).ravel()
+            return (np.c_[state, a] @ np.kron(case.flight, np.eye(2)).T).ravel()
 
         f, x = derivative(step, x), step(x)
         p = f @ p @ f.T + process
@@ -180,6 +191,59 @@ def test_estimates_and_scores_equal_the_dense_reference(estimator, smooth):
 def test_a_short_cut_off_and_langevin_noise_equal_the_dense_reference(estimator):
     plasma = Plasma(dynamics="langevin", particles=5)
     assert_equals_reference(Case(plasma, estimator=estimator, neighbour_cutoff=1.3, smooth=True))
+
+
+DRAGGED = Plasma(dynamics="langevin", particles=5, damping_per_s=20.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize("estimator", ["ekf", "ekf-tracked", "ekf-joint", "kalman"])
+def test_verlets_step_with_drag_equals_the_dense_reference(estimator, smooth):
+    settings = {"estimator": estimator, "smooth": smooth, "force_scale": 0.9}
+    assert_equals_reference(Case(DRAGGED, prediction="verlet", **settings))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("plasma", "settings"),
+    [
+        (Plasma(), {}),
+        (DRAGGED, {"smooth": True, "neighbour_cutoff": 1.3}),
+        (Plasma(particles=38, force_cutoff=50.0), {}),
+    ],
+)
+def test_an_imm_whose_modes_are_alike_equals_the_dense_reference(plasma, settings):
+    assert_equals_reference(Case(plasma, estimator="imm", push_sigma=0.0, **settings))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("smooth", [False, True])
+def test_each_imm_of_a_sweep_has_the_bits_that_it_has_alone(smooth):
+    last = {"sigma_q": 0.05, "push_sigma": 0.1, "push_on_chance": 0.01, "push_off_chance": 0.3}
+    settings = {"estimator": "imm", "smooth": smooth, "frames": 60, "targets": 2}
+    swept = outputs(18, sweep={name: [2 * v, v] for name, v in last.items()}, **settings)
+    alone = outputs(range(17, 18), **last, **settings)
+    assert alone["estimate"][0].tobytes() == swept["estimate"][-1, 17].tobytes()
+    assert len(set(swept["estimate_mse"][:, 17])) == 16
+
+
+@pytest.mark.parametrize(
+    "belief",
+    [
+        {"charge_error": 0.03},
+        {"debye_length_error": -0.2, "neighbour_cutoff": 1.3},
+        {"confinement_error": 0.05, "force_scale": 0.5},
+        {"centre_error_px": -0.7, "estimator": "ekf-joint"},
+    ],
+)
+def test_a_wrong_belief_is_the_filter_of_another_plasma(belief):
+    assert_equals_reference(Case(**belief))
+
+
+def test_a_charge_one_percent_off_is_worse_than_no_filter():
+    found = outputs(32, targets="all", sweep={"charge_error": [0.0, 0.01]})
+    np.testing.assert_allclose(np.sqrt(found["estimate_mse"].mean(1)), [0.058, 0.158], rtol=0.02)
 
 
 @pytest.mark.slow

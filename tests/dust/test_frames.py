@@ -25,6 +25,15 @@ def test_a_noise_free_frame_is_the_integral_of_its_spots(sigma):
         assert np.abs(frame - light(points, (45, 75), sigma, 60000) - 100.25).max() < 0.55
 
 
+@pytest.mark.slow
+def test_frames_show_the_driven_motion():
+    settings = {"drive_kind": "pulse", "drive_x_m": 0.0, "drive_start_s": 0.0, "drive_m_s2": 0.2}
+    settings |= {"frames": 14, "burn_in_frames": 0, "read_noise": 0}
+    points = outputs(**settings)["truth"][0, -1]
+    assert points[0, 0] > 34
+    assert np.abs(frames(**settings)[-1] - light(points, (64, 64), 1.5, 1700) - 10).max() < 0.55
+
+
 def test_counts_are_clipped_to_the_bit_depth():
     film = frames(frames=5, bit_depth=10, flux=1e5, background=0)
     assert (film.min(), film.max()) == (0, 1023)

@@ -68,6 +68,10 @@ def test_a_crystal_is_tracked_whole_and_filtering_helps():
         ({"steps_per_frame": 1, "particles": 1, "confinement_hz": 80}, "too few"),
         ({"steps_per_frame": 1, "dynamics": "langevin", "damping_per_s": 500}, "too few"),
         ({"mass_kg": 5e-28}, "steps per frame"),
+        ({"drive_kind": "pulse"}, "never reaches the particles"),
+        ({"drive_kind": "moving", "drive_speed_m_s": -0.06}, "never reaches the particles"),
+        ({"drive_kind": "moving", "frames": 100}, "the recording ends at 0.495 s"),
+        ({"drive_kind": "pulse", "drive_duration_s": 0.001, "steps_per_frame": 2}, "too few"),
         ({"charge_e": 1e200}, "too large or too small"),
     ],
 )

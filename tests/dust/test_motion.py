@@ -7,20 +7,34 @@ from mcstudy.dust.crystal import starting_sites
 from mcstudy.dust.kernel_arguments import force_law
 from mcstudy.dust.lattice import lattice_sites
 from mcstudy.dust.model import simulate
-from mcstudy.dust.parameters import Camera, Plasma
+from mcstudy.dust.parameters import NO_DRIVE, Camera, Drive, Plasma
 from mcstudy.dust.units import to_pixels
 from mcstudy.kernels.motion.yukawa import ForceLaw
 from mcstudy.model.streams import Streams
 from tests.dust.twins import acceleration
 
 
-def move(plasma, camera, members=1):
-    return simulate(plasma, camera, Streams(3, np.arange(members), "simulate"))
+def move(plasma, camera, members=1, drive=NO_DRIVE):
+    return simulate(plasma, camera, Streams(3, np.arange(members), "simulate"), drive)
 
 
-def error_from_dop853(plasma, camera):
+def driven(drive, time, q):
+    """The drive's acceleration, in SI units."""
+    age, duration, width = time - drive.drive_start_s, drive.drive_duration_s, drive.drive_width_m
+    if drive.drive_kind == "none" or not 0 < age < duration:
+        return 0
+    if drive.drive_kind == "pulse":
+        stripe = np.exp(-((q[:, :1] - drive.drive_x_m) ** 2) / (2 * width**2))
+        return drive.drive_m_s2 * stripe * np.sin(np.pi * age / duration) * [1, 0]
+    away = (q - [drive.drive_x_m + drive.drive_speed_m_s * age, 0]) / width
+    risen = min(min(age, duration - age) * abs(drive.drive_speed_m_s) / (2 * width), 1)
+    bell = np.exp((1 - np.sum(away**2, 1, keepdims=True)) / 2)
+    return drive.drive_m_s2 * away * bell * np.sin(np.pi / 2 * risen)
+
+
+def error_from_dop853(plasma, camera, drive=NO_DRIVE):
     """The largest difference in pixels from SciPy's solution of the equations in SI units."""
-    motion = move(plasma, camera)
+    motion = move(plasma, camera, drive=drive)
     path = (motion["truth"][0] - motion["trap_centre"][0]) * camera.pixel_size_m
     charge, length = plasma.charge_e * constants.e, plasma.debye_length_m
     strength = charge**2 / (4 * np.pi * constants.epsilon_0 * length**2 * plasma.mass_kg)
@@ -28,9 +42,9 @@ def error_from_dop853(plasma, camera):
     law = ForceLaw(strength, length, tail, np.inf, (2 * np.pi * plasma.confinement_hz) ** 2, 0)
     drag = plasma.damping_per_s if plasma.dynamics == "langevin" else 0
 
-    def slope(_, state):
+    def slope(time, state):
         q, v = state.reshape(2, -1, 2)
-        return np.ravel([v, acceleration(law, q, q) - drag * v])
+        return np.ravel([v, acceleration(law, q, q) - drag * v + driven(drive, time, q)])
 
     times = np.arange(camera.frames) / camera.frame_rate_hz
     start = np.ravel([path[0], 0 * path[0]])
@@ -55,6 +69,34 @@ def error_from_dop853(plasma, camera):
 def test_noise_free_paths_match_dop853(plasma, camera):
     plasma = Plasma(**{"diffusion_m2_s": 0.0, "confinement_hz": 2.354} | plasma)
     assert error_from_dop853(plasma, Camera(**camera)) < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("particles", [7, 45])
+@pytest.mark.parametrize(
+    "drive",
+    [
+        {"drive_kind": "pulse", "drive_m_s2": 0.5, "drive_x_m": -1e-3, "drive_duration_s": 0.07},
+        {"drive_kind": "moving", "drive_m_s2": -0.4, "drive_x_m": 2e-3, "drive_speed_m_s": -0.05},
+    ],
+)
+def test_driven_paths_match_dop853(particles, drive):
+    still = {"diffusion_m2_s": 0.0, "confinement_hz": 2.0, "force_cutoff": 100.0}
+    plasma = Plasma(particles=particles, **still)
+    camera = Camera(frames=30, frame_rate_hz=160.0, pixel_size_m=4e-5)
+    drive = Drive(drive_start_s=0.0213, drive_width_m=8e-4, **drive)
+    assert (
+        np.abs(move(plasma, camera, drive=drive)["truth"] - move(plasma, camera)["truth"]).max() > 1
+    )
+    assert error_from_dop853(plasma, camera, drive) < 1e-2
+
+
+def test_starting_velocities_have_the_initial_temperature():
+    motion = move(Plasma(initial_temperature_k=900.0), Camera(frames=2), 1000)
+    speed = np.sqrt(constants.k * 900 / 5e-13) / 5e-5 / 200
+    assert (
+        stats.kstest(motion["truth_velocity"][:, 0].ravel(), stats.norm(0, speed).cdf).pvalue > 1e-4
+    )
 
 
 def test_the_integrator_converges_at_fourth_order():

@@ -1,5 +1,6 @@
 import io
 import json
+import re
 from xml.etree import ElementTree
 
 import matplotlib
@@ -11,8 +12,10 @@ from matplotlib.figure import Figure
 
 import mcstudy
 from mcstudy import InputError, Study, figures
+from mcstudy.dust.figures import featuring
 from mcstudy.report.canvas import is_logarithmic
 from tests import toys
+from tests.report.reading import report
 
 
 @pytest.fixture(scope="module")
@@ -141,6 +144,70 @@ def test_a_sample_frame_is_the_members_own():
     )
     assert np.array_equal(own, mcstudy.render(study, member=3)[0])
     assert focused.max() == 255 > own.max()
+
+
+PUSHED = {
+    "drive_x_m": -1e-3,
+    "drive_m_s2": 0.1,
+    "drive_start_s": 0.3,
+    "frames": 100,
+    "targets": "all",
+}
+MOTION = ["truth", "truth_velocity", "trap_centre", "estimate_velocity"]
+
+
+@pytest.fixture(scope="module")
+def pushed(stored):
+    """A driven cell, in a store that keeps its motion and in one that does not."""
+    sweep = {"drive_kind": ["none", "pulse", "moving"], "estimator": ["ptv", "ekf"]}
+    study = Study(members=2, parameters=PUSHED | {"sigma_q": 2.0}, sweep=sweep)
+    return [xr.open_zarr(stored(each)) for each in (study.replace(keep=MOTION), study)]
+
+
+@pytest.mark.slow
+def test_kinetic_energy_is_in_electronvolts_whether_kept_or_recomputed(pushed):
+    kept = pushed[0].sel(drive_kind="pulse", member=1, frame=slice(50, None))
+    ev = 5e-13 / 2 * (5e-5 * 200) ** 2 / 1.602176634e-19
+    true = ev * (kept.truth_velocity**2).sum("axis").mean("particle")
+    found = ev * (kept.estimate_velocity**2).sum("axis").mean("target")
+    for results in pushed:
+        upper, lower = figures.kinetic_energy(results.sel(drive_kind="pulse"), member=1).axes
+        solid = [line.get_ydata() for line in upper.lines if line.get_linestyle() == "-"]
+        np.testing.assert_allclose(solid, found)
+        np.testing.assert_allclose([line.get_ydata() for line in lower.lines], found / true)
+
+
+@pytest.mark.slow
+def test_the_velocity_map_has_each_particle_in_its_column(pushed):
+    point = pushed[0].sel(drive_kind="pulse", estimator="ekf")
+    truth, estimate = (axes.images[0] for axes in figures.velocity_map(point).axes[:2])
+    left, right, _, _ = truth.get_extent()
+    last = point.sel(member=0, frame=70, axis="x")
+    columns = ((last.truth - last.trap_centre - left) // 20).values.astype(int)
+    for image, velocity in (truth, last.truth_velocity), (estimate, last.estimate_velocity):
+        assert image.get_array().shape == (100, round((right - left) / 20))
+        for column in columns:
+            expected = velocity.values[columns == column].mean()
+            assert image.get_array()[70, column] == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_a_report_shows_the_drive_and_says_why_a_cell_has_no_cone(pushed, paper, tmp_path):
+    titles = {"Velocity in space and time", "Kinetic energy", "The Mach cone"}
+    assert titles <= set(report(pushed[1], tmp_path).images)
+    assert any("No angle" in text for text in shown_text(figures.mach_cone(pushed[1])))
+    with pytest.raises(InputError, match='needs drive_kind = "moving"'):
+        figures.mach_cone(pushed[1].sel(drive_kind="pulse"))
+    with pytest.raises(InputError, match='needs drive_kind = "pulse" or "moving"'):
+        figures.kinetic_energy(paper)
+
+
+@pytest.mark.slow
+def test_a_figure_that_is_too_large_to_recompute_says_what_to_keep(pushed, monkeypatch):
+    monkeypatch.setattr(featuring, "MOST_SECONDS", 0.0)
+    figures.velocity_map(pushed[0])
+    with pytest.raises(InputError, match=re.escape(f"keep = {json.dumps(MOTION)}")):
+        figures.velocity_map(pushed[1])
 
 
 def test_figures_leave_pyplot_alone_and_show_in_a_notebook(paper):

@@ -16,12 +16,11 @@ from matplotlib.patches import Patch
 
 from mcstudy.dust import diagnostics
 from mcstudy.dust.figures import featuring
-from mcstudy.dust.figures.featuring import NOISES, dust_sweep, featured, names, shared
+from mcstudy.dust.figures.featuring import dust_sweep, featured, names, shared
 from mcstudy.report import canvas
 from mcstudy.report.canvas import COLOURS, FAINT, INK, MARKERS, NotDrawn, plain
 from mcstudy.report.parts import figure_text
 from mcstudy.report.sweep import Point, Results, Sweep, at
-from mcstudy.results.tables import label
 
 _RMS = "RMS position error (px)"
 _TRAJECTORY_FRAMES = 100
@@ -178,12 +177,7 @@ def _settled_range(tests: Sequence[xr.Dataset], name: str) -> tuple[float, float
 
 
 def _figure(points: Sequence[Point], *, but: Sequence[str] = (), height: float = 3.7) -> Figure:
-    held = shared(points, but)
-    notes = [canvas.point_text(held)]
-    for dim in NOISES:
-        if dim in points[0] and dim not in (*held, *but):
-            notes.append(f"{dim} = {', '.join(label(point[dim]) for point in points)} in turn")
-    return canvas.new_figure(height, "; ".join(filter(None, notes)))
+    return canvas.new_figure(height, featuring.note(points, but))
 
 
 def _named(lines: Sequence[Any], points: Sequence[Point]) -> list[tuple[Any, str]]:

@@ -19,7 +19,7 @@ from mcstudy.dust.units import ELEMENTARY_CHARGE, forcing_of, to_pixels
 from mcstudy.model.parameters import build_section, show
 from mcstudy.report import canvas
 from mcstudy.report.canvas import COLOURS, INK, NotDrawn
-from mcstudy.report.sweep import Results, Sweep, at
+from mcstudy.report.sweep import Point, Results, Sweep, at
 
 KINDS = ("pulse", "moving")
 
@@ -97,8 +97,9 @@ class Driven:
         whole = self.parameters["targets"] in ("all", self.plasma.particles)
         return {"truth": self.velocity} | ({"estimate": estimate} if whole else {})
 
-    def figure(self, height: float, point: dict[str, Any]) -> Figure:
-        return canvas.new_figure(height, canvas.point_text(point | {"member": self.member}))
+    def figure(self, height: float, points: Sequence[Point], **more: int) -> Figure:
+        notes = featuring.note(points), canvas.point_text({"member": self.member} | more)
+        return canvas.new_figure(height, "; ".join(filter(None, notes)))
 
 
 def drive_kinds(sweep: Sweep) -> list[str]:
@@ -124,7 +125,7 @@ def velocity_map(results: Results | Driven, *, member: int | None = None) -> Fig
     x = position[:, strip, 0]
     edges = spacing * (np.arange(np.rint(x.min() / spacing), np.rint(x.max() / spacing) + 2) - 0.5)
     maps = {name: _binned(x, v[:, strip, 0], edges) for name, v in driven.panels().items()}
-    figure, scale = driven.figure(3.7, driven.points[driven.best]), _scale(maps["truth"], 99.5)
+    figure, scale = driven.figure(3.7, [driven.points[driven.best]]), _scale(maps["truth"], 99.5)
     panels = figure.subplots(1, len(maps), sharey=True, squeeze=False)[0]
     for axes, (name, values) in zip(panels, maps.items(), strict=True):
         extent = edges[0], edges[-1], -0.5, len(values) - 0.5
@@ -167,7 +168,7 @@ def kinetic_energy(results: Results | Driven, *, member: int | None = None) -> F
             / np.where(counted.any(1), counted.sum(1), np.nan)
         )
 
-    figure = driven.figure(4.9, featuring.shared(driven.points))
+    figure = driven.figure(4.9, driven.points)
     upper = canvas.add_axes(figure, 2, 1, 1, ylabel="kinetic energy (eV)")
     lower = canvas.add_axes(
         figure, 2, 1, 2, sharex=upper, xlabel="frame", ylabel="estimate / truth"
@@ -204,7 +205,7 @@ def mach_cone(results: Results | Driven, *, member: int | None = None) -> Figure
     driven = Driven.of(results, member, ["moving"])
     position, forcing = driven.position, driven.forcing
     frame, velocities = waves.cone_frame(forcing, position), driven.panels()
-    figure = driven.figure(3.9, driven.points[driven.best] | {"frame": frame})
+    figure = driven.figure(3.4, [driven.points[driven.best]], frame=frame)
     panels = figure.subplots(1, len(velocities), sharey=True, squeeze=False)[0]
     side, reach = (
         np.sign(position[frame, :, 1]),

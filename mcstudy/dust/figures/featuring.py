@@ -10,7 +10,7 @@ from mcstudy.common.errors import InputError
 from mcstudy.engine.evaluate import evaluate
 from mcstudy.engine.plan import Plan
 from mcstudy.model.parameters import show
-from mcstudy.report.canvas import NotDrawn, is_numeric
+from mcstudy.report.canvas import NotDrawn, is_numeric, point_text
 from mcstudy.report.sweep import Point, Results, Sweep, at
 from mcstudy.results.tables import label
 from mcstudy.store.layout import batch_size
@@ -86,6 +86,16 @@ def shared(points: Sequence[Point], but: Sequence[str] = ()) -> Point:
     return {dim: points[0][dim] for dim in common if dim not in but}
 
 
+def note(points: Sequence[Point], but: Sequence[str] = ()) -> str:
+    """Say what the points share, and the noises that each has."""
+    held = shared(points, but)
+    notes = [point_text(held)]
+    for dim in NOISES:
+        if dim in points[0] and dim not in (*held, *but):
+            notes.append(f"{dim} = {', '.join(label(point[dim]) for point in points)} in turn")
+    return "; ".join(filter(None, notes))
+
+
 def same_motion(sweep: Sweep, points: Sequence[Point], like: Point) -> list[Point]:
     """Return the points that have the same truth as another."""
     dims = sweep.dataset["truth_subpixel"].dims
@@ -110,7 +120,7 @@ def seconds(plan: Plan, members: int) -> float:
 def recompute(
     study: Study, outputs: Sequence[str], members: range, points: Points | None = None
 ) -> dict[str, np.ndarray]:
-    """Compute outputs in this process, as (point, member, ...): by default at the study's points."""
+    """Compute outputs in this process, as (point, member, ...), at the study's or other points."""
     plan = Plan(points or study._grid, outputs)
     if seconds(plan, len(members)) > MOST_SECONDS:
         raise TooLarge("The store lacks its data, and this study is too large to recompute here.")
