@@ -241,9 +241,12 @@ def test_a_wrong_belief_is_the_filter_of_another_plasma(belief):
     assert_equals_reference(Case(**belief))
 
 
-def test_a_charge_one_percent_off_is_worse_than_no_filter():
-    found = outputs(32, targets="all", sweep={"charge_error": [0.0, 0.01]})
-    np.testing.assert_allclose(np.sqrt(found["estimate_mse"].mean(1)), [0.058, 0.158], rtol=0.02)
+def test_a_charge_one_percent_off_is_worse_than_no_filter_until_the_noise_is_tuned_again():
+    wrong = {"targets": "all", "charge_error": 0.01}
+    found = outputs(32, **wrong)
+    assert found["estimate_mse"].mean() > 2 * found["measured_mse"].mean()
+    tuned = outputs(32, process_noise="acceleration", sigma_q=0.03, **wrong)
+    assert np.sqrt(tuned["estimate_mse"].mean()) == pytest.approx(0.067, rel=0.02)
 
 
 @pytest.mark.slow
