@@ -168,7 +168,9 @@ class Filter(Section):
     targets: int | Literal["all"] = parameter(
         1, "How many particles, from particle 0 up, are estimated and scored", ge=1
     )
-    force_scale: float = parameter(1.0, "Multiplies the filter's forces", ge=0)
+    force_scale: float = parameter(
+        1.0, "Multiplies all the filter's forces, so that their balance survives", ge=0
+    )
     charge_error: float = parameter(
         0.0,
         "Relative error of the charge that the filter believes in; 0.01 is 1% too high",
