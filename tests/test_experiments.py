@@ -34,7 +34,11 @@ def test_each_is_valid_and_opens_with_its_question(name):
 @every_file
 def test_each_gives_every_member_a_value_at_a_tiny_size(summary, name):
     study = load(name)
-    short = {"frames": 12, "burn_in_frames": 2} if study.model.name == "dust" else {}
+    short = (
+        {"frames": 12, "burn_in_frames": 2, "drive_start_s": 0.0}
+        if study.model.name == "dust"
+        else {}
+    )
     figures = summary(study.replace(members=2, parameters=short))
     assert (figures.members == 2).all()
     assert figures[study.model.objective or next(iter(study.model.metrics))].notnull().all()
