@@ -12,7 +12,7 @@ from typing import Any
 
 from distributed import Client, Scheduler, WorkerPlugin
 from distributed.core import Status, clean_exception
-from distributed.protocol import Serialized, deserialize
+from distributed.protocol import Serialize, Serialized, deserialize
 from distributed.protocol.pickle import dumps
 
 from mcstudy.common.errors import RunError
@@ -67,11 +67,14 @@ def _answer(reply: Any) -> Any:
     """Return a worker's result or error, which the scheduler has received but not unpacked."""
     if isinstance(reply, Exception):
         return reply
-    reply = {
-        key: deserialize(part.header, part.frames) if isinstance(part, Serialized) else part
-        for key, part in reply.items()
-    }
+    reply = {key: _unpacked(part) for key, part in reply.items()}
     return clean_exception(**reply)[1] if reply["status"] == "error" else reply.get("result")
+
+
+def _unpacked(part: Any) -> Any:
+    if isinstance(part, Serialized):
+        return deserialize(part.header, part.frames)
+    return part.data if isinstance(part, Serialize) else part  # Within one process, it is as sent.
 
 
 def _threads(dask_scheduler: Scheduler) -> dict[str, int]:

@@ -2,12 +2,14 @@ import os
 
 import psutil
 import pytest
-from distributed import WorkerPlugin, get_worker
+from distributed import Client, WorkerPlugin, get_worker
 
+import mcstudy
 from mcstudy.cluster import broadcast
 from mcstudy.cluster.broadcast import ask_workers, install, uninstall, usable_threads
 from mcstudy.cluster.connect import connect
 from mcstudy.cluster.preflight import check_workers
+from tests import toys
 
 
 @pytest.mark.slow
@@ -34,3 +36,13 @@ def test_a_frozen_worker_is_named_and_gets_no_task_until_it_has_caught_up(monkey
         psutil.Process(pid).resume()
         assert waiting.result() == {"kept"}
         assert usable_threads(client) == {frozen: 1, awake: 1}
+
+
+def test_a_cluster_without_sockets_runs_a_study(tmp_path, monkeypatch):
+    monkeypatch.setattr("distributed.comm.inproc.global_manager._ip", "127.0.0.1")  # No look-up.
+    quiet = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with Client(
+        processes=False, protocol="inproc://", host="127.0.0.1", set_as_default=False, **quiet
+    ) as client:
+        data = mcstudy.run(toys.study(), tmp_path / "s", client=client, progress=False)
+    assert data.end.notnull().all()
