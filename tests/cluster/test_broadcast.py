@@ -41,8 +41,6 @@ def test_a_frozen_worker_is_named_and_gets_no_task_until_it_has_caught_up(monkey
 def test_a_cluster_without_sockets_runs_a_study(tmp_path, monkeypatch):
     monkeypatch.setattr("distributed.comm.inproc.global_manager._ip", "127.0.0.1")  # No look-up.
     quiet = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with Client(
-        processes=False, protocol="inproc://", host="127.0.0.1", set_as_default=False, **quiet
-    ) as client:
+    with Client(processes=False, set_as_default=False, **quiet) as client:
         data = mcstudy.run(toys.study(), tmp_path / "s", client=client, progress=False)
     assert data.end.notnull().all()

@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import mcstudy
 from mcstudy.model.code.fingerprint import global_names
 
 # For each declaration, the places and keywords of the arguments that decide no member's result.
@@ -198,7 +199,7 @@ class _Cutter(ast.NodeTransformer):
             return self._origin(node.func if isinstance(node, ast.Call) else node.value)
         if not isinstance(node, ast.Name):
             return ""
-        is_starred = node.id in _ASIDE and self._origins.get("*") == "mcstudy.*"
+        is_starred = node.id in mcstudy.__all__ and self._origins.get("*") == "mcstudy.*"
         return self._origins.get(node.id, "mcstudy." * is_starred + node.id)
 
     def _imports(self, node: ast.stmt) -> Iterator[str]:

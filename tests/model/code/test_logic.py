@@ -125,6 +125,12 @@ def test_what_a_stage_uses_is_logic_although_a_figure_uses_it_too(tmp_path, use,
     assert logic_after(tmp_path, *using, *edit) != logic_after(tmp_path, *using)
 
 
+def test_a_star_import_hides_no_metric(tmp_path):
+    star = ("import Mean, Output, Section, parameter, stage", "import *")
+    more = ("class Knobs", "METRICS['r'] = RMS('x')\nclass Knobs", '"A knob"', '"A dial"')
+    assert logic_after(tmp_path, *star, *more) == logic_after(tmp_path, *star)
+
+
 def logic_of_object(source, meaning="x"):
     namespace = {"__name__": "__main__"}
     exec(source, namespace)
