@@ -76,6 +76,7 @@ def track(
         output.write_csv(tracks, out or sys.stdout)
     if plot:
         output.write_picture(tracks, found.backdrop, plot)
+    _report_quality(tracks.attrs["quality"])
     counts = f"{tracks['particle'].nunique():,} tracks of {len(tracks):,} detections"
     _report(f"{counts} in {len(found.frames):,} frames", tracks.attrs["settings"], out)
 
@@ -92,6 +93,16 @@ def _settings(study: Path | None, settings: list[str] | None) -> Settings:
     from mcstudy.model.parameters import parse_settings
 
     return Settings(study, parse_settings(settings or (), SECTIONS))
+
+
+def _report_quality(quality: dict[str, Any]) -> None:
+    if quality["wrong_links"] is not None:
+        print(f"An estimated {quality['wrong_links']:.1%} of the links are wrong.", file=sys.stderr)
+    if quality["nis"] is not None:
+        ratio = quality["nis"] ** 0.5
+        print(f"The filter's innovations are {ratio:.2f} times what it expects.", file=sys.stderr)
+    for warning in quality["warnings"]:
+        print(f"Warning: {warning}", file=sys.stderr)
 
 
 def _report(counts: str, chosen: dict[str, Any], out: Path | None) -> None:

@@ -47,19 +47,22 @@ def first_steps(
     following: np.ndarray,
     witnesses: Sequence[tuple[float, np.ndarray]],
     spacing: float,
+    drift: np.ndarray,
 ) -> FirstSteps:
-    """Find the step from each origin to one of the following points.
+    """Find the step from each origin to one of the following points, near the origin's ``drift``.
 
     ``witnesses`` are the points of up to two more frames, each with its time: the origins' is 0,
     and the following points' is 1.
     """
     tree = _tree(following)
-    distances, nearest = tree.query(pairs(origins))
+    distances, nearest = tree.query(pairs(origins + drift))
     if np.quantile(distances, 0.9) < _SLOW * spacing:
         return FirstSteps(
             np.where(distances < _FAR * spacing, following[nearest] - origins, np.nan), False
         )
-    _, candidates = tree.query(pairs(origins), range(1, 1 + min(_CANDIDATES, len(following))))
+    _, candidates = tree.query(
+        pairs(origins + drift), range(1, 1 + min(_CANDIDATES, len(following)))
+    )
     steps = following[candidates] - origins[:, None]
     count = min(_NEIGHBOURS, len(origins) - 1)
     neighbours = np.ascontiguousarray(
@@ -76,12 +79,12 @@ def first_steps(
         bend = (points[nearest] - expected) / lever
     # Each kind of evidence counts by how much better than chance it can be met.
     usual = [max(float(np.median(miss.min(axis=1))), _CLOSE * spacing) for miss in misses]
-    costs = _HASTE * np.abs(steps) / spacing
+    costs = _HASTE * np.abs(steps - drift[:, None]) / spacing
     for miss, scale in zip(misses, usual, strict=True):
         costs += np.log1p((miss / scale) ** 2)
     # One particle may look clear by chance. A good start has neighbours that agree, and is slow.
     own = steps[np.arange(len(steps)), costs.argmin(axis=1)]
-    doubts = costs.min(axis=1) + _HASTE * np.abs(own) / spacing
+    doubts = costs.min(axis=1) + _HASTE * np.abs(own - drift) / spacing
     for _ in range(2):
         doubts = (doubts + doubts[neighbours].sum(axis=1)) / (1 + count)
     doubts += (
@@ -89,12 +92,15 @@ def first_steps(
     )
     costs -= costs.min(axis=1, keepdims=True)
     choice = grow_choices(steps, costs, doubts, neighbours, max(1.5 * usual[0], _SHEAR * spacing))
-    persistent = len(usual) > 1 and usual[1] < 0.5 * usual[0]
     chosen = steps[np.arange(len(steps)), choice]
-    if count and not persistent:
-        usual_step = np.median(pairs(chosen[neighbours]), axis=1) @ [1, 1j]
-        chosen[np.abs(chosen - usual_step) > _FAR * spacing] = np.nan
-    return FirstSteps(chosen, persistent)
+    if not count:
+        return FirstSteps(chosen, False)
+    departures = np.abs(chosen - np.median(pairs(chosen[neighbours]), axis=1) @ [1, 1j])
+    if witnesses:
+        missed = misses[1][np.arange(len(steps)), choice]
+        if np.median(missed) < 0.5 * np.median(departures):
+            return FirstSteps(np.where(missed < 3 * usual[1], chosen, np.nan), True)
+    return FirstSteps(np.where(departures < _FAR * spacing, chosen, np.nan), False)
 
 
 def _tree(points: np.ndarray) -> KDTree:

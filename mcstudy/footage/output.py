@@ -117,7 +117,7 @@ def to_dataset(tracks: pd.DataFrame, frames: np.ndarray) -> "xr.Dataset":
         attributes = {"long_name": meaning, "units": units}
         variables[name.replace("/", "_")] = ("frame", "particle"), values, attributes
     coordinates = {"frame": frames, "particle": np.arange(count)}
-    return xr.Dataset(variables, coordinates, {_MARK: 1, "settings": tracks.attrs["settings"]})
+    return xr.Dataset(variables, coordinates, {_MARK: 1, **tracks.attrs})
 
 
 def write_dataset(dataset: "xr.Dataset", path: Path) -> None:

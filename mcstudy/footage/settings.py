@@ -48,12 +48,18 @@ class Link(Section):
 
     gate_px: float | Auto = _like(dust.Link, "gate_px")
     memory_frames: int = _like(dust.Link, "memory_frames", dust.Link().memory_frames)
+    flow_x_px: float | Auto = parameter(
+        "auto", "A hint at the step in one frame, across", units="px", ge=-1e5, le=1e5
+    )
+    flow_y_px: float | Auto = parameter(
+        "auto", "A hint at the step in one frame, down", units="px", ge=-1e5, le=1e5
+    )
 
 
 class Filter(Section):
     """How tracks are filtered."""
 
-    estimator: Literal["auto", "kalman", "ekf", "ekf-tracked", "ptv"] = _like(
+    estimator: Literal["auto", "adaptive", "kalman", "ekf", "ekf-tracked", "ptv"] = _like(
         dust.Filter, "estimator"
     )
     sigma_q: float | Auto = _like(dust.Filter, "sigma_q")
@@ -61,6 +67,7 @@ class Filter(Section):
     process_noise: Literal["auto", "position", "acceleration"] = parameter(
         "auto", "Where sigma_q acts"
     )
+    motion: str = parameter("auto", "The adaptive filter's modes, as an earlier result gives them")
     smooth: bool = _like(dust.Filter, "smooth", False)
     force_scale: float = _like(dust.Filter, "force_scale", 1.0)
     trap_x_px: float | Auto = parameter("auto", "The trap's centre, across", units="px")

@@ -1,6 +1,7 @@
 """Tracking a whole recording: locate, link, fit the filter, and filter."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,12 +10,13 @@ import pandas as pd
 
 from mcstudy.common.progress import Progress
 from mcstudy.footage.detections import is_table, read_detections
-from mcstudy.footage.filtering import raw_results, run_filter
+from mcstudy.footage.filtering.fitting import fit_filter
+from mcstudy.footage.filtering.run import run_filter
 from mcstudy.footage.first_steps import pairs
-from mcstudy.footage.fitting import fit_filter
-from mcstudy.footage.linking import link_table
+from mcstudy.footage.linking.linker import link_table
 from mcstudy.footage.locate import Detections, as_table, locate_frames
 from mcstudy.footage.output import check_picture, to_dataset, write_picture
+from mcstudy.footage.quality import judge
 from mcstudy.footage.settings import Settings, StudyLike, rounded
 from mcstudy.kernels.filtering.track_filter import VARIANCES, VX, VY, Rows, X, Y
 from mcstudy.kernels.linking.along_flow import Links
@@ -45,12 +47,15 @@ def track(
         A row per detection, in pixels and frames: ``frame``, ``particle``, the filtered ``x``,
         ``y``, ``vx`` and ``vy``, ``x_measured`` and ``y_measured``, the uncertainties ``x_std``,
         ``y_std``, ``vx_std`` and ``vy_std``, and the detections' other columns.
-        ``attrs["settings"]`` holds what was chosen.
+        ``attrs["settings"]`` holds what was chosen, and ``attrs["quality"]`` a verdict, each of
+        whose ``warnings`` is also issued as a Python warning.
     """
     checked = Settings(study, settings)
     if plot is not None:
         check_picture(Path(plot))
     tracks, found = track_source(footage, checked, Progress(shown=False))
+    for warning in tracks.attrs["quality"]["warnings"]:
+        warnings.warn(warning, stacklevel=2)
     if plot is not None:
         write_picture(tracks, found.backdrop, Path(plot))
     return to_dataset(tracks, found.frames) if dataset else tracks
@@ -68,22 +73,23 @@ def track_source(
     ticks, stride = _ticks(found.frames, memory, progress)
     ticks = ticks[np.searchsorted(found.frames, columns["frame"])]
     points = columns["x"] + 1j * columns["y"]
-    links, gate = link_table(ticks, points, settings.link)
+    links, gate = link_table(ticks, points, settings.link, stride)
     if settings.link.gate_px == "auto" and gate:
         progress.say(f"Each track has its own gate. The mean is {rounded(gate):g} px.")
 
     rows = linked_rows(ticks, points, links)
     fit = fit_filter(settings, rows, stride)
-    if not fit.settled and len(ticks):
-        progress.say("No track has three points, so sigma_q and sigma_r could not be fitted.")
-    elif settings.filter.sigma_r == "auto" and fit.tuning.sigma_r < fit.tuning.sigma_q / 30:
-        progress.say("The motion hides the measurement noise, so x_std and y_std are too small.")
-    if fit.tuning.estimator == "ptv":
-        results = raw_results(rows, fit.tuning.sigma_r)
-    else:
-        results = run_filter(fit.tuning, fit.rows, smooth=settings.filter.smooth)
+    if fit.tuning.process_noise == "position" and fit.tuning.estimator in ("kalman", "adaptive"):
+        progress.say("The particles are taken to diffuse, so vx and vy are their drift.")
+    if settings.filter.sigma_r == "auto" and fit.tuning.sigma_r < fit.tuning.sigma_q / 5:
+        progress.say("The motion hides the measurement noise, so x_std and y_std are rough.")
+    if fit.tuning.estimator != "ptv":
+        rows = fit.rows
+    results = run_filter(fit.tuning, rows, smooth=settings.filter.smooth)
     chosen = found.chosen | settings.link.model_dump() | fit.chosen
-    return as_table(track_columns(columns, links.number, results, stride), chosen), found
+    tracks = as_table(track_columns(columns, links.number, results, stride), chosen)
+    tracks.attrs["quality"] = judge(fit, rows, links.doubt, results).quality
+    return tracks, found
 
 
 def _ticks(frames: np.ndarray, memory: int, progress: Progress) -> tuple[np.ndarray, int]:

@@ -1,31 +1,42 @@
 """Tracking one frame at a time, for live use."""
 
 import operator
-from typing import Any
+import warnings
+from collections import deque
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mcstudy.common.errors import InputError
-from mcstudy.footage.filtering import joined, raw_results, resume_filter
-from mcstudy.footage.fitting import first_tuning, fit_filter
-from mcstudy.footage.linking import Linking, make_links
+from mcstudy.footage.filtering.fitting import Fit, first_tuning, fit_filter
+from mcstudy.footage.filtering.run import joined, resume_filter
+from mcstudy.footage.linking.linker import Linking, make_links
 from mcstudy.footage.locate import as_table, spot_columns
 from mcstudy.footage.locating.locator import Locator
+from mcstudy.footage.quality import NO_VERDICT, judge
 from mcstudy.footage.reading.recording import Greys
 from mcstudy.footage.settings import Settings, StudyLike
 from mcstudy.footage.track import linked_rows, track_columns
-from mcstudy.kernels.filtering.track_filter import Rows, Seats
+from mcstudy.kernels.filtering.track_filter import AGE, RESULTS, VX, VY, Rows
 
 _FIT_AFTER_FRAMES = (4, 8, 16, 32, 64)
+_KEPT_FRAMES = 64
+_JUDGED_FRAMES = 16
+
+
+class _Frame(NamedTuple):
+    rows: Rows
+    doubt: np.ndarray
 
 
 class Tracker:
     """One frame in, the current tracks out, in memory that does not grow with time.
 
     It takes the settings of `track`. Those of locating that are left out are chosen from the first
-    frame with particles. The filter's are fitted after 4, 8, 16, 32 and 64 such frames, which
-    therefore take longer.
+    frame with particles. The filter's are fitted after 4, 8, 16, 32 and 64 such frames, and again
+    if it stops fitting. Those frames take longer. Every 16 frames are judged as `track` judges a
+    recording, and each kind of fault is a warning when it appears.
     """
 
     def __init__(self, *, study: StudyLike = None, **settings: Any) -> None:
@@ -37,18 +48,21 @@ class Tracker:
         self._grey = Greys()
         self._stages: tuple[Locator, Linking] | None = None
         self._tuning = first_tuning(self._settings)
-        self._seats: Seats | None = None
-        self._chosen: dict[str, Any] = {}
+        self._fit: Fit | None = None
+        self._state: Any = None  # The filter's.
         self._steady = np.full(2, np.nan)
-        self._recent: list[Rows] = []
+        self._recent: deque[_Frame] = deque(maxlen=_KEPT_FRAMES)
+        self._results: deque[np.ndarray] = deque(maxlen=_JUDGED_FRAMES)
+        self._verdict = NO_VERDICT
         self._number: int | None = None
         self._tick, self._seen_tick, self._seen_frames = -1, -1, 0
+        self._first_tick, self._fitted_after = 0, 0  # Of the filter's clock, and of its last fit.
 
     @property
     def settings(self) -> dict[str, Any]:
         """What has been chosen so far."""
         located = self._stages[0].chosen if self._stages else {}
-        return located | self._settings.link.model_dump() | self._chosen
+        return located | self._settings.link.model_dump() | (self._fit.chosen if self._fit else {})
 
     def update(self, frame: Any, *, number: int | None = None) -> pd.DataFrame:
         """Take the next frame, and return a row for each particle in it, as `track` does.
@@ -74,8 +88,13 @@ class Tracker:
         if len(points):
             linking.link(self._tick, points, links)
             self._seen_tick, self._seen_frames = self._tick, self._seen_frames + 1
-        results = self._filter(linked_rows(np.full(len(points), self._tick), points, links))
-        return as_table(track_columns(columns, links.number, results), self.settings)
+            rows = linked_rows(np.full(len(points), self._tick), points, links)
+            results = self._filter(_Frame(rows, links.doubt))
+        else:
+            results = np.empty((RESULTS, 0))
+        table = as_table(track_columns(columns, links.number, results), self.settings)
+        table.attrs["quality"] = self._verdict.quality
+        return table
 
     def _checked(self, number: int | None) -> tuple[int, int]:
         if self._number is None:
@@ -85,27 +104,42 @@ class Tracker:
             raise InputError(f"Frame {number} comes after frame {self._number}. Numbers must rise.")
         return number, number - self._number
 
-    def _filter(self, rows: Rows) -> np.ndarray:
-        count, is_raw = len(rows.tick), self._tuning.estimator == "ptv"
-        rows.steady[:] = self._steady
-        if count:
-            fitting = self._seen_frames <= _FIT_AFTER_FRAMES[-1]
-            kept = _FIT_AFTER_FRAMES[-1] if fitting else 1 + is_raw * (self._tuning.memory + 1)
-            self._recent = [*self._recent, rows][-kept:]
-            if self._seen_frames in _FIT_AFTER_FRAMES:
-                rows = self._fit()
-        if is_raw:
-            rows = joined(self._recent[-2 - self._tuning.memory :]) if count else rows
-            results = raw_results(rows, self._tuning.sigma_r)
-        else:
-            results, self._seats = resume_filter(self._tuning, rows, self._seats)
-        return results[:, results.shape[1] - count :]
+    def _filter(self, frame: _Frame) -> np.ndarray:
+        frame.rows.steady[:] = self._steady
+        self._recent.append(frame)
+        seen, count = self._seen_frames, len(frame.doubt)
+        stale = "filter" in self._verdict.faults and seen >= self._fitted_after + _KEPT_FRAMES
+        rows = frame.rows
+        if seen in _FIT_AFTER_FRAMES or stale:
+            rows = self._refit()
+        elif seen == 2:  # The first frame's velocities may only now be known.
+            rows, self._state = joined([each.rows for each in self._recent]), None
+        rows = rows._replace(tick=rows.tick - self._first_tick)
+        results, self._state = resume_filter(self._tuning, rows, self._state)
+        sizes = [len(each.doubt) for each in self._recent] if len(rows.tick) > count else [count]
+        self._results.extend(map(np.copy, np.split(results, np.cumsum(sizes)[:-1], axis=1)))
+        results = results[:, -count:]
+        older = results[AGE] > 1  # A later fit may take such a row for its track's first.
+        frame.rows.start[older, :2] = results[VX : VY + 1, older].T
+        if seen % _JUDGED_FRAMES == 0:
+            self._judge()
+        return results
 
-    def _fit(self) -> Rows:
-        """Fit the filter to all frames so far, and return their rows, to be filtered afresh."""
-        rows = joined(self._recent)
-        fit = fit_filter(self._settings, rows)
-        self._tuning, self._chosen, self._seats = fit.tuning, fit.chosen, None
+    def _refit(self) -> Rows:
+        """Fit the filter to the recent frames, and return their rows, to be filtered afresh."""
+        rows = joined([each.rows for each in self._recent])
+        self._first_tick, self._fitted_after = int(rows.tick[0]), self._seen_frames
+        fit = fit_filter(self._settings, rows._replace(tick=rows.tick - rows.tick[0]), live=True)
+        self._tuning, self._fit, self._state = fit.tuning, fit, None
         if fit.chosen.get("unseen_force") is False:
             self._steady = fit.rows.steady[0].copy()
         return rows._replace(steady=fit.rows.steady)
+
+    def _judge(self) -> None:
+        assert self._fit is not None
+        frames, before = list(self._recent)[-_JUDGED_FRAMES:], self._verdict.faults
+        rows, doubt = joined([f.rows for f in frames]), np.concatenate([f.doubt for f in frames])
+        self._verdict = judge(self._fit, rows, doubt, np.concatenate(self._results, axis=1))
+        for kind, warning in self._verdict.faults.items():
+            if kind not in before:
+                warnings.warn(warning, stacklevel=4)

@@ -26,8 +26,10 @@ from mcstudy.kernels.vector.jit import formula, kernel
 from mcstudy.kernels.vector.lanes import align_stack
 
 # The rows of the results: position, velocity and their variances; the normalised innovation squared
-# and the log-determinant of its covariance; the model's acceleration; the track's length so far.
-X, Y, VX, VY, VARIANCES, NIS, LOG_DETERMINANT, AX, AY, AGE, RESULTS = 0, 1, 2, 3, 4, *range(8, 14)
+# and the log-determinant of its covariance; the model's acceleration; the track's length so far;
+# the innovation along each axis, in standard deviations.
+X, Y, VX, VY, VARIANCES, NIS, LOG_DETERMINANT, AX, AY, AGE, SURPRISES = *range(5), *range(8, 14)
+RESULTS = SURPRISES + 2
 _REPORTED = (0, 1, 2, 3, X_VARIANCE, Y_VARIANCE, VX_VARIANCE, VY_VARIANCE)
 _NUMBER, _LAST_TICK, _AGE, _BALANCED = range(4)
 _WAITING = float(make_states(1)[X_VARIANCE, 0])
@@ -198,6 +200,8 @@ def _record(
     results[LOG_DETERMINANT, row] = math.log(
         variance**4 / (xx * yy - state[X_VARIANCE + 1, k] ** 2)
     )
+    results[SURPRISES, row] = (rows.measured[row, 0] - state[X, k]) / math.sqrt(xx)
+    results[SURPRISES + 1, row] = (rows.measured[row, 1] - state[Y, k]) / math.sqrt(yy)
     results[NIS, row], results[AGE, row] = nis[k], seats.book[_AGE, k]
     results[AX, row], results[AY, row] = (
         push[0, k] - seats.steady[0, k],

@@ -1,8 +1,8 @@
 """Linking for footage, whose flow, noise and gates are not known beforehand.
 
-A track is expected to take the flow's step, plus some of its own last departure from the flow. How
-much is learnt: none for Brownian particles or noisy positions, and all for particles that fly free.
-A new track has no departure yet, so its first velocity is its neighbours'.
+A link gains the log of its odds: that the track was seen there, against that it was missed and the
+detection is new. All that enters them is learnt from the frames before. `propose` learns nothing,
+so a frame may be tried in several ways before `accept` takes the last.
 """
 
 import math
@@ -12,7 +12,29 @@ import numpy as np
 from numpy import uint64 as u
 
 from mcstudy.kernels.linking.assign import GATE, NONE, WORTH, X, Y
-from mcstudy.kernels.linking.flow import FADING, Flow, add_step, fit_flow, flow_at
+from mcstudy.kernels.linking.flow import (
+    FADING,
+    Flow,
+    add_detection,
+    add_step,
+    fit_flow,
+    flow_at,
+    speed_up,
+    turnover_at,
+)
+from mcstudy.kernels.linking.forecasts import (
+    AXIS_VARIANCE,
+    Expected,
+    blend,
+    correct,
+    counted,
+    expect,
+    fade,
+    note,
+    shift,
+    standing,
+    start,
+)
 from mcstudy.kernels.linking.gated import (
     GAP,
     LAST_X,
@@ -28,21 +50,25 @@ from mcstudy.kernels.linking.gated import (
     continue_track,
     start_tracks,
 )
-from mcstudy.kernels.linking.second_chances import assign_all, find_jolt, link_strays
+from mcstudy.kernels.linking.rivals import gain_of, weigh_rivals
+from mcstudy.kernels.linking.second_chances import assign_all, assign_rest, link_strays
 from mcstudy.kernels.vector.jit import formula, kernel
+from mcstudy.kernels.vector.lanes import align_stack
 
-# More columns of `Linker.tracks`: where the flow has carried it, what is known of its velocity, and
-# its seat, a small number that no other live track has.
-CARRIED_X, CARRIED_Y, KNOWN, SEAT = range(NUMBER + 1, NUMBER + 5)
-EXTRA_COLUMNS = 4
-NOTHING, LAST_STEP, NEXT_STEP = range(3)
-# What is learnt: the particles' spacing; the share of detections that start tracks; the share of a
-# departure that lasts; the error of a track with a velocity, over the flow's; the mean gate.
-SPACING, TURNOVER, PERSISTENCE, OWN_ERROR, MEAN_GATE = range(5)
+# More columns of `Linker.tracks`: a fading count of its steps; its seat, a small number that no
+# other live track has; its forecast with the variance per axis; and the flow's mean error there.
+STEPS, SEAT, NEXT_X, NEXT_Y, VARIANCE, USUAL = range(NUMBER + 1, NUMBER + 7)
+EXTRA_COLUMNS = 6
+# What is learnt: the particles' spacing; the mean gate;
+# and fading sums of the errors' squares and product, which give their shape.
+SPACING, MEAN_GATE, XX, XY, YY, LEARNT = range(6)
+HISTORIES = 8
 
-_GATE_ERRORS = 4.5  # In mean errors.
-# The chance that a stranger lies inside a gate. Gates may always reach the first, never the second.
-_HARMLESS, _HARMFUL = 0.03, 0.04
+_WIDER = 1.3  # Errors have longer tails than a Gaussian's.
+_SURPRISE, _SURPRISE_SPACINGS = 0.03, 0.12  # The chance of a far larger error, and its least size.
+_LEAST_TURNOVER = 0.003
+_FARTHEST_SPACINGS = 1.5
+_STRANGERS = 0.055  # The greatest chance that a gate holds a new detection.
 
 
 class Links(NamedTuple):
@@ -51,157 +77,203 @@ class Links(NamedTuple):
     number: np.ndarray  # Of its track.
     seat: np.ndarray
     start: np.ndarray  # (detection, 3): for a new track, the flow's step and its mean error.
+    doubt: np.ndarray  # The chance that its link is wrong, or NaN if it starts a track.
+
+
+class Lore(NamedTuple):
+    """What the frames so far have taught."""
+
+    flow: Flow
+    filters: np.ndarray  # (seat, row, lane), and
+    record: np.ndarray  # their record, as in `forecasts`.
+    found: np.ndarray  # (history, 2): fading counts of tracks found again, and not.
+    learnt: np.ndarray
 
 
 @kernel
-def link_in_flow(
-    linker: Linker,
-    flow: Flow,
-    learnt: np.ndarray,
-    points: np.ndarray,
-    ahead: np.ndarray,
-    settings: LinkSettings,
-    links: Links,
-) -> None:
-    """Link a frame's points (axis, detection), perhaps with the next frame's ``ahead``.
-
-    A ``gate_px`` of 0 asks for gates that follow the errors.
-    """
-    live, x, y = age_tracks(linker, settings), points[0], points[1]
-    departures, errors = np.zeros((live, 2)), np.empty(live)
-    _forecast(linker, flow, learnt, settings, departures, errors)
-    matched = assign_all(linker.forecast[:live], points, linker.search, linker.match)
-    many_lost = matched < 0.8 * (1 - learnt[TURNOVER]) * len(x)
-    if many_lost and settings.elapsed_frames == 1 and not settings.gate_px:
-        dx, dy = find_jolt(linker, points, learnt[SPACING], np.empty((live, 4)))
-        _jolt(linker, dx, dy)
-    strays = link_strays(linker, points, ahead, errors, learnt[SPACING])
-    continued = _learn(linker, flow, learnt, points, departures, errors)
-    for index in strays:
-        linker.tracks[index, KNOWN] = NEXT_STEP
-    fit_flow(flow)
-    if live:
-        learnt[TURNOVER] += (1 - FADING) * (1 - continued / len(x) - learnt[TURNOVER])
-    start_tracks(linker.tracks, linker.counts, linker.match, x, y, len(x), links.number)
-    _seat(linker, flow, live, x, y, links)
+def let_time_pass(linker: Linker, settings: LinkSettings) -> int:
+    return age_tracks(linker, settings)
 
 
-@formula
-def _forecast(
-    linker: Linker,
-    flow: Flow,
-    learnt: np.ndarray,
-    settings: LinkSettings,
-    departures: np.ndarray,
-    errors: np.ndarray,
-) -> None:
-    """Fill the forecast, each track's last departure from the flow, and the flow's error there."""
-    gates = 0.0
-    for index in range(len(errors)):
-        k = u(index)
-        track, forecast = linker.tracks[k], linker.forecast[k]
-        vx = vy = error = 0.0
-        for _ in range(settings.elapsed_frames):
-            vx, vy, error = flow_at(flow, track[CARRIED_X], track[CARRIED_Y])
-            track[CARRIED_X] += vx
-            track[CARRIED_Y] += vy
-        errors[k] = error = error + 1e-3 * learnt[SPACING]
-        forecast[X], forecast[Y] = track[CARRIED_X], track[CARRIED_Y]
-        if track[KNOWN] != NOTHING:
-            was_x, was_y, _ = flow_at(flow, track[LAST_X] - track[VX], track[LAST_Y] - track[VY])
-            dx, dy = track[VX] - was_x, track[VY] - was_y
-            frames = _lasting(
-                track, learnt, (dx * dx + dy * dy) / error**2, (vx * vx + vy * vy) / error**2
-            )
-            forecast[X] += frames * dx
-            forecast[Y] += frames * dy
-            departures[k, 0], departures[k, 1] = dx, dy
-        forecast[GATE] = settings.gate_px or _gate(track, learnt, error)
-        forecast[WORTH] = 1 / track[GAP]
-        gates += forecast[GATE]
-    if len(errors):
-        learnt[MEAN_GATE] = gates / len(errors)
-
-
-@formula
-def _lasting(track: np.ndarray, learnt: np.ndarray, departure: float, speed: float) -> float:
-    """Return how many times a departure will have been repeated. Both are squares, in errors."""
-    if track[KNOWN] == NEXT_STEP:
-        return track[GAP]
-    # A departure far beyond the usual errors is the particle's own, whatever the others do.
-    share = max(learnt[PERSISTENCE], 1 - 36 / max(departure, 36.0))
-    # Where many tracks come and go, chance links hide how much lasts. In a brisk flow most does.
-    return max(share * track[GAP], min(3 * learnt[TURNOVER], 1.0) * speed / (speed + 1))
-
-
-@formula
-def _gate(track: np.ndarray, learnt: np.ndarray, error: float) -> float:
-    """Follow the errors, within what the number of strangers allows."""
-    spacing, strangers = learnt[SPACING], math.pi * learnt[TURNOVER] + 1e-9
-    needed, generous = _GATE_ERRORS * error * math.sqrt(track[GAP]) / spacing, 0.6
-    if track[KNOWN] != NOTHING:
-        needed, generous = needed * learnt[OWN_ERROR], 0.3
-    least = min(generous, math.sqrt(_HARMLESS / strangers))
-    return spacing * min(max(needed, least), min(math.sqrt(_HARMFUL / strangers), 1.0))
-
-
-@formula
-def _jolt(linker: Linker, dx: float, dy: float) -> None:
-    """Move all tracks. Some of the way counts as a step, so that the flow learns what lasts."""
+@kernel
+def forecast_tracks(linker: Linker, lore: Lore) -> None:
+    """Fill the tracks' forecasts, with their variances."""
+    align_stack()
+    scale, usual = standing(lore.record)
     for index in range(linker.counts[LIVE]):
         track = linker.tracks[u(index)]
-        track[CARRIED_X], track[LAST_X] = track[CARRIED_X] + dx, track[LAST_X] + FADING * dx
-        track[CARRIED_Y], track[LAST_Y] = track[CARRIED_Y] + dy, track[LAST_Y] + FADING * dy
+        error = flow_at(lore.flow, track[LAST_X], track[LAST_Y])[2] + 1e-3 * lore.learnt[SPACING]
+        own, expected = lore.filters[u(track[SEAT])], _expected(track, lore)
+        x, y, variance = blend(own, track[STEPS], expected, error**2 * scale, usual)
+        if not track[STEPS]:
+            variance = AXIS_VARIANCE * error**2 * track[GAP] ** 1.5
+        track[NEXT_X], track[NEXT_Y], track[USUAL] = x, y, error
+        track[VARIANCE] = variance + (1e-3 * lore.learnt[SPACING]) ** 2
+
+
+@kernel
+def propose(
+    linker: Linker, lore: Lore, points: np.ndarray, jolt: complex, gate_px: float, doubt: np.ndarray
+) -> float:
+    """Match the forecasts, moved by ``jolt``, to points (axis, detection). Return the total gain.
+
+    Fill each point's ``doubt``. A ``gate_px`` of 0 asks for gates that follow the errors.
+    """
+    live, learnt = linker.counts[LIVE], lore.learnt
+    a, b, c = _rounding(learnt)
+    rounded, forecast, wide = np.empty_like(points), linker.forecast[:live], np.empty((live, 4))
+    for k in range(points.shape[1]):
+        rounded[0, k], rounded[1, k] = a * points[0, k], b * points[0, k] + c * points[1, k]
+    gates = 0.0
+    for k in range(live):
+        track = linker.tracks[u(k)]
+        x, y = track[NEXT_X] + jolt.real, track[NEXT_Y] + jolt.imag
+        counts = lore.found[u(_history(track))]
+        births = math.pi * (turnover_at(lore.flow, x, y) + _LEAST_TURNOVER) / learnt[SPACING] ** 2
+        odds = (counts[0] + 4 / track[GAP]) / (counts[1] + 1) / (2 * births)
+        farthest = min(math.sqrt(_STRANGERS / births), _FARTHEST_SPACINGS * learnt[SPACING])
+        variance = _WIDER * track[VARIANCE] * 2 / (a * a + b * b + c * c)
+        _aim(forecast[u(k)], a * x, b * x + c * y, odds, variance, farthest)
+        variance = 6 * variance + (_SURPRISE_SPACINGS * learnt[SPACING]) ** 2
+        _aim(wide[u(k)], a * x, b * x + c * y, _SURPRISE * odds, variance, farthest)
+        gates += max(forecast[u(k), GATE], wide[u(k), GATE])
+    learnt[MEAN_GATE] = gates / max(live, 1)
+    if gate_px:
+        fixed = np.empty((live, 4))
+        for k in range(live):
+            track = linker.tracks[u(k)]
+            fixed[k, X], fixed[k, Y] = track[NEXT_X] + jolt.real, track[NEXT_Y] + jolt.imag
+            fixed[k, GATE], fixed[k, WORTH] = gate_px, 1 / track[GAP]
+        assign_all(fixed, points, linker.search, linker.match)
+    else:
+        assign_all(forecast, rounded, linker.search, linker.match)
+        assign_rest(wide, rounded, linker.search, linker.match)
+    gains = np.zeros(live)
+    for k in range(live):
+        if linker.match[u(k)] != NONE:
+            x, y = rounded[0, linker.match[u(k)]], rounded[1, linker.match[u(k)]]
+            gains[k] = max(gain_of(forecast, k, x, y), gain_of(wide, k, x, y), 0.0)
+    return weigh_rivals(forecast, rounded, linker.search, linker.match, gains, doubt)
+
+
+@kernel
+def move_all(linker: Linker, lore: Lore, jolt: complex) -> None:
+    """Move all tracks. Half of the way is taken to last, as it would in a flow that speeds up."""
+    faster = jolt / 2
+    speed_up(lore.flow, faster.real, faster.imag)
+    for index in range(linker.counts[LIVE]):
+        track = linker.tracks[u(index)]
+        moved = jolt - faster * track[GAP]
+        track[LAST_X], track[LAST_Y] = track[LAST_X] + moved.real, track[LAST_Y] + moved.imag
+        track[NEXT_X], track[NEXT_Y] = track[NEXT_X] + jolt.real, track[NEXT_Y] + jolt.imag
+        shift(lore.filters[u(track[SEAT])], moved.real, moved.imag, faster.real, faster.imag)
+
+
+@kernel
+def forget_steps(linker: Linker, lore: Lore) -> None:
+    """Let every track go with the flow, as a new one does."""
+    for index in range(linker.counts[LIVE]):
+        _begin(linker.tracks[u(index)], lore)
+
+
+@kernel
+def accept(linker: Linker, lore: Lore, points: np.ndarray, ahead: np.ndarray, links: Links) -> None:
+    """Make the links last proposed, and learn from them. The next frame may be given ``ahead``."""
+    align_stack()
+    live, x, y, learnt = linker.counts[LIVE], points[0], points[1], lore.learnt
+    if ahead.size:
+        tracks = linker.tracks[:live]
+        paths = np.empty((live, 6))
+        for k in range(live):
+            vx, vy, _ = flow_at(lore.flow, tracks[k, NEXT_X], tracks[k, NEXT_Y])
+            lost = tracks[k, GAP] == 1
+            paths[k, 0], paths[k, 1] = tracks[k, LAST_X] if lost else np.nan, tracks[k, LAST_Y]
+            paths[k, 2], paths[k, 3] = tracks[k, NEXT_X], tracks[k, NEXT_Y]
+            paths[k, 4], paths[k, 5] = vx, vy
+        link_strays(linker, paths, points, ahead, learnt[SPACING], links.doubt)
+    _learn(linker, lore, points)
+    for k in range(len(x) if live else 0):
+        add_detection(lore.flow, x[k], y[k], math.isnan(links.doubt[k]))
+    fit_flow(lore.flow)
+    start_tracks(linker.tracks, linker.counts, linker.match, x, y, len(x), links.number)
+    _seat(linker, lore, live, x, y, links)
 
 
 @formula
-def _learn(
-    linker: Linker,
-    flow: Flow,
-    learnt: np.ndarray,
-    points: np.ndarray,
-    departures: np.ndarray,
-    errors: np.ndarray,
-) -> int:
-    """Continue the tracks that were matched, learn from their steps, and count them."""
-    lasted = departed = missed_by = 0.0
-    continued = experienced = 0
-    for index in range(len(errors)):
-        k = u(index)
-        track, forecast, usual = linker.tracks[k], linker.forecast[k], errors[k]
-        if linker.match[k] == NONE:
+def _expected(track: np.ndarray, lore: Lore) -> Expected:
+    last, step = complex(track[LAST_X], track[LAST_Y]), complex(track[VX], track[VY])
+    return expect(lore.filters[u(track[SEAT])], lore.flow, last, step, int(track[GAP]))
+
+
+@formula
+def _history(track: np.ndarray) -> int:
+    """Number a track's history, by its gap and by whether it has taken a step."""
+    return 2 * (min(int(track[GAP]), HISTORIES // 2) - 1) + (track[STEPS] > 0)
+
+
+@formula
+def _rounding(learnt: np.ndarray) -> tuple[float, float, float]:
+    """Return the map (x, y) to (a x, b x + c y) that makes the errors round, and keeps areas."""
+    even = 20 + 0.002 * (learnt[XX] + learnt[YY])
+    xx, yy = learnt[XX] + even, learnt[YY] + even
+    c = math.sqrt(xx / math.sqrt(xx * yy - learnt[XY] ** 2))
+    return 1 / c, -c * learnt[XY] / xx, c
+
+
+@formula
+def _aim(row: np.ndarray, x: float, y: float, odds: float, variance: float, most: float) -> None:
+    """Fill a forecast whose gain is the log of a Gaussian's odds."""
+    worth = max(math.log(odds / variance), 1e-3)
+    row[X], row[Y], row[WORTH] = x, y, worth
+    row[GATE] = min(math.sqrt(2 * variance * worth), most)
+
+
+@formula
+def _learn(linker: Linker, lore: Lore, points: np.ndarray) -> None:
+    """Continue the tracks that were matched, and learn from their steps."""
+    learnt = lore.learnt
+    scale, _ = standing(lore.record)
+    a, b, c = _rounding(learnt)
+    fade(lore.record)
+    for k in range(lore.found.size):
+        lore.found.flat[k] *= 0.85
+    for k in range(XX, YY + 1):
+        learnt[k] *= FADING
+    for index in range(linker.counts[LIVE]):
+        track, match = linker.tracks[u(index)], linker.match[u(index)]
+        lore.found[u(_history(track)), u(match == NONE)] += 1
+        if match == NONE:
             continue
-        x, y = points[0, u(linker.match[k])], points[1, u(linker.match[k])]
+        x, y, usual = points[0, u(match)], points[1, u(match)], track[USUAL]
+        expected = _expected(track, lore)
+        errors = correct(lore.filters[u(track[SEAT])], expected, x, y)
+        if track[STEPS]:
+            note(lore.record, expected, errors * (1 / usual**2), scale)
+        dx, dy = x - track[NEXT_X], y - track[NEXT_Y]
+        weight = 2 / ((a * dx) ** 2 + (b * dx + c * dy) ** 2 + 0.03 * track[VARIANCE])  # Tyler's
+        learnt[XX] += weight * dx * dx
+        learnt[XY] += weight * dx * dy
+        learnt[YY] += weight * dy * dy
         vx, vy = (x - track[LAST_X]) / track[GAP], (y - track[LAST_Y]) / track[GAP]
-        dx, dy = x - track[CARRIED_X], y - track[CARRIED_Y]
         if track[GAP] == 1:
-            error = math.sqrt(dx * dx + dy * dy) / usual
+            flow_x, flow_y, _ = flow_at(lore.flow, track[LAST_X], track[LAST_Y])
+            error = math.sqrt((vx - flow_x) ** 2 + (vy - flow_y) ** 2) / usual
             weight = track[SUPPORT] * (0.1 + 0.9 / (1 + 0.25 * error * error))
-            add_step(flow, track[LAST_X], track[LAST_Y], vx, vy, min(error, 3.0) * usual, weight)
-        if track[GAP] == 1 and track[KNOWN] != NOTHING:
-            square = departures[k, 0] ** 2 + departures[k, 1] ** 2
-            lasted += (dx * departures[k, 0] + dy * departures[k, 1]) / (square + usual**2)
-            departed += square / (square + usual**2)
-            miss = math.sqrt((x - forecast[X]) ** 2 + (y - forecast[Y]) ** 2)
-            missed_by, experienced = missed_by + min(miss / usual, 3.0), experienced + 1
+            add_step(
+                lore.flow, track[LAST_X], track[LAST_Y], vx, vy, min(error, 3.0) * usual, weight
+            )
         continue_track(linker.tracks, index, x, y)
-        track[VX], track[VY], track[KNOWN], track[CARRIED_X], track[CARRIED_Y] = (
-            vx,
-            vy,
-            LAST_STEP,
-            x,
-            y,
-        )
-        continued += 1
-    # A few tracks teach little in one frame.
-    persistence = (lasted + 10 * learnt[PERSISTENCE]) / (departed + 10)
-    learnt[PERSISTENCE] = min(max(persistence, 0.0), 1.0)
-    learnt[OWN_ERROR] = min((missed_by + 30 * learnt[OWN_ERROR]) / (experienced + 30), 1.0)
-    return continued
+        track[VX], track[VY], track[STEPS] = vx, vy, counted(track[STEPS])
 
 
 @formula
-def _seat(linker: Linker, flow: Flow, old: int, x: np.ndarray, y: np.ndarray, links: Links) -> None:
+def _begin(track: np.ndarray, lore: Lore) -> None:
+    track[VX], track[VY], track[STEPS] = np.nan, np.nan, 0.0
+    start(lore.filters[u(track[SEAT])], track[LAST_X], track[LAST_Y])
+
+
+@formula
+def _seat(linker: Linker, lore: Lore, old: int, x: np.ndarray, y: np.ndarray, links: Links) -> None:
     """Give the new tracks, which follow the ``old``, the lowest free seats; and fill ``links``."""
     tracks, taken = linker.tracks, linker.forecast[:, 0]
     live = linker.counts[LIVE]
@@ -221,7 +293,7 @@ def _seat(linker: Linker, flow: Flow, old: int, x: np.ndarray, y: np.ndarray, li
         if links.seat[k] == NONE:
             while taken[u(seat)]:
                 seat += 1
-            track, links.seat[k] = tracks[u(new)], seat
-            track[CARRIED_X], track[CARRIED_Y], track[SEAT] = x[k], y[k], seat
-            links.start[k, 0], links.start[k, 1], links.start[k, 2] = flow_at(flow, x[k], y[k])
+            tracks[u(new), SEAT] = links.seat[k] = seat
+            _begin(tracks[u(new)], lore)
+            links.start[k, 0], links.start[k, 1], links.start[k, 2] = flow_at(lore.flow, x[k], y[k])
             new, seat = new + 1, seat + 1

@@ -14,8 +14,12 @@ from numpy import uint64 as u
 from mcstudy.kernels.vector.jit import formula, kernel, step
 
 FADING = 0.7  # What is left of a step's weight after one more frame.
+MEAN_X, MEAN_Y = 3, 4  # In `Flow.box`.
 
-_SUMS = 13  # Weight; x, y, xx, xy, yy; vx and vy, each times 1, x and y; the size of the error.
+# Weight; x, y, xx, xy, yy; vx and vy, each times 1, x and y; the size of the error; the counts of
+# detections, and of those that started tracks.
+_SUMS = 15
+_FIRST_TURNOVER = 0.1
 _MOST_CELLS = 160
 _STIFFNESS = 0.02  # Keeps a fit to few steps from tilting wildly.
 _PRIOR = 0.02  # The weight of the whole image's mean step in each cell.
@@ -23,8 +27,8 @@ _PRIOR = 0.02  # The weight of the whole image's mean step in each cell.
 
 class Flow(NamedTuple):
     sums: np.ndarray  # (row, column, sum), with a margin of one empty cell.
-    fit: np.ndarray  # (row, column): the step at the centre, its four slopes, and its mean error.
-    box: np.ndarray  # The left and the top edge, and cells per pixel.
+    fit: np.ndarray  # (row, column): the step at the centre, its four slopes, mean error, turnover.
+    box: np.ndarray  # The left and the top edge, cells per pixel, and the mean step.
     nearby: np.ndarray  # Scratch space for the sums around one cell.
 
 
@@ -32,8 +36,9 @@ def make_flow(low: np.ndarray, high: np.ndarray, cell: float) -> Flow:
     """Cover the rectangle between two corners (x, y)."""
     cell = max(cell, float(np.max(high - low)) / _MOST_CELLS)
     columns, rows = ((high - low) // cell).astype(int) + 1
-    sums, fit = np.zeros((rows + 2, columns + 2, _SUMS)), np.zeros((rows, columns, 7))
-    return Flow(sums, fit, np.array([*low, 1 / cell]), np.empty(_SUMS))
+    sums, fit = np.zeros((rows + 2, columns + 2, _SUMS)), np.zeros((rows, columns, 8))
+    fit[..., 7] = _FIRST_TURNOVER
+    return Flow(sums, fit, np.array([*low, 1 / cell, 0, 0]), np.empty(_SUMS))
 
 
 @formula
@@ -42,6 +47,20 @@ def flow_at(flow: Flow, x: float, y: float) -> tuple[float, float, float]:
     across, down, column, row = _place(flow, x, y)
     dx, dy, fit = across - column - 0.5, down - row - 0.5, flow.fit[u(row), u(column)]
     return fit[0] + fit[2] * dx + fit[3] * dy, fit[1] + fit[4] * dx + fit[5] * dy, fit[6]
+
+
+@formula
+def turnover_at(flow: Flow, x: float, y: float) -> float:
+    """Return the share of the detections around a place that start tracks."""
+    _, _, column, row = _place(flow, x, y)
+    return flow.fit[u(row), u(column), 7]
+
+
+@formula
+def add_detection(flow: Flow, x: float, y: float, is_new: bool) -> None:
+    _, _, column, row = _place(flow, x, y)
+    flow.sums[u(row + 1), u(column + 1), 13] += 1.0
+    flow.sums[u(row + 1), u(column + 1), 14] += is_new
 
 
 @formula
@@ -62,17 +81,44 @@ def fit_flow(flow: Flow) -> None:
     """Fit the flow to the steps so far, if there are any, and then let them fade."""
     sums = flow.sums
     weight = vx = vy = error = 0.0
+    seen, new = 3.0, 3 * _FIRST_TURNOVER
     for row in range(sums.shape[0]):
         for column in range(sums.shape[1]):
             cell = sums[u(row), u(column)]
             weight, vx, vy, error = weight + cell[0], vx + cell[6], vy + cell[9], error + cell[12]
+            seen, new = seen + cell[13], new + cell[14]
     if weight > 1e-6:
+        flow.box[MEAN_X], flow.box[MEAN_Y] = vx / weight, vy / weight
         for row in range(flow.fit.shape[0]):
             for column in range(flow.fit.shape[1]):
                 _fit_cell(flow, row, column, vx / weight, vy / weight, error / weight)
+                nearby = flow.nearby
+                flow.fit[row, column, 7] = (nearby[14] + 8 * new / seen) / (nearby[13] + 8)
     for k in range(sums.size):
         faded = sums.flat[u(k)] * FADING
         sums.flat[u(k)] = faded if abs(faded) > 1e-100 else 0.0  # Subnormal numbers are slow.
+
+
+@kernel
+def speed_up(flow: Flow, vx: float, vy: float) -> None:
+    """Add one step to the flow everywhere."""
+    for axis, change in enumerate((vx, vy)):
+        flow.box[MEAN_X + axis] += change
+        for row in range(flow.sums.shape[0]):
+            for column in range(flow.sums.shape[1]):
+                for k in range(3):
+                    flow.sums[row, column, 6 + 3 * axis + k] += change * flow.sums[row, column, k]
+                if row < flow.fit.shape[0] and column < flow.fit.shape[1]:
+                    flow.fit[row, column, axis] += change
+
+
+@kernel
+def flow_along(flow: Flow, points: np.ndarray) -> np.ndarray:
+    """Return `flow_at` as (point, 3), for points (point, axis)."""
+    found = np.empty((len(points), 3))
+    for k in range(len(points)):
+        found[k, 0], found[k, 1], found[k, 2] = flow_at(flow, points[k, 0], points[k, 1])
+    return found
 
 
 @kernel

@@ -1,13 +1,15 @@
 """Second chances for tracks whose gates were empty. Points are (axis, detection)."""
 
+import math
+
 import numpy as np
 from numpy import uint64 as u
 
 from mcstudy.kernels.linking.assign import GATE, NONE, WORTH, Search, X, Y, assign_globally
-from mcstudy.kernels.linking.gated import GAP, LAST_X, LAST_Y, LIVE, Linker
+from mcstudy.kernels.linking.gated import Linker
 from mcstudy.kernels.vector.jit import formula, kernel, step
 
-_JOLT_SPACINGS = 0.6
+_STRAY_DOUBT = 0.2
 _STRAIGHT_SPACINGS = 0.1
 
 
@@ -21,78 +23,81 @@ def assign_all(forecast: np.ndarray, points: np.ndarray, search: Search, match: 
     return count
 
 
-@step
-def find_jolt(
-    linker: Linker, points: np.ndarray, spacing: float, trial: np.ndarray
-) -> tuple[float, float]:
-    """Return a shift of the whole image, as when it is shaken, if one matches many more tracks.
-
-    The forecast and the matches then include it. ``trial`` is scratch space, like the forecast.
-    """
-    forecast, match, dx, dy = linker.forecast[: len(trial)], linker.match, 0.0, 0.0
-    for _ in range(3):
-        _shifted(forecast, dx, dy, _JOLT_SPACINGS * spacing, trial)
-        count = assign_all(trial, points, linker.search, match)
-        for k in range(len(trial)):
-            if match[k] != NONE:
-                dx += (points[0, match[k]] - trial[k, X]) / count
-                dy += (points[1, match[k]] - trial[k, Y]) / count
-    _shifted(forecast, dx, dy, 0.0, trial)
-    count = assign_all(trial, points, linker.search, match)
-    if count <= 1.2 * assign_all(forecast, points, linker.search, match) + 5:
-        return 0.0, 0.0
-    _shifted(forecast, dx, dy, 0.0, forecast)
-    assign_all(forecast, points, linker.search, match)
-    return dx, dy
-
-
-@formula
-def _shifted(forecast: np.ndarray, dx: float, dy: float, gate: float, out: np.ndarray) -> None:
+@kernel
+def assign_rest(
+    forecast: np.ndarray, points: np.ndarray, search: Search, match: np.ndarray
+) -> None:
+    """Match the tracks that have nothing yet to the points that are still free."""
+    free, loose = _unmatched(points, match[: len(forecast)])
+    if not len(free):
+        return
+    lost, trial, count = np.empty(len(forecast), np.int64), np.empty_like(forecast), 0
     for k in range(len(forecast)):
-        out[k, X], out[k, Y] = forecast[k, X] + dx, forecast[k, Y] + dy
-        out[k, GATE], out[k, WORTH] = gate or forecast[k, GATE], forecast[k, WORTH]
+        if match[k] == NONE:
+            for column in range(4):
+                trial[count, column] = forecast[k, column]
+            lost[count], count = k, count + 1
+    found = np.empty(count, np.int64)
+    assign_all(trial[:count], loose, search, found)
+    for j in range(count):
+        if found[j] != NONE:
+            match[lost[j]] = free[found[j]]
 
 
 @kernel
 def link_strays(
-    linker: Linker, points: np.ndarray, ahead: np.ndarray, errors: np.ndarray, spacing: float
-) -> np.ndarray:
-    """Match tracks that have left the flow, and return which.
+    linker: Linker,
+    paths: np.ndarray,
+    points: np.ndarray,
+    ahead: np.ndarray,
+    spacing: float,
+    doubt: np.ndarray,
+) -> None:
+    """Match tracks that have left the flow.
 
     A track that was just lost takes the nearest free detection within a spacing, if the frame
-    ``ahead`` has a point straight on from the two, and none where the flow would take the second.
+    ``ahead`` has a point straight on from the two that the flow brings nothing else to, and none
+    where the flow would take the second. ``paths`` has each track's place in the frame before, or
+    NaN; its forecast; and the flow's step from there.
     """
-    tracks, match, live = linker.tracks, linker.match, linker.counts[LIVE]
-    lost, trial, count = np.empty(live, np.int64), np.empty((live, 4)), 0
-    for k in range(live if ahead.size else 0):
-        if match[k] == NONE and tracks[k, GAP] == 1:
-            _shifted(linker.forecast[k : k + 1], 0.0, 0.0, spacing, trial[count:])
-            lost[count], count = k, count + 1
-    if not count:
-        return lost[:0]
+    live, match, search = len(paths), linker.match, linker.search
     free, loose = _unmatched(points, match[:live])
-    choices = np.empty((3, count), np.int64)
-    first, second, usual = choices[0], choices[1], choices[2]
-    assign_all(trial[:count], loose, linker.search, first)
-    paired = 0
+    if not len(free):
+        return
+    lost, trial, count = np.empty(live, np.int64), np.empty((live, 4)), 0
+    for k in range(live):
+        if match[k] == NONE and not math.isnan(paths[k, 0]):
+            _aim(trial[count], paths[k, 2], paths[k, 3], spacing)
+            lost[count], count = k, count + 1
+    choices = np.empty((4, live), np.int64)
+    first, second, usual, others = choices[0], choices[1], choices[2], choices[3]
+    assign_all(trial[:count], loose, search, first)
+    paired, straight = 0, _STRAIGHT_SPACINGS * spacing
     for j in range(count):
         if first[j] != NONE:
-            k, forecast = lost[j], trial[paired]
-            forecast[X] = 2 * loose[0, first[j]] - tracks[k, LAST_X]
-            forecast[Y] = 2 * loose[1, first[j]] - tracks[k, LAST_Y]
-            forecast[GATE] = min(4 * errors[k], _STRAIGHT_SPACINGS * spacing)
+            k, x, y = lost[j], loose[0, first[j]], loose[1, first[j]]
+            _aim(trial[paired], 2 * x - paths[k, 0], 2 * y - paths[k, 1], straight)
             lost[paired], first[paired], paired = k, free[first[j]], paired + 1
-    assign_all(trial[:paired], ahead, linker.search, second)
+    if not paired or not assign_all(trial[:paired], ahead, search, second):
+        return
     for j in range(paired):
-        k = lost[j]
-        trial[j, X] = points[0, first[j]] + linker.forecast[k, X] - tracks[k, LAST_X]
-        trial[j, Y] = points[1, first[j]] + linker.forecast[k, Y] - tracks[k, LAST_Y]
-    assign_all(trial[:paired], ahead, linker.search, usual)
-    confirmed = 0
+        x, y = points[0, first[j]], points[1, first[j]]
+        _aim(trial[j], x + paths[lost[j], 4], y + paths[lost[j], 5], 2 * straight)
+    assign_all(trial[:paired], ahead, search, usual)
+    for k in range(live):
+        _aim(trial[k], paths[k, 2] + paths[k, 4], paths[k, 3] + paths[k, 5], 2 * straight)
+    assign_all(trial, ahead, search, others)
     for j in range(paired):
-        if second[j] != NONE and (usual[j] == NONE or usual[j] == second[j]):
-            match[lost[j]], lost[confirmed], confirmed = first[j], lost[j], confirmed + 1
-    return lost[:confirmed]
+        confirmed = second[j] != NONE and (usual[j] == NONE or usual[j] == second[j])
+        for k in range(live if confirmed else 0):
+            confirmed &= others[k] != second[j] and others[lost[j]] == NONE
+        if confirmed:
+            match[lost[j]], doubt[first[j]] = first[j], _STRAY_DOUBT
+
+
+@formula
+def _aim(row: np.ndarray, x: float, y: float, gate: float) -> None:
+    row[X], row[Y], row[GATE], row[WORTH] = x, y, gate, 1.0
 
 
 @kernel

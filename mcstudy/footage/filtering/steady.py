@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mcstudy.footage.filtering import Tuning, run_filter
+from mcstudy.footage.filtering.run import Tuning, run_filter
 from mcstudy.footage.settings import Filter
 from mcstudy.kernels.filtering.track_filter import AGE, AX, AY, Rows
 

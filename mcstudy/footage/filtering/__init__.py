@@ -1,0 +1,1 @@
+"""Choosing a filter from the tracks themselves, and running it."""

@@ -1,0 +1,1 @@
+"""Joining detections into tracks, in a flow that is found from them."""

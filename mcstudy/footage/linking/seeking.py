@@ -1,0 +1,98 @@
+"""Seeking the flow afresh: at the start, and when the tracks no longer explain the detections."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from mcstudy.footage.first_steps import first_steps, pairs
+from mcstudy.footage.linking.correlation import local_steps
+from mcstudy.kernels.linking.flow import Flow, flow_along, make_flow, seed_flow
+
+Seen = tuple[int, np.ndarray]  # A frame's time, and its detections as x + iy.
+
+_CELL_SPACINGS = 1.5
+_CLEAR = 2.0  # With this merit, no other flow is sought.
+_APART_SPACINGS = 0.3
+_FEWEST = 12  # Points, for a cross-correlation.
+
+
+class Sought(NamedTuple):
+    flow: Flow
+    carried: np.ndarray  # Where the flow takes each origin.
+    own: np.ndarray  # Where it goes if it keeps to a step of its own; else NaN.
+
+
+def carried(flow: Flow, origins: np.ndarray, elapsed: int) -> np.ndarray:
+    return origins + flow_along(flow, pairs(origins))[:, :2] @ [elapsed, 1j * elapsed]
+
+
+def is_better(new: np.ndarray, old: np.ndarray, points: np.ndarray, spacing: float) -> bool:
+    """Tell whether some new forecasts clearly beat the old, where the two differ.
+
+    Where they nearly agree, the new would win merely by having been fitted to these points.
+    """
+    apart = np.abs(new - old) > _APART_SPACINGS * spacing
+    if (count := np.count_nonzero(apart)) <= 0.05 * len(new):
+        return False
+    gain = _merit(new[apart], points, spacing) - _merit(old[apart], points, spacing)
+    return gain > 0.2 + 2 / count**0.5
+
+
+def _merit(expected: np.ndarray, points: np.ndarray, spacing: float) -> float:
+    """Return by how much the points are nearer to where they are expected than by chance.
+
+    It is a mean log-likelihood ratio, for the best of a few sizes of error.
+    """
+    some = expected[:: len(expected) // 1000 + 1]
+    distances = KDTree(pairs(points), balanced_tree=False).query(pairs(some))[0] / spacing
+    variances = np.array([[0.03], [0.06], [0.12], [0.24]]) ** 2
+    ratios = np.exp(-(distances**2) / (2 * variances)) / (2 * np.pi * variances)
+    return float(np.log(0.4 + 0.6 * ratios).mean(axis=1).max())
+
+
+def seek_flow(
+    last: Seen,
+    now: Seen,
+    others: Sequence[Seen],
+    hint: complex,
+    spacing: float,
+    corners: tuple[np.ndarray, np.ndarray],
+) -> Sought:
+    """Find the flow from the ``last`` frame to ``now``, with up to two ``others`` as witnesses.
+
+    Steps near the ``hint`` are tried first. Those of a cross-correlation must do clearly better.
+    """
+    (start, origins), (time, points) = last, now
+    elapsed = time - start
+    witnesses = [((when - start) / elapsed, seen) for when, seen in others]
+
+    def near(drift: np.ndarray) -> Sought:
+        found = first_steps(origins, points, witnesses, spacing, drift)
+        known = ~np.isnan(found.steps)
+        flow = make_flow(*corners, _CELL_SPACINGS * spacing)
+        seed_flow(flow, pairs(origins[known]), pairs(found.steps[known] / elapsed), 0.01 * spacing)
+        own = origins + found.steps if found.persistent else np.full(len(origins), complex(np.nan))
+        return Sought(flow, carried(flow, origins, elapsed), own)
+
+    hinted = np.full(len(origins), hint * elapsed)
+    best = near(hinted)
+    if min(len(origins), len(points)) < _FEWEST:
+        return best
+    # More frames bring out a weak peak, but blur that of a flow that is changing.
+    frames = sorted([last, now, *others], key=lambda seen: seen[0])
+    alike = [(a, b) for a, b in pairwise(frames) if b[0] - a[0] == elapsed and a[0] != start]
+    steps = [(a[1] + hint * elapsed, b[1]) for a, b in [(last, now), *alike]]
+    tried = [hinted]
+    for count in sorted({1, len(steps)}, reverse=True):
+        if _merit(best.carried, points, spacing) > _CLEAR:
+            break
+        if (drift := local_steps(steps[:count], spacing)) is not None:
+            drift += hinted
+            if all(np.mean(np.abs(drift - each) > 0.5 * spacing) > 0.05 for each in tried):
+                tried.append(drift)
+                rival = near(drift)
+                best = rival if is_better(rival.carried, best.carried, points, spacing) else best
+    return best

@@ -1,0 +1,204 @@
+"""Motion along one axis as a drift and a damped swing, and its Kalman filter, sixteen at once.
+
+The state is the position x, the swing's velocity w, the pull a on it, and the drift's velocity u:
+
+    x' = w + u,    w' = a − drag · w,    a' = −frequency² · w,    u' = 0,
+
+each with white noise of its own. Noise on w is a thermal kick, and noise on a moves the place that
+the particle is bound to. With no frequency the particle is free, and noise on x makes it diffuse.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint64 as u
+
+from mcstudy.kernels.vector.aligned import Array
+from mcstudy.kernels.vector.jit import formula, kernel
+from mcstudy.kernels.vector.lanes import align_stack, load, store
+from mcstudy.kernels.vector.matrix import Matrix, entries, halves, matrix
+from mcstudy.kernels.vector.simd import Lanes
+
+# The rows of parameters. All after the first two are standard deviations. HELD is an acceleration
+# that holds through each frame, as in the plain filter, and NOISE is that of a measurement.
+FREQUENCY, DRAG, ON_X, ON_W, ON_A, ON_U, HELD, NOISE, PARAMETERS = range(9)
+# The rows of a model: the step of (x, w, a) from (w, a); two covariances; a measurement's variance.
+_STEP, _PROCESS, _PRIOR, VARIANCE, MODEL_ROWS = 0, 6, 16, 26, 27
+BELIEF_ROWS = 14
+_HALVINGS = 6
+_SETTLING = 9  # A swing starts as wide as it grows in two to this power of frames.
+
+
+class Belief(NamedTuple):
+    mean: Matrix
+    spread: Matrix
+
+
+@kernel
+def discretise(parameters: Array, model: Array) -> None:
+    """Fill ``model`` (row, lane) for ``parameters`` (row, lane), by doubling a very short step."""
+    align_stack()
+    short, drag = 0.5**_HALVINGS, load(parameters, (DRAG, 0))
+    spring = _squared(parameters, FREQUENCY)
+    rates = matrix(
+        ((0.0, 1.0, 0.0, 1.0), (0.0, -drag, 1.0, 0.0), (0.0, -spring, 0.0, 0.0), (0.0,) * 4)
+    )
+    kicks = diagonal(
+        _squared(parameters, ON_X),
+        _squared(parameters, ON_W),
+        _squared(parameters, ON_A),
+        _squared(parameters, ON_U),
+    )
+    step = diagonal(1.0, 1.0, 1.0, 1.0)
+    for order in range(5, 0, -1):
+        step = diagonal(1.0, 1.0, 1.0, 1.0) + (short / 2 / order) * (rates @ step)
+    middle = step @ kicks @ step.T
+    noise = (short / 6) * (kicks + 4.0 * middle + step @ middle @ step.T)  # Simpson's rule
+    step = step @ step
+    for doubling in range(_HALVINGS + _SETTLING):
+        if doubling == _HALVINGS:
+            f, held = entries(step), matrix(((0.5,), (0.0,), (0.0,), (1.0,)))
+            for row, value in enumerate((f[1], f[2], f[5], f[6], f[9], f[10])):
+                store(model, (_STEP + row, 0), value)
+            _store_spread(model, _PROCESS, 0, noise + _squared(parameters, HELD) * (held @ held.T))
+        noise, step = noise + step @ noise @ step.T, step @ step
+    swing = diagonal(0.0, 1.0, 1.0, 0.0)
+    _store_spread(model, _PRIOR, 0, swing @ noise @ swing)
+    store(model, (VARIANCE, 0), _squared(parameters, NOISE))
+
+
+@kernel
+def innovate(model: Array, series: Array, starts: Array, doubt: float, out: Array) -> None:
+    """Filter the same series with each lane's model. NaN is a miss.
+
+    Series k begins at ``starts[k]``, with no drift but a variance ``doubt``. ``out`` is
+    (2, measurement, lane), and gets the innovations and their variances from each third point on.
+    """
+    align_stack()
+    filled = 0
+    for k in range(len(starts) - 1):
+        belief, age = first_belief(model, series[starts[k]], 0.0, doubt), 1
+        for index in range(starts[k] + 1, starts[k + 1]):
+            belief, z = predict(model, belief), series[u(index)]
+            if z == z:
+                error, variance = innovation(model, belief, z)
+                belief, age = update(belief, error, 1.0 / variance), age + 1
+                if age > 2:
+                    store(out, (0, filled, 0), error)
+                    store(out, (1, filled, 0), variance)
+                    filled += 1
+
+
+@formula
+def first_belief(model: Array, z: Lanes, velocity: Lanes, doubt: Lanes) -> Belief:
+    spread = load_spread(model, _PRIOR, 0) + diagonal(load(model, (VARIANCE, 0)), 0.0, 0.0, doubt)
+    return Belief(matrix(((z,), (0.0,), (0.0,), (velocity,))), spread)
+
+
+@formula
+def predict(model: Array, now: Belief) -> Belief:
+    spread = _stepped(model, _stepped(model, now.spread).T) + load_spread(model, _PROCESS, 0)
+    return Belief(_stepped(model, now.mean), spread)
+
+
+@formula
+def innovation(model: Array, prior: Belief, z: Lanes) -> tuple[Lanes, Lanes]:
+    return z - entries(prior.mean)[0], entries(prior.spread)[0] + load(model, (VARIANCE, 0))
+
+
+@formula
+def update(prior: Belief, error: Lanes, weight: Lanes) -> Belief:
+    """Take in an innovation. ``weight`` is one over its variance, or 0 for a miss."""
+    with_x = halves(halves(prior.spread)[0])[0]
+    gain = weight * with_x.T
+    return Belief(prior.mean + error * gain, _symmetric(prior.spread - gain @ with_x))
+
+
+@formula
+def transition(model: Array) -> Matrix:
+    return _stepped(model, diagonal(1.0, 1.0, 1.0, 1.0))
+
+
+@formula
+def moments(belief: Belief) -> Matrix:
+    """Return a column of the position, the velocity and their variances."""
+    m, p = entries(belief.mean), entries(belief.spread)
+    return matrix(((m[0],), (m[1] + m[3],), (p[0],), (p[5] + 2.0 * p[7] + p[15],)))
+
+
+@formula
+def _stepped(model: Array, state: Matrix) -> Matrix:
+    """Multiply by the transition matrix, without its zeros."""
+    upper, lower = halves(state)
+    (x, w), (a, drift) = halves(upper), halves(lower)
+    moved = x + drift + _from_swing(model, _STEP, w, a)
+    new_w, new_a = _from_swing(model, _STEP + 2, w, a), _from_swing(model, _STEP + 4, w, a)
+    return matrix(((moved,), (new_w,), (new_a,), (drift,)))
+
+
+@formula
+def _from_swing(model: Array, row: int, w: Matrix, a: Matrix) -> Matrix:
+    return load(model, (row, 0)) * w + load(model, (row + 1, 0)) * a
+
+
+@formula
+def _squared(parameters: Array, row: int) -> Lanes:
+    return load(parameters, (row, 0)) * load(parameters, (row, 0))
+
+
+@formula
+def diagonal(x: Lanes, w: Lanes, a: Lanes, drift: Lanes) -> Matrix:
+    return matrix(
+        ((x, 0.0, 0.0, 0.0), (0.0, w, 0.0, 0.0), (0.0, 0.0, a, 0.0), (0.0, 0.0, 0.0, drift))
+    )
+
+
+@formula
+def _upper(value: Matrix) -> tuple[Lanes, ...]:
+    p = entries(value)
+    return p[0], p[1], p[2], p[3], p[5], p[6], p[7], p[10], p[11], p[15]
+
+
+@formula
+def _mirrored(p: tuple[Lanes, ...]) -> Matrix:
+    xx, xw, xa, xu, ww, wa, wu, aa, au, uu = p
+    return matrix(((xx, xw, xa, xu), (xw, ww, wa, wu), (xa, wa, aa, au), (xu, wu, au, uu)))
+
+
+@formula
+def _symmetric(value: Matrix) -> Matrix:
+    return _mirrored(_upper(value))
+
+
+@formula
+def _load_pair(array: Array, row: int, i: int) -> tuple[Lanes, Lanes]:
+    return load(array, (row, i)), load(array, (row + 1, i))
+
+
+@formula
+def _load_four(array: Array, row: int, i: int) -> tuple[Lanes, ...]:
+    return _load_pair(array, row, i) + _load_pair(array, row + 2, i)
+
+
+@formula
+def load_spread(array: Array, row: int, i: int) -> Matrix:
+    eight = _load_four(array, row, i) + _load_four(array, row + 4, i)
+    return _mirrored(eight + _load_pair(array, row + 8, i))
+
+
+@formula
+def _store_spread(array: Array, row: int, i: int, value: Matrix) -> None:
+    for k, entry in enumerate(_upper(value)):
+        store(array, (row + k, i), entry)
+
+
+@formula
+def load_belief(state: Array) -> Belief:
+    return Belief(matrix((_load_four(state, 0, 0),)).T, load_spread(state, 4, 0))
+
+
+@formula
+def store_belief(state: Array, belief: Belief) -> None:
+    for k, entry in enumerate(entries(belief.mean)):
+        store(state, (k, 0), entry)
+    _store_spread(state, 4, 0, belief.spread)
