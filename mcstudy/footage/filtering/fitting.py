@@ -1,33 +1,23 @@
-"""Choosing the filter: its forces from the plasma, and its noises from its own innovations.
+"""Choosing the filter, and settling all of its settings that are left open. That needs no truth."""
 
-The noises are those under which the innovations are likeliest, which needs no truth.
-"""
-
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from mcstudy.dust.kernel_arguments import force_law
 from mcstudy.dust.parameters import Camera
 from mcstudy.dust.units import to_pixels
 from mcstudy.footage.filtering.fit_motion import fit_motion
-from mcstudy.footage.filtering.likeliest_mode import LEAST_SIGMA_PX, least_noise
 from mcstudy.footage.filtering.motion import motion_text, read_motion
+from mcstudy.footage.filtering.noises import PILOT_SIGMA_PX, enough_rows, likeliest_noises
 from mcstudy.footage.filtering.pieces import Tracks
-from mcstudy.footage.filtering.run import Tuning, run_filter, subset
+from mcstudy.footage.filtering.plasma_check import plasma_faults
+from mcstudy.footage.filtering.run import Tuning
 from mcstudy.footage.filtering.steady import fit_steady
 from mcstudy.footage.settings import Filter, Settings, rounded
-from mcstudy.kernels.filtering.track_filter import AGE, LOG_DETERMINANT, NIS, Rows
+from mcstudy.kernels.filtering.track_filter import Rows
 from mcstudy.kernels.motion.yukawa import ForceLaw
-
-_FITTED_ROWS = 8000
-_FITTED_FRAMES = 60  # At least, where forces bar leaving particles out.
-_PILOT_SIGMA_PX = 0.1  # Both noises of a filter that keeps close to the measurements.
-_WORSE = 0.01  # Forces do not fit if they cost this much log-likelihood per innovation.
-_LOG_RATIOS = (-8.0, 4.0)  # Of sigma_q to sigma_r, or of the one open noise to the innovations.
 
 
 class Fit(NamedTuple):
@@ -55,8 +45,7 @@ def first_tuning(settings: Settings, stride: int = 1) -> Tuning:
         brownian = forced and plasma is not None and plasma.dynamics == "brownian"
         process_noise = "position" if brownian else "acceleration"
     sigma_q, sigma_r = (
-        _PILOT_SIGMA_PX if each == "auto" else float(each)
-        for each in (asked.sigma_q, asked.sigma_r)
+        PILOT_SIGMA_PX if each == "auto" else float(each) for each in (asked.sigma_q, asked.sigma_r)
     )
     law = _force_law(settings, stride) if forced else None
     memory, motion = settings.link.memory_frames, motion if estimator == "adaptive" else None
@@ -83,7 +72,7 @@ def fit_filter(settings: Settings, rows: Rows, stride: int = 1, *, live: bool = 
     elif tuning.law is None:
         tuning = _fit_free(tuning, asked, tracks, live)
     else:
-        tuning, faults = _fit_forced(tuning, settings, rows)
+        tuning, faults = _fit_forced(tuning, settings, rows, whole=not forces["unseen_force"])
     return Fit(tuning, rows, chosen_settings(tuning) | forces, faults)
 
 
@@ -92,28 +81,21 @@ def chosen_settings(tuning: Tuning) -> dict[str, Any]:
     return {name: getattr(tuning, name) for name in names if getattr(tuning, name) is not None}
 
 
-def _fit_forced(tuning: Tuning, settings: Settings, rows: Rows) -> tuple[Tuning, dict[str, str]]:
-    """Fit a filter that knows the plasma, and see whether it does better than one that does not."""
+def _fit_forced(
+    tuning: Tuning, settings: Settings, rows: Rows, *, whole: bool
+) -> tuple[Tuning, dict[str, str]]:
+    """Fit a filter that knows the plasma, and see whether other forces would do better."""
     assert settings.plasma is not None
-    asked, some = settings.filter, _some(rows, whole_frames=True)
+    asked, some = settings.filter, enough_rows(rows, whole_frames=True)
     open_q, open_r = asked.sigma_q == "auto", asked.sigma_r == "auto"
     trials = [tuning]
     if open_q and asked.process_noise == "auto" and settings.plasma.dynamics == "brownian":
         trials.append(replace(tuning, process_noise="acceleration"))
-    fits = [_likeliest(trial, some, open_q, open_r) for trial in trials]
-    cost, best = min(fits, key=lambda fit: fit[0])
-    free = replace(best, estimator="kalman", law=None)
-    forms = dict.fromkeys((best.process_noise, "acceleration"))
-    rival = min(_likeliest(replace(free, process_noise=f), some, True, True)[0] for f in forms)
-    if not (open_q and open_r):  # Noises that were given are no fault of the plasma.
-        cost = min(cost, _likeliest(best, some, True, True)[0])
-    if cost <= rival + _WORSE + 20 / len(some.tick):
-        return best, {}
-    return best, {
-        "plasma": "The study's plasma does not fit these tracks: its forces predict them worse "
-        "than no forces do. Check its charge, mass, trap, frame_rate_hz and pixel_size_m, or do "
-        'without them: estimator = "adaptive".'
-    }
+    fits = [likeliest_noises(trial, some, open_q, open_r) for trial in trials]
+    best = min(fits, key=lambda fit: fit[0])[1]
+    # Noises that were given are no fault of the plasma.
+    tuned = best if open_q and open_r else likeliest_noises(best, some, True, True)[1]
+    return best, plasma_faults(tuned, some, whole=whole)
 
 
 def _fit_free(tuning: Tuning, asked: Filter, tracks: Tracks, live: bool) -> Tuning:
@@ -136,7 +118,7 @@ def _fit_free(tuning: Tuning, asked: Filter, tracks: Tracks, live: bool) -> Tuni
     if not (open_q or open_r):
         return tuning
     trial = replace(tuning, estimator="kalman") if tuning.estimator == "ptv" else tuning
-    best = _likeliest(trial, _some(tracks.rows, whole_frames=False), open_q, open_r)[1]
+    best = likeliest_noises(trial, enough_rows(tracks.rows, whole_frames=False), open_q, open_r)[1]
     return replace(best, estimator=tuning.estimator)
 
 
@@ -150,53 +132,3 @@ def _force_law(settings: Settings, stride: int) -> ForceLaw:
         strength=asked.force_scale * law.strength,
         trap=asked.force_scale * max(law.trap, 0.0),
     )
-
-
-def _some(rows: Rows, *, whole_frames: bool) -> Rows:
-    """Return enough rows for a fit: the first frames, or every few seats."""
-    if len(rows.tick) <= _FITTED_ROWS:
-        return rows
-    if whole_frames:
-        last = max(rows.tick[_FITTED_ROWS], rows.tick[0] + _FITTED_FRAMES)
-        return subset(rows, slice(np.searchsorted(rows.tick, last)))
-    end = np.searchsorted(rows.tick, rows.tick[0] + _FITTED_ROWS // 16)
-    every = end // _FITTED_ROWS + 1
-    some = subset(rows, np.flatnonzero(rows.seat[:end] % every == every // 2))
-    return some._replace(seat=some.seat // every) if len(some.seat) else subset(rows, slice(end))
-
-
-def _likeliest(tuning: Tuning, rows: Rows, open_q: bool, open_r: bool) -> tuple[float, Tuning]:
-    """Return the least negative log-likelihood per innovation, and the filter that has it."""
-    # A track's first two measurements only set its position and its velocity.
-    results = run_filter(tuning, rows)
-    counted = np.flatnonzero((results[AGE] > 2) & np.isfinite(results[NIS]))
-    if not len(counted):
-        return math.inf, tuning
-    size = max(_PILOT_SIGMA_PX * math.sqrt(results[NIS, counted].mean() / 2), LEAST_SIGMA_PX)
-    tried = []
-
-    def cost(log_ratio: float) -> float:
-        ratio = math.exp(log_ratio)
-        if open_q and open_r:
-            sigma_r = size / math.hypot(1, ratio)
-            trial = replace(tuning, sigma_q=sigma_r * ratio, sigma_r=sigma_r)
-        elif open_q:
-            trial = replace(tuning, sigma_q=size * ratio)
-        else:
-            trial = replace(tuning, sigma_r=size * ratio)
-        innovations = run_filter(trial, rows)[NIS : LOG_DETERMINANT + 1]
-        nis, spread = innovations.take(counted, axis=1).mean(axis=1)
-        # Scaling both noises leaves the innovations as they are, so the best scale is known.
-        scale = max(nis / 2, (LEAST_SIGMA_PX / size) ** 2) if open_q and open_r else 1.0
-        value = (nis / scale + spread) / 2 + math.log(scale)
-        tried.append((value if math.isfinite(value) else math.inf, trial, math.sqrt(scale), spread))
-        return min(tried[-1][0], 1e30)
-
-    if not (open_q or open_r):
-        return float(results[NIS : LOG_DETERMINANT + 1, counted].sum(axis=0).mean() / 2), tuning
-    minimize_scalar(cost, bounds=_LOG_RATIOS, method="bounded", options={"xatol": 0.1})
-    value, best, factor, spread = min(tried, key=lambda each: each[0])
-    least = least_noise(factor * math.exp(spread / 4), 2 * len(counted))
-    sigma_q = rounded(best.sigma_q * factor) if open_q else best.sigma_q
-    sigma_r = rounded(max(best.sigma_r * factor, least)) if open_r else best.sigma_r
-    return value, replace(best, sigma_q=sigma_q, sigma_r=sigma_r)

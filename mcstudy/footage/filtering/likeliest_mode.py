@@ -23,8 +23,10 @@ from mcstudy.kernels.filtering.swing import (
     PARAMETERS,
     discretise,
     innovate,
+    score_sums,
 )
 from mcstudy.kernels.vector.aligned import aligned
+from mcstudy.kernels.vector.lanes import HALF
 from mcstudy.kernels.vector.simd import LANES
 
 # Families of modes, by the parameters that are not zero.
@@ -38,7 +40,7 @@ _LEAST_RATE, _MOST_RATES = 1e-3, (1.7, 4.0)
 # Motion that is forgotten within a frame looks like noise. This cost of its rates tells them apart.
 _HASTE = 3.0
 _NUDGE = 1e-3
-_MOST_STEPS, _LONGEST_STEP, _SETTLED = 25, 1.2, 0.15
+_MOST_STEPS, _LONGEST_STEP, _SETTLED = 20, 1.2, 0.3
 
 
 class Fitted(NamedTuple):
@@ -55,7 +57,8 @@ class Series:
         seen = np.isfinite(self._values)
         self.counts = np.add.reduceat(seen, self._starts[:-1], dtype=int) - 2
         self.size = max(float(np.diff(self._values[seen]).std()), LEAST_SIGMA_PX)
-        self._out = aligned((2, int(self.counts.sum()), LANES))
+        self.count = int(self.counts.sum())
+        self._out = np.empty((2, self.count, LANES))
         self._model = aligned((MODEL_ROWS, LANES))
 
     def innovations(self, modes: np.ndarray) -> np.ndarray:
@@ -94,32 +97,33 @@ def likeliest(
         low[NOISE] = high[NOISE] = noise
     free = list(family)
     bounds = np.log(low[free]), np.log(high[free])
-    modes = np.resize(starts if len(starts) else _guesses(series, free), (2, PARAMETERS))
+    modes = np.array(starts) if len(starts) else _guesses(series, free)
     trials = np.log(np.clip(modes, low, high)[:, free])
-    nudges = _NUDGE * np.eye(LANES // 2, len(free), -1)
+    nudges = _NUDGE * np.eye(HALF, len(free), -1)
     climbs = [_Climb(trial, *bounds, np.isin(free, _RATES)) for trial in trials]
+    sums = aligned((HALF + 2, LANES))
     for _ in range(_MOST_STEPS):
-        lanes = np.zeros((2, LANES // 2, PARAMETERS))
+        lanes = np.zeros((2, HALF, PARAMETERS))
         lanes[:, :, free] = np.exp([climb.trial + nudges for climb in climbs])
-        found = series.innovations(lanes.reshape(LANES, PARAMETERS))
-        for climb, first in zip(climbs, (0, LANES // 2), strict=True):
+        score_sums(series.innovations(lanes.reshape(LANES, PARAMETERS)), sums)
+        for climb, half in zip(climbs, (sums[:, :HALF], sums[:, HALF:]), strict=False):
             if climb.hope > _SETTLED:
-                climb.take(*found[:, :, first : first + len(free) + 1].transpose(0, 2, 1).copy())
+                climb.take(half, series.count)
         best = min(climbs, key=lambda climb: climb.cost)
         if all(c.hope <= _SETTLED or c.cost - 5 * c.hope > best.cost for c in climbs):
             break
     parameters = np.zeros(PARAMETERS)
     parameters[free] = np.exp(best.place)
     if noise is None:
-        parameters[NOISE] = max(parameters[NOISE], least_noise(best.size, series.counts.sum()))
+        parameters[NOISE] = max(parameters[NOISE], least_noise(best.size, series.count))
     return Fitted(best.cost, parameters)
 
 
 def _guesses(series: Series, free: list[int]) -> np.ndarray:
     """Return the two likeliest of some modes, each scaled to its innovations."""
-    modes = np.zeros((2, LANES // 2, PARAMETERS))
+    modes = np.zeros((2, HALF, PARAMETERS))
     if FREQUENCY in free:
-        rate, lively = np.geomspace(0.04, 1.2, LANES // 2), np.array([[0.5], [8.0]])
+        rate, lively = np.geomspace(0.04, 1.2, HALF), np.array([[0.5], [8.0]])
         modes[..., FREQUENCY], modes[..., DRAG] = rate, 0.4 * rate
         modes[..., ON_W], modes[..., ON_A] = lively * rate**1.5, lively * rate**2.5 / 2
         modes[..., ON_U], modes[..., ON_X] = lively * 0.003, lively * 0.3 * (ON_X in free)
@@ -128,7 +132,7 @@ def _guesses(series: Series, free: list[int]) -> np.ndarray:
     modes = modes.reshape(LANES, PARAMETERS)
     modes[:, NOISE] = 1
     modes[:, ON_X:] *= series.size / np.linalg.norm(modes[:, ON_X:], axis=1, keepdims=True)
-    error, variance = series.innovations(modes)
+    error, variance = series.innovations(modes)[:, :: series.count // 1500 + 1]
     scale = np.mean(error**2 / variance, axis=0) + 1e-12
     modes[:, ON_X:] *= np.sqrt(scale)[:, None]
     return modes[np.argsort(np.log(scale) + np.log(variance).mean(axis=0))[:2]]
@@ -137,26 +141,23 @@ def _guesses(series: Series, free: list[int]) -> np.ndarray:
 class _Climb:
     """Levenberg-Marquardt steps in the parameters' logarithms, within bounds."""
 
-    def __init__(self, start: np.ndarray, low: np.ndarray, high: np.ndarray, rates: np.ndarray):
+    def __init__(
+        self, start: np.ndarray, low: np.ndarray, high: np.ndarray, rates: np.ndarray
+    ) -> None:
         self.trial = self.place = start
         self.cost = self.hope = np.inf  # The best so far, and what the next step should gain.
         self.size = 0.0  # Of the innovations there.
         self._low, self._high, self._rates, self._damping = low, high, rates, 1.0
         self._slope, self._curve = np.zeros(len(start)), np.eye(len(start))
 
-    def take(self, error: np.ndarray, variance: np.ndarray) -> None:
-        """Learn from the innovations (lane, point) at the trial and beside it, and try anew."""
-        weight, haste = 1 / variance[0], _HASTE * self._rates * np.exp(2 * self.trial)
-        misfit = error[0] ** 2 * weight
-        cost = (misfit.sum() - np.log(weight).sum()) / 2 + haste.sum()
+    def take(self, sums: np.ndarray, count: int) -> None:
+        """Learn from its half of the `score_sums` of so many points, and try anew."""
+        haste, free = _HASTE * self._rates * np.exp(2 * self.trial), slice(1, len(self.trial) + 1)
+        cost = sums[HALF, 0] + haste.sum()
         if cost < self.cost:
-            by_error = (error[1:] - error[0]) / _NUDGE
-            by_variance = (variance[1:] * weight - 1) / _NUDGE
-            weighted = by_error * weight
-            self._slope = weighted @ error[0] + by_variance @ (1 - misfit) / 2 + 2 * haste
-            self._curve = weighted @ by_error.T + by_variance @ by_variance.T / 2
-            self._curve += np.diag(4 * haste)
-            self.size = float(weight.mean()) ** -0.5
+            self._slope = sums[0, free] / _NUDGE + 2 * haste
+            self._curve = sums[free, free] / _NUDGE**2 + np.diag(4 * haste)
+            self.size = float(sums[HALF + 1, 0] / count) ** -0.5
             self.place, self.cost, self._damping = self.trial, cost, self._damping / 3
         else:
             self._damping = max(self._damping, 1.0) * 10

@@ -25,7 +25,7 @@ def fit_steady(
         counts = np.bincount(rows.tick)
         whole = abs(np.median(counts[counts > 0]) - particles) <= 0.002 * particles
         unseen = not whole or asked.force_scale != 1
-    by_track, places = _steady_by_track(tuning, rows)
+    by_track, places = steady_by_track(tuning, rows)
     known = np.isfinite(by_track[:, 0])
     centre = (
         _centre(by_track[known] / trap, places[known], bool(unseen)) if trap > 0 else np.zeros(2)
@@ -51,7 +51,7 @@ def _centre(centres: np.ndarray, places: np.ndarray, unseen: bool) -> np.ndarray
     return np.median(centres[radii <= np.quantile(radii, 0.1)], axis=0)
 
 
-def _steady_by_track(tuning: Tuning, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+def steady_by_track(tuning: Tuning, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """Return each track's constant (NaN if it is too short), and its mean x, mean y and length."""
     results = run_filter(tuning, rows)
     number = rows.number

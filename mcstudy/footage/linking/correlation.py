@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from mcstudy.footage.first_steps import pairs
 from mcstudy.kernels.linking.correlate import count_steps
 
-_BIN_SPACINGS, _BINS = 0.2, 101  # So steps of up to ten spacings are found.
+_BIN_SPACINGS, _BINS = 0.2, 81  # So steps of up to eight spacings are found.
 _TILE_POINTS, _MOST_TILES = 40, 36
 _MOST_ORIGINS = 1200
 _SIGMAS = 6.0  # By how much a peak must stand above chance.

@@ -2,12 +2,13 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from mcstudy.footage.first_steps import pairs, typical_spacing
 from mcstudy.footage.linking.correlation import common_step
-from mcstudy.footage.linking.seeking import Seen, carried, is_better, seek_flow
+from mcstudy.footage.linking.seeking import Seen, carried, is_better, other_drift, seek_flow
 from mcstudy.footage.settings import Link
 from mcstudy.kernels.filtering.ekf import START_VELOCITY_VARIANCE
 from mcstudy.kernels.linking.along_flow import (
@@ -70,6 +71,7 @@ class Linking:
         self._last_links = make_links(0)
         self._witnesses, self._sought_at, self._sought_with = -1, 0, 0
         self._patience, self._usual_gain = _PATIENCE_FRAMES[0], 0.0
+        self._unrest = 0.0  # By how much the flow has lately changed, beyond its usual error.
 
     @property
     def mean_gate(self) -> float:
@@ -99,13 +101,16 @@ class Linking:
             if gain < least and not self._gate:
                 gain = self._try_jolt(points, attempt, gain)
             setback = gain < least
-            if setback or self._should_seek(time, links.doubt):
+            if setback or self._should_seek((time, points), links.doubt):
                 self._seek_flow((time, points), ahead)
                 gain = attempt()
             self._usual_gain += (
                 (1 - FADING) * (gain - self._usual_gain) if self._usual_gain else gain
             )
         accept(self._linker, self._lore, now, then, links)
+        if self._unrest > 1e-3:
+            links.start[:, 2] += self._unrest
+            self._unrest *= FADING
         self._past.append((time, points))
         self._last_links = links
 
@@ -124,17 +129,26 @@ class Linking:
             return gain
         if attempt(jolt) > 1.1 * gain + 10 / len(points):
             move_all(self._linker, self._lore, jolt)
+            self._unrest = max(self._unrest, abs(jolt))
         return attempt()
 
-    def _should_seek(self, time: int, doubt: np.ndarray) -> bool:
-        """At the start, until two more frames have had their say; and when the scene changes."""
-        if (
-            self._witnesses < 2
-            or not self._sought_with / 2 - 2 < len(doubt) < self._sought_with * 2 + 2
-        ):
+    def _should_seek(self, now: Seen, doubt: np.ndarray) -> bool:
+        """At the start; when the scene changes; and in trouble, if there are signs of a drift."""
+        changed = not self._sought_with / 2 - 2 < len(doubt) < self._sought_with * 2 + 2
+        if self._witnesses < 2 or changed:
             return True
-        due = time >= self._sought_at + self._patience
-        return due and 1 - np.nansum(1 - doubt) / len(doubt) > _TROUBLE
+        if now[0] < self._sought_at + self._patience or np.nansum(1 - doubt) > (1 - _TROUBLE) * len(
+            doubt
+        ):
+            return False
+        self._sought_at, self._patience = now[0], min(2 * self._patience, _PATIENCE_FRAMES[1])
+        last, spacing = self._past[-1], self._lore.learnt[SPACING]
+        steps = [
+            (last, now),
+            *((a, b) for a, b in pairwise(self._past) if b[0] - a[0] == now[0] - last[0]),
+        ]
+        expected = carried(self._lore.flow, last[1], now[0] - last[0])
+        return other_drift(steps, expected, self._hint, spacing) is not None
 
     def _seek_flow(self, now: Seen, ahead: Sequence[Seen]) -> None:
         """Seek the flow, and take it unless the tracks' own forecasts are about as good."""
@@ -145,13 +159,14 @@ class Linking:
         spacing = typical_spacing(max(origins, points, key=len), room)
         sought = seek_flow(last, now, others, self._hint, spacing, self._corners)
         self._witnesses, self._sought_at, self._sought_with = len(others), time, len(points)
-        self._patience = min(2 * self._patience, _PATIENCE_FRAMES[1])
         self._lore.learnt[SPACING] = spacing
         (seen, expected), own = self._last_seen(), ~np.isnan(sought.own)
         rivals = expected, carried(self._lore.flow, origins, time - last[0])
         if not (first or all(is_better(sought.carried, old, points, spacing) for old in rivals)):
             return
         self._patience = _PATIENCE_FRAMES[0]
+        if not first:
+            self._unrest = max(self._unrest, float(np.median(np.abs(sought.carried - rivals[1]))))
         self._lore.found[:] = 0
         self._lore = self._lore._replace(flow=sought.flow, record=make_record(bool(own.any())))
         forget_steps(self._linker, self._lore)

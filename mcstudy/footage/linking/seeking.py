@@ -77,22 +77,27 @@ def seek_flow(
         own = origins + found.steps if found.persistent else np.full(len(origins), complex(np.nan))
         return Sought(flow, carried(flow, origins, elapsed), own)
 
-    hinted = np.full(len(origins), hint * elapsed)
-    best = near(hinted)
-    if min(len(origins), len(points)) < _FEWEST:
-        return best
-    # More frames bring out a weak peak, but blur that of a flow that is changing.
+    best = near(np.full(len(origins), hint * elapsed))
     frames = sorted([last, now, *others], key=lambda seen: seen[0])
     alike = [(a, b) for a, b in pairwise(frames) if b[0] - a[0] == elapsed and a[0] != start]
-    steps = [(a[1] + hint * elapsed, b[1]) for a, b in [(last, now), *alike]]
-    tried = [hinted]
-    for count in sorted({1, len(steps)}, reverse=True):
-        if _merit(best.carried, points, spacing) > _CLEAR:
-            break
-        if (drift := local_steps(steps[:count], spacing)) is not None:
-            drift += hinted
-            if all(np.mean(np.abs(drift - each) > 0.5 * spacing) > 0.05 for each in tried):
-                tried.append(drift)
-                rival = near(drift)
-                best = rival if is_better(rival.carried, best.carried, points, spacing) else best
+    # More frames bring out a weak peak, but blur that of a flow that is changing.
+    for more in (alike, []) if alike else ([],):
+        drift = other_drift([(last, now), *more], best.carried, hint, spacing)
+        if drift is not None:
+            rival = near(drift)
+            best = rival if is_better(rival.carried, best.carried, points, spacing) else best
     return best
+
+
+def other_drift(
+    steps: Sequence[tuple[Seen, Seen]], expected: np.ndarray, hint: complex, spacing: float
+) -> np.ndarray | None:
+    """Return the first step's drift by cross-correlation, if it belies the ``expected`` places."""
+    (start, origins), (time, points) = steps[0]
+    if min(len(origins), len(points)) < _FEWEST or _merit(expected, points, spacing) > _CLEAR:
+        return None
+    hint *= time - start
+    drift = local_steps([(old[1] + hint, new[1]) for old, new in steps], spacing)
+    if drift is None or np.mean(np.abs(origins + hint + drift - expected) > 0.7 * spacing) <= 0.05:
+        return None
+    return drift + hint

@@ -57,14 +57,14 @@ def find_jumps(
         nearby = max(before, _mean_bend(number, bent, k, k + 3))
         if _square(own - velocity) > max(least, _JUMP_NEARBY * nearby):
             # The next step tells a jump in position from one in velocity.
-            error = abs(own - velocity)
+            other = velocity
             if k + 1 < len(number) and number[k + 1] == number[k]:
-                following = _step(tick, points, k + 1)
-                velocity = own if abs(own - following) < abs(velocity - following) else velocity
-                error = abs(velocity - following)
+                other = _step(tick, points, k + 1)
+                own = own if abs(own - other) < abs(velocity - other) else velocity
+                velocity = (own + other) / 2
             else:
                 velocity = own
-            jumps.append((k, velocity, error))
+            jumps.append((k, velocity, abs(own - other) / 3))
     return jumps
 
 

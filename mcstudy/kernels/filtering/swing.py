@@ -15,9 +15,10 @@ from numpy import uint64 as u
 
 from mcstudy.kernels.vector.aligned import Array
 from mcstudy.kernels.vector.jit import formula, kernel
-from mcstudy.kernels.vector.lanes import align_stack, load, store
+from mcstudy.kernels.vector.lanes import HALF, align_stack, constant, lane, load, store, where
+from mcstudy.kernels.vector.maths import log
 from mcstudy.kernels.vector.matrix import Matrix, entries, halves, matrix
-from mcstudy.kernels.vector.simd import Lanes
+from mcstudy.kernels.vector.simd import LANES, Lanes
 
 # The rows of parameters. All after the first two are standard deviations. HELD is an acceleration
 # that holds through each frame, as in the plain filter, and NOISE is that of a measurement.
@@ -27,6 +28,7 @@ _STEP, _PROCESS, _PRIOR, VARIANCE, MODEL_ROWS = 0, 6, 16, 26, 27
 BELIEF_ROWS = 14
 _HALVINGS = 6
 _SETTLING = 9  # A swing starts as wide as it grows in two to this power of frames.
+_lane_number, _place_in_half = constant(np.arange(LANES)), constant(np.arange(LANES) % HALF)
 
 
 class Belief(NamedTuple):
@@ -62,8 +64,9 @@ def discretise(parameters: Array, model: Array) -> None:
                 store(model, (_STEP + row, 0), value)
             _store_spread(model, _PROCESS, 0, noise + _squared(parameters, HELD) * (held @ held.T))
         noise, step = noise + step @ noise @ step.T, step @ step
-    swing = diagonal(0.0, 1.0, 1.0, 0.0)
-    _store_spread(model, _PRIOR, 0, swing @ noise @ swing)
+    # What is known of a new track is w + u, so the drift makes up for the swing.
+    swing = matrix(((0.0,) * 4, (0.0, 1.0, 0.0, 0.0), (0.0, 0.0, 1.0, 0.0), (0.0, -1.0, 0.0, 0.0)))
+    _store_spread(model, _PRIOR, 0, swing @ noise @ swing.T)
     store(model, (VARIANCE, 0), _squared(parameters, NOISE))
 
 
@@ -71,7 +74,7 @@ def discretise(parameters: Array, model: Array) -> None:
 def innovate(model: Array, series: Array, starts: Array, doubt: float, out: Array) -> None:
     """Filter the same series with each lane's model. NaN is a miss.
 
-    Series k begins at ``starts[k]``, with no drift but a variance ``doubt``. ``out`` is
+    Series k begins at ``starts[k]``, with a velocity of 0 and variance ``doubt``. ``out`` is
     (2, measurement, lane), and gets the innovations and their variances from each third point on.
     """
     align_stack()
@@ -87,6 +90,37 @@ def innovate(model: Array, series: Array, starts: Array, doubt: float, out: Arra
                     store(out, (0, filled, 0), error)
                     store(out, (1, filled, 0), variance)
                     filled += 1
+
+
+@kernel
+def score_sums(found: Array, sums: Array) -> None:
+    """Sum what Fisher scoring needs over the innovations and variances that `innovate` found.
+
+    In each half of the lanes, the first is a model and the others differ from it a little. Row j of
+    ``sums`` gets the products of lane j with the other lanes of its half: differences of the cost
+    if either is the first, and of the information if neither is. Two more rows get each lane's
+    cost, which is minus the log-likelihood, and its sum of weights.
+    """
+    align_stack()
+    for row in range(len(sums)):
+        store(sums, (row, 0), 0.0)
+    is_first = _place_in_half() == 0
+    for point in range(found.shape[1]):
+        error, variance = load(found, (0, point, 0)), load(found, (1, point, 0))
+        weight = 1.0 / variance
+        misfit, first = error * error * weight, _across_half(weight, 0)
+        moved = where(is_first, error, error - _across_half(error, 0))
+        widened = where(is_first, 1.0 - misfit, variance * first - 1.0)
+        for j in range(HALF):
+            both = first * moved * _across_half(moved, j) + 0.5 * widened * _across_half(widened, j)
+            store(sums, (j, 0), load(sums, (j, 0)) + both)
+        store(sums, (HALF, 0), load(sums, (HALF, 0)) + 0.5 * (misfit + log(variance)))
+        store(sums, (HALF + 1, 0), load(sums, (HALF + 1, 0)) + weight)
+
+
+@formula
+def _across_half(value: Lanes, place: int) -> Lanes:
+    return where(_lane_number() < HALF, lane(value, place), lane(value, HALF + place))
 
 
 @formula

@@ -34,6 +34,7 @@ from mcstudy.kernels.linking.forecasts import (
     shift,
     standing,
     start,
+    with_flow,
 )
 from mcstudy.kernels.linking.gated import (
     GAP,
@@ -65,10 +66,10 @@ SPACING, MEAN_GATE, XX, XY, YY, LEARNT = range(6)
 HISTORIES = 8
 
 _WIDER = 1.3  # Errors have longer tails than a Gaussian's.
-_SURPRISE, _SURPRISE_SPACINGS = 0.03, 0.12  # The chance of a far larger error, and its least size.
+_SURPRISE, _SURPRISE_SPACINGS = 0.03, 0.08  # The chance of a far larger error, and its least size.
 _LEAST_TURNOVER = 0.003
 _FARTHEST_SPACINGS = 1.5
-_STRANGERS = 0.055  # The greatest chance that a gate holds a new detection.
+_STRANGERS = 0.044  # The greatest chance that a gate holds a new detection.
 
 
 class Links(NamedTuple):
@@ -104,8 +105,10 @@ def forecast_tracks(linker: Linker, lore: Lore) -> None:
         track = linker.tracks[u(index)]
         error = flow_at(lore.flow, track[LAST_X], track[LAST_Y])[2] + 1e-3 * lore.learnt[SPACING]
         own, expected = lore.filters[u(track[SEAT])], _expected(track, lore)
-        x, y, variance = blend(own, track[STEPS], expected, error**2 * scale, usual)
-        if not track[STEPS]:
+        if track[STEPS]:
+            x, y, variance = blend(own, track[STEPS], expected, error**2 * scale, usual)
+        else:
+            x, y = with_flow(expected)
             variance = AXIS_VARIANCE * error**2 * track[GAP] ** 1.5
         track[NEXT_X], track[NEXT_Y], track[USUAL] = x, y, error
         track[VARIANCE] = variance + (1e-3 * lore.learnt[SPACING]) ** 2
@@ -134,7 +137,8 @@ def propose(
         farthest = min(math.sqrt(_STRANGERS / births), _FARTHEST_SPACINGS * learnt[SPACING])
         variance = _WIDER * track[VARIANCE] * 2 / (a * a + b * b + c * c)
         _aim(forecast[u(k)], a * x, b * x + c * y, odds, variance, farthest)
-        variance = 6 * variance + (_SURPRISE_SPACINGS * learnt[SPACING]) ** 2
+        least = _SURPRISE_SPACINGS * learnt[SPACING] * (1.0 if track[STEPS] else 1.5)
+        variance = 6 * variance + least**2
         _aim(wide[u(k)], a * x, b * x + c * y, _SURPRISE * odds, variance, farthest)
         gates += max(forecast[u(k), GATE], wide[u(k), GATE])
     learnt[MEAN_GATE] = gates / max(live, 1)

@@ -17,7 +17,7 @@ def count_steps(
     The points must be sorted by y.
     """
     middle = counts.shape[1] // 2
-    reach, heights = (middle - 0.51) * width, points.imag.copy()
+    reach, heights, scale = (middle - 0.51) * width, points.imag.copy(), 1 / width
     for k in range(len(origins)):
         tile, origin = counts[tiles[k]], origins[k]
         for index in range(np.searchsorted(heights, origin.imag - reach), len(points)):
@@ -25,7 +25,7 @@ def count_steps(
             if step.imag > reach:
                 break
             if abs(step.real) <= reach and step.imag >= -reach:
-                x, y = step.real / width + middle, step.imag / width + middle
+                x, y = step.real * scale + middle, step.imag * scale + middle
                 column, row = int(x + 0.5), int(y + 0.5)
                 dx, dy = x - column, y - row
                 across = (0.5 - dx) ** 2 / 2, 0.75 - dx * dx, (0.5 + dx) ** 2 / 2

@@ -132,7 +132,7 @@ def seed_flow(flow: Flow, origins: np.ndarray, steps: np.ndarray, least_error: f
             error, weight = math.hypot(steps[k, 0] - vx, steps[k, 1] - vy), 1.0
             if turn > 1:
                 usual = max(usual, least_error)
-                error, weight = min(error, 2 * usual), 1 / (1 + (error / usual) ** 2)
+                error, weight = min(error, 3 * usual), 1 / (1 + (error / usual) ** 2)
             error = max(error, least_error)
             add_step(flow, origins[k, 0], origins[k, 1], steps[k, 0], steps[k, 1], error, weight)
         fit_flow(flow)

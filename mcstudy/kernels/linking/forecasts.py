@@ -32,7 +32,7 @@ _WEIGHT, _SCALE, _LOG_VARIANCE = range(3)
 
 AXIS_VARIANCE = 2 / np.pi  # Of a round Gaussian whose mean radius is 1.
 _OWN_FADING = 0.85
-_OTHERS = 6.0  # As how many of a track's own steps the record counts.
+_OTHERS = 15.0  # As how many of a track's own steps the record counts.
 
 
 class Expected(NamedTuple):
@@ -99,12 +99,18 @@ def blend(
     scale = (load(own, (_ERRORS, 0)) + _OTHERS * scale) * (1 / (steps + _OTHERS))
     merit = 1.0 / (scale * usual)
     weight = merit * (1 / total(merit))
-    for _ in range(4):
+    for _ in range(5):
         weight = weight * weight
     weight = weight * (1 / total(weight))
     x, y = total(weight * expected.x), total(weight * expected.y)
     dx, dy = expected.x - x, expected.y - y
     return x, y, total(weight * (scale * (expected.pp + 1.0) + 0.25 * (dx * dx + dy * dy)))
+
+
+@formula
+def with_flow(expected: Expected) -> tuple[float, float]:
+    """Return the forecast of a track that has taken no step: where the local flow takes it."""
+    return lane(expected.x, LANES - 1), lane(expected.y, LANES - 1)
 
 
 @formula
