@@ -35,9 +35,23 @@ def test_each_is_valid_and_opens_with_its_question(name):
 def test_each_gives_every_member_a_value_at_a_tiny_size(summary, name):
     study = load(name)
     short = {"frames": 12, "burn_in_frames": 2} if study.model.name == "dust" else {}
+    if study.model.name == "tracker trial":
+        study, short = study.replace(sweep={"scene": study.sweep["scene"]}), {"frames": 12}
     figures = summary(study.replace(members=2, parameters=short))
     assert (figures.members == 2).all()
     assert figures[study.model.objective or next(iter(study.model.metrics))].notnull().all()
+
+
+@pytest.mark.slow
+def test_the_tracker_passes_a_small_trial(summary):
+    study = load("tracker_trial/study.toml")
+    sweep = {"scene": study.sweep["scene"], "speed": [1.0, 2.0]}
+    figures = summary(study.replace(members=2, sweep=sweep, parameters={"missed": 0.05}))
+    assert (figures.members == 2).all()
+    assert figures.share_silent_miss.mean() < 0.1
+    assert figures.share_false_alarm.mean() < 0.05 * figures.share_good.mean()
+    assert (figures.mean_over_differences < 1).all()
+    assert figures.mean_wrong.mean() < figures.mean_trackpy_wrong.mean()
 
 
 @pytest.mark.slow

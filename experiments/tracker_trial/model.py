@@ -125,7 +125,7 @@ def score(tracks, peer):
 MEANS = {
     "wrong": Output("share of links that are wrong"),
     "lost": Output("share of true links that were not made"),
-    "stated_wrong": Output("share of wrong links, as the tracker estimates it", allow_nan=True),
+    "stated_wrong": Output("share of wrong links, as the tracker estimates it"),
     "position_error": Output("RMS error of position, per axis", units="px"),
     "velocity_error": Output("RMS error of velocity, per axis", units="px/frame"),
     "over_differences": Output("velocity error over that of two-frame differences"),
@@ -151,10 +151,10 @@ def trial(scene, frames, noise_px, spacing_px, speed, missed, smooth, rng):
     table = detect(rng, scene, frames, noise_px, spacing_px, speed, missed)
     with warnings.catch_warnings(action="ignore"):
         tracks = mcstudy.track(table, smooth=smooth)
-    quality, peer = tracks.attrs.get("quality", {}), score_peer(table)
-    scores, warned = score(tracks, peer), bool(quality.get("warnings"))
+    quality, peer = tracks.attrs["quality"], score_peer(table)
+    scores, warned = score(tracks, peer), bool(quality["warnings"])
     return (peer | scores) | {
-        "stated_wrong": quality.get("wrong_links", np.nan),
+        "stated_wrong": quality["wrong_links"],
         "warned": warned,
         "silent_miss": not (scores["good"] or warned),
         "false_alarm": scores["good"] and warned,

@@ -96,6 +96,10 @@ def first_steps(
     if not count:
         return FirstSteps(chosen, False)
     departures = np.abs(chosen - np.median(pairs(chosen[neighbours]), axis=1) @ [1, 1j])
+    # Of particles that take the same point, all but one have vanished, or have left the image.
+    ranked = np.argsort(departures + 0.3 * np.abs(chosen - drift), kind="stable")
+    _, winners = np.unique(candidates[ranked, choice[ranked]], return_index=True)
+    chosen[np.delete(ranked, winners)] = np.nan
     if witnesses:
         missed = misses[1][np.arange(len(steps)), choice]
         if np.median(missed) < 0.5 * np.median(departures):

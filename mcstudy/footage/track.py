@@ -10,7 +10,7 @@ import pandas as pd
 
 from mcstudy.common.progress import Progress
 from mcstudy.footage.detections import is_table, read_detections
-from mcstudy.footage.filtering.fitting import fit_filter
+from mcstudy.footage.filtering.fitting import first_tuning, fit_filter
 from mcstudy.footage.filtering.run import run_filter
 from mcstudy.footage.first_steps import pairs
 from mcstudy.footage.linking.linker import link_table
@@ -65,6 +65,7 @@ def track_source(
     source: Any, settings: Settings, progress: Progress
 ) -> tuple[pd.DataFrame, Detections]:
     """Return the tracks, and the detections that they were made from."""
+    first_tuning(settings)  # Refuses bad settings before the footage is read.
     if is_table(source):
         found = read_detections(source, progress.say)
     else:

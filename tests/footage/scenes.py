@@ -54,6 +54,14 @@ def vortex(points, frames, largest_step, core):
     return np.stack([places.real, places.imag], axis=-1)
 
 
+def swinging(points, frames, size, period):
+    """Return the paths and velocities of a wave along x. Its sizes and periods may be arrays."""
+    rate = 2 * np.pi / np.asarray(period)
+    phase = rate * np.arange(frames)[:, None] - 0.04 * points[:, 0]
+    shift, speed = size * np.sin(phase), size * rate * np.cos(phase)
+    return points + shift[..., None] * [1, 0], speed[..., None] * [1, 0]
+
+
 def detections(paths, noise=0.0, missed=0.0, seed=0):
     """Return a shuffled table of frame, x, y and the true ``identity``."""
     rng = np.random.default_rng(seed)
@@ -84,6 +92,12 @@ def correct_links(tracks):
     right = ((made == ordered.identity) & (made >= 0)).sum()
     real = ordered[ordered.identity >= 0]
     return right / max(made.notna().sum(), len(real) - real.identity.nunique())
+
+
+def wrong_links(tracks):
+    """Return the share of the links made that join two different particles."""
+    made = tracks.sort_values("frame").groupby("particle").identity.diff().dropna()
+    return (made != 0).mean()
 
 
 def crystal(**parameters):

@@ -120,9 +120,10 @@ def test_forces_help_even_when_only_part_of_the_crystal_is_seen(estimator):
     study, frames, truth, velocity = crystal(particles=300, width_px=500, height_px=500, frames=200)
     found = mcstudy.locate(frames[:, :300, :220])
     found = found[~found.edge]
-    free = scored(mcstudy.track(found), truth, velocity)
+    free = scored(mcstudy.track(found, estimator="kalman"), truth, velocity)
     forced = mcstudy.track(found, study=study, estimator=estimator)
     assert forced.attrs["settings"]["unseen_force"] is True
+    assert forced.attrs["quality"]["warnings"] == []
     assert np.less(scored(forced, truth, velocity), free).all()
     noises = {name: forced.attrs["settings"][name] for name in ("sigma_q", "sigma_r")}
     blind = mcstudy.track(found, study=study, estimator=estimator, unseen_force=False, **noises)

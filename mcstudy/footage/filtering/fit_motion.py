@@ -8,6 +8,7 @@ from mcstudy.footage.filtering.likeliest_mode import (
     DIFFUSING,
     INERTIAL,
     PLAIN,
+    Fitted,
     Series,
     likeliest,
 )
@@ -18,6 +19,8 @@ from mcstudy.kernels.filtering.swing import DRAG, FREQUENCY, ON_A, ON_U, ON_W, O
 from mcstudy.kernels.filtering.track_filter import AGE, LOG_DETERMINANT, NIS
 
 _EVIDENCE = 12.0  # The log-likelihood that a further mode, or a richer one, must gain.
+_TIE = 2.0
+_MOVE, _LEAST_EVENNESS = 5, 0.73  # Frames; and mean over RMS, which is 0.8 for a Gaussian.
 _FEWEST_POINTS = 60  # For a mode of their own.
 _LEAST_LASTING = 0.2
 _SURGE_RATIO = 6.0
@@ -31,23 +34,35 @@ class Found(NamedTuple):
 
 def fit_motion(sample: Sample, process_noise: str, noise: float | None) -> Found:
     """``process_noise`` may be "auto". A measurement ``noise`` is held fixed."""
-    everything = Series(sample.series)
     usual = _some(sample, sample.level == 0)
     plain = {form: likeliest(usual, family, noise) for form, family in PLAIN.items()}
-    family, first = INERTIAL, likeliest(usual, INERTIAL, noise)
-    diffusing = process_noise == "position"
-    if process_noise == "auto":
-        # Steps that are independent, or a velocity that does not last a frame, show no inertia.
-        cost = plain["position"].cost
-        independent = cost < first.cost + 2 and cost < plain["acceleration"].cost - _EVIDENCE
-        diffusing = independent or _lasting(first.parameters) < _LEAST_LASTING
-    if diffusing:
+    first, walk = likeliest(usual, INERTIAL, noise), plain["position"]
+    # Steps that are independent, or a velocity that does not last a frame, show no inertia.
+    independent = walk.cost < min(first.cost + _TIE, plain["acceleration"].cost - _EVIDENCE)
+    forgetful = np.exp(-first.parameters[DRAG]) < _LEAST_LASTING
+    suspected = process_noise == "auto" and (independent or forgetful) and _is_steady(sample)
+    if suspected or process_noise == "position":
         calm = np.where(np.arange(PARAMETERS) > DRAG, 0.01 * usual.size, 0.1)
-        kicked = first.parameters + plain["position"].parameters * (np.arange(PARAMETERS) == ON_X)
-        rival = likeliest(usual, DIFFUSING, noise, [kicked, plain["position"].parameters + calm])
-        if process_noise == "position" or rival.cost < first.cost + 2:
-            family, first = DIFFUSING, rival
+        kicked = first.parameters + walk.parameters * (np.arange(PARAMETERS) == ON_X)
+        rival = likeliest(usual, DIFFUSING, noise, [kicked, walk.parameters + calm])
+        if process_noise == "position" or rival.cost < first.cost + _TIE:
+            return _fit_family(sample, DIFFUSING, rival, walk, noise)
+    return _fit_family(sample, INERTIAL, first, plain["acceleration"], noise)
 
+
+def _is_steady(sample: Sample) -> bool:
+    """Tell diffusion, whose moves are Gaussian, from rest that a passing front interrupts."""
+    moves = [np.abs(series[_MOVE:] - series[:-_MOVE]) for series in sample.series]
+    moves = [each for each in (m[m > 0] for m in moves) if len(each) > 2 * _MOVE]
+    evenness = [each.mean() / np.sqrt(np.mean(each**2)) for each in moves]
+    return not evenness or bool(np.quantile(evenness, 0.25) > _LEAST_EVENNESS)
+
+
+def _fit_family(
+    sample: Sample, family: tuple[int, ...], first: Fitted, plain: Fitted, noise: float | None
+) -> Found:
+    """Add to the ``first`` mode one for each axis and class of liveliness, where they are needed."""
+    everything = Series(sample.series)
     modes = [first.parameters]
     axis = np.arange(len(sample.level)) % 2
     groups = [(sample.level == 0) & (axis == k) for k in (0, 1)]
@@ -67,14 +82,8 @@ def fit_motion(sample: Sample, process_noise: str, noise: float | None) -> Found
     share = (np.repeat(sample.weight, 2) * everything.counts) @ belongs + 1
     order = np.argsort(-share)
     motion = _with_surges(sample, everything, parameters[order], share[order] / share.sum())
-    form = "position" if family is DIFFUSING else "acceleration"
-    enough = everything.costs(plain[form].parameters[None]).sum() < cost + _EVIDENCE
+    enough = everything.costs(plain.parameters[None]).sum() < cost + _EVIDENCE
     return Found(motion, family is DIFFUSING, bool(enough))
-
-
-def _lasting(mode: np.ndarray) -> float:
-    """Return the share of a thermal kick that the drag leaves after one frame."""
-    return float(np.exp(-mode[DRAG]))
 
 
 def _some(sample: Sample, which: np.ndarray) -> Series:
@@ -121,7 +130,7 @@ def _with_surges(sample: Sample, series: Series, modes: np.ndarray, share: np.nd
 
     def cost(choice: list[float]) -> float:
         results = run_modes(motion(*choice).for_kernel(), sample.rows)[0]
-        weight = sample.weight[sample.rows.seat] * (results[AGE] > 2)
+        weight = sample.weight[sample.rows.seat] / (2 * sample.weight.max()) * (results[AGE] > 2)
         return float(weight @ (results[NIS] + results[LOG_DETERMINANT]))
 
     best = [1e-3, 1e-3, 0.5]
@@ -131,7 +140,7 @@ def _with_surges(sample: Sample, series: Series, modes: np.ndarray, share: np.nd
             start = best
             while limits[0] <= best[place] * change <= limits[1]:
                 trial = [value * change if k == place else value for k, value in enumerate(best)]
-                if (value := cost(trial)) > least - sample.weight.max():
+                if (value := cost(trial)) > least - 0.5:
                     break
                 best, least = trial, value
             if best is not start:

@@ -8,7 +8,7 @@ from mcstudy.kernels.filtering.along_tracks import bends, by_track, cut_pieces, 
 from mcstudy.kernels.filtering.track_filter import Rows
 
 LONGEST = 100  # Rows in a piece.
-_CLASS_ROWS = 3000  # Sampled from each class of liveliness.
+_CLASS_ROWS = 2400  # Sampled from each class of liveliness.
 _CLASS_RATIO = 3.0
 _CLASSES = (-1, 3)  # The calmest and the liveliest, with the usual one at 0.
 _JUMP_MEDIANS, _JUMP_PX = 60, 1.0  # The least square of a jump, in medians; and its least length.

@@ -97,13 +97,17 @@ class Linking:
         forecast_tracks(self._linker, self._lore)
         gain = attempt()
         if live:
-            least = _SETBACK * self._usual_gain if min(live, len(points)) >= _FEWEST else 0.0
+            comparable = elapsed == 1 and min(live, len(points)) >= _FEWEST
+            least = _SETBACK * self._usual_gain if comparable else 0.0
+            jolt = 0j
             if gain < least and not self._gate:
-                gain = self._try_jolt(points, attempt, gain)
-            setback = gain < least
-            if setback or self._should_seek((time, points), links.doubt):
-                self._seek_flow((time, points), ahead)
+                jolt, gain = self._try_jolt(points, attempt, gain)
+            seek = gain < least or self._should_seek((time, points), links.doubt)
+            if seek and self._seek_flow((time, points), ahead, jolt):
                 gain = attempt()
+            elif jolt:
+                move_all(self._linker, self._lore, jolt)
+                self._unrest = max(self._unrest, abs(jolt))
             self._usual_gain += (
                 (1 - FADING) * (gain - self._usual_gain) if self._usual_gain else gain
             )
@@ -122,15 +126,18 @@ class Linking:
         found = by_seat[self._last_links.seat]
         return found, tracks[found, NEXT_X] + 1j * tracks[found, NEXT_Y]
 
-    def _try_jolt(self, points: np.ndarray, attempt: Callable[..., float], gain: float) -> float:
-        """Shift all tracks if that gains much, as when the camera shakes or a flow speeds up."""
+    def _try_jolt(
+        self, points: np.ndarray, attempt: Callable[..., float], gain: float
+    ) -> tuple[complex, float]:
+        """Find a shift of all tracks that gains much, as when a camera shakes or a flow speeds up.
+
+        Return it, or 0, with its gain. It is then the last attempt.
+        """
         jolt = common_step(self._last_seen()[1], points, self._lore.learnt[SPACING])
         if jolt is None:
-            return gain
-        if attempt(jolt) > 1.1 * gain + 10 / len(points):
-            move_all(self._linker, self._lore, jolt)
-            self._unrest = max(self._unrest, abs(jolt))
-        return attempt()
+            return 0j, gain
+        shifted = attempt(jolt)
+        return (jolt, shifted) if shifted > 1.1 * gain + 10 / len(points) else (0j, attempt())
 
     def _should_seek(self, now: Seen, doubt: np.ndarray) -> bool:
         """At the start; when the scene changes; and in trouble, if there are signs of a drift."""
@@ -150,8 +157,8 @@ class Linking:
         expected = carried(self._lore.flow, last[1], now[0] - last[0])
         return other_drift(steps, expected, self._hint, spacing) is not None
 
-    def _seek_flow(self, now: Seen, ahead: Sequence[Seen]) -> None:
-        """Seek the flow, and take it unless the tracks' own forecasts are about as good."""
+    def _seek_flow(self, now: Seen, ahead: Sequence[Seen], jolt: complex) -> bool:
+        """Seek the flow, and tell whether it was taken: not if the forecasts are about as good."""
         *before, last = self._past
         (time, points), origins, first = now, last[1], self._witnesses < 0
         others = [*ahead, *reversed(before)][:2]
@@ -162,8 +169,10 @@ class Linking:
         self._lore.learnt[SPACING] = spacing
         (seen, expected), own = self._last_seen(), ~np.isnan(sought.own)
         rivals = expected, carried(self._lore.flow, origins, time - last[0])
-        if not (first or all(is_better(sought.carried, old, points, spacing) for old in rivals)):
-            return
+        if not (
+            first or all(is_better(sought.carried, old + jolt, points, spacing) for old in rivals)
+        ):
+            return False
         self._patience = _PATIENCE_FRAMES[0]
         if not first:
             self._unrest = max(self._unrest, float(np.median(np.abs(sought.carried - rivals[1]))))
@@ -177,6 +186,7 @@ class Linking:
         starts = flow_along(sought.flow, pairs(origins))
         if np.mean(starts**2) > START_VELOCITY_VARIANCE:
             self._last_links.start[:] = starts
+        return True
 
     def _make_room(self, count: int) -> None:
         if count > self._capacity:

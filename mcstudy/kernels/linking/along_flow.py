@@ -69,7 +69,7 @@ _WIDER = 1.3  # Errors have longer tails than a Gaussian's.
 _SURPRISE, _SURPRISE_SPACINGS = 0.03, 0.08  # The chance of a far larger error, and its least size.
 _LEAST_TURNOVER = 0.003
 _FARTHEST_SPACINGS = 1.5
-_STRANGERS = 0.044  # The greatest chance that a gate holds a new detection.
+_STRANGERS = 0.043  # The greatest chance that a gate holds a new detection.
 
 
 class Links(NamedTuple):
