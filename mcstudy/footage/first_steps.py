@@ -102,8 +102,11 @@ def first_steps(
     chosen[np.delete(ranked, winners)] = np.nan
     if witnesses:
         missed = misses[1][np.arange(len(steps)), choice]
-        if np.median(missed) < 0.5 * np.median(departures):
-            return FirstSteps(np.where(missed < 3 * usual[1], chosen, np.nan), True)
+        # In a lattice wrong steps go straight on too, so go by the better third.
+        miss, departure = np.quantile([missed, departures], 1 / 3, axis=1)
+        if miss < 0.5 * departure:
+            own = (missed < 3 * usual[1]) & (departures < 6 * departure)
+            return FirstSteps(np.where(own, chosen, np.nan), True)
     return FirstSteps(np.where(departures < _FAR * spacing, chosen, np.nan), False)
 
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import mcstudy
-from tests.footage.scenes import correct_links, detections, drift, lattice, vortex
+from tests.footage.scenes import correct_links, detections, drift, lattice, vortex, wrong_links
 
 SPACING = 17
 CRYSTAL = lattice((400, 400), SPACING, jitter=0)
@@ -40,6 +40,10 @@ def test_a_fast_uniform_flow_is_linked_from_two_frames_alone():
 
 def test_particles_that_fly_their_own_ways_are_linked():
     assert linked(LIQUID + np.random.default_rng(1).normal(0, 4, LIQUID.shape) * TIME) > 0.99
+
+
+def test_missed_particles_in_a_lattice_do_not_lead_to_the_next_site():
+    assert wrong_links(mcstudy.track(detections(CRYSTAL + 0 * TIME, 0.1, missed=0.4))) < 0.001
 
 
 def test_brownian_particles_are_linked():

@@ -10,7 +10,7 @@ from tests.footage.scenes import correct_links, detections, film, lattice, match
 
 
 def stream(travel, width=400, height=200, spread=0.02):
-    """Return the paths in view of a gas spaced about 15 px, which has come ``travel`` by a frame."""
+    """Return the paths in view of a gas spaced about 15 px, given its travel by each frame."""
     rng, travel = np.random.default_rng(0), np.asarray(travel, float)[:, None]
     count = round((width + travel.max()) * height / 15**2)
     x = rng.uniform(-travel.max(), width, count) + travel * rng.normal(1, spread, count)

@@ -61,7 +61,7 @@ def _is_steady(sample: Sample) -> bool:
 def _fit_family(
     sample: Sample, family: tuple[int, ...], first: Fitted, plain: Fitted, noise: float | None
 ) -> Found:
-    """Add to the ``first`` mode one for each axis and class of liveliness, where they are needed."""
+    """Add to the ``first`` mode one for each axis and class of liveliness that needs it."""
     everything = Series(sample.series)
     modes = [first.parameters]
     axis = np.arange(len(sample.level)) % 2

@@ -121,7 +121,7 @@ def likeliest(
 
 def _guesses(series: Series, free: list[int]) -> np.ndarray:
     """Return the two likeliest of some modes, each scaled to its innovations."""
-    modes = np.zeros((2, HALF, PARAMETERS))
+    modes: np.ndarray = np.zeros((2, HALF, PARAMETERS))
     if FREQUENCY in free:
         rate, lively = np.geomspace(0.04, 1.2, HALF), np.array([[0.5], [8.0]])
         modes[..., FREQUENCY], modes[..., DRAG] = rate, 0.4 * rate

@@ -158,7 +158,7 @@ class Linking:
         return other_drift(steps, expected, self._hint, spacing) is not None
 
     def _seek_flow(self, now: Seen, ahead: Sequence[Seen], jolt: complex) -> bool:
-        """Seek the flow, and tell whether it was taken: not if the forecasts are about as good."""
+        """Seek the flow, and tell whether it was taken: only if it beats the forecasts."""
         *before, last = self._past
         (time, points), origins, first = now, last[1], self._witnesses < 0
         others = [*ahead, *reversed(before)][:2]

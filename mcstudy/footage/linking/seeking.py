@@ -38,7 +38,7 @@ def is_better(new: np.ndarray, old: np.ndarray, points: np.ndarray, spacing: flo
     if (count := np.count_nonzero(apart)) <= 0.05 * len(new):
         return False
     gain = _merit(new[apart], points, spacing) - _merit(old[apart], points, spacing)
-    return gain > 0.2 + 2 / count**0.5
+    return bool(gain > 0.2 + 2 / count**0.5)
 
 
 def _merit(expected: np.ndarray, points: np.ndarray, spacing: float) -> float:

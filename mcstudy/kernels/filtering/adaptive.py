@@ -56,6 +56,7 @@ SEATS = LANES // 2  # In a block.
 CHANCE, _MISFIT, _SURPRISE, _WEIGHT, STATE_ROWS = range(BELIEF_ROWS, BELIEF_ROWS + 5)
 # What a block is given: the measurement; and for a new track, its velocity and that one's variance.
 _Z, _START, _DOUBT, _GIVEN_ROWS = range(4)
+_JUMP = 200.0  # A squared innovation, over its variance.
 
 
 class Modes(NamedTuple):
@@ -132,15 +133,15 @@ def smooth_modes(rows: Rows, modes: Modes, chances: Array, results: Array) -> No
             error, weight = _weighed(model, now, prior)
             mean, spread = update(prior, error, weight)
             smoothed = Belief(mean + spread @ slope, spread - spread @ curve @ spread)
-            for row, value in enumerate(entries(moments(smoothed))):
-                store(out, (tick, block, row, 0), value)
+            for entry, value in enumerate(entries(moments(smoothed))):
+                store(out, (tick, block, entry, 0), value)
             seen = matrix(((1.0,), (0.0,), (0.0,), (0.0,)))
             kept = diagonal(1.0, 1.0, 1.0, 1.0) - weight * (prior.spread @ seen @ seen.T)
             back = where(_is_new(now), 0.0, 1.0) * transition(model).T
             slope = back @ (kept.T @ slope + (weight * error) * seen)
             curve = back @ (kept.T @ curve @ kept + weight * (seen @ seen.T)) @ back.T
-    for row in range(len(rows.tick)):
-        _report(out[rows.tick[row], rows.seat[row] // SEATS], rows.seat[row], row, results)
+    for k in range(len(rows.tick)):
+        _report(out[rows.tick[k], rows.seat[k] // SEATS], rows.seat[k], k, results)
 
 
 @step
@@ -155,7 +156,7 @@ def _hand_out(rows: Rows, first: int, tick: int, book: Array, given: Array) -> i
         is_new = book[u(seat), 0] != rows.number[row]
         book[u(seat), 0], book[u(seat), 1] = rows.number[row], 1 if is_new else book[u(seat), 1] + 1
         for axis in range(2):
-            block, lane = u(seat // SEATS), u(seat % SEATS + axis * SEATS)
+            block, lane = seat // SEATS, seat % SEATS + axis * SEATS
             given[block, _Z, lane] = rows.measured[row, axis]
             if is_new:
                 given[block, _START, lane] = rows.start[row, axis]
@@ -184,6 +185,8 @@ def _advance(state: Array, modes: Modes, given: Array, out: Array) -> None:
         store(own, (_MISFIT, 0), misfit)
         store(own, (_SURPRISE, 0), error * root)
         least = at_most(least, misfit)
+    if bits(least > _JUMP):
+        _restart(state, modes, given, least > _JUMP, entries(moments(prior))[1], error)
     total = splat(0.0)
     for mode in range(len(state)):
         own = state[mode]
@@ -194,6 +197,22 @@ def _advance(state: Array, modes: Modes, given: Array, out: Array) -> None:
     _combine(state, 1.0 / total, out)
     # Half the sum of this and the NIS is minus the log-likelihood, as for a single filter.
     store(out, (5, 0), least - 2.0 * log(total) - load(out, (4, 0)))
+
+
+@step
+def _restart(
+    state: Array, modes: Modes, given: Array, jumped: Lanes, velocity: Lanes, error: Lanes
+) -> None:
+    """Start afresh the lanes that no mode can follow, with the ``error`` added to their step."""
+    z = load(given, (_Z, 0))
+    for mode in range(len(state)):
+        new = first_belief(modes.models[mode], z, velocity + error, 0.25 * error * error)
+        store_belief(state[mode], _chosen(jumped, new, load_belief(state[mode])))
+
+
+@formula
+def _chosen(mask: Lanes, new: Belief, old: Belief) -> Belief:
+    return Belief(choose(mask, new.mean, old.mean), choose(mask, new.spread, old.spread))
 
 
 @formula
@@ -254,8 +273,7 @@ def _is_new(given: Array) -> Lanes:
 @formula
 def _or_first(model: Array, given: Array, old: Belief) -> Belief:
     z, velocity, doubt = load(given, (_Z, 0)), load(given, (_START, 0)), load(given, (_DOUBT, 0))
-    new, is_new = first_belief(model, z, velocity, doubt), _is_new(given)
-    return Belief(choose(is_new, new.mean, old.mean), choose(is_new, new.spread, old.spread))
+    return _chosen(_is_new(given), first_belief(model, z, velocity, doubt), old)
 
 
 @formula

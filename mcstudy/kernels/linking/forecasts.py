@@ -18,11 +18,9 @@ from mcstudy.kernels.vector.simd import LANES, Lanes
 
 # For each filter: whether it follows the local flow; the share of a departure that lasts a frame;
 # and the variance of a new departure, over that of a measurement.
-_KINDS = np.array(
-    [(0, 0, 0.02), (0, 0, 0.5), (0, 0, 3), (0, 0, 50), (0, 0.7, 1), (0, 0.999, 0.01), (0, 0.98, 1)]
-    + [(0, 0.99, 50), (1, 0, 0.05), (1, 0, 1), (1, 0, 20), (1, 0.7, 3), (1, 0.99, 0.02)]
-    + [(1, 0.98, 0.3), (1, 0.98, 3), (1, 0.99, 50)]
-)
+_MEAN = (0, 0.02), (0, 0.5), (0, 3), (0, 50), (0.7, 1), (0.999, 0.01), (0.98, 1), (0.99, 50)
+_LOCAL = (0, 0.05), (0, 1), (0, 20), (0.7, 3), (0.99, 0.02), (0.98, 0.3), (0.98, 3), (0.99, 50)
+_KINDS = np.c_[np.arange(LANES) >= len(_MEAN), [*_MEAN, *_LOCAL]]
 _local, _lasting, _kick = (constant(column.copy()) for column in _KINDS.T)
 # A track's rows: position, last step, their covariance, and the fading sum of its squared errors.
 _X, _Y, _VX, _VY, _PP, _PV, _VV, _ERRORS, FILTER_ROWS = range(9)
