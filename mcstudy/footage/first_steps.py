@@ -56,10 +56,9 @@ def first_steps(
     """
     tree = _tree(following)
     distances, nearest = tree.query(pairs(origins + drift))
-    if np.quantile(distances, 0.9) < _SLOW * spacing:
-        return FirstSteps(
-            np.where(distances < _FAR * spacing, following[nearest] - origins, np.nan), False
-        )
+    slow, near = distances < _SLOW * spacing, distances < _FAR * spacing
+    if slow.sum() > max(0.9 * near.sum(), 0.4 * len(origins)):  # The others were missed.
+        return FirstSteps(np.where(near, following[nearest] - origins, np.nan), False)
     _, candidates = tree.query(
         pairs(origins + drift), range(1, 1 + min(_CANDIDATES, len(following)))
     )

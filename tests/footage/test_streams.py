@@ -52,6 +52,13 @@ def test_two_fast_streams_that_pass_each_other_are_linked():
     assert correct_links(mcstudy.track(detections(paths, 0.2, 0.05))) > 0.95
 
 
+def test_a_jet_beside_a_larger_still_crystal_is_linked():
+    jet = stream(40 * np.arange(25), height=100)
+    still = lattice((400, 400), 15) + [0, 140] + np.zeros((25, 1, 1))
+    tracks = mcstudy.track(detections(np.concatenate([jet, still], axis=1), 0.1))
+    assert correct_links(tracks[tracks.identity < jet.shape[1]]) > 0.95
+
+
 @pytest.mark.parametrize("stride", [1, 5])
 def test_a_hint_finds_what_the_data_cannot_show(stride):
     paths = lattice((200, 3000), 15, jitter=0) + np.arange(10)[:, None, None] * [153, 0]

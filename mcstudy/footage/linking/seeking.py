@@ -14,7 +14,6 @@ from mcstudy.kernels.linking.flow import Flow, flow_along, make_flow, seed_flow
 Seen = tuple[int, np.ndarray]  # A frame's time, and its detections as x + iy.
 
 _CELL_SPACINGS = 1.5
-_CLEAR = 2.0  # With this merit, no other flow is sought.
 _APART_SPACINGS = 0.3
 _FEWEST = 12  # Points, for a cross-correlation.
 
@@ -46,11 +45,15 @@ def _merit(expected: np.ndarray, points: np.ndarray, spacing: float) -> float:
 
     It is a mean log-likelihood ratio, for the best of a few sizes of error.
     """
-    some = expected[:: len(expected) // 1000 + 1]
-    distances = KDTree(pairs(points), balanced_tree=False).query(pairs(some))[0] / spacing
+    distances = _distances(expected, points) / spacing
     variances = np.array([[0.03], [0.06], [0.12], [0.24]]) ** 2
     ratios = np.exp(-(distances**2) / (2 * variances)) / (2 * np.pi * variances)
     return float(np.log(0.4 + 0.6 * ratios).mean(axis=1).max())
+
+
+def _distances(expected: np.ndarray, points: np.ndarray) -> np.ndarray:
+    some = expected[:: len(expected) // 1000 + 1]
+    return KDTree(pairs(points), balanced_tree=False).query(pairs(some))[0]
 
 
 def seek_flow(
@@ -94,7 +97,9 @@ def other_drift(
 ) -> np.ndarray | None:
     """Return the first step's drift by cross-correlation, if it belies the ``expected`` places."""
     (start, origins), (time, points) = steps[0]
-    if min(len(origins), len(points)) < _FEWEST or _merit(expected, points, spacing) > _CLEAR:
+    if min(len(origins), len(points)) < _FEWEST:
+        return None
+    if np.quantile(_distances(expected, points), 0.95) < 0.15 * spacing:
         return None
     hint *= time - start
     drift = local_steps([(old[1] + hint, new[1]) for old, new in steps], spacing)
