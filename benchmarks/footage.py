@@ -2,8 +2,9 @@
 
     python -m benchmarks.footage [FOLDER] [--frames N]
 
-FOLDER holds real footage: the images ``plasma_vortex/``, and a U-Net's detections in them,
-``plasma_vortex_unet.csv``. Without it, only the synthetic recordings are compared.
+FOLDER holds real footage: the images ``plasma_vortex/``, a U-Net's detections in them,
+``plasma_vortex_unet.csv``, and perhaps MOSAIC's tracks of a crystal, ``plasma_crystal.csv``.
+Without it, only the synthetic recordings are compared.
 """
 
 import argparse
@@ -87,6 +88,20 @@ def real_vortex(folder: Path) -> Iterator[Row]:
     )
 
 
+def real_crystal(path: Path) -> Iterator[Row]:
+    """Compare vx with central differences, for the six of MOSAIC's long tracks that swing most."""
+    tracks, figures = mcstudy.track(path).rename(columns=str.lower), []
+    for _, rows in tracks.groupby("trajectory"):
+        if len(rows) > 100:
+            central = (rows.x_measured.diff(2) / rows.frame.diff(2)).shift(-1).dropna()
+            ours = rows.vx[central.index]
+            figures.append((central.std(), ours.std() / central.std(), ours.corr(central)))
+    _, amplitude, correlation = np.transpose(sorted(figures)[-6:])
+    for name, values in ("amplitude", amplitude), ("correlation", correlation):
+        label = f"Real crystal: {name} of vx against central differences"
+        yield label, f"{values.min():.2f} to {values.max():.2f}", ""
+
+
 def known_vortex() -> Iterator[Row]:
     paths = scenes.vortex(scenes.lattice((512, 512), 17, jitter=0.2), 25, 0.7 * 17, core=100)
     table = scenes.detections(paths, noise=0.2)
@@ -134,6 +149,8 @@ def main() -> None:
     trackpy.quiet()
     warnings.filterwarnings("ignore", module="trackpy")
     rows = [*real_vortex(arguments.folder)] if arguments.folder else []
+    if arguments.folder and (crystal := arguments.folder / "plasma_crystal.csv").exists():
+        rows += real_crystal(crystal)
     rows += [*known_vortex(), *crystal_accuracy(arguments.frames), *crystal_speed(arguments.frames)]
     print("\n".join(aligned([("", "mcstudy", "trackpy"), *rows])))
 

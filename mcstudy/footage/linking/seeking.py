@@ -34,6 +34,7 @@ def is_better(new: np.ndarray, old: np.ndarray, points: np.ndarray, spacing: flo
     Where they nearly agree, the new would win merely by having been fitted to these points.
     """
     apart = np.abs(new - old) > _APART_SPACINGS * spacing
+    apart &= _in_view(new, points) & _in_view(old, points)
     if (count := np.count_nonzero(apart)) <= 0.05 * len(new):
         return False
     gain = _merit(new[apart], points, spacing) - _merit(old[apart], points, spacing)
@@ -49,6 +50,12 @@ def _merit(expected: np.ndarray, points: np.ndarray, spacing: float) -> float:
     variances = np.array([[0.03], [0.06], [0.12], [0.24]]) ** 2
     ratios = np.exp(-(distances**2) / (2 * variances)) / (2 * np.pi * variances)
     return float(np.log(0.4 + 0.6 * ratios).mean(axis=1).max())
+
+
+def _in_view(expected: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """A forecast that leaves the image is not wrong for finding no point."""
+    places, seen = pairs(expected), pairs(points)
+    return ((places >= seen.min(axis=0)) & (places <= seen.max(axis=0))).all(axis=1)
 
 
 def _distances(expected: np.ndarray, points: np.ndarray) -> np.ndarray:

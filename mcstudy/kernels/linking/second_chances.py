@@ -9,6 +9,7 @@ from mcstudy.kernels.linking.assign import GATE, NONE, WORTH, Search, X, Y, assi
 from mcstudy.kernels.linking.gated import Linker
 from mcstudy.kernels.vector.jit import formula, kernel, step
 
+_STRAY_SPACINGS = 0.9  # Short of a lattice's next site, from which a row goes straight on.
 _STRAY_DOUBT = 0.2
 _STRAIGHT_SPACINGS = 0.1
 
@@ -67,7 +68,7 @@ def link_strays(
     lost, trial, count = np.empty(live, np.int64), np.empty((live, 4)), 0
     for k in range(live):
         if match[k] == NONE and not math.isnan(paths[k, 0]):
-            _aim(trial[count], paths[k, 2], paths[k, 3], spacing)
+            _aim(trial[count], paths[k, 2], paths[k, 3], _STRAY_SPACINGS * spacing)
             lost[count], count = k, count + 1
     choices = np.empty((4, live), np.int64)
     first, second, usual, others = choices[0], choices[1], choices[2], choices[3]
