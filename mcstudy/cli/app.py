@@ -13,14 +13,14 @@ from typing import Annotated, Any
 import typer
 
 import mcstudy
-from mcstudy.cli import footage, render, report, studies, tuning
+from mcstudy.cli import footage, render, report, results, studies, tuning
 from mcstudy.common.errors import InputError, RunError, printable
 
 _COMMANDS: tuple[Callable[..., None], ...] = (
     studies.init,
     studies.run,
-    studies.status,
-    studies.summary,
+    results.status,
+    results.summary,
     report.report,
     tuning.tune,
     studies.replay,

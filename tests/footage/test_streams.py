@@ -54,7 +54,7 @@ def test_two_fast_streams_that_pass_each_other_are_linked():
 
 def test_a_jet_beside_a_larger_still_crystal_is_linked():
     jet = stream(40 * np.arange(25), height=100)
-    still = lattice((400, 400), 15) + [0, 140] + np.zeros((25, 1, 1))
+    still = lattice((400, 400), 15) + np.array([0, 140]) + np.zeros((25, 1, 1))
     tracks = mcstudy.track(detections(np.concatenate([jet, still], axis=1), 0.1))
     assert correct_links(tracks[tracks.identity < jet.shape[1]]) > 0.95
 

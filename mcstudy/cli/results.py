@@ -1,0 +1,56 @@
+"""The commands that print what a store holds."""
+
+import sys
+from collections import defaultdict
+from typing import Annotated
+
+from typer import Option
+
+from mcstudy.cli import options
+from mcstudy.common.errors import printable
+
+_LISTED_ERRORS = 10
+_LISTED_MEMBERS = 8
+
+
+def status(store: options.StoreName) -> None:
+    """Count done, failed and missing members, also during a run."""
+    from mcstudy.results.status import status as read_status
+    from mcstudy.results.status import warning_text
+
+    found = read_status(store)
+    state = "partial" if found.pending else "complete"
+    print(f"{store} is {state}{', and a run is at work on it' * found.running}.")
+    counts = {"done": found.done, "failed": found.failed, "missing": found.pending}
+    for name, count in {"members": found.members, **counts}.items():
+        print(f"{name:<8} {count}")
+    alike = defaultdict(list)
+    for failure in found.failures:
+        alike[failure.stage, failure.error].append(failure)
+    for first, *others in list(alike.values())[:_LISTED_ERRORS]:
+        listed = ", ".join(str(failure.member) for failure in others[:_LISTED_MEMBERS])
+        likewise = f" Likewise {listed}{', and more' * (len(others) > _LISTED_MEMBERS)}."
+        print(printable(f"{first}{likewise * bool(others)}"))
+    if len(alike) > _LISTED_ERRORS:
+        print("There are more errors. In Python, mcstudy.status(STORE).failures lists them.")
+    if alike:
+        print("`mcstudy replay STUDY --member K --out STORE` runs one member alone.")
+    for (stage, text), count in list(found.warnings.items())[:_LISTED_ERRORS]:
+        print(printable(warning_text(stage, text, count)))
+    if len(found.warnings) > _LISTED_ERRORS:
+        print("There are more warnings. In Python, mcstudy.status(STORE).warnings counts them.")
+
+
+def summary(
+    store: options.StoreName,
+    csv: Annotated[bool, Option("--csv", help="Print everything, at full precision.")] = False,
+) -> None:
+    """Print each metric at each sweep point, with its standard error."""
+    from mcstudy.results.samples import Samples
+    from mcstudy.results.summary import summary_of
+    from mcstudy.results.tables import csv_text, notes, summary_text
+
+    figures = summary_of(Samples(store))
+    print(csv_text(figures) if csv else summary_text(figures), end="")
+    if csv:
+        sys.stderr.writelines(f"{note}\n" for note in notes(figures))
