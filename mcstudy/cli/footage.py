@@ -9,14 +9,27 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from mcstudy.cli import options
+from mcstudy.common.errors import printable
 
 if TYPE_CHECKING:
     from mcstudy.footage.settings import Settings
 
-_FOOTAGE = "A TIFF, a video, a .npy file, a folder of images, or a glob in quotes."
+_FOOTAGE = "A TIFF, a video, a camera's file, a .npy file, a folder of images, or a glob in quotes."
 
 StudyOption = Annotated[
     Path | None, Option("--study", metavar="FILE", help="Use this study's plasma and settings.")
+]
+Region = Annotated[
+    str | None, Option("--region", metavar="X0,Y0,X1,Y1", help="Use only this rectangle.")
+]
+Mask = Annotated[
+    Path | None, Option("--mask", metavar="IMAGE", help="Ignore the pixels where this is black.")
+]
+Frames = Annotated[
+    str | None, Option("--frames", metavar="FIRST:STOP", help="Use only these frames.")
+]
+Dark = Annotated[
+    str | None, Option("--dark", metavar="FOOTAGE", help="Subtract the mean of these frames.")
 ]
 
 
@@ -27,17 +40,23 @@ def locate(
     ] = None,
     study: StudyOption = None,
     settings: options.Settings = None,
+    region: Region = None,
+    mask: Mask = None,
+    frames: Frames = None,
+    dark: Dark = None,
 ) -> None:
     """Find the particles in each frame of a recording."""
     from mcstudy.common.progress import Progress
     from mcstudy.footage import output
     from mcstudy.footage.locate import as_table, locate_frames
+    from mcstudy.footage.reading.selection import Selection
 
     checked = _settings(study, settings)
     if out:
         output.check_place(out, (".csv",), tuple(footage))
-    with Progress() as progress:
-        found = locate_frames(_source(footage), checked.locate, progress)
+    with options.plain_warnings(), Progress() as progress:
+        part = Selection(region=region, mask=mask, frames=frames, dark=dark)
+        found = locate_frames(_source(footage), checked.locate, progress, part)
     table = as_table(found.columns, found.chosen)
     output.write_csv(table, out or sys.stdout)
     _report(f"{len(table):,} detections in {len(found.frames):,} frames", found.chosen, out)
@@ -57,6 +76,14 @@ def track(
     plot: Annotated[
         Path | None, Option("--plot", metavar="FILE", help="Draw the tracks, to a .png or .pdf.")
     ] = None,
+    region: Region = None,
+    mask: Mask = None,
+    frames: Frames = None,
+    dark: Dark = None,
+    columns: Annotated[
+        str | None,
+        Option("--columns", metavar="frame=A,x=B,y=C", help="Name a table's columns."),
+    ] = None,
 ) -> None:
     """Locate particles, link them into tracks, and filter the tracks."""
     from mcstudy.common.progress import Progress
@@ -67,15 +94,16 @@ def track(
     if out:
         output.check_place(out, (".csv", ".zarr"), tuple(footage))
     if plot:
-        output.check_picture(plot, tuple(footage))
+        output.check_picture(plot, (*footage, mask, dark))
+    part = {"region": region, "mask": mask, "frames": frames, "dark": dark, "columns": columns}
     with Progress() as progress:
-        tracks, found = track_source(_source(footage), checked, progress)
+        tracks, found = track_source(_source(footage), checked, part, progress)
     if out and out.suffix.lower() == ".zarr":
-        output.write_dataset(output.to_dataset(tracks, found.frames), out)
+        output.write_dataset(output.to_dataset(tracks, found), out)
     else:
         output.write_csv(tracks, out or sys.stdout)
     if plot:
-        output.write_picture(tracks, found.backdrop, plot)
+        output.write_picture(tracks, found, plot)
     _report_quality(tracks.attrs["quality"])
     counts = f"{tracks['particle'].nunique():,} tracks of {len(tracks):,} detections"
     _report(f"{counts} in {len(found.frames):,} frames", tracks.attrs["settings"], out)
@@ -102,7 +130,7 @@ def _report_quality(quality: dict[str, Any]) -> None:
         ratio = quality["nis"] ** 0.5
         print(f"The filter's innovations are {ratio:.2f} times what it expects.", file=sys.stderr)
     for warning in quality["warnings"]:
-        print(f"Warning: {warning}", file=sys.stderr)
+        print(printable(f"Warning: {warning}"), file=sys.stderr)
 
 
 def _report(counts: str, chosen: dict[str, Any], out: Path | None) -> None:

@@ -20,6 +20,8 @@ from mcstudy.common.replacing import replacing
 if TYPE_CHECKING:
     import xarray as xr
 
+    from mcstudy.footage.locate import Detections
+
 _MARK = "mcstudy_tracks"  # The attribute that tells our own Zarr folders, which we may replace.
 _ROWS_AT_ONCE = 50_000
 _MOST_CELLS = 30_000_000
@@ -98,11 +100,11 @@ def _text_cell(value: Any) -> str:
     return '"' + text.replace('"', '""') + '"' if re.search('[,"\r\n]', text) else text
 
 
-def to_dataset(tracks: pd.DataFrame, frames: np.ndarray) -> "xr.Dataset":
+def to_dataset(tracks: pd.DataFrame, found: "Detections") -> "xr.Dataset":
     """Spread the numeric columns over ``frame`` and ``particle``, with NaN for a missing row."""
     import xarray as xr
 
-    count = int(tracks["particle"].max()) + 1 if len(tracks) else 0
+    frames, count = found.frames, int(tracks["particle"].max()) + 1 if len(tracks) else 0
     if len(frames) * count > _MOST_CELLS:
         raise InputError(
             f"{len(frames):,} frames of {count:,} tracks are beyond a dataset's limit of "
@@ -114,7 +116,7 @@ def to_dataset(tracks: pd.DataFrame, frames: np.ndarray) -> "xr.Dataset":
         values = np.full((len(frames), count), np.nan)
         values[place] = tracks[name]
         meaning, units = _VARIABLES.get(name, (name, ""))
-        attributes = {"long_name": meaning, "units": units}
+        attributes = {"long_name": meaning, "units": units.replace("px", found.unit.label)}
         variables[name.replace("/", "_")] = ("frame", "particle"), values, attributes
     coordinates = {"frame": frames, "particle": np.arange(count)}
     return xr.Dataset(variables, coordinates, {_MARK: 1, **tracks.attrs})
@@ -130,10 +132,8 @@ def write_dataset(dataset: "xr.Dataset", path: Path) -> None:
             shutil.rmtree(path)
 
 
-def write_picture(
-    tracks: pd.DataFrame, backdrop: tuple[int, np.ndarray] | None, path: Path
-) -> None:
+def write_picture(tracks: pd.DataFrame, found: "Detections", path: Path) -> None:
     from mcstudy.footage.picture import draw_tracks
 
     with replacing(path) as partial:
-        draw_tracks(tracks, backdrop).savefig(partial, dpi=130)
+        draw_tracks(tracks, found.backdrop, found.unit.label).savefig(partial, dpi=130)

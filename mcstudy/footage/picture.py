@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 _MOST_ROWS = 60_000
 
 
-def draw_tracks(tracks: pd.DataFrame, backdrop: tuple[int, np.ndarray] | None) -> Figure:
+def draw_tracks(tracks: pd.DataFrame, backdrop: tuple[int, np.ndarray] | None, unit: str) -> Figure:
     """Draw each track in a colour of its own, and ring the last frame's particles."""
     shown = tracks
     if len(tracks) > _MOST_ROWS:
@@ -41,5 +41,7 @@ def draw_tracks(tracks: pd.DataFrame, backdrop: tuple[int, np.ndarray] | None) -
     if len(shown):
         frames = f"frames {shown['frame'].min()} to {shown['frame'].max()}"
         title = f"{shown['particle'].nunique():,} tracks, {frames}"
-    axes.set(xlabel="x (px)", ylabel="y (px)", title=title)
+    axes.set_xlabel(f"x ({unit})", parse_math=False)
+    axes.set_ylabel(f"y ({unit})", parse_math=False)
+    axes.set_title(title)
     return figure

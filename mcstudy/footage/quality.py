@@ -98,6 +98,8 @@ def _judge_filter(fit: Fit, rows: Rows, results: np.ndarray) -> Verdict:
         mend = "Leave estimator, sigma_q, sigma_r, process_noise and motion out, if you gave them."
         if tuning.law is not None:
             mend = 'Check the study\'s plasma, or do without it: estimator = "adaptive".'
+        if tuning.law is not None and tuning.pushes is None:
+            mend = f'If something pushes the particles, give estimator = "auto". {mend}'
         faults["filter"] = (
             f"The filter does not fit the motion: {sign}. Velocities and the stated errors may be "
             f"wrong. {mend}"

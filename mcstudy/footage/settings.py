@@ -14,6 +14,7 @@ from mcstudy.study.studyfile import naming, read_arguments
 from mcstudy.study.sweep import check_table
 
 StudyLike = Study | str | os.PathLike[str] | None
+FORCED_ESTIMATORS = ("ekf", "ekf-tracked", "imm")
 
 
 def _like(section: type[Section], name: str, default: Any = "auto") -> Any:
@@ -59,7 +60,7 @@ class Link(Section):
 class Filter(Section):
     """How tracks are filtered."""
 
-    estimator: Literal["auto", "adaptive", "kalman", "ekf", "ekf-tracked", "ptv"] = _like(
+    estimator: Literal["auto", "adaptive", "kalman", "ekf", "ekf-tracked", "imm", "ptv"] = _like(
         dust.Filter, "estimator"
     )
     sigma_q: float | Auto = _like(dust.Filter, "sigma_q")
@@ -70,6 +71,10 @@ class Filter(Section):
     motion: str = parameter("auto", "The adaptive filter's modes, as an earlier result gives them")
     smooth: bool = _like(dust.Filter, "smooth", False)
     force_scale: float = _like(dust.Filter, "force_scale", 1.0)
+    prediction: Literal["auto", "paper", "verlet"] = _like(dust.Filter, "prediction")
+    push_sigma: float | Auto = _like(dust.Filter, "push_sigma")
+    push_on_chance: float | Auto = _like(dust.Filter, "push_on_chance")
+    push_off_chance: float = _like(dust.Filter, "push_off_chance", dust.Filter().push_off_chance)
     trap_x_px: float | Auto = parameter("auto", "The trap's centre, across", units="px")
     trap_y_px: float | Auto = parameter("auto", "The trap's centre, down", units="px")
     unseen_force: bool | Auto = parameter(
@@ -118,8 +123,9 @@ def _build(section: str, values: Mapping[str, Any]) -> Any:
 
 def _refuse_without_plasma(values: Mapping[str, Any]) -> None:
     forces = "force_scale", "trap_x_px", "trap_y_px", "unseen_force"
-    idle = [name for name in (*forces, *Scale.model_fields) if name in values]
-    if str(values.get("estimator")).startswith("ekf"):
+    pushes = "prediction", "push_sigma", "push_on_chance", "push_off_chance"
+    idle = [name for name in (*forces, *pushes, *Scale.model_fields) if name in values]
+    if values.get("estimator") in FORCED_ESTIMATORS:
         idle.insert(0, f'estimator = "{values["estimator"]}"')
     if idle:
         raise InputError(
@@ -139,7 +145,10 @@ def _from_study(study: StudyLike, given: Mapping[str, Any]) -> dict[str, Any]:
     untuned = dust.Link().model_dump() | dust.Filter().model_dump()
     values = dust.Locate().model_dump() | untuned | fixed
     left_out = set(swept)
-    for names in ["gate_px"], ["sigma_q", "sigma_r"]:
+    noises = ["sigma_q", "sigma_r"]
+    if "estimator" in swept or given.get("estimator") == "auto":  # Noises suit one filter.
+        left_out.update(noises)
+    for names in ["gate_px"], noises, ["push_sigma"], ["push_on_chance"], ["estimator", *noises]:
         if all(values[name] == untuned[name] for name in names):
             left_out.update(names)
     if given.get("centroid", "auto" if "centroid" in swept else "") == "auto":

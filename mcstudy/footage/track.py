@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from mcstudy.common.progress import Progress
 from mcstudy.footage.detections import is_table, read_detections
+from mcstudy.footage.doubts import gathering
 from mcstudy.footage.filtering.fitting import first_tuning, fit_filter
 from mcstudy.footage.filtering.run import run_filter
 from mcstudy.footage.first_steps import pairs
@@ -17,6 +19,7 @@ from mcstudy.footage.linking.linker import link_table
 from mcstudy.footage.locate import Detections, as_table, locate_frames
 from mcstudy.footage.output import check_picture, to_dataset, write_picture
 from mcstudy.footage.quality import judge
+from mcstudy.footage.reading.selection import Selection
 from mcstudy.footage.settings import Settings, StudyLike, rounded
 from mcstudy.kernels.filtering.track_filter import VARIANCES, VX, VY, Rows, X, Y
 from mcstudy.kernels.linking.along_flow import Links
@@ -31,6 +34,11 @@ def track(
     study: StudyLike = None,
     dataset: bool = False,
     plot: str | os.PathLike[str] | None = None,
+    region: Any = None,
+    mask: Any = None,
+    frames: Any = None,
+    dark: Any = None,
+    columns: Any = None,
     **settings: Any,
 ) -> "pd.DataFrame | xr.Dataset":
     """Locate particles, link them into tracks, and filter the tracks.
@@ -41,42 +49,55 @@ def track(
         study: A `Study`, or its file. The filter then knows its plasma, and its settings apply.
         dataset: Return an `xarray.Dataset` over ``frame`` and ``particle``.
         plot: Save a picture of the tracks to this file.
+        region, mask, frames, dark: As for `locate`.
+        columns: Which of a table's columns hold what, such as ``{"x": "u", "y": "v"}``.
         **settings: Such as ``sigma_r=0.05``. What is left out is chosen from the footage.
 
     Returns:
-        A row per detection, in pixels and frames: ``frame``, ``particle``, the filtered ``x``,
-        ``y``, ``vx`` and ``vy``, ``x_measured`` and ``y_measured``, the uncertainties ``x_std``,
-        ``y_std``, ``vx_std`` and ``vy_std``, and the detections' other columns.
+        A row per detection, in frames and the input's unit: ``frame``, ``particle``, the filtered
+        ``x``, ``y``, ``vx`` and ``vy``, ``x_measured`` and ``y_measured``, the uncertainties
+        ``x_std``, ``y_std``, ``vx_std`` and ``vy_std``, and the detections' other columns.
         ``attrs["settings"]`` holds what was chosen, and ``attrs["quality"]`` a verdict, each of
         whose ``warnings`` is also issued as a Python warning.
     """
     checked = Settings(study, settings)
     if plot is not None:
         check_picture(Path(plot))
-    tracks, found = track_source(footage, checked, Progress(shown=False))
+    part = {"region": region, "mask": mask, "frames": frames, "dark": dark, "columns": columns}
+    tracks, found = track_source(footage, checked, part, Progress(shown=False))
     for warning in tracks.attrs["quality"]["warnings"]:
         warnings.warn(warning, stacklevel=2)
     if plot is not None:
-        write_picture(tracks, found.backdrop, Path(plot))
-    return to_dataset(tracks, found.frames) if dataset else tracks
+        write_picture(tracks, found, Path(plot))
+    return to_dataset(tracks, found) if dataset else tracks
 
 
 def track_source(
-    source: Any, settings: Settings, progress: Progress
+    source: Any, settings: Settings, part: Mapping[str, Any], progress: Progress
 ) -> tuple[pd.DataFrame, Detections]:
-    """Return the tracks, and the detections that they were made from."""
+    """Return the tracks, and the detections behind them. ``part`` has a `Selection`'s options."""
     first_tuning(settings)  # Refuses bad settings before the footage is read.
-    if is_table(source):
-        found = read_detections(source, progress.say)
-    else:
-        found = locate_frames(source, settings.locate, progress)
+    with gathering() as doubts:
+        if is_table(source):
+            found = read_detections(source, progress.say, Selection(**part))
+        else:
+            found = locate_frames(source, settings.locate, progress, Selection(**part))
+        settings = found.unit.scaled(settings)
+    tracks = found.unit.restored(_follow(found, settings, progress), found.columns)
+    tracks.attrs["quality"]["warnings"][:0] = doubts
+    return tracks, found
+
+
+def _follow(found: Detections, settings: Settings, progress: Progress) -> pd.DataFrame:
+    """Link and filter, in the tracker's pixels."""
     columns, memory = found.columns, settings.link.memory_frames
     ticks, stride = _ticks(found.frames, memory, progress)
     ticks = ticks[np.searchsorted(found.frames, columns["frame"])]
-    points = columns["x"] + 1j * columns["y"]
+    points = found.unit.scale * (columns["x"] + 1j * columns["y"])
     links, gate = link_table(ticks, points, settings.link, stride)
     if settings.link.gate_px == "auto" and gate:
-        progress.say(f"Each track has its own gate. The mean is {rounded(gate):g} px.")
+        mean = f"{rounded(gate / found.unit.scale):g} {found.unit.label}"
+        progress.say(f"Each track has its own gate. The mean is {mean}.")
 
     rows = linked_rows(ticks, points, links)
     fit = fit_filter(settings, rows, stride)
@@ -90,7 +111,7 @@ def track_source(
     chosen = found.chosen | settings.link.model_dump() | fit.chosen
     tracks = as_table(track_columns(columns, links.number, results, stride), chosen)
     tracks.attrs["quality"] = judge(fit, rows, links.doubt, results).quality
-    return tracks, found
+    return tracks
 
 
 def _ticks(frames: np.ndarray, memory: int, progress: Progress) -> tuple[np.ndarray, int]:

@@ -16,6 +16,7 @@ from mcstudy.footage.locate import as_table, spot_columns
 from mcstudy.footage.locating.locator import Locator
 from mcstudy.footage.quality import NO_VERDICT, judge
 from mcstudy.footage.reading.recording import Greys
+from mcstudy.footage.reading.selection import Selection
 from mcstudy.footage.settings import Settings, StudyLike
 from mcstudy.footage.track import linked_rows, track_columns
 from mcstudy.kernels.filtering.track_filter import AGE, RESULTS, VX, VY, Rows
@@ -39,13 +40,21 @@ class Tracker:
     recording, and each kind of fault is a warning when it appears.
     """
 
-    def __init__(self, *, study: StudyLike = None, **settings: Any) -> None:
+    def __init__(
+        self,
+        *,
+        study: StudyLike = None,
+        region: Any = None,
+        mask: Any = None,
+        dark: Any = None,
+        **settings: Any,
+    ) -> None:
         self._settings = Settings(study, settings)
         if self._settings.filter.smooth:
             if "smooth" in settings:
                 raise InputError("smooth = true needs later frames. Use mcstudy.track for that.")
             self._settings = Settings(study, settings | {"smooth": False})
-        self._grey = Greys()
+        self._grey, self._selection = Greys(), Selection(region=region, mask=mask, dark=dark)
         self._stages: tuple[Locator, Linking] | None = None
         self._tuning = first_tuning(self._settings)
         self._fit: Fit | None = None
@@ -75,7 +84,7 @@ class Tracker:
         image = self._grey(f"frame {number}", frame)
         if self._stages is None:
             corners = np.zeros(2), np.array(image.shape[::-1], float)
-            locator = Locator([image], self._settings.locate, lambda notice: None)
+            locator = Locator([image], self._settings.locate, lambda notice: None, self._selection)
             self._stages = locator, Linking(self._settings.link, *corners)
         locator, linking = self._stages
         spots = locator.locate(image)

@@ -9,7 +9,7 @@ import xarray as xr
 from PIL import Image
 
 import mcstudy
-from tests.footage.scenes import as_bytes, drift, f1_score, film, lattice
+from tests.footage.scenes import as_bytes, detections, drift, f1_score, film, lattice, swinging
 
 PATHS = drift(lattice((60, 140), 22), 12, (0.5, 0.1))
 FRAMES = as_bytes(film(PATHS, (70, 150)))
@@ -115,3 +115,44 @@ def test_a_bad_place_for_the_result_is_refused(cli, tiff, out, message):
     ending = cli("track", "spots.csv", "--out", out)
     assert ending.code == 2
     assert message in ending.err
+
+
+def test_a_part_of_the_footage_is_tracked_live_or_whole(cli, tiff):
+    dark, mask = np.full(FRAMES.shape[1:], 3, np.uint8), np.ones(FRAMES.shape[1:], bool)
+    mask[40:] = False
+    Image.fromarray(dark).save("dark.png"), Image.fromarray(mask).save("mask.png")
+    flags = "--region", "0,0,70,70", "--mask", "mask.png", "--dark", "dark.png", "--frames", "2:9"
+    spots, tracks = (
+        pd.read_csv(io.StringIO(cli(c, tiff, *flags).out)) for c in ("locate", "track")
+    )
+    assert set(tracks.frame) == set(range(2, 9)) and tracks.x.max() < 70 and tracks.y.max() < 40
+    np.testing.assert_array_equal(tracks.x_measured, spots.x)
+    live = mcstudy.Tracker(region=(0, 0, 70, 70), mask=mask, dark=dark).update(FRAMES[2])
+    np.testing.assert_allclose(live.x_measured, spots.x[spots.frame == 2], atol=0.05)
+
+
+@pytest.mark.parametrize(("unit", "size"), [("", 2.5e-5), ("µm", 25.0)])
+def test_a_table_gives_the_same_tracks_in_any_unit(cli, tiff, unit, size):
+    pixels = detections(swinging(lattice((160, 160), 20), 40, 3, 30)[0], 0.1)
+    names = {"x": f"u ({unit})" if unit else "u", "y": f"v ({unit})" if unit else "v"}
+    scaled = pixels.assign(x=pixels.x * size, y=pixels.y * size).rename(columns=names)
+    scaled.to_csv("other.csv", index=False)
+    columns = f"x={names['x']},y={names['y']}"
+    assert cli("track", "other.csv", "--columns", columns, "--out", "t.zarr").code == 0
+    found, expected = (
+        xr.open_zarr("t.zarr", consolidated=False),
+        mcstudy.track(pixels, dataset=True),
+    )
+    for name in "x", "x_measured", "vx", "vx_std":
+        np.testing.assert_allclose(found[name][5:] / size, expected[name][5:], atol=0.01)
+    assert found.vx.units == f"{unit or 'table units'}/frame"
+    assert found.settings["sigma_r"] == pytest.approx(0.1 * size, rel=0.1)
+
+
+def test_a_doubt_about_the_input_is_part_of_the_verdict(cli, tiff):
+    table = detections(PATHS, 0.1)
+    table.assign(z=table.identity % 2).to_csv("layers.csv", index=False)
+    with pytest.warns(UserWarning, match='"z" varies') as caught:
+        tracks = mcstudy.track("layers.csv")
+    assert [str(each.message) for each in caught] == tracks.attrs["quality"]["warnings"]
+    assert cli("track", "layers.csv").err.count('"z" varies') == 1

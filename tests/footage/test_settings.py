@@ -34,3 +34,11 @@ def test_a_swept_plasma_must_be_chosen(tmp_path):
     with pytest.raises(InputError, match="--set charge_e="):
         from_file(tmp_path, text)
     assert from_file(tmp_path, text, charge_e=1e4).plasma.charge_e == 1e4
+
+
+def test_the_filter_is_chosen_from_the_footage_unless_the_study_has_tuned_one(tmp_path):
+    assert from_file(tmp_path, "").filter.estimator == "auto"
+    imm = from_file(tmp_path, '[filter]\nestimator = "imm"\npush_sigma = 0.5').filter
+    assert (imm.estimator, imm.push_sigma, imm.push_on_chance) == ("imm", 0.5, "auto")
+    swept = '[filter]\nsigma_r = 0.05\n[sweep]\nestimator = ["ekf", "imm"]'
+    assert from_file(tmp_path, swept).filter == Settings(None, {}).filter

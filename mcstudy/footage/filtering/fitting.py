@@ -5,19 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcstudy.dust.kernel_arguments import force_law
-from mcstudy.dust.parameters import Camera
-from mcstudy.dust.units import to_pixels
+from mcstudy.footage.filtering.excerpts import some_tracks
+from mcstudy.footage.filtering.fit_forced import fit_forced, with_forces
 from mcstudy.footage.filtering.fit_motion import fit_motion
 from mcstudy.footage.filtering.motion import motion_text, read_motion
-from mcstudy.footage.filtering.noises import PILOT_SIGMA_PX, enough_rows, likeliest_noises
+from mcstudy.footage.filtering.noises import PILOT_SIGMA_PX, likeliest_noises
 from mcstudy.footage.filtering.pieces import Tracks
-from mcstudy.footage.filtering.plasma_check import plasma_faults
 from mcstudy.footage.filtering.run import Tuning
 from mcstudy.footage.filtering.steady import fit_steady
-from mcstudy.footage.settings import Filter, Settings, rounded
+from mcstudy.footage.settings import FORCED_ESTIMATORS, Filter, Settings, rounded
 from mcstudy.kernels.filtering.track_filter import Rows
-from mcstudy.kernels.motion.yukawa import ForceLaw
 
 
 class Fit(NamedTuple):
@@ -39,7 +36,7 @@ def first_tuning(settings: Settings, stride: int = 1) -> Tuning:
         estimator = "kalman"  # Until there are modes.
     elif estimator == "auto":
         estimator = "kalman" if plasma is None else "ekf"
-    forced = estimator.startswith("ekf")
+    forced = estimator in FORCED_ESTIMATORS
     process_noise: str = asked.process_noise
     if process_noise == "auto":
         brownian = forced and plasma is not None and plasma.dynamics == "brownian"
@@ -47,9 +44,9 @@ def first_tuning(settings: Settings, stride: int = 1) -> Tuning:
     sigma_q, sigma_r = (
         PILOT_SIGMA_PX if each == "auto" else float(each) for each in (asked.sigma_q, asked.sigma_r)
     )
-    law = _force_law(settings, stride) if forced else None
     memory, motion = settings.link.memory_frames, motion if estimator == "adaptive" else None
-    return Tuning(estimator, sigma_q, sigma_r, process_noise, memory, law, motion)
+    tuning = Tuning(estimator, sigma_q, sigma_r, process_noise, memory, None, motion)
+    return with_forces(tuning, settings, stride) if forced else tuning
 
 
 def fit_filter(settings: Settings, rows: Rows, stride: int = 1, *, live: bool = False) -> Fit:
@@ -60,7 +57,7 @@ def fit_filter(settings: Settings, rows: Rows, stride: int = 1, *, live: bool = 
     asked, tuning, tracks = settings.filter, first_tuning(settings, stride), Tracks(rows)
     rows, forces = tracks.rows, dict[str, Any]()
     if tuning.law is not None and len(rows.tick):
-        steady, forces = fit_steady(tuning, rows, asked, tuning.law.particles)
+        steady, forces = fit_steady(tuning, rows, asked)
         rows = rows._replace(steady=steady)
     faults = {}
     if not (np.bincount(rows.number) > 2).any():
@@ -72,30 +69,17 @@ def fit_filter(settings: Settings, rows: Rows, stride: int = 1, *, live: bool = 
     elif tuning.law is None:
         tuning = _fit_free(tuning, asked, tracks, live)
     else:
-        tuning, faults = _fit_forced(tuning, settings, rows, whole=not forces["unseen_force"])
+        whole = not forces["unseen_force"]
+        tuning, faults = fit_forced(tuning, settings, rows, stride, whole=whole, live=live)
     return Fit(tuning, rows, chosen_settings(tuning) | forces, faults)
 
 
 def chosen_settings(tuning: Tuning) -> dict[str, Any]:
     names = "estimator", "process_noise", "sigma_q", "sigma_r", "motion"
-    return {name: getattr(tuning, name) for name in names if getattr(tuning, name) is not None}
-
-
-def _fit_forced(
-    tuning: Tuning, settings: Settings, rows: Rows, *, whole: bool
-) -> tuple[Tuning, dict[str, str]]:
-    """Fit a filter that knows the plasma, and see whether other forces would do better."""
-    assert settings.plasma is not None
-    asked, some = settings.filter, enough_rows(rows, whole_frames=True)
-    open_q, open_r = asked.sigma_q == "auto", asked.sigma_r == "auto"
-    trials = [tuning]
-    if open_q and asked.process_noise == "auto" and settings.plasma.dynamics == "brownian":
-        trials.append(replace(tuning, process_noise="acceleration"))
-    fits = [likeliest_noises(trial, some, open_q, open_r) for trial in trials]
-    best = min(fits, key=lambda fit: fit[0])[1]
-    # Noises that were given are no fault of the plasma.
-    tuned = best if open_q and open_r else likeliest_noises(best, some, True, True)[1]
-    return best, plasma_faults(tuned, some, whole=whole)
+    chosen = {name: getattr(tuning, name) for name in names if getattr(tuning, name) is not None}
+    if tuning.damping is not None or tuning.pushes is not None:
+        chosen["prediction"] = "paper" if tuning.damping is None else "verlet"
+    return chosen | (tuning.pushes._asdict() if tuning.pushes else {})
 
 
 def _fit_free(tuning: Tuning, asked: Filter, tracks: Tracks, live: bool) -> Tuning:
@@ -118,17 +102,5 @@ def _fit_free(tuning: Tuning, asked: Filter, tracks: Tracks, live: bool) -> Tuni
     if not (open_q or open_r):
         return tuning
     trial = replace(tuning, estimator="kalman") if tuning.estimator == "ptv" else tuning
-    best = likeliest_noises(trial, enough_rows(tracks.rows, whole_frames=False), open_q, open_r)[1]
+    best = likeliest_noises(trial, some_tracks(tracks.rows), open_q, open_r)[1]
     return replace(best, estimator=tuning.estimator)
-
-
-def _force_law(settings: Settings, stride: int) -> ForceLaw:
-    assert settings.plasma is not None
-    asked, scale = settings.filter, settings.scale
-    camera = Camera(frame_rate_hz=scale.frame_rate_hz / stride, pixel_size_m=scale.pixel_size_m)
-    physics = to_pixels(settings.plasma, camera)
-    law = force_law(physics)
-    return law._replace(
-        strength=asked.force_scale * law.strength,
-        trap=asked.force_scale * max(law.trap, 0.0),
-    )

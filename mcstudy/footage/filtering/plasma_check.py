@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mcstudy.footage.filtering.excerpts import evenly
 from mcstudy.footage.filtering.noises import likeliest_noises
 from mcstudy.footage.filtering.run import Tuning
 from mcstudy.footage.filtering.steady import steady_by_track
@@ -15,26 +16,29 @@ _SCALES = {"weaker forces": 0.75, "stronger forces": 1.3}
 
 
 def plasma_faults(tuning: Tuning, rows: Rows, *, whole: bool) -> dict[str, str]:
-    """The ``tuning`` has the likeliest noises for its forces.
+    """A single filter's noises are fitted anew: any that were given are no fault of the plasma.
 
     Unless the ``whole`` crystal is seen, forces at the image's edge are wrong for any plasma, and
     need only do better than none.
     """
+    if not (tuning.pushes and tuning.pushes.push_sigma):
+        tuning = likeliest_noises(tuning, evenly(rows), True, True)[1]
     law = tuning.law
     assert law is not None
 
     def cost(trial: Tuning, steady: np.ndarray = rows.steady, *, refit: bool = False) -> float:
-        return likeliest_noises(trial, rows._replace(steady=steady), refit, refit)[0]
+        return likeliest_noises(trial, evenly(rows._replace(steady=steady)), refit, refit)[0]
 
     rivals = {}
-    for name, scale in _SCALES.items() if whole else ():
-        scaled = law._replace(strength=scale * law.strength, trap=scale * law.trap)
-        rivals[name] = cost(replace(tuning, law=scaled), scale * rows.steady)
-    # A steady force for each track gains about 1 merely by being fitted.
-    fitted = 2 * len(np.unique(rows.number)) / len(rows.tick)
-    balanced = steady_by_track(tuning, rows)[0][rows.number]
-    rivals["forces in another balance"] = cost(tuning, balanced) + fitted
-    free = replace(tuning, estimator="kalman", law=None, process_noise="acceleration")
+    if whole:
+        for name, scale in _SCALES.items():
+            scaled = law._replace(strength=scale * law.strength, trap=scale * law.trap)
+            rivals[name] = cost(replace(tuning, law=scaled), scale * rows.steady)
+        # A steady force for each track gains about 1 merely by being fitted.
+        fitted = 2 * len(np.unique(rows.number)) / len(rows.tick)
+        balanced = steady_by_track(tuning, rows)[0][rows.number]
+        rivals["forces in another balance"] = cost(tuning, balanced) + fitted
+    free = Tuning("kalman", tuning.sigma_q, tuning.sigma_r, "acceleration", tuning.memory, None)
     rivals["no forces"] = cost(free, refit=True)
     name = min(rivals, key=rivals.__getitem__)
     if not cost(tuning) > rivals[name] + _EACH + _IN_ALL / len(rows.tick):

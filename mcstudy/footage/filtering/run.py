@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcstudy.common.errors import InputError
+from mcstudy.dust.parameters import TRACKED_ESTIMATORS
 from mcstudy.footage.filtering.motion import read_motion
+from mcstudy.footage.settings import FORCED_ESTIMATORS
 from mcstudy.kernels.filtering.adaptive import (
     CHANCE,
     SEATS,
@@ -18,7 +20,10 @@ from mcstudy.kernels.filtering.adaptive import (
     filter_modes,
     smooth_modes,
 )
+from mcstudy.kernels.filtering.ekf import STATE_ROWS as SINGLE_ROWS
 from mcstudy.kernels.filtering.ekf import make_noise
+from mcstudy.kernels.filtering.imm import IMM_ROWS, Switching
+from mcstudy.kernels.filtering.stepping import make_verlet
 from mcstudy.kernels.filtering.track_filter import (
     RESULTS,
     VARIANCES,
@@ -39,7 +44,15 @@ from mcstudy.kernels.motion.yukawa import ForceLaw
 from mcstudy.kernels.vector.aligned import aligned
 from mcstudy.kernels.vector.simd import LANES
 
-_MOST_SMOOTHED = 25_000_000  # Frames times live tracks: 4 GB.
+_MOST_SMOOTHED = {"imm": 9_000_000, "": 25_000_000}  # Frames times live tracks: 4 GB.
+
+
+class Pushes(NamedTuple):
+    """The settings of the pushed mode of "imm"."""
+
+    push_sigma: float
+    push_on_chance: float
+    push_off_chance: float
 
 
 @dataclass(frozen=True)
@@ -53,6 +66,8 @@ class Tuning:
     memory: int
     law: ForceLaw | None
     motion: str | None = None  # The adaptive filter's modes.
+    damping: float | None = None  # Per tick, for Verlet's step. None for the paper's.
+    pushes: Pushes | None = None
 
 
 def run_filter(tuning: Tuning, rows: Rows, *, smooth: bool = False) -> np.ndarray:
@@ -67,9 +82,10 @@ def resume_filter(
     if not len(rows.tick):
         return np.empty((RESULTS, 0)), state
     needed = (int(rows.tick[-1]) + 1) * _padded(rows)
-    if smooth and needed > _MOST_SMOOTHED and tuning.estimator != "ptv":
+    most = _MOST_SMOOTHED.get(tuning.estimator, _MOST_SMOOTHED[""])
+    if smooth and needed > most and tuning.estimator != "ptv":
         raise InputError(
-            f"smooth = true holds at most {_MOST_SMOOTHED:,} particle-frames, and this needs "
+            f"smooth = true holds at most {most:,} particle-frames, and this needs "
             f"{needed:,}. Track the recording in parts, or without smoothing."
         )
     return _FILTERS[tuning.estimator](tuning, rows, state, smooth)
@@ -79,22 +95,26 @@ def _padded(rows: Rows) -> int:
     return (int(rows.seat.max()) // LANES + 1) * LANES
 
 
-def _run_single(
+def _run_kalman(
     tuning: Tuning, rows: Rows, seats: Seats | None, smooth: bool
 ) -> tuple[np.ndarray, Seats]:
-    """One Kalman filter for each track, with or without forces."""
-    results, seats = np.empty((RESULTS, len(rows.tick))), _with_room(seats, _padded(rows))
+    """A Kalman filter for each track, with or without forces; for "imm", one for each mode."""
+    verlet = None if tuning.damping is None else make_verlet(tuning.damping)
+    switching, height = None, SINGLE_ROWS
+    if (pushes := tuning.pushes) is not None:
+        switching, height = Switching(pushes.push_sigma**2, *pushes[1:]), IMM_ROWS
+    results, seats = np.empty((RESULTS, len(rows.tick))), _with_room(seats, _padded(rows), height)
     size = seats.state.shape[1]
     on_position = tuning.process_noise == "position"
     noise = make_noise(tuning.sigma_q, tuning.sigma_r, on_position=on_position)
     forces = None
     if tuning.law is not None:
         law = tuning.law._replace(particles=size)
-        forces = Forces(law, make_grid(size), tuning.estimator == "ekf-tracked")
-    history = make_history(int(rows.tick[-1]) + 1, size) if smooth else None
-    filter_rows(rows, seats, noise, tuning.memory, forces, history, results)
+        forces = Forces(law, make_grid(size), tuning.estimator in TRACKED_ESTIMATORS)
+    history = make_history(int(rows.tick[-1]) + 1, size, height) if smooth else None
+    filter_rows(rows, seats, noise, tuning.memory, forces, verlet, switching, history, results)
     if history is not None:
-        smooth_rows(rows, history, noise, results)
+        smooth_rows(rows, history, noise, verlet, switching, results)
     return results, seats
 
 
@@ -128,10 +148,10 @@ def run_modes(
     return results, bank
 
 
-def _with_room(seats: Seats | None, needed: int) -> Seats:
+def _with_room(seats: Seats | None, needed: int, height: int) -> Seats:
     if seats and needed <= seats.state.shape[1]:
         return seats
-    more = make_seats(needed)
+    more = make_seats(needed, height)
     for new, old in zip(more, seats or (), strict=False):
         new[..., : old.shape[-1]] = old
     return more
@@ -163,8 +183,7 @@ def _run_raw(tuning: Tuning, new: Rows, past: Rows | None, smooth: bool) -> tupl
 # Each takes the tuning, some rows, its own state or None, and whether to smooth.
 _FILTERS: dict[str, Callable[[Tuning, Rows, Any, bool], tuple[np.ndarray, Any]]] = {
     "adaptive": _run_adaptive,
-    "kalman": _run_single,
-    "ekf": _run_single,
-    "ekf-tracked": _run_single,
+    "kalman": _run_kalman,
+    **dict.fromkeys(FORCED_ESTIMATORS, _run_kalman),
     "ptv": _run_raw,
 }

@@ -4,10 +4,9 @@ The band-pass leaves a ridge along any step in brightness, found as a row of spo
 spot. From a particle's top the image falls on every side. From a ridge it falls on one only.
 """
 
-import warnings
-
 import numpy as np
 
+from mcstudy.footage.doubts import doubt
 from mcstudy.footage.locating.calibrate import Survey
 from mcstudy.kernels.locating.uneven_spots import ELONGATION, SIGNAL, SIZE, TOP_COLUMN, TOP_ROW
 
@@ -51,8 +50,7 @@ def warn_of_rims(frames: np.ndarray, survey: Survey, origin: tuple[int, int]) ->
     on_rim &= ~is_disc & (np.maximum(levels, top).max(axis=1) < frames.max())
     if (on_rim & vast).any() or on_rim.sum() >= max(_LEAST_COUNT, _LEAST_SHARE * len(spots)):
         x, y = spots[on_rim][0, [TOP_COLUMN, TOP_ROW]] + origin
-        warnings.warn(
+        doubt(
             f"Some detections lie along a step in brightness, as at x = {x:.0f}, y = {y:.0f}, and "
-            "may not be particles. Hide its dark side with a mask, or choose a region.",
-            stacklevel=2,
+            "may not be particles. Hide its dark side with a mask, or choose a region."
         )

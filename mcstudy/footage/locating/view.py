@@ -1,10 +1,10 @@
 """What the locator sees of each frame: a window round the region, less the dark, under a cover."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
+from mcstudy.footage.doubts import doubt
 from mcstudy.footage.locating.blanks import blank_value, equal_to, find_blanks, with_rim
 from mcstudy.footage.locating.cover import Cover
 from mcstudy.footage.locating.noise import quantiles, thinned, without
@@ -101,8 +101,7 @@ def _check_dark(dark: np.ndarray, frame: np.ndarray, ignored: np.ndarray | None)
     if len(left):
         low, middle, high = quantiles(left, 0.16, 0.5, 0.84)
         if middle < -max(high - low, 0.05 * float(np.median(np.abs(thinned(dark))))):
-            warnings.warn(
+            doubt(
                 f"dark is brighter than the footage, by {-middle:.3g} counts. Was it taken with "
-                "the same camera, exposure and bit depth?",
-                stacklevel=2,
+                "the same camera, exposure and bit depth?"
             )

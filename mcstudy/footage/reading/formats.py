@@ -1,13 +1,13 @@
 """Which kind of file this is, and what to say when it cannot be read."""
 
 import logging
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from mcstudy.common.errors import InputError
 from mcstudy.common.progress import Relay
+from mcstudy.footage.doubts import doubt
 
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf")
 PICTURE_SUFFIXES = (".png", ".bmp", ".jpg", ".jpeg", ".pgm", ".ppm")
@@ -74,9 +74,7 @@ def ends_early(path: Path, good: int, promised: int) -> None:
     share = f"{good:,} of its {promised:,}" if promised > good else f"{good:,}"
     if not good:
         raise damaged(path, "it has no whole frame")
-    warnings.warn(
-        f"{path} is truncated or damaged. Only the first {share} frames are used.", stacklevel=2
-    )
+    doubt(f"{path} is truncated or damaged. Only the first {share} frames are used.")
 
 
 @contextmanager

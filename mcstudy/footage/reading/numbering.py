@@ -3,12 +3,12 @@
 import itertools
 import math
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from mcstudy.footage.doubts import doubt
 from mcstudy.footage.reading.files import padded_names
 
 _JITTER = 0.3  # How far a clock's step may be from a whole number of frames.
@@ -114,9 +114,8 @@ def _times_of_day(digits: Sequence[str]) -> Iterator[np.ndarray]:
 
 
 def _warn(source: str, files: list[Path], steps: np.ndarray, how: str) -> None:
-    warnings.warn(
+    doubt(
         f"{source}: the times or numbers in the names are uneven, as after "
         f"{files[int(steps.argmax())].name}. The frames are numbered {how}, so velocities are "
-        "wrong wherever one was dropped.",
-        stacklevel=2,
+        "wrong wherever one was dropped."
     )

@@ -3,13 +3,13 @@
 import operator
 import os
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcstudy.common.errors import InputError, suggest
+from mcstudy.footage.doubts import doubt
 from mcstudy.footage.reading.column_names import NEEDED
 from mcstudy.footage.reading.recording import ALL_FRAMES, open_recording
 
@@ -149,9 +149,8 @@ def _mask(given: Any) -> np.ndarray:
     if len(np.unique(image)) <= _MOST_LABELS:
         return image > 0
     if np.mean(np.abs(image / top - 0.5) < 0.4) > 0.2:
-        warnings.warn(
-            "mask is not black and white. Only what is over half its brightest pixel is searched.",
-            stacklevel=2,
+        doubt(
+            "mask is not black and white. Only what is over half its brightest pixel is searched."
         )
     return image > top / 2
 

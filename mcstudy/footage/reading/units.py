@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from mcstudy.footage.doubts import doubt
 from mcstudy.footage.reading.column_names import METRES, PIXELS
 from mcstudy.footage.settings import SECTIONS, Settings
 from mcstudy.model.model import Section, declared
@@ -64,10 +64,9 @@ class Unit(NamedTuple):
             what, size = "do not look like pixels", "METRES, the length of their unit"
         else:
             return
-        warnings.warn(
+        doubt(
             f"The table's positions {what}, but the study takes them for pixels of {size_m:g} m, "
-            f"so its forces are wrong. Give --set pixel_size_m={size}.",
-            stacklevel=2,
+            f"so its forces are wrong. Give --set pixel_size_m={size}."
         )
 
 

@@ -33,19 +33,20 @@ from mcstudy.kernels.filtering.ekf import (
 from mcstudy.kernels.filtering.stepping import Verlet, force_point
 from mcstudy.kernels.vector.aligned import Array
 from mcstudy.kernels.vector.jit import formula, step
-from mcstudy.kernels.vector.lanes import align_stack, at_least, load, store, where
+from mcstudy.kernels.vector.lanes import align_stack, at_least, load, sqrt, store, where
 from mcstudy.kernels.vector.maths import exp_of_product, log
-from mcstudy.kernels.vector.matrix import Matrix
+from mcstudy.kernels.vector.matrix import Matrix, entries
 from mcstudy.kernels.vector.simd import LANES, Lanes
 
 QUIET, PUSHED = STATE_ROWS, 2 * STATE_ROWS  # The first row of each mode's belief.
 CHANCE = 3 * STATE_ROWS  # of being pushed
 MEASURED = CHANCE + 1  # The last frame's x and y, for the smoother.
 LOG_LIKELIHOOD = MEASURED + 2  # of that measurement, given those before. NaN where the NIS is.
-IMM_ROWS = LOG_LIKELIHOOD + 1
+SURPRISE = LOG_LIKELIHOOD + 1  # Its innovation along x and y, in standard deviations.
+IMM_ROWS = SURPRISE + 2
 
 _LEAST_LOG = -600.0
-_LOG_TWO_PI = math.log(2 * math.pi)
+LOG_TWO_PI = math.log(2 * math.pi)
 
 
 class Switching(NamedTuple):
@@ -109,7 +110,11 @@ def update_modes(state: Array, measured: Array, noise: Noise, nis: Array) -> Non
     for i in range(0, state.shape[1], LANES):
         z, chance = load_pair(measured, 0, i), load(state, (CHANCE, i))
         quiet, pushed = load_belief(state[QUIET:], i), load_belief(state[PUSHED:], i)
-        store(nis, i, innovation_fit(_blend(quiet, pushed, chance), z, r)[0])
+        prior = _blend(quiet, pushed, chance)
+        store(nis, i, innovation_fit(prior, z, r)[0])
+        (dx, dy), (xx, _, _, yy) = entries(z - prior.q), entries(prior.qq)
+        store(state, (SURPRISE, i), dx / sqrt(xx + r))
+        store(state, (SURPRISE + 1, i), dy / sqrt(yy + r))
         after, evidence = _bayes(chance, _log_density(quiet, z, r), _log_density(pushed, z, r))
         store(state, (CHANCE, i), where(is_seen(z), after, chance))
         store(state, (LOG_LIKELIHOOD, i), evidence)
@@ -179,7 +184,7 @@ def _blend(a: Belief, b: Belief, share: Lanes) -> Belief:
 @formula
 def _log_density(prior: Belief, z: Matrix, variance: float) -> Lanes:
     nis, determinant = innovation_fit(prior, z, variance)
-    return -0.5 * (nis + log(determinant)) - _LOG_TWO_PI
+    return -0.5 * (nis + log(determinant)) - LOG_TWO_PI
 
 
 @formula

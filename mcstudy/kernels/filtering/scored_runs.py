@@ -20,7 +20,7 @@ from mcstudy.kernels.filtering.ekf import (
 )
 from mcstudy.kernels.filtering.imm import Switching, advance_modes
 from mcstudy.kernels.filtering.score import Judge, score_frame, show_truth
-from mcstudy.kernels.filtering.stepping import Verlet, fill_force_points
+from mcstudy.kernels.filtering.stepping import Verlet, fill_halfway
 from mcstudy.kernels.motion.neighbours import Grid
 from mcstudy.kernels.motion.slots import Slots, gather
 from mcstudy.kernels.motion.yukawa import PUSH_ROWS, Field, linearise_field
@@ -91,7 +91,9 @@ def run_filters(
         for k in range(variants):
             position, sources = states[k], states[k] if bank.tracked else bank.last_seen
             if verlet is not None:
-                position, sources = _halfway(bank, states[k], verlet)
+                points = bank.halfway
+                fill_halfway(states[k], bank.seen, bank.last_seen, bank.tracked, verlet, points)
+                position, sources = points[0], points[0 if bank.tracked else 1]
             linearise_field(field, grid, sources, position, bank.pushes[k])
         for k in range(variants):
             noise = _noise(bank.noises[k])
@@ -108,21 +110,6 @@ def run_filters(
                 score_frame(judge, slots, k, frame, states[k], bank.nis[k])
         if history is not None:
             _record(bank, history, frame)
-
-
-@formula
-def _halfway(bank: Bank, state: Array, verlet: Verlet) -> tuple[Array, Array]:
-    """A neighbour that is not tracked stands midway between its last two measurements."""
-    own, measured = bank.halfway[0], bank.halfway[1]
-    fill_force_points(state, verlet, own)
-    if bank.tracked:
-        return own, own
-    for i in range(0, measured.shape[1], LANES):
-        whole = is_seen(load_pair(bank.seen, 0, i))
-        for axis in range(2):
-            old = load(bank.last_seen, (axis, i))
-            store(measured, (axis, i), where(whole, 0.5 * (old + load(bank.seen, (axis, i))), old))
-    return own, measured
 
 
 @formula

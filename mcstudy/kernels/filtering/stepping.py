@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from mcstudy.kernels.vector.aligned import Array
 from mcstudy.kernels.vector.jit import formula
-from mcstudy.kernels.vector.lanes import load, store
+from mcstudy.kernels.vector.lanes import load, store, where
 from mcstudy.kernels.vector.matrix import Matrix, matrix
 from mcstudy.kernels.vector.simd import LANES
 
@@ -40,12 +40,26 @@ def force_point(q: Matrix, v: Matrix, verlet: Verlet | None) -> Matrix:
 
 
 @formula
-def fill_force_points(state: Array, verlet: Verlet, out: Array) -> None:
-    """Write the `force_point` of each slot of a state (row, slot) to ``out`` (axis, slot)."""
+def fill_halfway(
+    state: Array, seen: Array, last_seen: Array, tracked: bool, verlet: Verlet, out: Array
+) -> None:
+    """Write each slot's `force_point` to ``out[0]``, and unless ``tracked`` fill ``out[1]`` too.
+
+    That is where it stands as a neighbour: midway between its last two measurements.
+    """
+    own, measured = out[0], out[1]
     for axis in range(2):
         for i in range(0, state.shape[1], LANES):
             q, v = load(state, (axis, i)), load(state, (2 + axis, i))
-            store(out, (axis, i), force_point(q, v, verlet))
+            store(own, (axis, i), force_point(q, v, verlet))
+    if tracked:
+        return
+    for i in range(0, measured.shape[1], LANES):
+        x, y = load(seen, (0, i)), load(seen, (1, i))
+        whole = (x == x) & (y == y)
+        for axis in range(2):
+            old = load(last_seen, (axis, i))
+            store(measured, (axis, i), where(whole, 0.5 * (old + load(seen, (axis, i))), old))
 
 
 @formula

@@ -20,6 +20,15 @@ from mcstudy.kernels.filtering.ekf import (
     make_states,
     smooth,
 )
+from mcstudy.kernels.filtering.imm import (
+    LOG_LIKELIHOOD,
+    LOG_TWO_PI,
+    SURPRISE,
+    Switching,
+    advance_modes,
+)
+from mcstudy.kernels.filtering.imm_smoother import smooth_modes
+from mcstudy.kernels.filtering.stepping import Verlet, fill_halfway
 from mcstudy.kernels.motion.neighbours import Grid
 from mcstudy.kernels.motion.yukawa import PUSH_ROWS, ForceLaw, linearise
 from mcstudy.kernels.vector.jit import formula, kernel
@@ -71,13 +80,13 @@ class History(NamedTuple):
     numbers: np.ndarray
 
 
-def make_seats(size: int) -> Seats:
+def make_seats(size: int, rows: int) -> Seats:
     book, unseen = np.full((4, size), -1), np.full((2, size), np.nan)
-    return Seats(make_states(size), unseen, np.zeros((2, size)), book, np.full(1, -1))
+    return Seats(make_states(size, rows=rows), unseen, np.zeros((2, size)), book, np.full(1, -1))
 
 
-def make_history(ticks: int, size: int) -> History:
-    states, pushes = np.empty((ticks, STATE_ROWS, size)), np.empty((ticks, PUSH_ROWS, size))
+def make_history(ticks: int, size: int, rows: int) -> History:
+    states, pushes = np.empty((ticks, rows, size)), np.empty((ticks, PUSH_ROWS, size))
     return History(states, pushes, np.empty((ticks, size), np.int64))
 
 
@@ -88,13 +97,19 @@ def filter_rows(
     noise: Noise,
     memory: int,
     forces: Forces | None,
+    verlet: Verlet | None,
+    switching: Switching | None,
     history: History | None,
     results: np.ndarray,
 ) -> None:
-    """Run the filters up to the last row's tick, and fill ``results`` (result, row)."""
+    """Run the filters up to the last row's tick, and fill ``results`` (result, row).
+
+    With a ``switching`` they are those of `imm`.
+    """
     align_stack()
     size, end = seats.state.shape[1], 0
     push, seen, nis = np.zeros((PUSH_ROWS, size)), np.empty((2, size)), np.empty(size)
+    points = np.empty((2, 2, size))
     while end < len(rows.tick):
         tick = seats.clock[0] = seats.clock[0] + 1
         first = end
@@ -102,12 +117,22 @@ def filter_rows(
             end += 1
         _take_seats(rows, first, end, seats, tick - memory - 1, seen)
         if forces is not None:
-            sources = seats.state if forces.tracked else seats.last_seen
-            linearise(forces.law, forces.grid, sources, seats.steady, seats.state, push)
+            own, sources = seats.state, seats.state if forces.tracked else seats.last_seen
+            if verlet is not None:
+                fill_halfway(own, seen, seats.last_seen, forces.tracked, verlet, points)
+                own, sources = points[0], points[0 if forces.tracked else 1]
+            linearise(forces.law, forces.grid, sources, seats.steady, own, push)
             _balance(seats, push)
-        advance(seats.state, push, seen, noise, nis)
+        if switching is None:
+            advance(seats.state, push, seen, noise, nis, verlet)
+        else:
+            advance_modes(seats.state, push, seen, noise, nis, switching, verlet)
         for row in range(first, end):
-            _record(rows, row, seats, push, nis, noise.measurement, results)
+            _record(rows, row, seats, push, nis, results)
+            if switching is None:
+                _record_fit(rows, row, seats.state, noise.measurement, results)
+            else:
+                _record_mixed_fit(rows, row, seats.state, results)
         if history is not None:
             _copy(seats.state, history.states[tick])
             _copy(push, history.pushes[tick])
@@ -115,20 +140,36 @@ def filter_rows(
 
 
 @kernel
-def smooth_rows(rows: Rows, history: History, noise: Noise, results: np.ndarray) -> None:
+def smooth_rows(
+    rows: Rows,
+    history: History,
+    noise: Noise,
+    verlet: Verlet | None,
+    switching: Switching | None,
+    results: np.ndarray,
+) -> None:
     """Replace the filtered positions, velocities and variances by smoothed ones."""
     align_stack()
+    if switching is None:
+        _smooth_tracks(history, noise, verlet, np.empty(history.states.shape[1:]))
+    else:
+        smooth_modes(history.states, history.pushes, noise, switching, verlet)
+    for row in range(len(rows.tick)):
+        _report(history.states[rows.tick[row]], rows.seat[row], row, results)
+
+
+@formula
+def _smooth_tracks(
+    history: History, noise: Noise, verlet: Verlet | None, filtered: np.ndarray
+) -> None:
     states, numbers = history.states, history.numbers
-    filtered = np.empty(states.shape[1:])
     for tick in range(len(states) - 2, -1, -1):
         _copy(states[tick], filtered)
-        smooth(states[tick], history.pushes[tick + 1], states[tick + 1], noise)
+        smooth(states[tick], history.pushes[tick + 1], states[tick + 1], noise, verlet)
         for seat in range(states.shape[2]):
             if numbers[tick, seat] != numbers[tick + 1, seat] or math.isnan(states[tick, 0, seat]):
                 for entry in range(STATE_ROWS):
                     states[tick, entry, seat] = filtered[entry, seat]
-    for row in range(len(rows.tick)):
-        _report(states[rows.tick[row]], rows.seat[row], row, results)
 
 
 @formula
@@ -156,7 +197,7 @@ def _take_seats(
 @formula
 def _vacate(seats: Seats, seat: int) -> None:
     k = u(seat)
-    for entry in range(STATE_ROWS):
+    for entry in range(len(seats.state)):
         seats.state[entry, k] = np.nan
     seats.state[X_VARIANCE, k], seats.last_seen[0, k], seats.last_seen[1, k] = (
         _WAITING,
@@ -180,13 +221,7 @@ def _balance(seats: Seats, push: np.ndarray) -> None:
 
 @formula
 def _record(
-    rows: Rows,
-    index: int,
-    seats: Seats,
-    push: np.ndarray,
-    nis: np.ndarray,
-    variance: float,
-    results: np.ndarray,
+    rows: Rows, index: int, seats: Seats, push: np.ndarray, nis: np.ndarray, results: np.ndarray
 ) -> None:
     row, k, state = u(index), u(rows.seat[u(index)]), seats.state
     if seats.book[_AGE, k] == 1:
@@ -195,18 +230,32 @@ def _record(
         state[VY_VARIANCE, k] = state[VX_VARIANCE, k]
     seats.last_seen[0, k], seats.last_seen[1, k] = rows.measured[row, 0], rows.measured[row, 1]
     _report(state, rows.seat[row], index, results)
-    # The posterior is R - R S⁻¹ R, which gives away the innovation's covariance S.
+    results[NIS, row], results[AGE, row] = nis[k], seats.book[_AGE, k]
+    for axis in range(2):
+        results[AX + axis, row] = push[axis, k] - seats.steady[axis, k]
+
+
+@formula
+def _record_fit(
+    rows: Rows, index: int, state: np.ndarray, variance: float, results: np.ndarray
+) -> None:
+    """The posterior is R - R S⁻¹ R, which gives away the innovation's covariance S."""
+    row, k = u(index), u(rows.seat[u(index)])
     xx, yy = variance - state[X_VARIANCE, k], variance - state[Y_VARIANCE, k]
     results[LOG_DETERMINANT, row] = math.log(
         variance**4 / (xx * yy - state[X_VARIANCE + 1, k] ** 2)
     )
     results[SURPRISES, row] = (rows.measured[row, 0] - state[X, k]) / math.sqrt(xx)
     results[SURPRISES + 1, row] = (rows.measured[row, 1] - state[Y, k]) / math.sqrt(yy)
-    results[NIS, row], results[AGE, row] = nis[k], seats.book[_AGE, k]
-    results[AX, row], results[AY, row] = (
-        push[0, k] - seats.steady[0, k],
-        push[1, k] - seats.steady[1, k],
-    )
+
+
+@formula
+def _record_mixed_fit(rows: Rows, index: int, state: np.ndarray, results: np.ndarray) -> None:
+    """The log-determinant is that which gives a Gaussian the mixture's likelihood."""
+    row, k = u(index), u(rows.seat[u(index)])
+    results[LOG_DETERMINANT, row] = -2 * (state[LOG_LIKELIHOOD, k] + LOG_TWO_PI) - results[NIS, row]
+    for axis in range(2):
+        results[SURPRISES + axis, row] = state[SURPRISE + axis, k]
 
 
 @formula

@@ -1,0 +1,134 @@
+"""Fitting a filter that knows the plasma, and choosing the IMM where particles are pushed."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import minimize
+
+from mcstudy.dust import parameters as dust
+from mcstudy.dust.kernel_arguments import force_law
+from mcstudy.dust.units import Physics, steps_by_verlet, to_pixels
+from mcstudy.footage.filtering.excerpts import Excerpt, evenly, some_frames, stretches_of
+from mcstudy.footage.filtering.likeliest_mode import LEAST_SIGMA_PX
+from mcstudy.footage.filtering.noises import likeliest_noises, misfit
+from mcstudy.footage.filtering.plasma_check import plasma_faults
+from mcstudy.footage.filtering.run import Pushes, Tuning, run_filter, subset
+from mcstudy.footage.settings import Filter, Settings, rounded
+from mcstudy.kernels.filtering.track_filter import AGE, NIS, Rows
+
+_EVIDENCE = 25.0  # The log-likelihood that the pushed mode must gain.
+_FITTED = "sigma_q", "sigma_r", "push_sigma", "push_on_chance"
+_FIRST_STEPS = np.log([0.3, 0.9, 3.0, 0.2])
+_ON_CHANCES = 1e-6, 0.2
+_MOST_TRIALS = 70
+
+
+def with_forces(tuning: Tuning, settings: Settings, stride: int) -> Tuning:
+    """Give a filter its forces, drag and pushed mode. A tick is ``stride`` frames."""
+    asked, physics = settings.filter, _physics(settings, stride)
+    law = force_law(physics)
+    law = law._replace(
+        strength=asked.force_scale * law.strength, trap=asked.force_scale * max(law.trap, 0.0)
+    )
+    given = {name: getattr(asked, name) for name in ("prediction", *Pushes._fields)}
+    given = {name: value for name, value in given.items() if value != "auto"}
+    own = dust.Filter().model_copy(update=given | {"estimator": tuning.estimator})
+    pushes = Pushes(*(getattr(own, name) for name in Pushes._fields))
+    return replace(
+        tuning,
+        law=law,
+        damping=asked.force_scale * physics.damping if steps_by_verlet(own) else None,
+        pushes=pushes if tuning.estimator == "imm" else None,
+    )
+
+
+def fit_forced(
+    tuning: Tuning, settings: Settings, rows: Rows, stride: int, *, whole: bool, live: bool
+) -> tuple[Tuning, dict[str, str]]:
+    """Return the filter, and the fault that other forces would do better, if they would.
+
+    A ``live`` filter must be ready for later pushes.
+    """
+    asked, stretches = settings.filter, stretches_of(rows)
+    some = evenly(usual := subset(rows, stretches[0]))
+    single = _fit_single(tuning, settings, some)[1]
+    if len(stretches) > 1:
+        some, usual = some_frames(rows, stretches, run_filter(single, rows), tuning.memory)
+        single = _fit_single(tuning, settings, some)[1]
+    best = single
+    if tuning.pushes is not None:
+        best = _fit_pushes(single, tuning.pushes, asked, some)[1]
+    elif asked.estimator == "auto" and (live or _has_surges(single, some)):
+        modes = with_forces(replace(tuning, estimator="imm"), settings, stride)
+        assert modes.pushes is not None
+        without, twin = _fit_single(modes, settings, some)
+        cost, modes = _fit_pushes(twin, modes.pushes, asked, some)
+        if live or (without - cost) * some.size > _EVIDENCE:
+            best, single = modes, twin
+    judged = single if whole else best  # Particles beyond the image push those at its edge.
+    faults = plasma_faults(judged, usual, whole=whole)
+    if faults and judged.damping is None:  # The paper's step has errors of its own, and no drag.
+        damping = asked.force_scale * _physics(settings, stride).damping
+        faults = plasma_faults(replace(judged, damping=damping), usual, whole=whole)
+    return best, faults
+
+
+def _physics(settings: Settings, stride: int) -> Physics:
+    assert settings.plasma is not None
+    rate, size = settings.scale.frame_rate_hz / stride, settings.scale.pixel_size_m
+    return to_pixels(settings.plasma, dust.Camera(frame_rate_hz=rate, pixel_size_m=size))
+
+
+def _fit_single(tuning: Tuning, settings: Settings, some: Excerpt) -> tuple[float, Tuning]:
+    """Fit the noises of a filter that is never pushed."""
+    assert settings.plasma is not None
+    asked = settings.filter
+    open_q, open_r = asked.sigma_q == "auto", asked.sigma_r == "auto"
+    trials = [replace(tuning, pushes=tuning.pushes and tuning.pushes._replace(push_sigma=0.0))]
+    if open_q and asked.process_noise == "auto" and settings.plasma.dynamics == "brownian":
+        trials.append(replace(trials[0], process_noise="acceleration"))
+    return min((likeliest_noises(t, some, open_q, open_r) for t in trials), key=lambda fit: fit[0])
+
+
+def _has_surges(tuning: Tuning, some: Excerpt) -> bool:
+    """Tell whether the innovations have longer tails than a Gaussian's, whose ratio here is 2."""
+    results = run_filter(tuning, some.rows)
+    nis = results[NIS, results[AGE] > 2]
+    return bool(len(nis) and np.mean(nis**2) > (2 + 8 / len(nis) ** 0.5) * np.mean(nis) ** 2)
+
+
+def _fit_pushes(
+    single: Tuning, pushes: Pushes, asked: Filter, some: Excerpt
+) -> tuple[float, Tuning]:
+    """Return the least misfit of the IMM, and its filter. ``single`` is the best without pushes."""
+    free = np.array([getattr(asked, name) == "auto" for name in _FITTED])
+    size = single.sigma_r
+    guess = [single.sigma_q / 2, size, max(size, 4 * single.sigma_q), 1e-3]
+    fixed = [single.sigma_q, size, pushes.push_sigma, pushes.push_on_chance]
+    # A push far below the noise could not be told from none, and would be no use for a later one.
+    lowest = [1e-4 * size, max(size / 2, LEAST_SIGMA_PX), size / 3, _ON_CHANCES[0]]
+    highest = [np.inf, np.inf, np.inf, _ON_CHANCES[1]]
+
+    def tuned(logs: np.ndarray) -> Tuning:
+        values = np.array(fixed)
+        values[free] = list(map(rounded, np.exp(logs)))
+        sigma_q, sigma_r, push, on = values.tolist()
+        own = pushes._replace(push_sigma=push, push_on_chance=on)
+        return replace(single, sigma_q=sigma_q, sigma_r=sigma_r, pushes=own)
+
+    best = np.log(np.clip(guess, lowest, highest))[free]
+    if free.any():
+        simplex = best + np.vstack([np.zeros(4), np.diag(_FIRST_STEPS)])[np.r_[True, free]][:, free]
+        best = minimize(
+            lambda logs: min(misfit(tuned(logs), some), 1e30),
+            best,
+            method="Nelder-Mead",
+            bounds=np.log([lowest, highest]).T[free],
+            options={
+                "initial_simplex": simplex,
+                "maxfev": _MOST_TRIALS,
+                "xatol": 0.5,
+                "fatol": 1e-3,
+            },
+        ).x
+    return misfit(tuned(best), some), tuned(best)
