@@ -7,7 +7,7 @@ import numpy as np
 from mcstudy.footage.filtering.excerpts import evenly
 from mcstudy.footage.filtering.noises import likeliest_noises
 from mcstudy.footage.filtering.run import Tuning
-from mcstudy.footage.filtering.steady import steady_by_track
+from mcstudy.footage.filtering.steady import steady_forces
 from mcstudy.kernels.filtering.track_filter import Rows
 
 # What other forces must gain in log-likelihood: for each innovation, and in all.
@@ -36,7 +36,7 @@ def plasma_faults(tuning: Tuning, rows: Rows, *, whole: bool) -> dict[str, str]:
             rivals[name] = cost(replace(tuning, law=scaled), scale * rows.steady)
         # A steady force for each track gains about 1 merely by being fitted.
         fitted = 2 * len(np.unique(rows.number)) / len(rows.tick)
-        balanced = steady_by_track(tuning, rows)[0][rows.number]
+        balanced = steady_forces(tuning, rows).by_track[rows.number]
         rivals["forces in another balance"] = cost(tuning, balanced) + fitted
     free = Tuning("kalman", tuning.sigma_q, tuning.sigma_r, "acceleration", tuning.memory, None)
     rivals["no forces"] = cost(free, refit=True)

@@ -2,10 +2,10 @@
 
 Both add a constant to a particle's acceleration. That constant is what its track's mean
 acceleration has beyond the mean of the forces that the filter can work out. A passing push
-would count towards it, so a track whose pieces disagree takes their median.
+would count towards it, so where pieces of time disagree, their median is taken.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,14 @@ from mcstudy.footage.settings import Filter
 from mcstudy.kernels.filtering.track_filter import AGE, AX, AY, VX, VY, Rows
 
 _SHORTEST_FRAMES = 10
-_PIECE_ROWS, _FEWEST_PIECES = 30, 4
-_DISAGREEING = 5.0  # Median deviations of a piece from the others of its track, over their root.
+_PIECE_FRAMES, _FEWEST_PIECES = 30, 4
+_DISAGREEING = 5.0  # Median deviations of the pieces, over the root of their number.
+
+
+class Steady(NamedTuple):
+    by_track: np.ndarray  # (track, axis). NaN if it is too short.
+    common: np.ndarray  # Over all tracks, where the errors of pair forces cancel.
+    places: np.ndarray  # (track, axis): its mean position.
 
 
 def fit_steady(tuning: Tuning, rows: Rows, asked: Filter) -> tuple[np.ndarray, dict[str, Any]]:
@@ -27,11 +33,8 @@ def fit_steady(tuning: Tuning, rows: Rows, asked: Filter) -> tuple[np.ndarray, d
         counts = np.bincount(rows.tick)
         whole = abs(np.median(counts[counts > 0]) - particles) <= 0.002 * particles
         unseen = not whole or asked.force_scale != 1
-    by_track, places = steady_by_track(tuning, rows)
-    known = np.isfinite(by_track[:, 0])
-    centre = (
-        _centre(by_track[known] / trap, places[known], bool(unseen)) if trap > 0 else np.zeros(2)
-    )
+    found = steady_forces(tuning, rows)
+    centre = (_inner(found) if unseen else found.common) / trap if trap > 0 else np.zeros(2)
     given = asked.trap_x_px, asked.trap_y_px
     centre = np.array(
         [round(c, 3) if g == "auto" else g for c, g in zip(centre, given, strict=True)]
@@ -39,45 +42,55 @@ def fit_steady(tuning: Tuning, rows: Rows, asked: Filter) -> tuple[np.ndarray, d
     chosen: dict[str, Any] = {"unseen_force": bool(unseen)}
     if trap > 0 and np.isfinite(centre).all():
         chosen |= {"trap_x_px": float(centre[0]), "trap_y_px": float(centre[1])}
-    steady = by_track[rows.number] if unseen else np.tile(trap * centre, (len(rows.tick), 1))
+    steady = found.by_track[rows.number] if unseen else np.tile(trap * centre, (len(rows.tick), 1))
     return steady, chosen
 
 
-def _centre(centres: np.ndarray, places: np.ndarray, unseen: bool) -> np.ndarray:
-    """Over a whole crystal the pair forces cancel. In a part, trust the tracks far from its rim."""
-    if not len(centres):
+def _inner(found: Steady) -> np.ndarray:
+    """In a part of a crystal, trust the tracks far from its rim."""
+    known = np.isfinite(found.by_track[:, 0])
+    if not known.any():
         return np.full(2, np.nan)
-    if not unseen:
-        return np.average(centres, axis=0, weights=places[:, 2])
-    radii = np.linalg.norm(places[:, :2] - places[:, :2].mean(axis=0), axis=1)
-    return np.median(centres[radii <= np.quantile(radii, 0.1)], axis=0)
+    radii = np.linalg.norm(found.places[known] - found.places[known].mean(axis=0), axis=1)
+    return np.median(found.by_track[known][radii <= np.quantile(radii, 0.1)], axis=0)
 
 
-def steady_by_track(tuning: Tuning, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """Return each track's constant (NaN if it is too short), and its mean x, mean y and length."""
+def steady_forces(tuning: Tuning, rows: Rows) -> Steady:
     results = run_filter(tuning, rows)
     known = np.nan_to_num(results[[AX, AY]] - (tuning.damping or 0) * results[[VX, VY]])
-    ages = results[AGE].astype(int)
-    steady, places = _unexplained(rows, rows.number, known, ages > 1)
-    counts = np.maximum(places[:, 2] // _PIECE_ROWS, 1).astype(int)
-    if counts.max() < _FEWEST_PIECES:
-        return steady, places
-    turn = (ages - 1) * counts[rows.number] // places[rows.number, 2].astype(int)
-    pieces = _unexplained(rows, (np.cumsum(counts) - counts)[rows.number] + turn, known, ages > 1)[
-        0
-    ]
-    owner = np.repeat(np.arange(len(counts)), counts)[: len(pieces)]
-    middle = pd.DataFrame(pieces).groupby(owner).median().to_numpy()
+    steady, places = _unexplained(rows, rows.number, known, results[AGE] > 1)
+    turns = int(rows.tick[-1]) // _PIECE_FRAMES + 1
+    piece, names = pd.factorize(rows.number * turns + rows.tick // _PIECE_FRAMES)
+    pieces, spans = _unexplained(rows, piece, known, results[AGE] > 1)
+    full = spans[:, 2] > _PIECE_FRAMES / 2
+    pieces, (track, turn) = pd.DataFrame(pieces[full]), np.divmod(names[full], turns)
+    long, common = np.isfinite(steady[:, 0]), np.full((1, 2), np.nan)
+    if long.any():
+        common[0] = np.average(steady[long], axis=0, weights=places[long, 2])
+    moments = pieces.groupby(turn).mean()
+    common = _unpushed(common, moments, np.zeros(len(moments), int))[0]
+    return Steady(_unpushed(steady, pieces, track), common, places[:, :2])
+
+
+def _unpushed(wholes: np.ndarray, pieces: pd.DataFrame, owner: np.ndarray) -> np.ndarray:
+    """Keep each of the ``wholes``, which is more precise, unless its pieces' median disagrees."""
+    counts = np.bincount(owner, minlength=len(wholes))
     enough = counts >= _FEWEST_PIECES
-    scatter = np.median(np.abs(pieces - middle[owner])[enough[owner]])
-    pushed = np.abs(steady - middle) > _DISAGREEING * scatter / np.sqrt(counts)[:, None]
-    return np.where(pushed & enough[:, None], middle, steady), places
+    if not enough.any():
+        return wholes
+    middle = pieces.groupby(owner).median().reindex(range(len(wholes))).to_numpy()
+    scatter = np.median(np.abs(pieces.to_numpy() - middle[owner])[enough[owner]])
+    pushed = np.abs(wholes - middle) * np.sqrt(counts)[:, None] > _DISAGREEING * scatter
+    return np.where(pushed & enough[:, None], middle, wholes)
 
 
 def _unexplained(
     rows: Rows, number: np.ndarray, known: np.ndarray, counted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Do so for the runs of rows that share a ``number``, given the ``known`` accelerations."""
+    """For the rows that share a ``number``, return the mean acceleration beyond the ``known``.
+
+    Also return their mean x, mean y and count.
+    """
 
     def total(values: Any) -> np.ndarray:
         return np.bincount(number, values)
