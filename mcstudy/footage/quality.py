@@ -7,11 +7,12 @@ import numpy as np
 from mcstudy.footage.filtering.fitting import Fit
 from mcstudy.footage.filtering.likeliest_mode import LEAST_SIGMA_PX
 from mcstudy.kernels.filtering.along_tracks import by_track, surprise_sums
-from mcstudy.kernels.filtering.track_filter import AGE, SURPRISES, Rows
+from mcstudy.kernels.filtering.track_filter import AGE, SURPRISES, VARIANCES, VX, VY, Rows
 
 _MOST_WRONG = 0.05
 _CHANCE = 0.2  # The share of wrong links at which a frame is lost.
 _MOST_UNLINKED = 0.6
+_LEAST_DOUBT, _MOST_ADDED = 1e-4, 0.8  # The latter is a share of the velocities' stated variance.
 _NIS = (0.5, 2.0)
 _MOST_CORRELATION = 0.35
 _MOST_ASTRAY = 0.01
@@ -35,10 +36,13 @@ def judge(fit: Fit, rows: Rows, doubt: np.ndarray, results: np.ndarray) -> Verdi
     """Judge the links of some rows by their ``doubt``, and the filter by its ``results``."""
     if not len(doubt):
         return NO_VERDICT
+    order = by_track(rows.number)
     links, filtering = (
         _judge_links(rows.tick - rows.tick[0], doubt),
-        _judge_filter(fit, rows, results),
+        _judge_filter(fit, order, results),
     )
+    if not links.faults:
+        links.faults.update(_costly_links(rows.number, order, doubt, results))
     figures = {
         k: round(v, 4) for k, v in (links.figures | filtering.figures).items() if v is not None
     }
@@ -68,14 +72,31 @@ def _judge_links(tick: np.ndarray, doubt: np.ndarray) -> Verdict:
     return Verdict({"wrong_links": wrong}, {"links": f"{fault} {mend}"})
 
 
-def _judge_filter(fit: Fit, rows: Rows, results: np.ndarray) -> Verdict:
+def _costly_links(
+    number: np.ndarray, order: np.ndarray, doubt: np.ndarray, results: np.ndarray
+) -> dict[str, str]:
+    """A wrong link puts a velocity off by about as much as it has changed it."""
+    places = np.flatnonzero(doubt[order[1:]] > _LEAST_DOUBT)
+    before, after = order[places], order[places + 1]
+    change = results[VX : VY + 1, after] - results[VX : VY + 1, before]
+    added = np.nansum(change**2 * doubt[after] * (number[before] == number[after]))
+    variances = results[VARIANCES + 2] + results[VARIANCES + 3]
+    stated = np.sum(variances, where=(doubt >= 0) & (variances >= 0))
+    if not added > _MOST_ADDED * stated > 0:
+        return {}
+    return {
+        "links": "A few links are in doubt, and would put velocities so far off that their RMS "
+        f"error may be {(1 + added / stated) ** 0.5:.2g} times what vx_std and vy_std say. Most "
+        "are a track's first step: leave out each track's first three rows."
+    }
+
+
+def _judge_filter(fit: Fit, order: np.ndarray, results: np.ndarray) -> Verdict:
     tuning, faults = fit.tuning, dict(fit.faults)
     if tuning.estimator == "ptv":
         return Verdict({}, faults)
     surprises = results[SURPRISES : SURPRISES + 2]
-    count, squares, products, runs, astray = surprise_sums(
-        by_track(rows.number), results[AGE], surprises
-    )
+    count, squares, products, runs, astray = surprise_sums(order, results[AGE], surprises)
     if count < 2:
         return Verdict({}, faults)
     nis = squares / count

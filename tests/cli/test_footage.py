@@ -131,7 +131,7 @@ def test_a_part_of_the_footage_is_tracked_live_or_whole(cli, tiff):
     np.testing.assert_allclose(live.x_measured, spots.x[spots.frame == 2], atol=0.05)
 
 
-@pytest.mark.parametrize(("unit", "size"), [("", 2.5e-5), ("µm", 25.0)])
+@pytest.mark.parametrize(("unit", "size"), [("", 2.5e-5), ("um", 25.0)])
 def test_a_table_gives_the_same_tracks_in_any_unit(cli, tiff, unit, size):
     pixels = detections(swinging(lattice((160, 160), 20), 40, 3, 30)[0], 0.1)
     names = {"x": f"u ({unit})" if unit else "u", "y": f"v ({unit})" if unit else "v"}

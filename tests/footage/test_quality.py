@@ -102,3 +102,16 @@ def test_a_study_warns_only_if_its_plasma_is_wrong(dynamics):
         with pytest.warns(UserWarning, match="does not fit") as caught:
             mcstudy.track(found, study=study, **wrong)
         assert "plasma does not fit" in str(caught[0].message)
+
+
+def test_a_few_doubtful_links_that_outweigh_the_stated_errors_warn():
+    rng = np.random.default_rng(0)
+    start = rng.uniform([-4000, 0], [300, 300], (1500, 2))
+    speed = [50, 0] + rng.normal(0, 1.5, start.shape)
+    paths = start + speed * np.arange(80)[:, None, None]
+    paths[np.abs(paths[..., 0] - 150) > 150] = np.nan
+    with pytest.warns(UserWarning, match="A few links are in doubt"):
+        tracks = mcstudy.track(detections(paths, 0.02, 0.15))
+    later = tracks[tracks.duplicated("particle")]
+    error = later.vx - speed[later.identity, 0]
+    assert wrong_links(tracks) < 0.05 and np.mean(error**2) > 2 * np.mean(later.vx_std**2)

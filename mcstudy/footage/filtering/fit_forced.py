@@ -56,15 +56,15 @@ def fit_forced(
         some, usual = some_frames(rows, stretches, run_filter(single, rows), tuning.memory)
         single = _fit_single(tuning, settings, some)[1]
     best = single
-    if tuning.pushes is not None:
-        best = _fit_pushes(single, tuning.pushes, asked, some)[1]
-    elif asked.estimator == "auto" and (live or _has_surges(single, some)):
+    if tuning.pushes is not None or (asked.estimator == "auto" and (live or _surges(single, some))):
         modes = with_forces(replace(tuning, estimator="imm"), settings, stride)
         assert modes.pushes is not None
         without, twin = _fit_single(modes, settings, some)
-        cost, modes = _fit_pushes(twin, modes.pushes, asked, some)
-        if live or (without - cost) * some.size > _EVIDENCE:
-            best, single = modes, twin
+        cost, fitted = _fit_pushes(twin, modes.pushes, asked, some)
+        if (without - cost) * some.size > _EVIDENCE:
+            best, single = fitted, twin
+        elif live or tuning.pushes is not None:  # Nothing tells how strong a push would be.
+            best, single = replace(twin, pushes=modes.pushes), twin
     judged = single if whole else best  # Particles beyond the image push those at its edge.
     faults = plasma_faults(judged, usual, whole=whole)
     if faults and judged.damping is None:  # The paper's step has errors of its own, and no drag.
@@ -90,7 +90,7 @@ def _fit_single(tuning: Tuning, settings: Settings, some: Excerpt) -> tuple[floa
     return min((likeliest_noises(t, some, open_q, open_r) for t in trials), key=lambda fit: fit[0])
 
 
-def _has_surges(tuning: Tuning, some: Excerpt) -> bool:
+def _surges(tuning: Tuning, some: Excerpt) -> bool:
     """Tell whether the innovations have longer tails than a Gaussian's, whose ratio here is 2."""
     results = run_filter(tuning, some.rows)
     nis = results[NIS, results[AGE] > 2]
