@@ -107,7 +107,7 @@ def test_a_study_warns_only_if_its_plasma_is_wrong(dynamics):
 def test_a_few_doubtful_links_that_outweigh_the_stated_errors_warn():
     rng = np.random.default_rng(0)
     start = rng.uniform([-4000, 0], [300, 300], (1500, 2))
-    speed = [50, 0] + rng.normal(0, 1.5, start.shape)
+    speed = rng.normal([50, 0], 1.5, start.shape)
     paths = start + speed * np.arange(80)[:, None, None]
     paths[np.abs(paths[..., 0] - 150) > 150] = np.nan
     with pytest.warns(UserWarning, match="A few links are in doubt"):
