@@ -188,12 +188,18 @@ def weigh_rows(_: Any, image: Any, at: Any, count: Any, rows: Any, taps: Any) ->
 def weigh_line(_: Any, line: Any, at: Any, taps: Any) -> Any:
     """Return the strip Σ ``taps[k] · line[at + k + c]``. It reads up to `LANES` pixels too many.
 
-    A load that straddles two cache lines costs double, so one load is shifted for many taps.
+    With AVX-512 nearly every load would straddle two cache lines and cost double, so one load is
+    shifted for many taps. Narrower processors lack the registers for that, and load anew.
     """
 
-    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        total = cgutils.alloca_once_value(builder, ir.Constant(_STRIP, None))
-        tap_count = context.make_array(taps)(context, builder, args[2]).nitems
+    def load_anew(context: Any, builder: Any, args: Any, total: Any, tap_count: Any) -> None:
+        with cgutils.for_range(builder, tap_count) as loop:
+            place = builder.add(args[1], loop.index)
+            values = builder.load(_address(context, builder, line, args[0], place, WORD), align=4)
+            tap = _address(context, builder, taps, args[2], loop.index)
+            _add_weighted(builder, total, values, tap)
+
+    def shift_loads(context: Any, builder: Any, args: Any, total: Any, tap_count: Any) -> None:
         with cgutils.for_range_slice(builder, _INT64(0), tap_count, _INT64(LANES)) as (first, _):
             start = _address(context, builder, line, args[0], builder.add(args[1], first), LANES)
             places = (builder.gep(start, [_INT64(part)]) for part in range(WORD // LANES + 1))
@@ -204,6 +210,12 @@ def weigh_line(_: Any, line: Any, at: Any, taps: Any) -> Any:
                     nested.enter_context(builder.if_then(builder.icmp_signed("<", k, tap_count)))
                     tap = _address(context, builder, taps, args[2], k)
                     _add_weighted(builder, total, _shifted(builder, parts, shift), tap)
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        total = cgutils.alloca_once_value(builder, ir.Constant(_STRIP, None))
+        tap_count = context.make_array(taps)(context, builder, args[2]).nitems
+        is_wide = "+avx512f" in context.codegen().magic_tuple()[2]
+        (shift_loads if is_wide else load_anew)(context, builder, args, total, tap_count)
         return builder.load(total)
 
     fits = _is_flat(line, types.float32) and _is_flat(taps, types.float32)
