@@ -17,6 +17,7 @@ _HOMES = {
     "status": "results.status",
     "summarize": "results.summary",
     "difference": "results.summary",
+    "sensitivity": "results.sensitivity",
     "tune": "tuning.tune",
     "write_report": "report.page",
     "InputError": "common.errors",
@@ -31,6 +32,9 @@ _HOMES = {
     "Mean": "model.metrics",
     "RMS": "model.metrics",
     "Proportion": "model.metrics",
+    "StandardDeviation": "model.metrics",
+    "Quantile": "model.metrics",
+    "Ratio": "model.metrics",
     # The dusty plasma
     "render": "dust.frames",
     "consistency": "dust.diagnostics",
