@@ -69,8 +69,8 @@ class Output:
         units: Becomes its ``units``.
         dims: Its dimensions besides the member's. The model's ``dims`` gives their sizes.
         store: ``"always"``; ``"kept"``, when the study's ``keep`` names it; or ``"never"``, for
-            what only later stages read. By default scalars and sums are always stored, and other
-            arrays when kept.
+            what only later stages read. By default scalars, sums and whatever a metric reads are
+            always stored, and other arrays when kept.
         summed: Store its sum over each chunk of members, along the dimension ``chunk``. A batched
             stage returns the sum over its batch, leaving out the members that it fails.
         allow_nan: NaN is a valid value. Otherwise a member with a value that is not finite fails.
