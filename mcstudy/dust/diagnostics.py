@@ -169,7 +169,7 @@ def _chosen_optics(study: Study | None, changes: dict[str, Any]) -> Optics:
     if study is not None:
         if not isinstance(study, Study) or study.model.sections.get("optics") is not Optics:
             raise InputError('Give a Study of the model "dust", or parameters of [optics] by name.')
-        for name in known.keys() & study.sweep.keys() - values.keys():
+        for name in known.keys() - study.parameters.keys() - values.keys():
             raise InputError(f"The study sweeps {name}. Choose a value, with {name}=...")
         values = study.parameters | values
     return cast(Optics, build_section("optics", Optics, values))

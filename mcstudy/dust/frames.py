@@ -37,8 +37,7 @@ class Film:
         self._streams = Streams(
             study.seed, np.array([check_count(member, "member", 0, MAX_MEMBERS - 1)]), "simulate"
         )
-        unseen = {name: values[0] for name, values in study.sweep.items() if name not in FILMED}
-        point = study.replace(parameters=unseen).point()
+        point = study.replace(parameters=study._firsts(apart_from=FILMED)).point()
         self._plasma, self._camera = cast(Plasma, point["plasma"]), cast(Camera, point["camera"])
         self._optics = cast(Optics, point["optics"])
         self._drive = cast(Drive, point.get("drive", NO_DRIVE))

@@ -4,7 +4,7 @@ import json
 import tomllib
 import types
 import typing
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, Literal
@@ -47,6 +47,12 @@ class Parameter:
         limits = " and ".join(f"{LIMITS[key]} {extra[key]:,.15g}" for key in LIMITS if key in extra)
         *others, last = _describe(self.info.annotation, limits)
         return f"{', '.join(others)} or {last}" if others else last
+
+    @property
+    def number_type(self) -> type | None:
+        """`float` if it takes any number, `int` if only whole ones, and None if neither."""
+        kinds = _alternatives(self.info.annotation)
+        return float if float in kinds or Any in kinds else int if int in kinds else None
 
     def check(self, value: Any, where: str) -> Any:
         """Return a value as plain data of the declared type. ``where`` begins an error."""
@@ -115,16 +121,24 @@ def find(parameters: Mapping[str, Parameter], name: str, where: str) -> Paramete
 
 
 def parse_settings(
-    settings: Iterable[str], sections: Mapping[str, type[Section]]
+    settings: Iterable[str], sections: Mapping[str, type[Section]], dims: Sequence[str] = ()
 ) -> dict[str, Any]:
-    """Turn each ``NAME=VALUE`` of ``--set`` into a checked value. The last of a name holds."""
+    """Turn each ``NAME=VALUE`` of ``--set`` into a checked value. The last of a name holds.
+
+    For one of ``dims``, the value is the label of a case, and stays text.
+    """
     parameters = parameters_of(sections)
     values = {}
     for setting in settings:
         name, equals, text = (part.strip() for part in setting.partition("="))
         if not equals:
             raise InputError(f"--set {setting}: write it as NAME=VALUE.")
-        values[name] = find(parameters, name, "--set: ").parse(text, "--set: ")
+        if name not in (*parameters, *dims) and (hint := suggest(name, dims)).startswith("Did"):
+            raise InputError(f'--set: there is no parameter or dimension "{name}". {hint}')
+        is_label = name in dims
+        values[name] = (
+            text if is_label else find(parameters, name, "--set: ").parse(text, "--set: ")
+        )
     return values
 
 
@@ -143,6 +157,11 @@ def show(value: Any) -> str:
     """Write a value for a message, much as a study file has it."""
     text = str(value) if isinstance(value, float) else _to_json(value)
     return text if len(text) <= 80 else f"{text[:60]} ... {text[-15:]}"
+
+
+def as_text(value: Any) -> str:
+    """Write a value in full: text as it is, and anything else as JSON."""
+    return value if isinstance(value, str) else _to_json(value)
 
 
 def _to_json(value: Any) -> str:

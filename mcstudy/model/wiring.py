@@ -13,6 +13,7 @@ from mcstudy.model.parameters import parameters_of
 
 STUDY_KEYS = ("model", "title", "members", "seed", "keep", "sweep", "tune")
 _SUPPLIED = ("rng", "streams", "wanted")
+_ENDINGS = ("", "_mcse", "_members")
 _RESERVED = {
     **dict.fromkeys(("method", "tolerance", "drop", "indexers"), "xarray's sel() reserves it"),
     **dict.fromkeys(
@@ -86,6 +87,20 @@ class Wiring:
         output = self.outputs[name]
         return output.store or ("kept" if output.dims and not output.summed else "always")
 
+    def name_fault(self, name: Any) -> str | None:
+        """Say why a study cannot give a dimension of its own some name."""
+        if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
+            return "a name is a letter, then letters, digits or _"
+        metrics = [metric + ending for metric in self.model.metrics for ending in _ENDINGS]
+        taken = {
+            "a parameter": self.parameters,
+            "an output": self.outputs,
+            "a dimension": self.model.dims,
+            "a metric": metrics,
+        }
+        owners = (f"the model has {kind} of that name" for kind in taken if name in taken[kind])
+        return next(owners, _RESERVED.get(name))
+
     def _add(self, stage: Stage) -> None:
         readable = [name for name, output in self.outputs.items() if not output.summed]
         supplied = ("streams" if stage.batched else "rng", "wanted")
@@ -144,8 +159,7 @@ class Wiring:
         ]
         outputs = [("output", name) for stage in model.stages for name in stage.outputs]
         sections = [("section", name) for name in model.sections]
-        endings = ("", "_mcse", "_members")
-        metrics = [("metric", name + ending) for name in model.metrics for ending in endings]
+        metrics = [("metric", name + ending) for name in model.metrics for ending in _ENDINGS]
         parameters = [pair for pair in shared if pair[0] == "parameter"]
         for group in (shared + outputs, parameters + outputs + sections, parameters + metrics):
             seen: dict[str, str] = {}

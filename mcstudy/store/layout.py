@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from mcstudy.common.errors import InputError
+from mcstudy.engine.batch import Array
 from mcstudy.engine.evaluate import Results, evaluate
 from mcstudy.engine.invoking import Invoker
 from mcstudy.engine.plan import Plan
 from mcstudy.engine.repeating import Repeating
-from mcstudy.store.arrays import DONE, FAILED, PENDING, SUMMED, StoredArray, dtype_of
+from mcstudy.store.arrays import DONE, FAILED, PENDING, SUMMED, StoredArray
+from mcstudy.store.coordinates import along, coordinate, sweep_coordinates
 from mcstudy.store.receipts import Receipt, checksums, receipt_key
 from mcstudy.study.study import Study
 
@@ -122,13 +124,26 @@ class Layout:
             )
 
     def coordinates(self) -> Iterator[tuple[StoredArray, Sequence[Any]]]:
-        """Yield the coordinate of each swept parameter and each dimension of the model."""
-        for name, values in self.study.sweep.items():
-            parameter = self.plan.wiring.parameters[name]
-            yield _coordinate(name, values, parameter.meaning, parameter.units), values
+        """Yield the coordinates of the sweep, and that of each dimension of the model."""
+        for axis in self.study._axes:
+            yield from sweep_coordinates(axis, self.plan.wiring)
         for dim, labels in self.plan.labels.items():
             if any(dim in array.chunk_shape for array in self.arrays):
-                yield _coordinate(dim, labels, dim.replace("_", " "), ""), labels
+                yield coordinate(dim, dim, labels, dim.replace("_", " "))
+
+    def by_cell(self, results: Results, array: StoredArray) -> Array:
+        """Take an array out of some results, with a row for each cell of its sweep dimensions.
+
+        A stage's variants come in the order of a grid. But several cases may share one.
+        """
+        if array.name == "status":
+            return np.where(results.failed, np.int8(FAILED), np.int8(DONE))
+        values, axes = results.arrays.pop(array.name), self.study._axes
+        if len(values) == math.prod(array.chunk_shape.get(axis.name, 1) for axis in axes):
+            return values
+        variants = self.plan.variant_at[self.plan.wiring.producers[array.name]]
+        cells = tuple(slice(None) if axis.name in array.chunk_shape else 0 for axis in axes)
+        return values[np.reshape(variants, [len(axis.labels) for axis in axes])[cells].ravel()]
 
     def compute(
         self,
@@ -147,19 +162,21 @@ class Layout:
                 invoker=invoker,
                 repeating=repeating,
             )
+        return self.pack(results, chunk)
+
+    def pack(self, results: Results, chunk: int) -> tuple[dict[str, bytes], Receipt]:
+        """Turn the results of a chunk into its files and its receipt. They are used up."""
+        members = results.failed.shape[1]
         done = int((~results.failed.all(axis=0)).sum())
         contents = self._encode(results, chunk)
-        receipt = Receipt(
-            len(members), done, results.failures, checksums(contents), results.remarks
-        )
+        receipt = Receipt(members, done, results.failures, checksums(contents), results.remarks)
         return {receipt_key(chunk): receipt.encode()} | contents, receipt
 
     def _encode(self, results: Results, chunk: int) -> dict[str, bytes]:
-        """Return the files of the arrays, with ``status`` last. The results are used up."""
-        results.arrays["status"] = np.where(results.failed, np.int8(FAILED), np.int8(DONE))
+        """Return the files of the arrays, with ``status`` last."""
         files = {}
         for array in self.arrays:
-            values = results.arrays.pop(array.name)
+            values = self.by_cell(results, array)
             if "member" in array.chunk_shape and values.shape[1] < self.chunking.chunk:
                 padding = [(0, 0)] * values.ndim
                 padding[1] = (0, self.chunking.chunk - values.shape[1])
@@ -169,20 +186,18 @@ class Layout:
         return files
 
     def _arrays(self, members: int) -> list[StoredArray]:
-        """A stage's variants come in the grid's order, so they fill its sweep dimensions."""
-        wiring = self.plan.wiring
-        sweep = {name: len(values) for name, values in self.study.sweep.items()}
+        wiring, axes = self.plan.wiring, self.study._axes
         arrays = []
         for name in self.plan.outputs:
             output = wiring.outputs[name]
-            swept = {dim: n for dim, n in sweep.items() if dim in wiring.producers[name].depends}
+            swept = [a for a in axes if not wiring.producers[name].depends.isdisjoint(a.columns)]
             own = dict(zip(output.dims, self.plan.shape(name), strict=True))
-            shape = swept | (own | {"chunk": 1} if output.summed else {"member": members} | own)
+            shape = own | {"chunk": 1} if output.summed else {"member": members} | own
             nan = int(output.allow_nan)
             attributes = {"long_name": output.meaning, "units": output.units, "allow_nan": nan}
             attributes |= {"cell_methods": SUMMED} if output.summed else {}
-            arrays.append(StoredArray(name, shape, output.dtype, attributes))
-        return [*arrays, StoredArray("status", sweep | {"member": members}, "int8", _STATUS)]
+            arrays.append(along(swept, StoredArray(name, shape, output.dtype, attributes)))
+        return [*arrays, along(axes, StoredArray("status", {"member": members}, "int8", _STATUS))]
 
     def _member_bytes(self) -> int:
         return sum(a.chunk_bytes for a in self._arrays(1) if "member" in a.chunk_shape)
@@ -213,8 +228,3 @@ def size_text(size: float) -> str:
 
 def _doubled(least: int, most: float) -> int:
     return least << int(math.log2(max(most / least, 1)))
-
-
-def _coordinate(name: str, labels: Sequence[Any], meaning: str, units: str) -> StoredArray:
-    attributes = {"long_name": meaning} | ({"units": units} if units else {})
-    return StoredArray(name, {name: len(labels)}, dtype_of(labels), attributes)

@@ -9,7 +9,9 @@ from mcstudy.common.errors import InputError
 from mcstudy.engine.batch import Remark
 from mcstudy.model.parameters import show
 from mcstudy.model.wiring import STUDY_KEYS
+from mcstudy.store.coordinates import Cases
 from mcstudy.store.layout import Chunking, Layout
+from mcstudy.study.axes import labels_of
 
 FORMAT_VERSION = 2
 _UNSEEDED = (
@@ -83,7 +85,14 @@ class Manifest:
 
     @property
     def sweep(self) -> dict[str, list[Any]]:
-        return dict(self.study["sweep"])
+        """The labels along each dimension of the sweep."""
+        return {name: labels_of(entry) for name, entry in self.study["sweep"].items()}
+
+    @property
+    def cases(self) -> dict[str, Cases]:
+        """Those dimensions of the sweep that are cases."""
+        tables = self.study["sweep"].items()
+        return {name: Cases(entry) for name, entry in tables if isinstance(entry, Mapping)}
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -148,11 +157,12 @@ class Manifest:
             is_new = name not in stored and other.parameters.get(name, ()) == defaults.get(name)
             if stored.get(name) != given.get(name) and not is_new:
                 yield f"{name} was {stored.get(name, 'absent')}, and is {given.get(name, 'absent')}"
-        if self.sweep.keys() == other.sweep.keys() and list(self.sweep) != list(other.sweep):
-            yield f"the order of the sweep was {', '.join(self.sweep)}"
-        for name in self.sweep.keys() & other.sweep.keys():
-            if self.sweep[name] != other.sweep[name] and stored[name] == given[name]:
-                yield f"the values of {name} have changed"
+        before, now = self.study["sweep"], other.study["sweep"]
+        if before.keys() == now.keys() and list(before) != list(now):
+            yield f"the order of the sweep was {', '.join(before)}"
+        for name in before.keys() & now.keys():
+            if _spelt(before[name]) != _spelt(now[name]) and stored[name] == given[name]:
+                yield f"the {'cases' if name in self.cases else 'values'} of {name} have changed"
 
     def _identity(self) -> dict[str, str]:
         return {
@@ -161,4 +171,13 @@ class Manifest:
             "the keep list": show(self.study["keep"]),
             **{name: json.dumps(v, ensure_ascii=False) for name, v in self.parameters.items()},
             **{name: f"swept over {show(values)}" for name, values in self.sweep.items()},
+            **{name: str(cases) for name, cases in self.cases.items()},
+            **{p: f"set by {name}" for name, cases in self.cases.items() for p in cases.parameters},
         }
+
+
+def _spelt(entry: Any) -> Any:
+    """The order of cases counts, and that of sampled inputs. That within a case does not."""
+    if not isinstance(entry, Mapping):
+        return entry
+    return list(entry.items()), list(entry.get("inputs", ()))

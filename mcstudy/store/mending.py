@@ -7,7 +7,7 @@ import numpy as np
 
 from mcstudy.engine.evaluate import evaluate
 from mcstudy.engine.invoking import Invoker
-from mcstudy.store.arrays import DONE, FAILED
+from mcstudy.store.arrays import DONE
 from mcstudy.store.layout import Layout
 from mcstudy.store.receipts import Receipt, checksums, receipt_key
 
@@ -23,13 +23,12 @@ def mend(
     before = Receipt.of(stored, chunk, layout.arrays)
     plan, seed = layout.plan, layout.study.seed
     results = evaluate(plan, seed, members, batch=layout.chunking.batch, invoker=invoker)
-    results.arrays["status"] = np.where(results.failed, FAILED, DONE)
     places = np.array(members) % layout.chunking.chunk
     contents = {}
     for array in layout.arrays:
         values = array.decode(stored[array.key(chunk)]).copy()
         if "member" in array.chunk_shape:
-            fresh = results.arrays[array.name]
+            fresh = layout.by_cell(results, array)
             values.reshape(len(fresh), -1, *fresh.shape[2:])[:, places] = fresh
         contents[array.key(chunk)] = array.encode(values)
     done = int((values == DONE).reshape(-1, layout.chunking.chunk).any(axis=0).sum())

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from mcstudy.common.errors import InputError, scrub
-from mcstudy.store.arrays import StoredArray, checksum, is_sound
+from mcstudy.store.arrays import ENSEMBLE_DIMS, StoredArray, checksum, is_sound
 from mcstudy.store.files import BOOKS, Files, Location, before_any_work, open_files
 from mcstudy.store.manifest import Manifest
 from mcstudy.store.metadata import FIRST, numbering_keys, read_root
@@ -31,7 +31,7 @@ def describe_store(files: Files) -> tuple[Manifest, dict[str, StoredArray]]:
         arrays = {
             name: StoredArray.from_metadata(name, node)
             for name, node in nodes.items()
-            if node.get("dimension_names", [name]) != [name]
+            if name not in ENSEMBLE_DIMS and {*ENSEMBLE_DIMS} & {*node.get("dimension_names", ())}
         }
     except (KeyError, TypeError, ValueError):
         raise InputError(f"{files.name} has damaged metadata. {MEND}") from None
@@ -52,12 +52,20 @@ def open_store(location: Location, **options: Any) -> "xr.Dataset":
             _check_presence(files, manifest, arrays)
     with reading(files.name):
         dataset: xr.Dataset = xr.open_zarr(files.url, consolidated=True, zarr_format=3, **options)
+        for name in _case_parameters(manifest):  # A lazy coordinate cannot select with `where`.
+            if name in dataset.coords:
+                dataset.variables[name].load(scheduler="synchronous")
     return dataset
+
+
+def _case_parameters(manifest: Manifest) -> list[str]:
+    return [name for cases in manifest.cases.values() for name in cases.parameters]
 
 
 def _check_labels(files: Files, manifest: Manifest, arrays: Mapping[str, StoredArray]) -> None:
     """A coordinate that has lost its file would label every point as 0, false or NaN."""
     keys = [f"{dim}/c/0" for dim in arrays["status"].chunk_shape if dim != "member"]
+    keys += [f"{name}/c/0" for name in _case_parameters(manifest)]
     keys += numbering_keys("member", manifest.members)
     if any("chunk" in array.chunk_shape for array in arrays.values()):
         keys += numbering_keys("chunk", manifest.chunking.count(manifest.members))

@@ -1,6 +1,6 @@
 """A point: one value for every parameter of a model."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from mcstudy.common.errors import InputError
@@ -25,6 +25,11 @@ class Points:
         self.base = base
         self.changes = changes
         self.varied = tuple(dict.fromkeys(name for change in changes for name in change))
+        self._keys = {
+            name: [key_of(change[name] if name in change else base[name]) for change in changes]
+            for name in self.varied
+        }
+        self._groups: dict[tuple[str, ...], tuple[list[int], list[int]]] = {}
         self._sections: dict[tuple[Any, ...], Section] = {}
         self._varied_in = {
             name: [key for key in self.varied if key in kind.model_fields]
@@ -41,29 +46,32 @@ class Points:
 
     def distinct(self, names: Iterable[str]) -> tuple[list[int], list[int]]:
         """Group the points by some parameters: each point's group, and each group's first point."""
-        base = [(name, self.base[name]) for name in self.varied if name in names]
-        if not base:
+        chosen = tuple(name for name in self.varied if name in names)
+        if not chosen:
             return [0] * len(self), [0]
-        numbers: dict[tuple[Any, ...], int] = {}
-        groups: list[int] = []
-        firsts: list[int] = []
-        for point, change in enumerate(self.changes):
-            key = tuple(change.get(name, value) for name, value in base)
-            if key not in numbers:
-                numbers[key] = len(firsts)
-                firsts.append(point)
-            groups.append(numbers[key])
-        return groups, firsts
+        if chosen not in self._groups:
+            numbers: dict[Hashable, int] = {}
+            groups, firsts = list[int](), list[int]()
+            for point, key in enumerate(zip(*(self._keys[n] for n in chosen), strict=True)):
+                groups.append(numbers.setdefault(key, len(firsts)))
+                if len(numbers) > len(firsts):
+                    firsts.append(point)
+            self._groups[chosen] = groups, firsts
+        return self._groups[chosen]
 
     def setting(self, point: int, name: str) -> Any:
         """Return a section, or one parameter, as a stage receives it."""
         sections = self.wiring.model.sections
         if name not in sections:
             return getattr(self.setting(point, self.wiring.parameters[name].section), name)
-        change = self.changes[point]
-        key = (name, *(change.get(each) for each in self._varied_in[name]))
+        key = (name, *(self._keys[each][point] for each in self._varied_in[name]))
         if key not in self._sections:
-            self._sections[key] = build_section(name, sections[name], {**self.base, **change})
+            values = {**self.base, **self.changes[point]}
+            try:
+                self._sections[key] = build_section(name, sections[name], values)
+            except InputError as error:
+                place = describe(self.values(point, self._varied_in[name]))
+                raise InputError(f"at {place}: {error}" if place else str(error)) from None
         return self._sections[key]
 
     def resolve(self, declared: Any) -> list[Any]:
@@ -91,6 +99,11 @@ class Points:
             fault = str(error) if isinstance(error, ValueError) else _crash(function, error)
             place = describe(self.values(point, self.wiring.reach(settings)))
             raise InputError(f"at {place}: {fault}" if place else fault) from error
+
+
+def key_of(value: Any) -> Hashable:
+    """Return what tells a value from others: also a list, and true from 1."""
+    return (repr(value),) if isinstance(value, bool | list | dict) else value
 
 
 def describe(values: Mapping[str, Any]) -> str:

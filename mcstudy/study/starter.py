@@ -16,6 +16,19 @@ from mcstudy.model.parameters import Parameter, parameters_of, show
 from mcstudy.study.study import Study
 
 _WIDTH = 96
+_CASES = [
+    "",
+    "# Under a name of your own, cases change several parameters at once. They cross the grid.",
+    '# [sweep.setup."a label"]',
+    "# NAME = VALUE",
+    "#",
+    '# Or they are drawn: "random", "latin", "sobol", or "saltelli" for Sobol indices.',
+    "# [sweep.draw]",
+    '# sample = "sobol"',
+    "# num = 256",
+    "# [sweep.draw.inputs]",
+    "# NAME = { uniform = [0, 1] }  # Or normal, loguniform, lognormal, triangular, or [choices].",
+]
 
 
 def starter_text(code: ModelCode, folder: Path) -> str:
@@ -31,6 +44,7 @@ def study_text(study: Study, folder: Path, *, sweep: Mapping[str, Any] | None = 
     """
     wiring = study._code.wiring
     optional = [show(name) for name in wiring.outputs if wiring.storage(name) == "kept"]
+    entries, cases = sweep or study.sweep, [axis.name for axis in study._axes if axis.has_cases]
     lines = [
         _entry("model", _reference(study._code, folder)),
         _entry("title", study.title),
@@ -48,7 +62,9 @@ def study_text(study: Study, folder: Path, *, sweep: Mapping[str, Any] | None = 
         "# A grid over any parameters: NAME = [values], NAME = { log = [first, last], num = 9 },",
         "# or the same with linear. Each name becomes a dimension of the results.",
         "[sweep]",
-        *(_entry(name, values) for name, values in (sweep or study.sweep).items()),
+        *(_entry(name, entry) for name, entry in entries.items() if name not in cases),
+        *(line for name in cases for line in _case_lines(name, entries[name])),
+        *([] if cases else _CASES),
     ]
     return "\n".join(lines) + "\n"
 
@@ -87,10 +103,29 @@ def _parameter_lines(parameter: Parameter, study: Study) -> list[str]:
     choices = f" Takes {parameter.allowed}." if '"' in parameter.allowed else ""
     meaning = f"{parameter.meaning.rstrip('.')}{units}." if parameter.info.description else ""
     lines = _comment(f"{meaning}{choices}".strip())
-    if parameter.name in study.sweep:
+    axis = next((axis for axis in study._axes if parameter.name in axis.columns), None)
+    if axis and not (axis.has_cases and axis.seed is None):
         return [*lines, f"# {parameter.name} is in [sweep]."]
-    value = study.parameters[parameter.name]
+    if axis:
+        lines.append(f"# For the cases of [sweep.{axis.name}] that leave it out.")
+    value = study._values.get(parameter.name)
     return [*lines, f"# {parameter.name} =" if value is None else _entry(parameter.name, value)]
+
+
+def _case_lines(name: str, entry: Mapping[str, Any]) -> list[str]:
+    """Write cases as tables. TOML has no None, so a parameter that is None is left out."""
+    head = f"sweep.{_key(name)}"
+    own = [_entry(key, value) for key, value in entry.items() if not isinstance(value, Mapping)]
+    lines = ["", f"[{head}]", *own] if own else []
+    for key, table in entry.items():
+        if isinstance(table, Mapping):
+            lines += ["", f"[{head}.{_key(key)}]"]
+            lines += [_entry(each, value) for each, value in table.items() if value is not None]
+    return lines
+
+
+def _key(name: str) -> str:
+    return tomlkit.key(name).as_string()
 
 
 def _comment(text: str) -> list[str]:
@@ -98,11 +133,11 @@ def _comment(text: str) -> list[str]:
 
 
 def _entry(name: str, value: Any) -> str:
-    return f"{name} = {_toml(value)}"
+    return f"{_key(name)} = {_toml(value)}"
 
 
 def _toml(value: Any) -> str:
     if isinstance(value, Mapping):
-        entries = (_entry(tomlkit.key(key).as_string(), each) for key, each in value.items())
+        entries = (_entry(key, each) for key, each in value.items())
         return f"{{ {', '.join(entries)} }}"
     return str(tomlkit.item(list(value) if isinstance(value, tuple) else value).as_string())

@@ -1,8 +1,8 @@
 """A study: a model, its parameters, a sweep and an ensemble."""
 
 import copy
-import itertools
 import os
+import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
@@ -11,11 +11,13 @@ from typing import Any
 from mcstudy.common.errors import InputError, suggest
 from mcstudy.model.code.loading import ModelCode, load_model
 from mcstudy.model.model import Model, Section
-from mcstudy.model.parameters import find, parse_settings, show
+from mcstudy.model.parameters import parse_settings, show
 from mcstudy.model.wiring import Wiring
+from mcstudy.study.axes import Axis, read_axes
+from mcstudy.study.fixing import MAX_SEED, case_dims, fixing, read_values
 from mcstudy.study.points import Points
 from mcstudy.study.studyfile import naming, read_arguments
-from mcstudy.study.sweep import check_count, check_keys, check_table, read_sweep, read_tuning
+from mcstudy.study.sweep import check_count, check_keys, check_table, read_tuning
 
 MAX_MEMBERS = 100_000_000
 
@@ -29,7 +31,9 @@ class Study:
         seed: Decides every member's random numbers.
         parameters: Values by bare name. What is left out takes its default.
         sweep: For each swept parameter its values, or a range such as
-            ``{"log": [0.001, 10], "num": 25}``.
+            ``{"log": [0.001, 10], "num": 25}``. Under any other name, cases that set several
+            parameters: ``{LABEL: {NAME: VALUE}}``, or sampled ones such as
+            ``{"sample": "sobol", "num": 256, "inputs": {NAME: {"uniform": [0, 1]}}}``.
         keep: Arrays to store besides those that always are.
         title: Heads summaries and reports.
         tune: The ``[tune]`` table.
@@ -51,17 +55,22 @@ class Study:
         wiring = self._code.wiring
         self.model = wiring.model
         self.members = check_count(members, "members", 1, MAX_MEMBERS)
-        self.seed = check_count(seed, "seed", 0, 2**63 - 1)
-        self.sweep = MappingProxyType(read_sweep({} if sweep is None else sweep, wiring))
-        self.parameters = MappingProxyType(_read_parameters(parameters or {}, self.sweep, wiring))
+        self.seed = check_count(seed, "seed", 0, MAX_SEED)
+        self._values = read_values(parameters or {}, wiring)
+        self._axes = read_axes({} if sweep is None else sweep, wiring, self.seed, self._values)
+        self.sweep = MappingProxyType({axis.name: copy.deepcopy(axis.entry) for axis in self._axes})
+        self.parameters = MappingProxyType(_unswept(self._values, self._axes, wiring))
         self.keep = _read_keep(keep, wiring)
         if not isinstance(title, str):
             raise InputError(f"title = {show(title)} must be text, in quotes.")
         self.title = title
         self.tune = copy.deepcopy(tune)
         self._tuning = None if tune is None else read_tuning(tune, wiring)
-        combinations = itertools.product(*self.sweep.values())
-        self._grid = self._points([dict(zip(self.sweep, c, strict=True)) for c in combinations])
+        changes: list[dict[str, Any]] = [{}]
+        for axis in self._axes:
+            cases = [axis.case(place) for place in range(len(axis.labels))]
+            changes = [change | case for change in changes for case in cases]
+        self._grid = self._points(changes)
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Study":
@@ -72,11 +81,15 @@ class Study:
         """Return a copy with some of the arguments of `Study` changed.
 
         ``parameters`` are laid over the present ones. One that was swept is swept no longer.
+        Among them, a dimension of cases with one of its labels chooses that case.
         """
         present = self._arguments()
         check_keys(changes, present, "A study")
-        fixed = changes.pop("parameters", {})
-        return Study(**_fixing(present, fixed) | changes)
+        fixed = check_table(changes.pop("parameters", {}), "parameters")
+        present["seed"] = changes.get("seed", self.seed)
+        if "model" in changes:  # Its parameters may take other values.
+            present["sweep"] = dict(self.sweep)
+        return Study(**fixing(present, fixed, self._code.wiring) | changes)
 
     def point(self, *outputs: str) -> dict[str, Section]:
         """Return the sections at the study's only point, as far as some outputs can tell.
@@ -90,32 +103,37 @@ class Study:
         """Ask for ``--set`` on the swept names, other than ``but``, that affect some outputs."""
         producers = self._code.wiring.producers
         nodes = [producers[name] for name in outputs or producers]
-        open_names = [
-            name
-            for name, values in self.sweep.items()
-            if len(values) > 1 and name not in but and any(name in n.depends for n in nodes)
-        ]
-        if open_names:
-            flags = " ".join(f"--set {name}={self.sweep[name][0]}" for name in open_names)
+        read = frozenset().union(*(node.depends for node in nodes)).difference(but)
+        firsts = self._firsts(apart_from=read)
+        if open_axes := [a for a in self._axes if len(a.labels) > 1 and a.name not in firsts]:
+            names = " and ".join(axis.name for axis in open_axes)
+            flags = " ".join(f"--set {shlex.quote(f'{a.name}={a.labels[0]}')}" for a in open_axes)
             raise InputError(
-                f"This needs a single point, but the study sweeps {' and '.join(open_names)}. "
+                f"This needs a single point, but the study sweeps {names}. "
                 f"Choose one, for example with {flags}"
             )
 
+    def _firsts(self, apart_from: Iterable[str] = ()) -> dict[str, Any]:
+        """Return the first label of each dimension that sets none of some parameters."""
+        names = set(apart_from)
+        return {axis.name: axis.labels[0] for axis in self._axes if names.isdisjoint(axis.columns)}
+
     def _points(self, changes: Sequence[Mapping[str, Any]]) -> Points:
         """Return checked points that depart from the first point of the sweep."""
-        first = {name: values[0] for name, values in self.sweep.items()}
+        first = {name: value for axis in self._axes for name, value in axis.case(0).items()}
         points = Points(self._code.wiring, self.parameters | first, changes)
         points.check()
         return points
 
     def _arguments(self) -> dict[str, Any]:
+        """Sampled cases go as they were drawn, so that all machines have the same."""
+        gridded = [axis.name for axis in self._axes if not axis.has_cases]
         return {
             "model": self._code,
             "members": self.members,
             "seed": self.seed,
-            "parameters": dict(self.parameters),
-            "sweep": dict(self.sweep),
+            "parameters": {k: v for k, v in self._values.items() if k not in gridded},
+            "sweep": {axis.name: axis.entry if axis.seed is None else axis for axis in self._axes},
             "keep": self.keep,
             "title": self.title,
             "tune": self.tune,
@@ -133,7 +151,7 @@ class Study:
                 name: {k: self.parameters[k] for k in kind.model_fields if k in self.parameters}
                 for name, kind in self.model.sections.items()
             },
-            "sweep": {name: list(values) for name, values in self.sweep.items()},
+            "sweep": {a.name: a.entry if a.has_cases else list(a.entry) for a in self._axes},
         }
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -145,7 +163,7 @@ class Study:
         return _rebuilt, (self._arguments(),)
 
     def __repr__(self) -> str:
-        sweep = ", ".join(f"{name}: {len(values)}" for name, values in self.sweep.items())
+        sweep = ", ".join(f"{axis.name}: {len(axis.labels)}" for axis in self._axes)
         return f"<Study of {self.model.name}: {self.members} members, sweep ({sweep})>"
 
 
@@ -154,11 +172,14 @@ def read_study(
 ) -> Study:
     """Read a study file, and lay the command line over it before the whole is checked."""
     arguments = read_arguments(path)
-    fixed = parse_settings(settings, arguments["model"].wiring.model.sections)
+    wiring = arguments["model"].wiring
+    with naming(path):
+        dims = case_dims(arguments.get("sweep", {}), wiring)
+    fixed = parse_settings(settings, wiring.model.sections, dims)
     if members is not None:
         arguments["members"] = check_count(members, "--members", 1, MAX_MEMBERS)
     with naming(path):
-        return Study(**_fixing(arguments, fixed))
+        return Study(**fixing(arguments, fixed, wiring))
 
 
 def as_study(study: Study | str | os.PathLike[str]) -> Study:
@@ -174,30 +195,13 @@ def _rebuilt(arguments: dict[str, Any]) -> Study:
     return Study(**arguments)
 
 
-def _fixing(arguments: dict[str, Any], fixed: Mapping[str, Any]) -> dict[str, Any]:
-    sweep = check_table(arguments.get("sweep", {}), "[sweep]")
-    return arguments | {
-        "parameters": {**arguments["parameters"], **fixed},
-        "sweep": {name: values for name, values in sweep.items() if name not in fixed},
-    }
-
-
-def _read_parameters(
-    given: Mapping[str, Any], sweep: Mapping[str, Any], wiring: Wiring
-) -> dict[str, Any]:
+def _unswept(values: Mapping[str, Any], axes: Sequence[Axis], wiring: Wiring) -> dict[str, Any]:
     """Return the value of every parameter that is not swept."""
-    for name in check_table(given, "parameters"):
-        find(wiring.parameters, name, "")
-    values = {}
+    swept = {name for axis in axes for name in axis.columns}
     for name, parameter in wiring.parameters.items():
-        where = f"[{parameter.section}] "
-        if name in given:
-            values[name] = parameter.check(given[name], where)
-        elif not parameter.info.is_required():
-            values[name] = parameter.check(parameter.default, f"{where}the model's default ")
-        elif name not in sweep:
-            raise InputError(f"{where}{name} has no default. Give it a value.")
-    return {name: value for name, value in values.items() if name not in sweep}
+        if name not in values and name not in swept:
+            raise InputError(f"[{parameter.section}] {name} has no default. Give it a value.")
+    return {name: value for name, value in values.items() if name not in swept}
 
 
 def _read_keep(keep: Any, wiring: Wiring) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""The ``[sweep]`` and ``[tune]`` tables of a study file."""
+"""Lists and ranges of values, as ``[sweep]`` has them, and the ``[tune]`` table."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -35,21 +35,10 @@ class Tuning:
     holdout: int | None = None
 
 
-def read_sweep(table: Any, wiring: Wiring) -> dict[str, tuple[Any, ...]]:
-    """Return the checked values of each swept parameter."""
-    sweep = {}
-    for name, entry in check_table(table, "[sweep]").items():
-        parameter = find(wiring.parameters, name, "[sweep]: ")
-        if isinstance(entry, Mapping):
-            entry = _spaced(parameter, entry)
-        sweep[name] = _values(parameter, entry, "[sweep] ")
-    points = math.prod(map(len, sweep.values()))
-    if points > MAX_POINTS:
-        raise InputError(
-            f"[sweep] is too large: it has {points:,} points, and the limit is {MAX_POINTS:,}. "
-            "Use fewer values, or search with `mcstudy tune`."
-        )
-    return sweep
+def read_grid(parameter: Parameter, entry: Any) -> tuple[Any, ...]:
+    """Return the checked values of a swept parameter."""
+    listed = _spaced(parameter, entry) if isinstance(entry, Mapping) else entry
+    return _values(parameter, listed, "[sweep] ")
 
 
 def read_tuning(table: Any, wiring: Wiring) -> Tuning:
@@ -114,12 +103,14 @@ def _values(parameter: Parameter, entry: Any, where: str) -> tuple[Any, ...]:
     if not values:
         raise InputError(f"{label} is empty. List some values, or remove the line.")
     kinds = set(map(type, values))
+    cases = " Give each value a case, under [sweep.NAME.LABEL]." * (where == "[sweep] ")
     if not kinds <= {bool, int, float, str}:
-        raise InputError(f"{label}: only numbers, text, and true or false can be varied.")
+        raise InputError(f"{label}: only numbers, text, and true or false can be varied.{cases}")
     if kinds == {int, float}:
         values = tuple(map(float, values))
     elif len(kinds) > 1:
-        raise InputError(f"{label} = {show(values)} mixes types. Make a study for each type.")
+        mend = cases or " Make a study for each type."
+        raise InputError(f"{label} = {show(values)} mixes types.{mend}")
     if len(set(values)) < len(values):
         raise InputError(f"{label} = {show(values)} has a value twice. List each once.")
     return values
@@ -131,14 +122,14 @@ def _ends(entry: Mapping[str, Any], label: str) -> Range:
         raise InputError(f"{label} needs either log = [first, last] or linear = [first, last].")
     ends = entry[scales[0]]
     pair = isinstance(ends, list | tuple) and len(ends) == 2
-    if not pair or not all(_is_number(end) for end in ends):
+    if not pair or not all(is_number(end) for end in ends):
         raise InputError(f"{label}: {scales[0]} = {show(ends)} must be two finite numbers.")
     if scales == ["log"] and min(ends) <= 0:
         raise InputError(f"{label}: the ends of a log range must be above 0, unlike {show(ends)}.")
     return Range(ends[0], ends[1], scales == ["log"])
 
 
-def _is_number(value: Any) -> bool:
+def is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 
