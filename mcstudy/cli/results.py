@@ -1,5 +1,6 @@
 """The commands that print what a store holds."""
 
+import shutil
 import sys
 from collections import defaultdict
 from typing import Annotated
@@ -44,13 +45,25 @@ def status(store: options.StoreName) -> None:
 def summary(
     store: options.StoreName,
     csv: Annotated[bool, Option("--csv", help="Print everything, at full precision.")] = False,
+    metrics: Annotated[
+        list[str] | None,
+        Option("--metrics", metavar="NAME,NAME", help="Show just these. By default, all that fit."),
+    ] = None,
 ) -> None:
     """Print each metric at each sweep point, with its standard error."""
+    from mcstudy.results.printing import WIDTH, summary_text
     from mcstudy.results.samples import Samples
+    from mcstudy.results.sensitivity import has_indices, indices_of
     from mcstudy.results.summary import summary_of
-    from mcstudy.results.tables import csv_text, notes, summary_text
+    from mcstudy.results.tables import csv_text, notes
 
-    figures = summary_of(Samples(store))
-    print(csv_text(figures) if csv else summary_text(figures), end="")
+    names = [name for each in metrics or () for name in each.replace(",", " ").split()]
+    samples = Samples(store)
+    figures = summary_of(samples, names)
     if csv:
+        print(csv_text(figures), end="")
         sys.stderr.writelines(f"{note}\n" for note in notes(figures))
+        return
+    indices = indices_of(samples, names) if has_indices(samples) else None
+    width = shutil.get_terminal_size((WIDTH, 0)).columns
+    print(summary_text(figures, indices, width=width, everything=bool(names)), end="")

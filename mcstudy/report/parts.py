@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from mcstudy.model.wiring import STUDY_KEYS
 from mcstudy.report.canvas import NotDrawn, with_units
-from mcstudy.results.tables import label, with_error
+from mcstudy.results.tables import column, figures, label
 from mcstudy.store.manifest import Manifest
 
 MOST_ROWS = 500
@@ -75,16 +75,10 @@ def points_table(
     counts: Iterable[str] = (),
 ) -> Table:
     """Return a row for each entry of a dataset with one dimension."""
-
-    def column(name: str) -> list[Any]:
-        return data[name].variable.set_dims(data.sizes).values.ravel().tolist()
-
-    columns = {with_units(data[name]): list(map(label, column(name))) for name in keys}
-    for name in metrics:
-        columns[with_units(data[name])] = list(
-            map(with_error, column(name), column(f"{name}_mcse"))
-        )
-    columns |= {name: [f"{count:,}" for count in column(name)] for name in counts}
+    sizes = data.sizes
+    columns = {with_units(data[name]): list(map(label, column(data, name, sizes))) for name in keys}
+    columns |= {with_units(data[name]): figures(data, name, sizes) for name in metrics}
+    columns |= {name: [f"{count:,}" for count in column(data, name, sizes)] for name in counts}
     rows = list(zip(*columns.values(), strict=True))
     return Table(caption, list(columns), rows, folded=len(rows) > _OPEN_ROWS)
 
@@ -94,7 +88,14 @@ def provenance(manifest: Manifest, unit: str = "member") -> Section:
     study = manifest.study
     tables = [name for name in study if name not in STUDY_KEYS or name == "sweep"]
     rows = [["", key, _as_typed(study[key])] for key in ("model", "members", "seed")]
-    rows += [[f"[{t}]", name, _as_typed(v)] for t in tables for name, v in study[t].items()]
+    for table, name, value in ((t, *entry) for t in tables for entry in study[t].items()):
+        if table == "sweep" and (cases := manifest.cases.get(name)):
+            entry = cases.entry
+            design = [(key, entry[key]) for key in ("sample", "num")] if cases.sample else []
+            lines = [*design, *(entry["inputs"] if design else entry).items()]
+            rows += [[f"[sweep.{name}]", key, _as_typed(v)] for key, v in lines[:MOST_ROWS]]
+        else:
+            rows.append([f"[{table}]", name, _as_typed(value)])
     text = f"Version {manifest.model_version} of the model."
     for writer in manifest.writers:
         versions = ", ".join(f"{name} {version}" for name, version in writer.versions.items())
@@ -104,7 +105,7 @@ def provenance(manifest: Manifest, unit: str = "member") -> Section:
 
 
 def figure_text(point: xr.Dataset, metric: str) -> str:
-    return with_error(float(point[metric]), float(point[f"{metric}_mcse"]))
+    return figures(point, metric, {})[0]
 
 
 def counted(count: int, noun: str) -> str:
@@ -112,6 +113,8 @@ def counted(count: int, noun: str) -> str:
 
 
 def _as_typed(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} = {json.dumps(v, ensure_ascii=False)}" for key, v in value.items())
     if not isinstance(value, list):
         return json.dumps(value, ensure_ascii=False)
     if len(value) <= 6:

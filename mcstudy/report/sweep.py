@@ -10,8 +10,9 @@ import xarray as xr
 from mcstudy.common.errors import InputError, suggest
 from mcstudy.report.canvas import NotDrawn, is_numeric
 from mcstudy.results.samples import Samples
+from mcstudy.results.sensitivity import indices_of
 from mcstudy.results.summary import summary_of
-from mcstudy.results.tables import metric_names
+from mcstudy.results.tables import metric_names, own_dims
 from mcstudy.store.files import Location
 from mcstudy.store.reading import open_store
 
@@ -23,7 +24,7 @@ class Sweep:
 
     Attributes:
         store: Where the results lie, unless they came as a dataset.
-        dims: The parameters that take more than one value.
+        dims: The parameters, and the dimensions of cases, that take more than one value.
     """
 
     def __init__(self, results: xr.Dataset | Location) -> None:
@@ -34,9 +35,17 @@ class Sweep:
         sizes = self.samples.counts["members"].sizes
         self.dims = [str(dim) for dim, size in sizes.items() if size > 1]
         dataset = self.samples.dataset.isel({dim: 0 for dim in sizes if dim not in self.dims})
+        swept = [*self.manifest.study["sweep"], *self._set_by_cases]
         self.dataset = dataset.assign_coords(
-            {name: dataset[name].compute() for name in self.manifest.sweep if name in dataset}
+            {name: dataset[name].variable.compute() for name in swept if name in dataset}
         )
+        self._indices: dict[str, xr.Dataset] = {}
+
+    @cached_property
+    def _set_by_cases(self) -> dict[str, str]:
+        return {
+            name: dim for dim, cases in self.manifest.cases.items() for name in cases.parameters
+        }
 
     @classmethod
     def of(cls, results: "Results") -> "Sweep":
@@ -56,6 +65,18 @@ class Sweep:
     def summary(self) -> xr.Dataset:
         return summary_of(Samples(self.dataset))
 
+    def indices(self, name: str) -> xr.Dataset:
+        """Return a metric's Sobol indices."""
+        if name not in self._indices:
+            self._indices[name] = indices_of(Samples(self.dataset), [name])
+        return self._indices[name]
+
+    def inputs(self, dims: Iterable[Any]) -> dict[str, str]:
+        """Return the sampled inputs along some dimensions, each with its own."""
+        cases, dims = self.manifest.cases, list(dims)
+        found = ((name, dim) for name, dim in self._set_by_cases.items() if name in self.dataset)
+        return {name: dim for name, dim in found if dim in dims and cases[dim].sample}
+
     @property
     def metrics(self) -> list[str]:
         """The metrics' names, with the model's objective first."""
@@ -63,9 +84,10 @@ class Sweep:
 
     @property
     def objective(self) -> str | None:
-        """The metric that the model wants small, if it has a value anywhere."""
+        """The metric that the model wants small, if it is one number and has a value anywhere."""
         name = self.manifest.objective
-        return name if name in self.summary and self.summary[name].notnull().any() else None
+        is_number = name in self.metrics and not own_dims(self.summary, name)
+        return name if is_number and self.summary[name].notnull().any() else None
 
     def metric(self, name: str | None) -> str:
         """Return the name of a metric that has values: by default the first."""
@@ -83,14 +105,15 @@ class Sweep:
         return name
 
     def numeric(self, dims: Iterable[Any]) -> list[str]:
-        return [dim for dim in dims if is_numeric(self.summary[dim])]
+        """Return those that are numeric parameters. Sampled cases merely have numbers."""
+        return [d for d in dims if is_numeric(self.summary[d]) and d not in self.manifest.cases]
 
     def best(self, fixed: Mapping[str, Any] | None = None, by: str | None = None) -> Point:
         """Complete a point where a metric is least: by default the objective.
 
         What the metric leaves open stands at its middle value if a number, or else at its first.
         """
-        point = {dim: _usual(self.summary[dim]) for dim in self.dims} | dict(fixed or {})
+        point = {dim: usual(self.summary[dim]) for dim in self.dims} | dict(fixed or {})
         if name := by or self.objective:
             values = at(self.summary[name], fixed or {})
             if values.ndim and values.notnull().any():
@@ -107,11 +130,16 @@ class Sweep:
 
     def parameters(self, point: Mapping[str, Any]) -> Point:
         """Return the value of every parameter at a point."""
-        swept = self.manifest.sweep
-        if lost := [name for name in swept if name not in self.dataset.coords]:
+        swept, cases = self.manifest.study["sweep"], self.manifest.cases
+        if lost := [n for n in (*swept, *self._set_by_cases) if n not in self.dataset.coords]:
             raise InputError(f"The dataset has lost its {lost[0]}. Select without drop=True.")
         chosen = {name: self.dataset[name].item() for name in swept if name not in self.dims}
-        return self.manifest.parameters | chosen | dict(point)
+        chosen |= point
+        for name, dim in self._set_by_cases.items():
+            if dim in chosen:
+                stored = at(self.dataset[name], chosen).item()
+                chosen.setdefault(name, cases[dim].values(name, [chosen[dim]], [stored])[0])
+        return self.manifest.parameters | {n: v for n, v in chosen.items() if n not in cases}
 
 
 Results = xr.Dataset | Location | Sweep
@@ -123,6 +151,7 @@ def at(data: Any, point: Mapping[str, Any]) -> Any:
     return data.isel(places)
 
 
-def _usual(coordinate: xr.DataArray) -> Any:
+def usual(coordinate: xr.DataArray) -> Any:
+    """Return the middle one of some numbers, or the first of other labels."""
     values = coordinate.values.tolist()
     return sorted(values)[len(values) // 2] if is_numeric(coordinate) else values[0]

@@ -1,21 +1,20 @@
-"""Figures of any model's sweep."""
-
-from collections.abc import Iterator
-from typing import Any
+"""The figure of a metric over any model's sweep."""
 
 import numpy as np
 import xarray as xr
+from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
-from mcstudy.model.metrics import Nonuniformity
 from mcstudy.report import canvas
-from mcstudy.report.canvas import BAND_ERRORS, COLOURS, MARKERS, NotDrawn, plain, with_units
-from mcstudy.report.sweep import Results, Sweep, at
-from mcstudy.results.tables import label
+from mcstudy.report.canvas import COLOURS, NotDrawn, with_units
+from mcstudy.report.drawing import marks, panels
+from mcstudy.report.drawing.indices import sensitivity
+from mcstudy.report.drawing.members import distribution
+from mcstudy.report.sweep import Results, Sweep, at, usual
 
-_MOST_MARKERS = 30
-_BINS = 40
+__all__ = ["distribution", "metric", "ranked", "sensitivity"]
 
 
 def metric(
@@ -29,12 +28,14 @@ def metric(
 
     The second parameter gives the curves, or the rows of a colour map if it has over eight values.
     Any others are held where the model's objective is least, or else in mid-range, as the figure
-    says. To hold them elsewhere, pass a selection.
+    says. To hold them elsewhere, pass a selection. The dimensions of an array count as parameters.
+    Sampled cases give a scatter plot against each of their first twelve inputs.
 
     Args:
         results: A store, or a dataset opened from one, or a selection of that.
         name: The metric. By default the model's objective, or else its first.
-        along: The parameter on the main axis. By default the numeric one with most values.
+        along: The parameter or sampled input on the main axis. By default the numeric parameter
+            with most values.
         best_over: Put this parameter, at each point, where the model's objective is least.
     """
     sweep = Sweep.of(results)
@@ -43,62 +44,41 @@ def metric(
     if best_over is not None and sweep.swept(best_over) in summary[name].dims:
         summary = sweep.at_best(best_over)
         notes.append(f"{best_over} at its best for each point")
-    if along is not None and sweep.swept(along) not in summary[name].dims:
-        raise NotDrawn(f"{name} does not vary along {along} here.")
-    dims = ranked(summary[name], along)
-    if not dims:
+    values = summary[name]
+    inputs = sweep.inputs(values.dims)
+    if along is not None and along not in (*values.dims, *inputs):
+        name_of = along if along in sweep.inputs(sweep.dims) else sweep.swept(along)
+        raise NotDrawn(f"{name} does not vary along {name_of} here.")
+    main = inputs.get(along or next(iter(inputs), ""), along)
+    if not (dims := ranked(values, main)):
         raise NotDrawn(f"{name} depends on no swept parameter. `distribution` shows its members.")
-    held = {dim: value for dim, value in sweep.best().items() if dim in dims[2:]}
-    value, mcse = (at(summary[each], held) for each in (name, f"{name}_mcse"))
-    if not np.isfinite(value).any():
+    is_sampled = main in inputs.values()
+    # Sampled cases have no order, and so neither give nor cross a colour map.
+    seconds = [
+        dim
+        for dim in dims[1:]
+        if values.sizes[dim] <= len(COLOURS) or not (is_sampled or dim in inputs.values())
+    ]
+    best = {dim: usual(values[dim]) for dim in dims} | sweep.best()
+    held = {dim: best[dim] for dim in map(str, values.dims) if dim not in (dims[0], *seconds[:1])}
+    if not np.isfinite(at(values, held)).any():
         raise NotDrawn(f"{name} has no value at {canvas.point_text(held)}.")
-    figure = canvas.new_figure(note="; ".join(filter(None, [*notes, canvas.point_text(held)])))
-    axes = canvas.add_axes(figure)
-    if len(dims) > 1 and value.sizes[dims[1]] > len(COLOURS):
-        canvas.colour_bar(axes, canvas.heat_map(axes, value, *dims[:2]), with_units(value))
+    data = marks.ranges(at(summary, held), name)
+    notes.append(canvas.point_text(held))
+    if is_sampled:
+        names = [along] if along in inputs else [n for n in inputs if inputs[n] == main]
+        note = "; ".join(filter(None, notes))
+        return panels.scatter(data, dims[0], names[: panels.MOST_PANELS], note)
+    if seconds and values.sizes[seconds[0]] > len(COLOURS):
+        figure = canvas.new_figure(note="; ".join(filter(None, notes)))
+        _colour_map(canvas.add_axes(figure), at(values, held), dims[0], seconds[0])
         return figure
-    draw = _curves if canvas.is_numeric(value[dims[0]]) else _dots
-    artists = draw(axes, value.transpose(..., dims[0]), mcse.transpose(..., dims[0]))
-    if len(dims) > 1:
-        texts = map(label, value[dims[1]].values.tolist())
-        canvas.legend(figure, list(zip(artists, texts, strict=True)), with_units(value[dims[1]]))
-    elif draw is _dots:
-        figure.set_figheight(min(1.5 + 0.35 * value.size, 3.7))
-    return figure
-
-
-def distribution(results: Results, name: str | None = None) -> Figure:
-    """Draw the histogram of the members' values behind a metric.
-
-    Args:
-        results: A store, or a dataset opened from one, or a selection of that. Of a sweep, the
-            figure shows the point where the model's objective is least, or else one in mid-range.
-        name: The metric. By default the model's objective, or else its first.
-    """
-    sweep = Sweep.of(results)
-    name = sweep.metric(name)
-    definition = sweep.samples.metrics([name])[name]
-    if isinstance(definition, Nonuniformity):
-        raise NotDrawn(f"{name} belongs to the ensemble, and has no value for one member.")
-    point = {dim: v for dim, v in sweep.best().items() if dim in sweep.summary[name].dims}
-    samples = Sweep(at(sweep.dataset, point)).samples
-
-    def slabs() -> Iterator[np.ndarray]:
-        finite = (slab[np.isfinite(slab)] for slab in samples.slabs(definition.output))
-        return (slab.astype(float) for slab in finite if slab.size)
-
-    ends = [end for slab in slabs() for end in (slab.min(), slab.max())]
-    if not ends or np.ptp(ends) <= 1e-12 * np.abs(ends).max():
-        raise NotDrawn(f"The members do not differ in {definition.output}.")
-    members = int(at(sweep.summary[f"{name}_members"], point))
-    edges = np.histogram_bin_edges(ends, int(np.clip(members**0.5, 5, _BINS)))
-    counts = sum(np.histogram(slab, edges)[0] for slab in slabs())
-    figure = canvas.new_figure(2.8, canvas.point_text(point))
-    axes = canvas.add_axes(figure, ylabel="members")
-    axes.stairs(counts, edges, fill=True, color=COLOURS[0])
-    axes.locator_params(axis="x", nbins=6)
-    axes.locator_params(axis="y", integer=True)
-    axes.set_xlabel(plain(with_units(sweep.dataset[definition.output]), 60))
+    figure = canvas.new_figure(note=marks.notes(data, *notes))
+    artists = marks.draw(canvas.add_axes(figure), data, dims[0])
+    if seconds:
+        marks.series_legend(figure, artists, data[seconds[0]])
+    elif not canvas.is_numeric(data[dims[0]]):
+        figure.set_figheight(min(1.5 + 0.35 * data.sizes[dims[0]], 3.7))
     return figure
 
 
@@ -109,34 +89,12 @@ def ranked(values: xr.DataArray, first: str | None = None) -> list[str]:
     return dims[-1:] + dims[:-1]
 
 
-def _series(value: xr.DataArray, mcse: xr.DataArray) -> Iterator[tuple[Any, Any, dict[str, Any]]]:
-    colours = canvas.series_colours(value[value.dims[0]]) if value.ndim > 1 else COLOURS
-    rows = zip(np.atleast_2d(value.values), np.atleast_2d(mcse.values), strict=True)
-    for k, (row, errors) in enumerate(rows):
-        yield row, errors, {"color": colours[k], "marker": MARKERS[k]}
-
-
-def _curves(axes: Axes, value: xr.DataArray, mcse: xr.DataArray) -> list[Any]:
-    x = canvas.positions(axes, "x", value[value.dims[-1]])
-    canvas.scale_values(axes, "y", value.values)
-    axes.set_ylabel(plain(with_units(value)))
-    bare = {"marker": ""} if len(x) > _MOST_MARKERS else {}
-    return [canvas.curve(axes, x, *row, **style | bare) for *row, style in _series(value, mcse)]
-
-
-def _dots(axes: Axes, value: xr.DataArray, mcse: xr.DataArray) -> list[Any]:
-    y = canvas.positions(axes, "y", value[value.dims[-1]])
-    canvas.scale_values(axes, "x", value.values)
-    axes.set(xlabel=plain(with_units(value), 60), ylim=(len(y) - 0.5, -0.5))
-    series = list(_series(value, mcse))
-    shifts = (np.arange(len(series)) - (len(series) - 1) / 2) * 0.6 / len(series)
-    look: dict[str, Any] = {"linestyle": "", "markersize": 4.5, "elinewidth": 1}
-    look["rasterized"] = value.size > canvas.MOST_VECTOR_POINTS
-    if len(series) > 1 and len(y) <= _MOST_MARKERS:
-        axes.grid(False, axis="y")
-        for row in y[::2]:
-            axes.axhspan(row - 0.5, row + 0.5, color="#f4f4f4", linewidth=0, zorder=0)
-    return [
-        axes.errorbar(row, y + shift, xerr=BAND_ERRORS * errors, **style | look)[0]
-        for (row, errors, style), shift in zip(series, shifts, strict=True)
-    ]
+def _colour_map(axes: Axes, values: xr.DataArray, x: str, y: str) -> None:
+    cells = canvas.heat_map(axes, values, x, y)
+    if is_wide := marks.spans_to_zero(values.values):
+        least = 10 ** np.floor(np.log10(float(values.where(values > 0).min())))
+        cells.set_norm(SymLogNorm(least, 0.5, vmin=0, vmax=float(values.max())))
+    canvas.colour_bar(axes, cells, with_units(values))
+    if is_wide:
+        cells.colorbar.set_ticks(ticker.SymmetricalLogLocator(linthresh=least, base=10))
+        cells.colorbar.formatter = ticker.StrMethodFormatter("{x:g}")

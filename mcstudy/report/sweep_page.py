@@ -2,14 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mcstudy.model.code.loading import ModelCode
-from mcstudy.report import sweep_figures
 from mcstudy.report.canvas import point_text, with_units
+from mcstudy.report.figure_sections import members_section, metrics_section, sensitivity_section
 from mcstudy.report.model_figures import best_along, model_sections
 from mcstudy.report.parts import (
     MOST_ROWS,
@@ -22,10 +23,19 @@ from mcstudy.report.parts import (
     provenance,
 )
 from mcstudy.report.sweep import Sweep, at
+from mcstudy.results.sensitivity import has_indices
 from mcstudy.results.status import status
-from mcstudy.results.tables import notes
+from mcstudy.results.tables import (
+    COUNTS,
+    INTERVAL_NOTE,
+    doubts,
+    has_rare,
+    interval_names,
+    notes,
+    own_dims,
+    parameters_along,
+)
 
-_MOST_FIGURES = 24
 _MOST_ERRORS = 10
 
 
@@ -35,12 +45,16 @@ def sweep_page(sweep: Sweep, code: ModelCode | None) -> Page:
     if sweep.dims:
         sizes = " × ".join(f"{summary.sizes[dim]:,} {dim}" for dim in sweep.dims)
         lead += f" at each of {summary['members'].size:,} points ({sizes})"
-    sections = []
+    sections, warnings = [], list(notes(summary))
     if any(summary[name].notnull().any() for name in sweep.metrics):
         tuned = _tuned_dim(sweep, best_along(code))
-        general = _metrics(sweep, tuned) if sweep.dims else _members(sweep)
-        sections = [_results(sweep, tuned), *model_sections(code, sweep), general]
-    warnings = [*notes(summary), *["No member has a result yet."] * (not sections)]
+        sections = [_results(sweep, tuned), *model_sections(code, sweep)]
+        sections += [metrics_section(sweep, tuned), members_section(sweep)]
+        if has_indices(sweep.samples):
+            sections.insert(0, _sensitivity(sweep))
+            found = (doubts(sweep.indices(name)) for name in sweep.metrics)
+            warnings += [f"Warning: {sentence}" for sentences in found for sentence in sentences]
+    warnings = [*dict.fromkeys(warnings), *["No member has a result yet."] * (not sections)]
     title = manifest.title or f"A study of {manifest.model}"
     return Page(title, f"{lead}.", warnings, [_failures(sweep), *sections, provenance(manifest)])
 
@@ -53,12 +67,16 @@ def _tuned_dim(sweep: Sweep, preferred: Sequence[str]) -> str | None:
 
 def _results(sweep: Sweep, tuned: str | None) -> Section:
     section, summary = Section("Results", _least(sweep)), sweep.summary
-    varying = [name for name in sweep.metrics if summary[name].ndim]
+    by_dims = defaultdict(list)
+    for name in (name for name in sweep.metrics if summary[name].ndim):
+        by_dims[own_dims(summary, name)].append(name)
     if tuned:
-        _add_best(section, sweep, tuned, varying)
-    if varying:
-        section.tables.append(_table(sweep, "Points", summary, sweep.dims, varying))
-    if fixed := [name for name in sweep.metrics if name not in varying]:
+        _add_best(section, sweep, tuned, by_dims[()])
+    for own, names in sorted(by_dims.items(), key=lambda item: len(item[0])):
+        caption = f"By {' and '.join(own)}" if own else "Points"
+        section.tables.append(_table(sweep, caption, summary, [*sweep.dims, *own], names))
+    section.text = f"{section.text} {INTERVAL_NOTE * has_rare(summary, sweep.metrics)}".strip()
+    if fixed := [name for name in sweep.metrics if not summary[name].ndim]:
         caption = "The same at every point" if sweep.dims else "Metrics"
         rows = [
             [with_units(summary[name]), figure_text(summary, name), summary[name].long_name]
@@ -72,7 +90,9 @@ def _least(sweep: Sweep) -> str:
     if not sweep.objective or not (dims := sweep.summary[sweep.objective].dims):
         return ""
     point = {dim: value for dim, value in sweep.best().items() if dim in dims}
-    figure = figure_text(at(sweep.summary, point), sweep.objective)
+    least = at(sweep.summary, point)
+    figure = figure_text(least, sweep.objective)
+    point |= {name: least[name].item() for name in sweep.inputs(dims)}
     name = with_units(sweep.summary[sweep.objective])
     return f"The least {name} is {figure}, at {point_text(point)}."
 
@@ -91,6 +111,16 @@ def _add_best(section: Section, sweep: Sweep, tuned: str, metrics: Sequence[str]
     section.tables.append(_table(sweep, caption, best, keys, shown))
 
 
+def _sensitivity(sweep: Sweep) -> Section:
+    names = [name for name in sweep.metrics if sweep.indices(name)[f"{name}_total"].notnull().any()]
+    section = sensitivity_section(sweep, names)
+    for name in names:
+        indices, kinds = sweep.indices(name), [f"{name}_first", f"{name}_total"]
+        table = _table(sweep, f"Sobol indices of {name}", indices, indices[kinds[0]].dims, kinds)
+        section.tables.append(replace(table, folded=table.folded or name != names[0]))
+    return section
+
+
 def _failures(sweep: Sweep) -> Section:
     if sweep.store is None or not sweep.summary["failed"].any():
         return Section("Failures")
@@ -106,13 +136,15 @@ def _failures(sweep: Sweep) -> Section:
 
 
 def _table(
-    sweep: Sweep, caption: str, data: xr.Dataset, keys: Sequence[str], metrics: Sequence[str]
+    sweep: Sweep, caption: str, data: xr.Dataset, keys: Sequence[Any], metrics: Sequence[str]
 ) -> Table:
     """Tabulate points. Of too many, keep the best or the first."""
     dims = [key for key in keys if key in data.dims]
-    counts = [name for name in ("members", "failed", "pending") if data[name].any()]
+    keys = [name for key in keys for name in (key, *parameters_along(data, key))]
+    counts = [name for name in COUNTS if name in data and data[name].any()]
     counts = [name for name in counts if set(data[name].dims) <= set(dims)]
-    data = data[[*keys, *metrics, *(f"{name}_mcse" for name in metrics), *counts]]
+    beside = [n for m in metrics for n in (f"{m}_mcse", f"{m}_members", *interval_names(data, m))]
+    data = data[[*keys, *metrics, *(name for name in beside if name in data), *counts]]
     shape = [data.sizes[dim] for dim in dims]
     rows = np.arange(np.prod(shape, dtype=int))
     if len(rows) > MOST_ROWS:
@@ -120,51 +152,8 @@ def _table(
             values = data[sweep.objective].variable.set_dims(dict(zip(dims, shape, strict=True)))
             rows = np.argsort(values.values.ravel(), kind="stable")
         which = "best" if sweep.objective in metrics else "first"
-        caption += f": the {which} {MOST_ROWS} of {len(rows):,} (mcstudy summary --csv has all)"
+        caption += f": the {which} {MOST_ROWS} of {len(rows):,}"
+        caption += " (mcstudy summary --csv has all)" * (metrics[0] in sweep.metrics)
     places = np.unravel_index(rows[:MOST_ROWS], shape) if dims else ()
     picked = data.isel({d: xr.Variable(" row", p) for d, p in zip(dims, places, strict=True)})
     return points_table(caption, picked, keys, metrics, counts)
-
-
-def _metrics(sweep: Sweep, tuned: str | None) -> Section:
-    """Draw each metric that varies. A table shows two values out of many as well as a figure."""
-    summary = sweep.summary
-    best_over = tuned if sweep.objective and summary[sweep.objective].ndim > 2 else None
-    section = Section("Metrics")
-    drawings = []
-    for name in sweep.metrics:
-        values, meaning = summary[name], _sentence(summary[name].attrs["long_name"])
-        if values.max() > values.min() and values.size >= min(3, summary["members"].size):
-            draw = partial(sweep_figures.metric, sweep, name)
-            drawings.append((name, meaning, partial(draw, best_over=best_over)))
-            if name == sweep.metrics[0] or not sweep.objective:
-                for dim in _unseen(values, best_over):
-                    options = {"along": dim, "best_over": None if dim == best_over else best_over}
-                    drawings.append((f"{name} along {dim}", meaning, partial(draw, **options)))
-    for drawing in drawings[:_MOST_FIGURES]:
-        section.draw(*drawing)
-    if rest := [title for title, *_ in drawings[_MOST_FIGURES:]]:
-        section.lacking.append(f"{', '.join(rest)}: mcstudy.figures draws these on request.")
-    return section
-
-
-def _members(sweep: Sweep) -> Section:
-    """Draw the spread of the members in each output that a metric reads."""
-    section, summary = Section("Members"), sweep.summary
-    spread = (n for n in sweep.metrics if f"{n}_members" in summary and summary[f"{n}_mcse"] > 0)
-    outputs = {sweep.manifest.metrics[name]["output"]: name for name in spread}
-    for output, name in list(outputs.items())[:_MOST_FIGURES]:
-        meaning = _sentence(sweep.dataset[output].attrs["long_name"])
-        section.draw(output, meaning, partial(sweep_figures.distribution, sweep, name))
-    return section
-
-
-def _unseen(values: xr.DataArray, best_over: str | None) -> list[str]:
-    """Return the parameters that a metric's first figure does not show."""
-    if best_over and best_over in values.dims:
-        return [best_over, *sweep_figures.ranked(values.isel({best_over: 0}))[2:]]
-    return sweep_figures.ranked(values)[2:]
-
-
-def _sentence(text: str) -> str:
-    return f"{text[:1].upper()}{text[1:].rstrip('.')}."

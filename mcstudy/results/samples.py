@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from mcstudy.common.errors import InputError, suggest
-from mcstudy.model.metrics import Metric
-from mcstudy.results.statistics import Array, histograms, read_metric
+from mcstudy.model.metrics import Mean, Metric, Nonuniformity
+from mcstudy.results.estimators.histograms import histograms
+from mcstudy.results.statistics import Array, read_metric
 from mcstudy.store.arrays import DONE, ENSEMBLE_DIMS, FAILED, PENDING, SUMMED
 from mcstudy.store.files import Location
 from mcstudy.store.manifest import Manifest
@@ -53,33 +54,50 @@ class Samples:
 
     def metrics(self, names: Sequence[str] | None) -> dict[str, Metric]:
         """Return some metrics by name: by default all whose outputs the dataset has."""
-        tables = self.manifest.metrics
-        known = [name for name, table in tables.items() if self._has(table["output"])]
+        stored = {name: read_metric(name, table) for name, table in self.manifest.metrics.items()}
+        known = {name: each for name, each in stored.items() if all(map(self._has, each.outputs))}
         names = [names] if isinstance(names, str) else names
         for name in names or ():
             if name not in known:
                 raise InputError(f'{self.name} has no metric "{name}". {suggest(name, known)}')
-        return {name: read_metric(name, tables[name]) for name in names or known}
+        return {name: known[name] for name in names or known}
 
-    def sweep_dims(self, output: str) -> tuple[str, ...]:
-        points = self.counts["members"].dims
-        return tuple(str(dim) for dim in points if dim in self.dataset[output].dims)
+    def sweep_dims(self, *outputs: str) -> tuple[str, ...]:
+        used = {dim for output in outputs for dim in self.dataset[output].dims}
+        return tuple(str(dim) for dim in self.counts["members"].dims if dim in used)
 
-    def slabs(self, output: str) -> Iterator[Array]:
-        """Yield an output as the estimators take it, after its sweep dimensions."""
-        variable = self.dataset[output].variable
-        if "member" not in variable.dims:
-            bin_axes = variable.ndim - len(self.sweep_dims(output)) - 2
-            for sums in self.sums(output):
-                groups = histograms(sums, bin_axes)
+    def dims(self, metric: Metric) -> tuple[str, ...]:
+        """Return a metric's dimensions: those of the sweep, and then those of its arrays."""
+        swept = self.sweep_dims(*metric.outputs)
+        if isinstance(metric, Nonuniformity):
+            return swept
+        own = (str(dim) for output in metric.outputs for dim in self.dataset[output].dims)
+        return tuple(dim for dim in dict.fromkeys([*swept, *own]) if dim != "member")
+
+    def slabs(self, source: Metric | str) -> Iterator[Array]:
+        """Yield an output, or what a metric reads, as estimators take it: after its dimensions."""
+        metric = Mean(source) if isinstance(source, str) else source
+        dims = self.dims(metric)
+        if isinstance(metric, Nonuniformity):
+            for sums in self.sums(metric.output):
+                groups = histograms(sums, sums.ndim - len(dims) - 2)
                 pieces = min(groups.shape[-1], math.ceil(groups.size / _SLAB_VALUES))
                 yield from np.array_split(groups, pieces, axis=-1)
             return
-        for part in self._parts(math.prod(variable.shape) // len(self._finished)):
-            if (finished := self._finished[part]).any() or part.start == 0:
-                slab = self._read(variable.isel(member=part), *self.sweep_dims(output), "member")
-                self._refuse_gaps(output, np.isnan(slab) & self._flawless[part])
-                yield np.where(finished, slab, np.nan)
+        for part in self._parts(math.prod(self.dataset.sizes[dim] for dim in dims)):
+            if self._finished[part].any() or part.start == 0:
+                slabs = [self._members(output, part, dims) for output in metric.outputs]
+                yield np.stack(np.broadcast_arrays(*slabs), -2) if slabs[1:] else slabs[0]
+
+    def _members(self, output: str, part: slice, dims: Sequence[str]) -> Array:
+        """Read some members, with an axis of length 1 for each dimension that an output lacks."""
+        variable = self.dataset[output].variable.isel(member=part)
+        slab = self._read(variable, *(dim for dim in dims if dim in variable.dims), "member")
+        # An array whose shape is swept is padded with NaN, but a missing file leaves no value.
+        absent = np.isnan(slab).reshape(-1, slab.shape[-1]).all(axis=0)
+        self._refuse_gaps(output, absent & self._flawless[part])
+        shape = [variable.sizes.get(dim, 1) for dim in (*dims, "member")]
+        return np.where(self._finished[part], slab.reshape(shape), np.nan)
 
     def sums(self, output: str) -> Iterator[Array]:
         """Yield a summed output as (*sweep dims, *own dims, chunk). Unusable chunks are NaN."""
@@ -120,7 +138,7 @@ class Samples:
 
     def _parts(self, points: int) -> Iterator[slice]:
         chunk = self.manifest.members_per_chunk
-        step = chunk * max(1, min(_SLAB_VALUES // (points * chunk), _SLAB_CHUNKS))
+        step = chunk * max(1, min(_SLAB_VALUES // max(points * chunk, 1), _SLAB_CHUNKS))
         return (slice(start, start + step) for start in range(0, len(self._finished), step))
 
     def _whole_chunks(self) -> Array:

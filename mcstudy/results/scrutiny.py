@@ -6,7 +6,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mcstudy.engine.batch import Array
-from mcstudy.model.metrics import Metric, Proportion
+from mcstudy.model.metrics import Metric, Proportion, Quantile, Ratio
+from mcstudy.results.estimators.moments import Estimate
+from mcstudy.results.estimators.quantiles import FEWEST_BEYOND, members_needed
+from mcstudy.results.estimators.smooth import CLEAR_OF_ZERO
 
 MEMBERS = 4096
 """How many of the first members are searched for copies."""
@@ -29,6 +32,11 @@ class Scrutiny:
     def has_begun(self) -> bool:
         return bool(self._rows)
 
+    @property
+    def members_differ(self) -> bool:
+        rows = np.concatenate(self._rows, axis=1)
+        return bool((np.fmax.reduce(rows, axis=1) > np.fmin.reduce(rows, axis=1)).any())
+
     def watch(self, slabs: Iterable[Array]) -> Iterator[Array]:
         for slab in slabs:
             if sum(rows.shape[1] for rows in self._rows) < MEMBERS:
@@ -42,7 +50,7 @@ class Scrutiny:
 
     def doubts(self, name: str, in_order: bool) -> Iterator[str]:
         """Yield what is amiss with the metric. Copies show only among members that are in order."""
-        output = self._metric.output
+        output = '" or "'.join(self._metric.outputs)
         if self._odd is not None:
             yield (
                 f'{name} is a Proportion, but "{output}" has values other than 0 and 1, such as '
@@ -53,6 +61,38 @@ class Scrutiny:
                 f'Runs of members are copies of each other in "{output}", so its errors are too '
                 "small. Its stage, or an earlier one, may have a generator of its own: use rng."
             )
+
+
+def too_few(name: str, metric: Metric, found: Estimate) -> Iterator[str]:
+    """Yield why a figure needs more members before its error holds, if it does."""
+    if not np.any(found.shaky):
+        return
+    where = at_some(found.shaky)
+    if isinstance(metric, Quantile):
+        yield (
+            f"{name} has too few members beyond it{where}: under {FEWEST_BEYOND} of "
+            f"{found.units[found.shaky].min():,}. So it may be biased, and its error too small. "
+            f"It needs {members_needed(metric.q):,} members."
+        )
+    elif isinstance(metric, Ratio):
+        yield near_zero(name, f'the mean of its denominator, "{metric.denominator}",', where)
+    else:
+        yield (
+            f'{name} rests on a few members that lie far out in "{metric.output}"{where}, so it '
+            "and its error may be far off. Use more members, or a Quantile if the tails are heavy."
+        )
+
+
+def near_zero(name: str, denominator: str, where: str) -> str:
+    return (
+        f"{name} may be far off{where}, whatever its error says: {denominator} is within "
+        f"{CLEAR_OF_ZERO} standard errors of zero. Use more members, or take a difference."
+    )
+
+
+def at_some(flags: Array) -> str:
+    """Say at how many points something is so, unless there is only one."""
+    return f" at {np.sum(flags):,} of {np.size(flags):,} points" * (np.size(flags) > 1)
 
 
 def has_copies(values: Array) -> bool:

@@ -7,22 +7,22 @@ import numpy as np
 from mcstudy.common.errors import InputError
 from mcstudy.model import metrics
 from mcstudy.model.metrics import Metric
-from mcstudy.results import estimators
-from mcstudy.results.estimators import Fit, is_near_zero
-from mcstudy.results.histograms import HistogramFit
-from mcstudy.results.moments import Array, Estimate, Moments, Slabs, complete, over
-from mcstudy.results.quantiles import QuantileFit
+from mcstudy.results.estimators import smooth
+from mcstudy.results.estimators.histograms import HistogramFit
+from mcstudy.results.estimators.moments import Array, Estimate, Moments, Slabs, complete, over
+from mcstudy.results.estimators.quantiles import QuantileFit
+from mcstudy.results.estimators.smooth import Fit, is_near_zero
 
 __all__ = ["Array", "Estimate", "Moments", "estimate", "estimate_difference", "fit", "read_metric"]
 
 ROUNDING = 1e-14
 _FITS: dict[type[Metric], type[Fit]] = {
-    metrics.Mean: estimators.MeanFit,
-    metrics.Faults: estimators.MeanFit,
-    metrics.RMS: estimators.RootFit,
-    metrics.Proportion: estimators.ProportionFit,
-    metrics.StandardDeviation: estimators.SpreadFit,
-    metrics.Ratio: estimators.RatioFit,
+    metrics.Mean: smooth.MeanFit,
+    metrics.Faults: smooth.MeanFit,
+    metrics.RMS: smooth.RootFit,
+    metrics.Proportion: smooth.ProportionFit,
+    metrics.StandardDeviation: smooth.SpreadFit,
+    metrics.Ratio: smooth.RatioFit,
     metrics.Quantile: QuantileFit,
     metrics.Nonuniformity: HistogramFit,
 }
@@ -70,4 +70,4 @@ def compare(both: Fit, *, relative: bool) -> tuple[Estimate, Array]:
     is_exact = (mcse <= 100 * ROUNDING * abs(first * scale)) | ((first == 0) & (second == 0))
     unsure = relative & is_near_zero(second, errors[1]) & ~is_exact
     shaky = np.broadcast_to(shaky, errors.shape).any(axis=0)
-    return Estimate(value, mcse, units[0], shaky), np.asarray(unsure)
+    return Estimate(value, mcse, np.asarray(units[0]), np.asarray(shaky)), np.asarray(unsure)

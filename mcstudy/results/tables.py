@@ -1,11 +1,10 @@
-"""Summaries as text: a short table to read, and a CSV with everything."""
+"""Summaries as text: their figures, their notes, and a CSV with everything."""
 
 import csv
 import math
 import re
-import textwrap
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain, product
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,28 +12,48 @@ import numpy as np
 import xarray as xr
 
 from mcstudy.common.errors import printable
+from mcstudy.results.statistics import ROUNDING
 from mcstudy.store.history import accepted_changes
 from mcstudy.store.manifest import Manifest
 
-_MOST_ROWS = 60
-_SAMPLE_ROWS = 20
-_WIDTH = 100
-ROUNDING = 1e-14
+COUNTS = ("members", "failed", "pending")
+INTERVAL_NOTE = "A rare proportion has its 95% interval in brackets."
 _FEW_MEMBERS = 4
-_COUNTS = ("members", "failed", "pending")
+_RARE_MEMBERS = 10
 
 
 def csv_text(summary: xr.Dataset) -> str:
     """Return a row for each point: the swept values, each metric and its error, and the counts."""
-    names = [name + ending for name in metric_names(summary) for ending in ("", "_mcse")]
-    uneven = [f"{name}_members" for name in metric_names(summary) if _is_uneven(summary, name)]
-    columns = _columns(summary, [*summary["members"].dims, *names, *_COUNTS, *uneven])
+    metrics, sizes = metric_names(summary), summary["members"].sizes
+    names = [
+        *(name for dim in sizes for name in (dim, *parameters_along(summary, dim))),
+        *(name + ending for name in metrics for ending in ("", "_mcse")),
+        *COUNTS,
+        *(f"{name}_members" for name in metrics if _is_uneven(summary, name)),
+        *(end for name in metrics for end in interval_names(summary, name)),
+    ]
+    heads = [head for name in names for head in _heads(summary[name], sizes)]
+    blocks = [
+        variable.set_dims({**sizes, **variable.sizes}).values.reshape(summary["members"].size, -1)
+        for variable in (summary[name].variable for name in names)
+    ]
+    columns = (map(csv_cell, column) for block in blocks for column in block.T.tolist())
     lines: list[str] = []
     # With its own line ending, the writer quotes a carriage return within a label too.
     writer = csv.writer(SimpleNamespace(write=lines.append))
-    writer.writerow(columns)
-    writer.writerows(zip(*(map(csv_cell, column) for column in columns.values()), strict=True))
+    writer.writerow(heads)
+    writer.writerows(zip(*columns, strict=True))
     return "".join(line.removesuffix("\r\n") + "\n" for line in lines)
+
+
+def _heads(array: xr.DataArray, points: Mapping[Any, int]) -> list[str]:
+    """Name a column for each element of an array, as in ``speed[axis=x]``."""
+    own = [
+        [f"{dim}={v}" for v in array[dim].values.tolist()]
+        for dim in array.dims
+        if dim not in points
+    ]
+    return [str(array.name) + "".join(f"[{part}]" for part in each) for each in product(*own)]
 
 
 def csv_cell(value: Any) -> Any:
@@ -42,23 +61,6 @@ def csv_cell(value: Any) -> Any:
     if isinstance(value, str) and re.match(r"[\t\r]|\s*[=+\-@]", value):
         return f"'{value}"
     return "" if isinstance(value, float) and math.isnan(value) else value
-
-
-def summary_text(summary: xr.Dataset) -> str:
-    """Return the table that `run` and `summary` print."""
-    manifest = Manifest.from_attributes(summary.attrs, "The summary")
-    points = summary["members"].size
-    heading = f"{manifest.title or manifest.model}: {manifest.members:,} member"
-    heading += "s" * (manifest.members > 1) + f" at {points:,} points" * (points > 1)
-    parts = [[printable(heading) + ". Figures are ± one standard error."]]
-    metrics = metric_names(summary)
-    if not summary["members"].dims:
-        parts.append(_one_point(summary, metrics))
-    else:
-        parts.append(_many_points(summary, metrics, manifest.objective))
-        parts.append(_best(summary, manifest.objective))
-    parts.append(list(notes(summary)))
-    return "\n\n".join("\n".join(part) for part in parts if part) + "\n"
 
 
 def with_error(value: float, mcse: float) -> str:
@@ -76,90 +78,31 @@ def with_error(value: float, mcse: float) -> str:
     return f"{value:.{min(digits, 8)}e} ± {mcse:.1e}"
 
 
+def figures(data: xr.Dataset, metric: str, sizes: Mapping[Any, int]) -> list[str]:
+    """Write a metric at each point of a grid. ± would take a rare proportion past 0 or 1."""
+    values = column(data, metric, sizes)
+    texts = list(map(with_error, values, column(data, f"{metric}_mcse", sizes)))
+    if ends := interval_names(data, metric):
+        low, high = (column(data, end, sizes) for end in ends)
+        for k in np.flatnonzero(_is_rare(data, metric).variable.set_dims(sizes).values):
+            texts[k] = "{} [{}, {}]".format(*map(_share_text, (values[k], low[k], high[k])))
+    return texts
+
+
+def _share_text(share: float) -> str:
+    """Write two digits of a share's distance from 0, or from 1."""
+    return f"{share:.2g}" if share < 0.9 else f"{1 - float(f'{1 - share:.2g}'):.12g}"
+
+
+def column(data: xr.Dataset, name: Any, sizes: Mapping[Any, int]) -> list[Any]:
+    return list(data[name].variable.set_dims(sizes).values.ravel().tolist())
+
+
 def aligned(rows: Iterable[Sequence[str]]) -> list[str]:
     """Return rows of cells as lines of left-aligned columns."""
     cells = [list(row) for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
-
-
-def _one_point(summary: xr.Dataset, metrics: list[str]) -> list[str]:
-    rows = [[name, _figures(summary, name)[0], _units(summary, name)] for name in metrics]
-    return aligned([*rows, ["members", str(int(summary["members"])), ""]])
-
-
-def _many_points(summary: xr.Dataset, metrics: list[str], objective: str) -> list[str]:
-    """Show the objective, and as many other metrics as fit the width."""
-    points = summary["members"].size
-    corner = _corner(summary) if points > _MOST_ROWS else summary
-    counts = [name for name in _COUNTS if name == "members" or summary[name].any()]
-    left = [[dim, *_labels(v)] for dim, v in _columns(corner, corner["members"].dims).items()]
-    right = [[name, *_labels(values)] for name, values in _columns(corner, counts).items()]
-    shown: dict[str, list[str]] = {}
-    for name in sorted(metrics, key=lambda name: name != objective):
-        column = [f"{name} {_units(corner, name)}".strip(), *_figures(corner, name)]
-        width = sum(max(map(len, each)) + 2 for each in (*left, *shown.values(), column, *right))
-        if shown and width > _WIDTH:
-            break
-        shown[name] = column
-    lines = aligned(zip(*left, *(shown[n] for n in metrics if n in shown), *right, strict=True))
-    unseen = [name for name in metrics if name not in shown]
-    if corner is not summary:
-        unseen.insert(0, f"the other {points - corner['members'].size:,} points")
-    if unseen:
-        lines += textwrap.wrap(f"`mcstudy summary --csv` also has: {', '.join(unseen)}.", _WIDTH)
-    return lines
-
-
-def _corner(summary: xr.Dataset) -> xr.Dataset:
-    """Return the first few points of a large sweep."""
-    room, kept = _SAMPLE_ROWS, {}
-    for dim, size in reversed(list(summary["members"].sizes.items())):
-        kept[dim] = slice(room)
-        room = max(room // size, 1)
-    return summary.isel(kept)
-
-
-def _best(summary: xr.Dataset, objective: str) -> list[str]:
-    """Show where the objective is least along its last numeric dimension."""
-    if objective not in summary or summary[objective].isnull().all():
-        return []
-    dims = [str(dim) for dim in summary[objective].dims]
-    numeric = [dim for dim in dims if summary[dim].dtype.kind in "fi" and summary.sizes[dim] > 1]
-    if not numeric:
-        return []
-    along, others = numeric[-1], [dim for dim in dims if dim != numeric[-1]]
-    rows = sorted(_minima(summary, objective, others, along), key=lambda row: row[0])
-    title = f"Best {along}, by least {objective}"
-    if len(rows) > _MOST_ROWS:
-        title, rows = f"{title} (the {_SAMPLE_ROWS} least of {len(rows):,})", rows[:_SAMPLE_ROWS]
-    in_order = (cells for _, _, cells in sorted(rows, key=lambda row: row[1]))
-    return [f"{title}:", *aligned([[*others, along, objective, ""], *in_order])]
-
-
-def _minima(
-    summary: xr.Dataset, objective: str, others: list[str], along: str
-) -> Iterator[tuple[float, tuple[int, ...], list[str]]]:
-    """Yield each curve's least value, the curve's place, and its row of the table."""
-    labels = {dim: _labels(summary[dim].values.tolist()) for dim in (*others, along)}
-    ends = (summary[along].values.argmin(), summary[along].values.argmax())
-    losses = summary["failed"].min(set(summary["failed"].dims) - set(labels))
-    values, errors, failed = (
-        array.transpose(*labels).values
-        for array in (summary[objective], summary[f"{objective}_mcse"], losses)
-    )
-    for place in np.ndindex(values.shape[:-1]):
-        if np.isnan(curve := values[place]).all():
-            continue
-        best = (*place, int(np.nanargmin(curve)))
-        remarks = [f"without {failed[best]:,} failed members"] if failed[best] else []
-        if np.ptp(curve) == 0:
-            remarks.append("the same at every value")
-        elif best[-1] in ends:
-            remarks.append("at the end of the range")
-        point = [labels[dim][index] for dim, index in zip(labels, best, strict=True)]
-        figure = with_error(values[best], errors[best])
-        yield values[best], place, [*point, figure, "; ".join(remarks)]
 
 
 def notes(summary: xr.Dataset) -> Iterator[str]:
@@ -196,10 +139,12 @@ def _are_all_alike(summary: xr.Dataset) -> bool:
         return False
     if len(names) < len(Manifest.from_attributes(summary.attrs, "The summary").metrics):
         return False
-    figures = [(summary[name].values, summary[f"{name}_mcse"].values) for name in names]
-    if any((mcse > ROUNDING * abs(value)).any() for value, mcse in figures):
+    if any("members_differ" in summary[name].attrs for name in names):
         return False
-    values = (x for value, _ in figures for x in value[np.isfinite(value)].tolist())
+    found = [(summary[name].values, summary[f"{name}_mcse"].values) for name in names]
+    if any((mcse > ROUNDING * abs(value)).any() for value, mcse in found):
+        return False
+    values = (x for value, _ in found for x in value[np.isfinite(value)].tolist())
     return any(f"{x:.12g}" != f"{float(f'{x:.8g}'):.12g}" for x in values)
 
 
@@ -223,26 +168,31 @@ def _is_uneven(summary: xr.Dataset, metric: str) -> bool:
     return count is not None and bool(((count != summary["members"]) & (count > 0)).any())
 
 
-def _columns(summary: xr.Dataset, names: Iterable[Any]) -> dict[str, list[Any]]:
-    sizes = summary["members"].sizes
-    return {name: summary[name].variable.set_dims(sizes).values.ravel().tolist() for name in names}
+def own_dims(summary: xr.Dataset, metric: str) -> tuple[str, ...]:
+    """Return the dimensions that a metric has from its array."""
+    return tuple(str(dim) for dim in summary[metric].dims if dim not in summary["members"].dims)
 
 
-def _figures(summary: xr.Dataset, metric: str) -> list[str]:
-    return list(map(with_error, *_columns(summary, [metric, f"{metric}_mcse"]).values()))
+def parameters_along(summary: xr.Dataset, dim: Any) -> list[str]:
+    """Return the parameters that a dimension of cases sets."""
+    cases = Manifest.from_attributes(summary.attrs, "The summary").cases
+    return (
+        [name for name in cases[dim].parameters if name in summary.coords] if dim in cases else []
+    )
 
 
-def _units(summary: xr.Dataset, metric: str) -> str:
-    units = summary[metric].attrs["units"]
-    return "" if units in ("", "1") else f"({printable(units)})"
+def interval_names(summary: xr.Dataset, metric: str) -> list[str]:
+    ends = [f"{metric}_low", f"{metric}_high"]
+    has_ends = all(end in summary.data_vars and f"{end}_mcse" not in summary for end in ends)
+    return ends * has_ends
 
 
-def _labels(values: list[Any]) -> list[str]:
-    """Write a column's values with as few digits as tell them apart."""
-    distinct = set(values)
-    enough = (n for n in range(4, 17) if len({label(v, n) for v in distinct}) == len(distinct))
-    digits = next(enough, 17)
-    return [label(value, digits) for value in values]
+def has_rare(summary: xr.Dataset, metrics: Iterable[str]) -> bool:
+    return any(interval_names(summary, name) and _is_rare(summary, name).any() for name in metrics)
+
+
+def _is_rare(data: xr.Dataset, metric: str) -> xr.DataArray:
+    return (0.5 - abs(data[metric] - 0.5)) * data[f"{metric}_members"] < _RARE_MEMBERS - 0.5
 
 
 def label(value: Any, digits: int = 4) -> str:

@@ -2,8 +2,13 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
+from numbers import Real
+from typing import Any, NamedTuple
 
 from mcstudy.common.errors import InputError, suggest
+from mcstudy.model.metrics import Quantile
+from mcstudy.model.parameters import show
 from mcstudy.store.writing import Store
 from mcstudy.study.study import MAX_MEMBERS, Study
 from mcstudy.study.sweep import check_count, check_table
@@ -13,6 +18,36 @@ _TRUSTED_MEMBERS = 30  # A standard error from fewer may be small by luck.
 _TRUSTED_TIES = 10_000  # Where other points do vary, and have set the scale.
 _MARGIN = 1.05
 _MOST_GROWTH = 10
+_NEAR_ZERO = 0.5
+
+
+class _Target(NamedTuple):
+    """A standard error: in a metric's units, or as a share of its value."""
+
+    size: float
+    is_relative: bool
+
+    def missed(self, name: str, worst: float) -> str:
+        if not self.is_relative:
+            return f"The standard error of {name} is {worst:.2g}, above {self.size:g}."
+        aim = f"{100 * self.size:g}%"
+        if worst > _NEAR_ZERO:
+            return f"{name} cannot be told from zero, so its standard error is not {aim} of it."
+        return f"The standard error of {name} is {100 * worst:.3g}% of it, above {aim}."
+
+
+def _read_target(name: str, given: Any) -> _Target:
+    is_relative = isinstance(given, str) and given.strip().endswith("%")
+    size = given if isinstance(given, Real) and not isinstance(given, bool) else math.nan
+    if is_relative:
+        with suppress(ValueError):
+            size = float(given.strip()[:-1]) / 100
+    if not 0 < float(size) < math.inf:
+        raise InputError(
+            f"until: the standard error of {name} must be a number above 0, or a share of its "
+            f'value such as "2%", not {show(given)}.'
+        )
+    return _Target(float(size), is_relative)
 
 
 class Precision:
@@ -22,14 +57,15 @@ class Precision:
         remarks: What qualifies a precision that counts as reached.
     """
 
-    def __init__(self, targets: Mapping[str, float], max_members: int | None, study: Study) -> None:
+    def __init__(
+        self, targets: Mapping[str, float | str], max_members: int | None, study: Study
+    ) -> None:
+        self.targets = {}
         for name, target in check_table(targets, "until").items():
             if name not in study.model.metrics:
                 hint = suggest(name, study.model.metrics)
                 raise InputError(f'until: the model has no metric "{name}". {hint}')
-            if not isinstance(target, int | float) or not 0 < target < math.inf:
-                raise InputError(f"until: the standard error of {name} must be a number above 0.")
-        self.targets = targets
+            self.targets[name] = _read_target(name, target)
         cap = _DEFAULT_CAP if max_members is None else max_members
         self.max_members = check_count(cap, "max_members", 1, MAX_MEMBERS)
         self.remarks: list[str] = []
@@ -39,15 +75,19 @@ class Precision:
         if not self.targets:
             return store.members, []
         from mcstudy.results.samples import Samples
+        from mcstudy.results.statistics import ROUNDING
         from mcstudy.results.summary import summary_of
-        from mcstudy.results.tables import ROUNDING
 
         summary = summary_of(Samples(store.files.url), list(self.targets))
         growth, lack, self.remarks = 1.0, [], []
         for name, target in self.targets.items():
-            errors = summary[f"{name}_mcse"]
+            values, errors = summary[name], summary[f"{name}_mcse"]
+            # A quantile of tied values is exact, once enough members lie to either side of it.
+            can_be_exact = isinstance(store.layout.study.model.metrics[name], Quantile)
+            tied = (errors <= ROUNDING * abs(values)) & (not can_be_exact)
+            if target.is_relative:
+                errors = (errors / abs(values)).where(errors != 0, 0)
             worst = float(errors.max()) if errors.notnull().any() else math.nan
-            tied = errors <= ROUNDING * abs(summary[name])
             everywhere = bool((tied | errors.isnull()).all())
             ties = (
                 f"All {store.members:,} members have the same {name}"
@@ -57,9 +97,12 @@ class Precision:
             if store.members < _TRUSTED_MEMBERS:
                 growth = max(growth, _TRUSTED_MEMBERS / store.members)
                 lack.append(f"{store.members} members are too few to trust a standard error.")
-            elif worst > target:
-                growth = max(growth, min(worst / target, _MOST_GROWTH) ** 2 * _MARGIN)
-                lack.append(f"The standard error of {name} is {worst:.2g}, above {target:g}.")
+            elif worst > target.size:
+                growth = max(growth, min(worst / target.size, _MOST_GROWTH) ** 2 * _MARGIN)
+                lack.append(target.missed(name, worst))
+            elif "too_few" in values.attrs:
+                growth = max(growth, 2)
+                lack.append(values.attrs["too_few"])
             elif math.isnan(worst):
                 lack.append(f"{name} has no standard error at any point.")
             elif everywhere or (tied.any() and store.members < _TRUSTED_TIES):

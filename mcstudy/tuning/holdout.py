@@ -1,5 +1,6 @@
 """The winner once more, on members that no trial has seen, as an ordinary store."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -43,12 +44,17 @@ def hold_out(problem: Problem, params: Params, compute: Compute, folder: Folder)
     for contents, _ in chunks:
         files.write(contents)
     summary = summary_of(Samples(files.url))
-    names = [name + ending for name in study.model.metrics for ending in ("", "_mcse")]
+    names = [name + ending for name in problem.metrics for ending in ("", "_mcse")]
     counts = (summary.get(name) for name in ("members", f"{problem.objective}_members"))
     return Holdout(
         figures={name: float(summary[name]) for name in names},
-        attributes={name: summary[name].attrs for name in names},
+        attributes={name: _described(summary[name].attrs) for name in names},
         lost=len(members) - min(int(count) for count in counts if count is not None),
         failure=next((each for _, receipt in chunks for each in receipt.failures), None),
         cautions=[*cautions(summary), *doubts(summary)],
     )
+
+
+def _described(attributes: Mapping[Any, Any]) -> dict[str, Any]:
+    """Keep what describes a metric, and not what is true of these members only."""
+    return {key: attributes[key] for key in ("long_name", "units", "caution") if key in attributes}

@@ -3,7 +3,9 @@
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
+from mcstudy.model.metrics import Quantile
 from mcstudy.model.parameters import show
+from mcstudy.results.estimators.quantiles import members_needed
 from mcstudy.results.statistics import Estimate
 from mcstudy.results.tables import label, with_error
 from mcstudy.study.sweep import Range
@@ -128,6 +130,16 @@ def _is_far(problem: Problem, first: Params, second: Params) -> bool:
     )
 
 
+def thin_tail(problem: Problem) -> Iterator[str]:
+    """The holdout warns for itself, but may have more members than the trials."""
+    metric, members = problem.metrics[problem.objective], len(problem.members)
+    if isinstance(metric, Quantile) and members < members_needed(metric.q) <= len(problem.holdout):
+        yield (
+            f"The trials have too few members beyond {problem.objective} to choose well by it: "
+            f"they need {members_needed(metric.q):,} members, and have {members:,}."
+        )
+
+
 def no_effect(problem: Problem) -> Iterator[str]:
     for name in problem.idle:
         yield f"{problem.objective} does not depend on {name}, so its best value is arbitrary."
@@ -135,7 +147,7 @@ def no_effect(problem: Problem) -> Iterator[str]:
 
 def late_metrics(problem: Problem, metrics_from: Mapping[str, int]) -> Iterator[str]:
     for name, first in metrics_from.items():
-        if first and name in problem.study.model.metrics:
+        if first and name in problem.metrics:
             yield f"The first {first:,} trials have no {name}, which was added or changed later."
 
 

@@ -22,7 +22,8 @@ class Problem:
     Attributes:
         study: Without a sweep. Its values of the tuned parameters only stand in for a trial's.
         sign: Makes the objective one to minimise.
-        outputs: Those that the model's metrics read.
+        metrics: Those that are one number. Only the holdout's store has the others.
+        outputs: Those that they read.
         chunk: Members that are computed, and cached, as one.
         idle: Tuned parameters on which the objective cannot depend.
     """
@@ -33,11 +34,24 @@ class Problem:
                 'The study has no [tune] table. Add one with minimize = "METRIC", and under '
                 "[tune.space] a line such as NAME = { log = [0.01, 1] }."
             )
-        metrics = study.model.metrics
-        self.outputs = tuple(dict.fromkeys(metric.output for metric in metrics.values()))
-        study._require_single(self.outputs, but=tuning.space)
-        firsts = {name: values[0] for name, values in study.sweep.items()}
-        self.study = study.replace(parameters=firsts)
+        wiring = study._code.wiring
+        self.metrics = {
+            name: metric
+            for name, metric in study.model.metrics.items()
+            if not any(
+                wiring.outputs[o].dims and not wiring.outputs[o].summed for o in metric.outputs
+            )
+        }
+        if tuning.metric not in self.metrics:
+            raise InputError(
+                f"[tune]: {tuning.metric} is a metric of an array, and an objective must be one "
+                "number. Return the element that matters as an output, with a metric of its own."
+            )
+        self.outputs = tuple(dict.fromkeys(o for m in self.metrics.values() for o in m.outputs))
+        study._require_single(
+            {o for m in study.model.metrics.values() for o in m.outputs}, but=tuning.space
+        )
+        self.study = study.replace(parameters=study._firsts())
         self.objective, self.space, self.trials = tuning.metric, tuning.space, tuning.trials
         self.direction: Literal["minimize", "maximize"] = (
             "maximize" if tuning.maximize else "minimize"
@@ -50,8 +64,8 @@ class Problem:
         self.chunk = batch_size(
             self.layout.plan, self.layout.chunking.chunk // _CHUNKS_PER_STORED_CHUNK
         )
-        source = study._code.wiring.producers[metrics[self.objective].output]
-        self.idle = [name for name in self.space if name not in source.depends]
+        sources = [wiring.producers[output] for output in self.metrics[self.objective].outputs]
+        self.idle = [name for name in self.space if not any(name in s.depends for s in sources)]
         self._check()
 
     def plan(self, points: Sequence[Params]) -> Plan:

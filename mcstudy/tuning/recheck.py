@@ -47,7 +47,7 @@ def _compare(
         old: Sequence[Trial], new: Sequence[Trial], on_average: bool = False
     ) -> list[str]:
         names = []
-        for name, metric in problem.study.model.metrics.items():
+        for name, metric in problem.metrics.items():
             for number, before, after in zip(numbers, old, new, strict=True):
                 was, now, mcse = (
                     before.figure(name),
@@ -56,10 +56,11 @@ def _compare(
                 )
                 spread, dtype = (
                     mcse * len(problem.members) ** 0.5,
-                    wiring.outputs[metric.output].dtype,
+                    min(wiring.outputs[output].dtype for output in metric.outputs),
                 )
                 is_near = on_average and not abs(now - was) > FAR_APART * mcse * 2**0.5
-                is_exempt = metric.output in timed or number < folder.metrics_from.get(name, 0)
+                is_timed = any(output in timed for output in metric.outputs)
+                is_exempt = is_timed or number < folder.metrics_from.get(name, 0)
                 if not (is_exempt or is_near or agrees(was, now, spread, dtype)):
                     names.append(name)
         return list(dict.fromkeys(names))

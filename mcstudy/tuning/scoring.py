@@ -9,7 +9,9 @@ import numpy as np
 
 from mcstudy.common.errors import InputError
 from mcstudy.engine.plan import Plan
-from mcstudy.results.statistics import Array, Estimate, estimate, estimate_difference, histograms
+from mcstudy.model.metrics import Metric
+from mcstudy.results.estimators.histograms import histograms
+from mcstudy.results.statistics import Array, Estimate, estimate, estimate_difference
 from mcstudy.store.layout import batch_size
 from mcstudy.tuning.problem import Problem
 from mcstudy.tuning.space import Params, point_key, ranges
@@ -42,8 +44,8 @@ def score(
 def paired_difference(problem: Problem, compute: Compute, points: list[Params]) -> Estimate:
     """Return the objective at the first of two points less that at the second."""
     plan, scores = _scores(problem, compute, points)
-    metric = problem.study.model.metrics[problem.objective]
-    slabs = [_slab(plan, place, metric.output, scores) for place in range(2)]
+    metric = problem.metrics[problem.objective]
+    slabs = [_slab(plan, place, metric, scores) for place in range(2)]
     if slabs[0].shape != slabs[1].shape:  # Histograms of different bins have no pairs.
         first, second = (estimate(metric, [slab].__iter__) for slab in slabs)
         return Estimate(first.value - second.value, np.hypot(first.mcse, second.mcse), first.units)
@@ -71,10 +73,10 @@ def _trial(problem: Problem, plan: Plan, place: int, scores: list["Scores"]) -> 
     """Take the metrics at one point of a plan. The other points have no say in any bit of them."""
     lost = np.concatenate([chunk.failed[place] for chunk in scores])
     figures: dict[str, float] = {}
-    for name, metric in problem.study.model.metrics.items():
-        slab = _slab(plan, place, metric.output, scores)
+    for name, metric in problem.metrics.items():
+        slab = _slab(plan, place, metric, scores)
         if name == problem.objective and not plan.wiring.outputs[metric.output].summed:
-            lost |= np.isnan(slab)
+            lost |= np.isnan(np.atleast_2d(slab)).any(axis=0)
         found = estimate(metric, [slab].__iter__)
         figures |= {name: float(found.value), f"{name}_mcse": float(found.mcse)}
     params = dict(plan.points.changes[place])
@@ -86,10 +88,12 @@ def _trial(problem: Problem, plan: Plan, place: int, scores: list["Scores"]) -> 
     )
 
 
-def _slab(plan: Plan, place: int, output: str, scores: list["Scores"]) -> Array:
+def _slab(plan: Plan, place: int, metric: Metric, scores: list["Scores"]) -> Array:
     """Return a point's members, or its histograms without the padding that other points gave."""
-    parts = [chunk.outputs[output][place] for chunk in scores]
-    if not plan.wiring.outputs[output].summed:
+    parts, *others = ([chunk.outputs[name][place] for chunk in scores] for name in metric.outputs)
+    if others:
+        return np.stack([np.concatenate(each) for each in (parts, *others)])
+    if not plan.wiring.outputs[output := metric.output].summed:
         return np.concatenate(parts)
     node = plan.wiring.producers[output]
     shape = plan.variants[node][plan.variant_at[node][place]].shapes[output]

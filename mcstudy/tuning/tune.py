@@ -193,6 +193,7 @@ def _conclude(
         *accepted_changes(folder.manifest, "trial"),
         *notes.lost_members(problem, best, holdout),
         *holdout.cautions,
+        *notes.thin_tail(problem),
         *notes.failed_trials(problem, trials),
         *notes.no_effect(problem),
         *notes.late_metrics(problem, folder.metrics_from),

@@ -53,7 +53,7 @@ def test_a_paired_error_is_the_spread_of_the_difference_over_repeats(metric):
 
 def test_a_difference_counts_only_members_that_both_points_have():
     pair = np.array([[1, 2, 50, np.nan], [0, 0, np.nan, 70]])
-    assert tuple(estimate_difference(Mean("x"), slabs(pair, 2))) == (1.5, 0.5, 2)
+    assert estimate_difference(Mean("x"), slabs(pair, 2))[:3] == (1.5, 0.5, 2)
 
 
 def test_equal_groups_give_the_textbook_jackknife():
@@ -85,7 +85,7 @@ def test_the_jackknife_holds_for_unequal_and_empty_groups_and_for_pairs():
 @pytest.mark.parametrize("metric", [Mean("x"), RMS("x")])
 def test_too_few_members_give_no_figure_or_no_error(metric):
     found = estimate(metric, slabs(np.array([[np.nan, np.nan], [2, np.nan], [0, 0]]), 2))
-    np.testing.assert_array_equal(found, [[np.nan, 2, 0], [np.nan, np.nan, 0], [0, 1, 2]])
+    np.testing.assert_array_equal(found[:3], [[np.nan, 2, 0], [np.nan, np.nan, 0], [0, 1, 2]])
 
 
 def test_a_proportion_on_which_all_agree_has_wilsons_error_and_not_none():

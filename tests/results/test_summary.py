@@ -7,7 +7,8 @@ import xarray as xr
 
 import mcstudy
 from mcstudy import InputError, difference, summarize
-from mcstudy.results.tables import csv_text, summary_text, with_error
+from mcstudy.results.printing import summary_text
+from mcstudy.results.tables import csv_text, with_error
 from mcstudy.store.receipts import receipt_key
 from tests import toys
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mcstudy.model.metrics import RMS, Metric, Proportion
-from mcstudy.results.moments import Array, Estimate, Moments, Slabs, complete, over
+from mcstudy.model.metrics import RMS, Metric
+from mcstudy.results.estimators.moments import Array, Estimate, Moments, Slabs, complete, over
 
 CLEAR_OF_ZERO = 4
 """Standard errors between a denominator and zero, for a ratio to be about normal."""
@@ -99,7 +99,7 @@ class SpreadFit(Fit):
 
 
 class RatioFit(Fit):
-    """The delta method. Slabs have the numerator and the denominator along their last axis but one."""
+    """The delta method. Slabs have the shape (..., 2, member), with the numerator first."""
 
     def _fit(self) -> None:
         both = Moments(complete(slab, -2) for slab in self.slabs()).mean()
@@ -118,10 +118,8 @@ def is_near_zero(value: Array, mcse: Array) -> Array:
     return np.asarray((value == 0) | (abs(value) < CLEAR_OF_ZERO * mcse))
 
 
-def interval(metric: Metric, found: Estimate) -> tuple[Array, Array] | None:
-    """Return Clopper and Pearson's 95% interval, if the metric is a proportion."""
-    if not isinstance(metric, Proportion):
-        return None
+def exact_interval(found: Estimate) -> tuple[Array, Array]:
+    """Return Clopper and Pearson's 95% interval of a proportion."""
     from scipy.special import betaincinv
 
     hits = np.round(found.value * found.units)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mcstudy.results.estimators import Fit
-from mcstudy.results.moments import Array, Estimate, Moments, Slabs
+from mcstudy.results.estimators.moments import Array, Estimate, Moments, Slabs
+from mcstudy.results.estimators.smooth import Fit
 
 
 class HistogramFit(Fit):

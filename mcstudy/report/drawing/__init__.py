@@ -1,0 +1,1 @@
+"""The figures of any model, a kind to a file."""

@@ -1,0 +1,1 @@
+"""Each kind of figure with its standard error, on plain arrays."""

@@ -1,0 +1,151 @@
+"""Sobol indices of a metric on Saltelli's design, without the part that its own noise plays.
+
+The first-order estimator is Saltelli's of 2010 and the total one Jansen's, as in SciPy. Each index
+is a ratio of two quadratic forms in the metric. Its Monte Carlo error is a sum of independent
+parts, one from each member, and adds on average the forms of those parts. So they are subtracted,
+which is right however the noise is correlated between cases.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mcstudy.results.estimators.moments import Array, Estimate, over
+from mcstudy.results.estimators.smooth import Fit, is_near_zero
+from mcstudy.results.estimators.surrogate import Design, Surrogate
+
+_RUNS = 8
+_PIECE_VALUES = 2**18
+_PAIRED_MEMBERS = 256
+
+
+class Indices(NamedTuple):
+    """``shaky`` marks where the variance that the indices divide by may be zero.
+
+    Attributes:
+        first: Of shape (series, input).
+        total: The same.
+        rows: For each series, the rows of the design that have a value in every block.
+    """
+
+    first: Estimate
+    total: Estimate
+    rows: Array
+
+
+def sobol_indices(fitted: Fit, design: Design, axis: int) -> Indices:
+    """Return the indices along one axis of a fitted metric. Its other axes are the series."""
+
+    def arranged(array: Array) -> Array:
+        """Turn (..., unit) into (unit, series, block, row)."""
+        moved = np.moveaxis(array, (-1, axis), (0, -1))
+        return moved.reshape(len(moved), -1, *design.shape)
+
+    (values,) = arranged(fitted.estimate.value[..., None])
+    forms = _Forms(np.isfinite(values).all(axis=1))
+    is_flat = ~(np.ptp(forms.centred(values), axis=(1, 2)) > 8 * np.spacing(_size(values)))
+    values = forms.centred(values) * ~is_flat[:, None, None]
+    count = fitted.estimate.units[..., None]
+    scale = over(1, np.sqrt(count * (count - 1.0).clip(0)), 0)
+
+    def noise() -> Iterator[Array]:
+        """Yield the parts of the error, a few members at a time."""
+        for slab in fitted.slabs() if (fitted.estimate.mcse > 0).any() else ():
+            pieces = min(values.size * slab.shape[-1] // _PIECE_VALUES, slab.shape[-1] // 4)
+            for piece in np.array_split(slab, max(pieces, 1), axis=-1):
+                parts = (fitted.influence(piece) - fitted.centre[..., None]) * scale
+                yield forms.centred(np.nan_to_num(arranged(parts)))
+
+    terms = forms.of(values, values)
+    for parts in noise():
+        terms = terms - forms.of(parts, parts).sum(axis=0)
+    means = terms.mean(axis=-1)
+    variance = np.where(is_flat | (means[:, 0] <= 0), np.nan, means[:, 0])
+    shares = means / variance[:, None]
+
+    def errors(terms: Array) -> Array:
+        """Give what each row adds to the error of the variance's logarithm, and of each index."""
+        spread = terms[..., :1, :]
+        both = [spread, terms[..., 1:, :] - shares[:, 1:, None] * spread]
+        return np.concatenate(both, axis=-2) / variance[:, None, None]
+
+    mcse = np.sqrt(
+        _design_variance(design, forms, values, terms, errors)
+        + _member_variance(noise(), lambda u, v: errors(forms.of(u, v)), values, count.max())
+    )
+    shaky = ~is_flat & (np.isnan(variance) | is_near_zero(np.ones_like(variance), mcse[:, 0]))
+    first, total = (
+        Estimate(value, error, forms.rows, shaky)
+        for value, error in zip(np.hsplit(shares[:, 1:], 2), np.hsplit(mcse[:, 1:], 2), strict=True)
+    )
+    return Indices(first, total, forms.rows)
+
+
+class _Forms:
+    """The bilinear forms behind the indices, over the rows that each series can use."""
+
+    def __init__(self, usable: Array) -> None:
+        self.rows = usable.sum(axis=-1)
+        self._usable = usable[:, None]
+        self._weight = over(usable.shape[-1], self.rows, 0)[:, None, None]
+
+    def centred(self, values: Array) -> Array:
+        if not self._usable.all():
+            values = np.where(self._usable, values, 0)
+        mean = values[..., :2, :].mean(axis=(-2, -1), keepdims=True) * self._weight
+        return (values - mean) * self._usable
+
+    def of(self, u: Array, v: Array) -> Array:
+        """Turn (..., block, row) into each row's variance, first-order parts and total parts."""
+        (ua, ub, uab), (va, vb, vab) = (np.split(each, [1, 2], axis=-2) for each in (u, v))
+        du, dv = uab - ua, vab - va
+        parts = [ua * va + ub * vb, ub * dv + vb * du, du * dv]
+        return np.concatenate(parts, axis=-2) * (self._weight / 2)
+
+
+def _design_variance(
+    design: Design, forms: _Forms, values: Array, terms: Array, errors: Callable[[Array], Array]
+) -> Array:
+    """Add the spread of a stand-in over fresh scrambles, and that of the rest over runs of rows."""
+    surrogate = Surrogate(design, values * (forms.rows == design.shape[1])[:, None, None])
+
+    def stand_in(shares: Array) -> Array:
+        centred = forms.centred(surrogate.at(shares))
+        return errors(forms.of(centred, centred))
+
+    scrambled = np.var([stand_in(each).mean(axis=-1) for each in design.others], axis=0, ddof=1)
+    return scrambled + _over_runs(errors(terms) - stand_in(design.own))[1]
+
+
+def _member_variance(
+    noise: Iterator[Array], form: Callable[[Array, Array], Array], values: Array, members: int
+) -> Array:
+    """Return the jackknife's variance, less what it counts twice.
+
+    That is each pair of members, and whatever differs from row to row, which the design's has.
+    """
+
+    def square(rows: Array) -> Array:
+        mean, variance = _over_runs(rows)
+        return (mean**2 - variance).sum(axis=0)
+
+    singles = doubles = np.zeros((len(values), 2 * values.shape[1] - 3))
+    total, pairs = singles, 0
+    for parts in noise:
+        rows = 2 * form(values - parts, parts)
+        singles, total = singles + square(rows), total + rows.mean(axis=-1).sum(axis=0)
+        if pairs < _PAIRED_MEMBERS:
+            doubles, pairs = doubles + square(form(parts[1:], parts[:-1])), pairs + len(parts) - 1
+    singles = np.maximum(singles - total**2 / max(members, 1), 0)
+    return singles - np.clip(2 * doubles * members * (members - 1) / max(pairs, 1), 0, singles / 2)
+
+
+def _over_runs(rows: Array) -> tuple[Array, Array]:
+    """Return the mean of rows and its variance. A run of a Sobol sequence is itself even."""
+    runs = [run.mean(axis=-1) for run in np.array_split(rows, min(_RUNS, rows.shape[-1]), axis=-1)]
+    return rows.mean(axis=-1), np.var(runs, axis=0, ddof=1) / len(runs)
+
+
+def _size(values: Array) -> Array:
+    return np.nan_to_num(abs(values)).max(axis=(1, 2))

@@ -1,0 +1,208 @@
+"""The summary that the commands print: short tables, as wide as the terminal."""
+
+import math
+import textwrap
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcstudy.common.errors import printable
+from mcstudy.results import tables
+from mcstudy.results.tables import (
+    aligned,
+    column,
+    figures,
+    label,
+    metric_names,
+    parameters_along,
+    with_error,
+)
+from mcstudy.store.manifest import Manifest
+
+WIDTH = 100
+_MOST_ROWS = 60
+_SAMPLE_ROWS = 20
+Column = list[str]
+
+
+def summary_text(
+    summary: xr.Dataset,
+    indices: xr.Dataset | None = None,
+    *,
+    width: int = WIDTH,
+    everything: bool = False,
+) -> str:
+    """Return what `run` and `summary` print.
+
+    Args:
+        summary: The metrics.
+        indices: Their Sobol indices.
+        width: The characters in a line.
+        everything: Metrics that do not fit go on in another table, and are not left out.
+    """
+    manifest = Manifest.from_attributes(summary.attrs, "The summary")
+    points = summary["members"].size
+    heading = f"{manifest.title or manifest.model}: {manifest.members:,} member"
+    heading += "s" * (manifest.members > 1) + f" at {points:,} points" * (points > 1)
+    parts = [[printable(heading) + ". Figures are ± one standard error."]]
+    by_dims = defaultdict(list)
+    for name in metric_names(summary):
+        by_dims[tables.own_dims(summary, name)].append(name)
+    for own, metrics in sorted(by_dims.items(), key=lambda item: len(item[0])):
+        if own or summary["members"].dims:
+            parts.append(_many_points(summary, metrics, manifest, width, everything))
+        else:
+            parts.append(_one_point(summary, metrics))
+    if manifest.objective in by_dims[()]:
+        parts.append(_best(summary, manifest.objective))
+    notes = [tables.INTERVAL_NOTE] * tables.has_rare(summary, metric_names(summary))
+    notes += tables.notes(summary)
+    if indices is not None:
+        parts.append(_indices(indices))
+        notes += [f"Warning: {sentence}" for sentence in tables.doubts(indices)]
+    parts.append(list(dict.fromkeys(notes)))
+    return "\n\n".join("\n".join(part) for part in parts if part) + "\n"
+
+
+def _one_point(summary: xr.Dataset, metrics: list[str]) -> list[str]:
+    rows = [[name, *figures(summary, name, {}), _units(summary, name)] for name in metrics]
+    return aligned([*rows, ["members", str(int(summary["members"])), ""]])
+
+
+def _many_points(
+    summary: xr.Dataset, metrics: list[str], manifest: Manifest, width: int, everything: bool
+) -> list[str]:
+    """Show the objective, every other metric that fits, and then sampled inputs that do."""
+    whole = {**summary["members"].sizes, **summary[metrics[0]].sizes}
+    sizes = _corner(whole)
+    corner = summary.isel({dim: slice(size) for dim, size in sizes.items()})
+    counts = [name for name in tables.COUNTS if name == "members" or summary[name].any()]
+    left, right = (
+        [[str(n), *_labels(column(corner, n, sizes))] for n in ns] for ns in (sizes, counts)
+    )
+    unseen = {
+        name: [f"{name} {_units(corner, name)}".strip(), *figures(corner, name, sizes)]
+        for name in sorted(metrics, key=lambda name: name != manifest.objective)
+    }
+    drawn = [dim for dim, cases in manifest.cases.items() if cases.sample and dim in sizes]
+    inputs = {
+        name: [name, *map(label, column(corner, name, sizes))]
+        for dim in drawn
+        for name in parameters_along(summary, dim)
+    }
+    lines: list[str] = []
+    while unseen and (everything or not lines):
+        shown = _fitting(unseen, width - _width([*left, *right])) or [next(iter(unseen))]
+        middle = [unseen.pop(name) for name in metrics if name in shown]
+        extra = [inputs[n] for n in _fitting(inputs, width - _width([*left, *middle, *right]))]
+        lines += [""] * bool(lines) + aligned(zip(*left, *extra, *middle, *right, strict=True))
+    hints = []
+    if rest := math.prod(whole.values()) - math.prod(sizes.values()):
+        hints.append(f"`mcstudy summary --csv` also has the other {rest:,} points.")
+    if unseen:
+        hints.append(f"`mcstudy summary --metrics NAME,NAME` also shows: {', '.join(unseen)}.")
+    return lines + [line for hint in hints for line in textwrap.wrap(hint, width)]
+
+
+def _fitting(columns: Mapping[str, Column], room: int) -> list[str]:
+    """Return the columns that find room in their turn. The first must, or none does."""
+    chosen: list[str] = []
+    for name, cells in columns.items():
+        if _width([cells]) <= room + 2:
+            chosen.append(name)
+            room -= _width([cells])
+        elif not chosen:
+            break
+    return chosen
+
+
+def _width(columns: Sequence[Column]) -> int:
+    return sum(max(map(len, cells)) + 2 for cells in columns)
+
+
+def _corner(sizes: Mapping[Any, int]) -> dict[Any, int]:
+    """Return the sizes of a grid, or of its first few points if it is large."""
+    room = _MOST_ROWS if math.prod(sizes.values()) <= _MOST_ROWS else _SAMPLE_ROWS
+    kept = {}
+    for dim, size in reversed(list(sizes.items())):
+        kept[dim] = min(size, room)
+        room = max(room // size, 1)
+    return {dim: kept[dim] for dim in sizes}
+
+
+def _indices(indices: xr.Dataset) -> list[str]:
+    """Show the Sobol indices of each metric that has any, with all its inputs at each point."""
+    lines = []
+    for name in (n.removesuffix("_total") for n in metric_names(indices)[1::2]):
+        total = indices[f"{name}_total"]
+        if total.notnull().any():
+            sizes = _corner(total.sizes) | {"input": total.sizes["input"]}
+            corner = indices.isel({dim: slice(size) for dim, size in sizes.items()})
+            keys = [[str(dim), *_labels(column(corner, dim, sizes))] for dim in sizes]
+            kinds = {"first order": f"{name}_first", "total": f"{name}_total"}
+            found = [[head, *figures(corner, each, sizes)] for head, each in kinds.items()]
+            rest = " (mcstudy.sensitivity has the other points)" * (sizes != total.sizes)
+            lines += [
+                "",
+                f"Sobol indices of {name}{rest}:",
+                *aligned(zip(*keys, *found, strict=True)),
+            ]
+    return lines[1:]
+
+
+def _best(summary: xr.Dataset, objective: str) -> list[str]:
+    """Show where the objective is least along its last numeric dimension."""
+    if summary[objective].isnull().all():
+        return []
+    dims = [str(dim) for dim in summary[objective].dims]
+    numeric = [dim for dim in dims if summary[dim].dtype.kind in "fi" and summary.sizes[dim] > 1]
+    if not (numeric := [dim for dim in numeric if not parameters_along(summary, dim)]):
+        return []
+    along, others = numeric[-1], [dim for dim in dims if dim != numeric[-1]]
+    rows = sorted(_minima(summary, objective, others, along), key=lambda row: row[0])
+    title = f"Best {along}, by least {objective}"
+    if len(rows) > _MOST_ROWS:
+        title, rows = f"{title} (the {_SAMPLE_ROWS} least of {len(rows):,})", rows[:_SAMPLE_ROWS]
+    in_order = (cells for _, _, cells in sorted(rows, key=lambda row: row[1]))
+    return [f"{title}:", *aligned([[*others, along, objective, ""], *in_order])]
+
+
+def _minima(
+    summary: xr.Dataset, objective: str, others: list[str], along: str
+) -> Iterator[tuple[float, tuple[int, ...], list[str]]]:
+    """Yield each curve's least value, the curve's place, and its row of the table."""
+    labels = {dim: _labels(summary[dim].values.tolist()) for dim in (*others, along)}
+    ends = (summary[along].values.argmin(), summary[along].values.argmax())
+    losses = summary["failed"].min(set(summary["failed"].dims) - set(labels))
+    values, errors, failed = (
+        array.transpose(*labels).values
+        for array in (summary[objective], summary[f"{objective}_mcse"], losses)
+    )
+    for place in np.ndindex(values.shape[:-1]):
+        if np.isnan(curve := values[place]).all():
+            continue
+        best = (*place, int(np.nanargmin(curve)))
+        remarks = [f"without {failed[best]:,} failed members"] if failed[best] else []
+        if np.ptp(curve) == 0:
+            remarks.append("the same at every value")
+        elif best[-1] in ends:
+            remarks.append("at the end of the range")
+        point = [labels[dim][index] for dim, index in zip(labels, best, strict=True)]
+        figure = with_error(values[best], errors[best])
+        yield values[best], place, [*point, figure, "; ".join(remarks)]
+
+
+def _units(summary: xr.Dataset, metric: str) -> str:
+    units = summary[metric].attrs["units"]
+    return "" if units in ("", "1") else f"({printable(units)})"
+
+
+def _labels(values: list[Any]) -> list[str]:
+    """Write a column's values with as few digits as tell them apart."""
+    distinct = set(values)
+    enough = (n for n in range(4, 17) if len({label(v, n) for v in distinct}) == len(distinct))
+    digits = next(enough, 17)
+    return [label(value, digits) for value in values]

@@ -1,0 +1,124 @@
+"""Which of the sampled inputs decide a metric: its Sobol indices."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import xarray as xr
+
+from mcstudy.common.errors import InputError
+from mcstudy.model.metrics import Metric
+from mcstudy.results.estimators.moments import Estimate
+from mcstudy.results.estimators.smooth import CLEAR_OF_ZERO
+from mcstudy.results.estimators.sobol import Indices, sobol_indices
+from mcstudy.results.estimators.surrogate import Design
+from mcstudy.results.samples import Samples
+from mcstudy.results.scrutiny import at_some
+from mcstudy.results.summary import fit_watched, warning
+from mcstudy.results.variables import dataset_of, with_mcse
+from mcstudy.store.files import Location
+
+INPUT = "input"
+_KINDS = {"first": "first-order", "total": "total"}
+
+
+def sensitivity(
+    results: xr.Dataset | Location, *, metrics: Sequence[str] | None = None
+) -> xr.Dataset:
+    """Return each metric's Sobol indices, ``NAME_first`` and ``NAME_total``, with their ``_mcse``.
+
+    They lie along ``input``, and along the metric's other dimensions. The first is the share of
+    the metric's variance over the cases that an input explains alone, and the total includes its
+    interactions. The metric's own Monte Carlo noise is taken out. The errors cover both the choice
+    of cases and that of members. A metric that does not vary has NaN.
+
+    Args:
+        results: A store whose cases have ``sample = "saltelli"``, or a dataset opened from one, or
+            a selection of that which keeps all those cases.
+        metrics: Those to analyse. By default, all.
+    """
+    return warning(indices_of(Samples(results), metrics))
+
+
+def has_indices(samples: Samples) -> bool:
+    try:
+        _design_dim(samples)
+    except InputError:
+        return False
+    return True
+
+
+def indices_of(samples: Samples, metrics: Sequence[str] | None = None) -> xr.Dataset:
+    """Analyse without warning, for a caller that shows the doubts."""
+    dim = _design_dim(samples)
+    design = Design(samples.manifest.cases[dim].entry, samples.manifest.study["seed"])
+    variables: dict[str, xr.Variable] = {}
+    for name, metric in samples.metrics(metrics).items():
+        dims = [*(each for each in samples.dims(metric) if each != dim), INPUT]
+        shape = [*(samples.dataset.sizes[each] for each in dims[:-1]), len(design.inputs)]
+        found, doubts = _analyse(samples, name, metric, design, dim)
+        for (kind, meaning), index in zip(_KINDS.items(), found, strict=True):
+            value, mcse = (np.resize(each, shape) for each in index[:2])
+            shaped = index._replace(value=value, mcse=mcse)
+            variables |= with_mcse(f"{name}_{kind}", shaped, dims, f"{meaning} index of {name}")
+        variables[f"{name}_total"].attrs |= {"doubt": "\n".join(doubts)} if doubts else {}
+    labels = (INPUT, design.inputs, {"long_name": "sampled input"})
+    return dataset_of(samples, variables, [dim]).assign_coords({INPUT: labels})
+
+
+def _analyse(
+    samples: Samples, name: str, metric: Metric, design: Design, dim: str
+) -> tuple[Sequence[Estimate], list[str]]:
+    if dim not in samples.dims(metric):
+        return [Estimate(*np.full((3, 1), np.nan))] * 2, []
+    fitted, remarks = fit_watched(samples, name, metric)
+    found = sobol_indices(fitted, design, samples.dims(metric).index(dim))
+    doubts = [*remarks.get("doubt", "").splitlines(), *_doubts(name, found, design)]
+    if np.isfinite(found.total.value).any():
+        count = fitted.estimate.units
+        is_random = any(samples.dataset[each].attrs.get("random") for each in metric.outputs)
+        if is_random and (np.isnan(fitted.estimate.mcse) & (count > 0)).any():
+            doubts.append(
+                f"{name} has too few members to tell its noise from the inputs' effect, so its "
+                "Sobol indices include that noise. Use more members."
+            )
+        if (failed := samples.counts["failed"]).any():
+            doubts.append(
+                f"Members failed at {int((failed > 0).sum()):,} of {failed.size:,} points. Sobol "
+                "indices leave them out, and are biased if failing goes with the inputs."
+            )
+    return [found.first, found.total], doubts
+
+
+def _doubts(name: str, found: Indices, design: Design) -> Iterator[str]:
+    rows = design.shape[1]
+    if (short := found.rows[(found.rows < rows) & (found.rows > 0)]).size:
+        yield (
+            f"{name} has no value at some cases, so its Sobol indices rest on {short.min():,} of "
+            f"the design's {rows:,} rows, and may be biased. Narrow the inputs' distributions."
+        )
+    if found.total.shaky.any():
+        yield (
+            f"The Sobol indices of {name} may be far off{at_some(found.total.shaky)}: its variance "
+            f"over the cases is within {CLEAR_OF_ZERO} standard errors of zero. Use a larger num, "
+            "or more members if it is noisy."
+        )
+
+
+def _design_dim(samples: Samples) -> str:
+    """Return the one dimension along which Saltelli's cases lie, whole and in order."""
+    manifest, dataset = samples.manifest, samples.dataset
+    designs = [dim for dim, cases in manifest.cases.items() if cases.sample == "saltelli"]
+    if not designs:
+        raise InputError(
+            f'{samples.name} has no cases with sample = "saltelli", which Sobol indices need. '
+            "Put the uncertain inputs in such a table of [sweep], and run that study."
+        )
+    dim, *others = [each for each in designs if each in dataset.dims] or designs[:1]
+    if others:
+        raise InputError(f'Sobol indices need one design. Select one case of "{others[0]}".')
+    if dim not in dataset.coords or dataset[dim].values.tolist() != manifest.sweep[dim]:
+        raise InputError(f'Sobol indices need every case of "{dim}", in order. Select no cases.')
+    for metric in samples.metrics(None).values():
+        if dim != INPUT and INPUT in (*samples.dims(metric), *samples.counts["members"].dims):
+            raise InputError(f'Sobol indices lie along "{INPUT}". Rename that of the results.')
+    return dim

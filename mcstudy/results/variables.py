@@ -1,0 +1,123 @@
+"""Estimates as the variables of a dataset, with their meanings, units and coordinates."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from mcstudy.model.metrics import RMS, Faults, Metric, Nonuniformity, Proportion, Quantile, Ratio
+from mcstudy.results.estimators.smooth import exact_interval
+from mcstudy.results.samples import Samples
+from mcstudy.results.statistics import Estimate
+
+_COUNTS = {
+    "members": "members that are done",
+    "failed": "members that failed",
+    "pending": "members not yet computed",
+}
+
+
+def variables_of(
+    samples: Samples,
+    name: str,
+    metric: Metric,
+    found: Estimate,
+    dims: Sequence[str],
+    prefix: str = "",
+    *,
+    unitless: bool = False,
+) -> dict[str, xr.Variable]:
+    """Return a figure, its error and its count."""
+    meaning = prefix + meaning_of(samples, metric)
+    variables = with_mcse(name, found, dims, meaning, "1" if unitless else _units(samples, metric))
+    if isinstance(metric, Faults):
+        variables[name].attrs["caution"] = metric.caution
+    if not isinstance(metric, Nonuniformity):  # Its units are groups, which hide their members.
+        counted = _described(f"members behind {name}")
+        variables[f"{name}_members"] = xr.Variable(dims, found.units, counted)
+    return variables
+
+
+def with_mcse(
+    name: str, found: Estimate, dims: Sequence[str], meaning: str, units: str = "1"
+) -> dict[str, xr.Variable]:
+    error = _described(f"standard error of {name}", units)
+    return {
+        name: xr.Variable(dims, found.value, _described(meaning, units)),
+        f"{name}_mcse": xr.Variable(dims, found.mcse, error),
+    }
+
+
+def interval_variables(
+    samples: Samples, name: str, metric: Metric, found: Estimate
+) -> dict[str, xr.Variable]:
+    """Return the ends of a proportion's interval, unless the model has taken their names."""
+    ends = {f"{name}_low": "lower", f"{name}_high": "upper"}
+    taken = {*samples.manifest.metrics, *samples.dataset.coords}
+    if not isinstance(metric, Proportion) or not taken.isdisjoint(ends):
+        return {}
+    return {
+        key: xr.Variable(samples.dims(metric), end, _described(f"{side} 95% limit of {name}"))
+        for (key, side), end in zip(ends.items(), exact_interval(found), strict=True)
+    }
+
+
+def count_variables(samples: Samples) -> dict[str, xr.Variable]:
+    return {
+        name: xr.Variable(count.dims, count.values, _described(_COUNTS[name]))
+        for name, count in samples.counts.items()
+    }
+
+
+def dataset_of(
+    samples: Samples, variables: Mapping[str, xr.Variable], gone: Sequence[str] = ()
+) -> xr.Dataset:
+    """Label variables as the results are, but for the dimensions that are gone."""
+    own = (dim for variable in variables.values() for dim in variable.dims)
+    dims = {*samples.counts["members"].dims, *own}.difference(gone)
+    manifest = samples.manifest
+    swept = {*manifest.study["sweep"], *(p for c in manifest.cases.values() for p in c.parameters)}
+    # A list gives text NumPy's fixed-width type. xarray cannot plot along Zarr's type.
+    coords = {
+        name: (coord.dims, np.array(coord.values.tolist()), coord.attrs)
+        for name, coord in samples.dataset.coords.items()
+        if dims.issuperset(coord.dims) and (coord.dims or name in swept) and name not in variables
+    }
+    return xr.Dataset(variables, coords, samples.dataset.attrs)
+
+
+def meaning_of(samples: Samples, metric: Metric) -> str:
+    what = (samples.dataset[output].attrs.get("long_name", output) for output in metric.outputs)
+    kind = {"rms": "RMS", "mean": "mean", "ratio": "mean"}.get(metric.kind, f"{metric.kind} of")
+    level = f"{metric.q:.15g} " if isinstance(metric, Quantile) else ""
+    return metric.meaning or f"{level}{kind.replace('_', ' ')} {' over mean '.join(what)}"
+
+
+def _units(samples: Samples, metric: Metric) -> str:
+    units = [samples.dataset[output].attrs.get("units", "1") for output in metric.outputs]
+    if isinstance(metric, Ratio):
+        return _quotient(*units)
+    if isinstance(metric, RMS) and metric.squared:
+        return _root_of(units[0])
+    return "1" if isinstance(metric, Proportion | Nonuniformity) else str(units[0])
+
+
+def _quotient(top: str, bottom: str) -> str:
+    if top == bottom or bottom in ("", "1"):
+        return "1" if top == bottom else top
+    return f"{top or 1}/{bottom if bottom.isalnum() else f'({bottom})'}"
+
+
+def _root_of(units: str) -> str:
+    """Return the units of a root: px for px2, px^2, px**2 or px², and m/s for (m/s)^2."""
+    roots = []
+    for factor in [units] if units.startswith("(") else units.split("/"):
+        ending = next((e for e in ("**2", "^2", "²", "2") if factor.endswith(e)), None)
+        if ending is None and factor != "1":
+            return f"sqrt({units})"
+        roots.append(factor.removesuffix(ending or "").strip("()"))
+    return "/".join(roots)
+
+
+def _described(meaning: str, units: str = "1") -> dict[str, str]:
+    return {"long_name": meaning, "units": units}
