@@ -85,7 +85,9 @@ class Wiring:
     def storage(self, name: str) -> str:
         """Say when an output is stored: ``"always"``, ``"kept"`` or ``"never"``."""
         output = self.outputs[name]
-        return output.store or ("kept" if output.dims and not output.summed else "always")
+        metrics = (each for each in self.model.metrics.values() if isinstance(each, Metric))
+        is_needed = output.summed or any(name in metric.outputs for metric in metrics)
+        return output.store or ("kept" if output.dims and not is_needed else "always")
 
     def name_fault(self, name: Any) -> str | None:
         """Say why a study cannot give a dimension of its own some name."""
@@ -190,16 +192,22 @@ class Wiring:
 
     def _check_metric(self, name: str, metric: Metric) -> None:
         if not isinstance(metric, Metric):
-            self._refuse(f'metric "{name}" must be a Mean, an RMS or a Proportion.')
-        self._require(metric.output, self.outputs, f'metric "{name}" reads the unknown output')
-        output = self.outputs[metric.output]
-        if isinstance(metric, Nonuniformity):
-            if not output.summed or len(output.dims) < 2:
-                self._refuse(f'metric "{name}" needs a summed output of groups and bins.')
-        elif output.dims or output.summed:
-            self._refuse(f'metric "{name}" needs an output that is one number for each member.')
-        if self.storage(metric.output) != "always":
-            self._refuse(f'metric "{name}" reads "{metric.output}", which is not always stored.')
+            kinds = "Mean, RMS, Proportion, StandardDeviation, Quantile or Ratio"
+            self._refuse(f'metric "{name}" must be a {kinds}.')
+        for read in metric.outputs:
+            self._require(read, self.outputs, f'metric "{name}" reads the unknown output')
+            output = self.outputs[read]
+            if isinstance(metric, Nonuniformity):
+                if not output.summed or len(output.dims) < 2:
+                    self._refuse(f'metric "{name}" needs a summed output of groups and bins.')
+            elif output.summed:
+                self._refuse(f'metric "{name}" needs each member\'s "{read}". Leave out summed=.')
+            if self.storage(read) != "always":
+                self._refuse(
+                    f'metric "{name}" reads "{read}", which is not always stored. Leave out store=.'
+                )
+            if name in output.dims:
+                self._refuse(f'metric "{name}" has the name of a dimension of "{read}".')
 
     def _require(self, name: str, known: Iterable[str], fault: str) -> None:
         if name not in known:

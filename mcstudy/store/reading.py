@@ -78,7 +78,8 @@ def _check_presence(files: Files, manifest: Manifest, arrays: Mapping[str, Store
     """A missing file of a metric or a sum would read as NaN, and pass for members without it."""
     status = arrays["status"]
     finished = {name for name in files.entries(status.folder) if name.isdigit()}
-    outputs = {table["output"] for table in manifest.metrics.values()}
+    tables = manifest.metrics.values()
+    outputs = {table.get(key) for table in tables for key in ("output", "denominator")}
     for name, array in arrays.items():
         if name in outputs or "chunk" in array.chunk_shape:
             for chunk in map(int, finished.difference(files.entries(array.folder))):

@@ -19,7 +19,10 @@ _ASIDE: dict[str, set[int | str]] = {
     "parameter": {1, "meaning", "units", "gt", "ge", "lt", "le"},
     "stage": {"seconds", "memory"},
 }
-_METRICS = {f"mcstudy.{name}" for name in ("Mean", "RMS", "Proportion")}
+_METRICS = {
+    f"mcstudy.{name}"
+    for name in ("Mean", "RMS", "Proportion", "StandardDeviation", "Quantile", "Ratio")
+}
 _GENERATORS = ("numpy.random.default_rng", "numpy.random.RandomState", "random.Random")
 _DRAWING = ("matplotlib", "seaborn")
 _PURE = ("mcstudy.", "numpy.", "functools.", "math.", *_DRAWING)
