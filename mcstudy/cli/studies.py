@@ -1,6 +1,8 @@
 """The commands that write and run studies."""
 
+import shlex
 import sys
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -28,7 +30,8 @@ def init(
 
     with options.running_model():
         save_new(file, starter_text(load_model(model, Path.cwd()), file.parent))
-    print(f"Wrote {file}. Next: mcstudy run {file} --out {file.with_suffix('.zarr')}")
+    command = shlex.join(["mcstudy", "run", str(file), "--out", str(file.with_suffix(".zarr"))])
+    print(f"Wrote {file}. Next: {command}")
 
 
 def run(
@@ -42,7 +45,7 @@ def run(
     dashboard: options.Dashboard = False,
     until: Annotated[
         list[str] | None,
-        Option(metavar="METRIC=MCSE", help="Add members until every point has this error."),
+        Option(metavar="METRIC=MCSE", help="Add members until every point has this error, or 2%."),
     ] = None,
     max_members: Annotated[
         int | None, Option(metavar="N", help="The cap for --until. By default, a million.")
@@ -55,6 +58,10 @@ def run(
         int | None, Option(metavar="N", help="The members in each file of a new store.")
     ] = None,
     accept_changes: options.AcceptChanges = False,
+    reuse: Annotated[
+        str | None,
+        Option(metavar="OLD", help="Take what this older store shares, and compute only the rest."),
+    ] = None,
     dry_run: Annotated[
         bool, Option("--dry-run", help="Show the job script, tasks, time and size. Run nothing.")
     ] = False,
@@ -63,7 +70,8 @@ def run(
     with options.early_workers(local=not (cluster or scheduler or dry_run)):
         from mcstudy.common.progress import Progress
         from mcstudy.running.precision import Precision
-        from mcstudy.running.run import Options, asides, execute, prepare
+        from mcstudy.running.preparing import Options, prepare
+        from mcstudy.running.run import asides, execute
 
         loaded = options.load_study(study, settings, members)
         precision = Precision(dict(map(_target, until or [])), max_members, loaded)
@@ -73,9 +81,11 @@ def run(
             "scheduler": scheduler,
             "dashboard": dashboard,
         }
-        chosen = Options(timeout, retry_failed, chunk_size, accept_changes)
+        chosen = Options(timeout, retry_failed, chunk_size, accept_changes, reuse)
+        flags = {"set": settings, "members": members, "until": until, "max_members": max_members}
+        command = partial(_command, study, flags | where | vars(chosen) | {"chunk_size": None})
         with options.running_model():
-            store = prepare(loaded, out, where, chosen)
+            store = prepare(loaded, out, where, chosen, command)
         if dry_run:
             _print_forecast(store, where)
             return
@@ -106,12 +116,25 @@ def replay(
         raise Exit(1)
 
 
-def _target(text: str) -> tuple[str, float]:
-    name, _, value = text.partition("=")
+def _target(text: str) -> tuple[str, float | str]:
+    name, _, value = (part.strip() for part in text.partition("="))
     try:
-        return name.strip(), float(value)
+        return name, value if value.endswith("%") else float(value)
     except ValueError:
-        raise InputError(f"--until {text}: write it as METRIC=MCSE, such as rms=1e-4.") from None
+        raise InputError(
+            f"--until {text}: write it as METRIC=MCSE, such as rms=1e-4 or rms=2%."
+        ) from None
+
+
+def _command(study: Path, flags: dict[str, Any], new: str, old: str) -> str:
+    """Write the present command anew, so that it fills another store and reuses the old one."""
+    words = ["mcstudy", "run", str(study)]
+    for name, given in ({"out": new, "reuse": old} | flags | {"reuse": old}).items():
+        flag = f"--{name.replace('_', '-')}"
+        for value in given if isinstance(given, list) else [given]:
+            if value is not None and value is not False:
+                words += [flag] if value is True else [flag, str(value)]
+    return shlex.join(words)
 
 
 def _print_forecast(store: "Store", where: dict[str, Any]) -> None:
@@ -119,6 +142,7 @@ def _print_forecast(store: "Store", where: dict[str, Any]) -> None:
 
     from mcstudy.common.progress import duration_text
     from mcstudy.running.forecast import forecast
+    from mcstudy.running.run import reuse_text
     from mcstudy.store.layout import size_text
 
     threads = where["workers"] or cpu_count()
@@ -131,6 +155,8 @@ def _print_forecast(store: "Store", where: dict[str, Any]) -> None:
         work = forecast(store, threads)
     points = len(store.layout.plan.points)
     print(f"Members to compute  {work.members:,}, at {points:,} sweep point(s)")
+    if store.lending:
+        print(printable(f"Of those, reused    {reuse_text(store)}"))
     print(f"Tasks               about {work.tasks:,}, for {work.chunks:,} chunk(s)")
     print(f"Estimated time      {duration_text(work.cpu_seconds)} of CPU", end="")
     print(f", or {duration_text(work.wall_seconds)} on {threads:,} worker thread(s)")

@@ -32,7 +32,7 @@ def tune(
     """Search for the best parameters, then score them on fresh members."""
     with options.early_workers(local=not (cluster or scheduler)), options.running_model():
         from mcstudy.common.progress import Progress
-        from mcstudy.running.run import Options
+        from mcstudy.running.preparing import Options
         from mcstudy.study.studyfile import naming
         from mcstudy.tuning.problem import Problem
         from mcstudy.tuning.tune import solve

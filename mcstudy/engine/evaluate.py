@@ -2,46 +2,20 @@
 
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mcstudy.engine.batch import DEADLY, Array, Batch, Remark
+from mcstudy.engine.batch import Array, Batch, Remark
 from mcstudy.engine.calls import Caller
+from mcstudy.engine.faults import Failure, FirstFailures
 from mcstudy.engine.global_random import custody
 from mcstudy.engine.invoking import Invoker
 from mcstudy.engine.plan import Plan, Variant
 from mcstudy.engine.repeating import Repeating
 from mcstudy.engine.returns import rounding_doubt
 from mcstudy.model.wiring import Node
-from mcstudy.study.points import describe
-
-_FAILURES_PER_MEMBER = 4
-
-
-@dataclass(frozen=True)
-class Failure:
-    """A member's error in one stage, with the swept values at which it first arose.
-
-    A ``passing`` one may lie with the machine, and each later run tries the member again.
-    """
-
-    member: int
-    stage: str
-    point: dict[str, Any]
-    error: str
-    trace: str = field(default="", compare=False, repr=False)
-    passing: bool = False
-
-    @property
-    def is_deadly(self) -> bool:
-        """The member ended its process, or had to be ended."""
-        return self.error.startswith(DEADLY)
-
-    def __str__(self) -> str:
-        place = f" at {describe(self.point)}" if self.point else ""
-        return f"Member {self.member} failed in {self.stage}(){place}: {self.error.rstrip('.')}."
 
 
 @dataclass
@@ -121,6 +95,17 @@ def evaluate(
     return gathering.finish()
 
 
+def blank_arrays(plan: Plan, members: int) -> dict[str, Array]:
+    """Return the arrays of `Results` for so many members, all NaN."""
+    arrays = {}
+    for name in plan.outputs:
+        output = plan.wiring.outputs[name]
+        variants = len(plan.variants[plan.wiring.producers[name]])
+        shape = (variants, *(() if output.summed else (members,)), *plan.shape(name))
+        arrays[name] = np.full(shape, np.nan, output.dtype)
+    return arrays
+
+
 def _results(
     plan: Plan,
     caller: Caller,
@@ -195,15 +180,9 @@ class _Gathering:
         self.plan = plan
         self.members = np.array(members, np.int64)
         self.invoker = invoker
-        self.arrays: dict[str, Array] = {}
-        for name in plan.outputs:
-            output = plan.wiring.outputs[name]
-            variants = len(plan.variants[plan.wiring.producers[name]])
-            shape = (variants, *(() if output.summed else (len(members),)), *plan.shape(name))
-            self.arrays[name] = np.full(shape, np.nan, output.dtype)
+        self.arrays = blank_arrays(plan, len(members))
         self.failed = {n: np.zeros((len(v), len(members)), bool) for n, v in plan.variants.items()}
-        self.failures: dict[tuple[int, str, str], Failure] = {}
-        self._counts: Counter[int] = Counter()
+        self.failures = FirstFailures()
         self._begun: set[Variant] = set()
 
     def add(self, variant: Variant, result: Batch) -> None:
@@ -235,18 +214,13 @@ class _Gathering:
         point = self.plan.points.values(variant.point, node.depends)
         for member, fault in result.faults.items():
             self.failed[node][variant.number, self.members.searchsorted(member)] = True
-            key = (member, node.stage.name, fault.reason)
-            room = _FAILURES_PER_MEMBER + fault.passing  # A later run must learn of such a one.
-            if key not in self.failures and self._counts[member] < room:
-                self._counts[member] += 1
-                self.failures[key] = Failure(
-                    member, key[1], point, fault.reason, fault.trace, fault.passing
-                )
+            self.failures.add(
+                Failure(member, node.stage.name, point, fault.reason, fault.trace, fault.passing)
+            )
 
     def finish(self) -> Results:
         failed = np.zeros((len(self.plan.points), len(self.members)), bool)
         for node, by_variant in self.failed.items():
             if by_variant.any():
                 failed |= by_variant[self.plan.variant_at[node]]
-        failures = sorted(self.failures.values(), key=lambda failure: failure.member)
-        return Results(self.plan, self.arrays, failed, failures, self.invoker.remarks)
+        return Results(self.plan, self.arrays, failed, self.failures.listed(), self.invoker.remarks)

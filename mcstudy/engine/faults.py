@@ -1,12 +1,18 @@
-"""From an exception in a stage to a member's fault."""
+"""From an exception in a stage to a member's fault, and the record of that."""
 
 import re
 import traceback
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from mcstudy.common.errors import InputError, RunError, scrub
-from mcstudy.engine.batch import Fault
+from mcstudy.engine.batch import DEADLY, Fault
+from mcstudy.study.points import describe
+
+_FAILURES_PER_MEMBER = 4
 
 # Libraries that turn a fault of the machine into an error of their own.
 _OF_THE_MACHINE = re.compile(
@@ -19,6 +25,50 @@ _ENGINE = str(Path(__file__).parent)
 
 class ContractError(InputError):
     """A stage returned something other than it declares."""
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A member's error in one stage, with the swept values at which it first arose.
+
+    A ``passing`` one may lie with the machine, and each later run tries the member again.
+    """
+
+    member: int
+    stage: str
+    point: dict[str, Any]
+    error: str
+    trace: str = field(default="", compare=False, repr=False)
+    passing: bool = False
+
+    @property
+    def is_deadly(self) -> bool:
+        """The member ended its process, or had to be ended."""
+        return self.error.startswith(DEADLY)
+
+    def __str__(self) -> str:
+        place = f" at {describe(self.point)}" if self.point else ""
+        return f"Member {self.member} failed in {self.stage}(){place}: {self.error.rstrip('.')}."
+
+
+class FirstFailures:
+    """Keeps the first few distinct errors of each member."""
+
+    def __init__(self, failures: Iterable[Failure] = ()) -> None:
+        self._kept: dict[tuple[int, str, str], Failure] = {}
+        self._counts: Counter[int] = Counter()
+        for failure in failures:
+            self.add(failure)
+
+    def add(self, failure: Failure) -> None:
+        key = (failure.member, failure.stage, failure.error)
+        room = _FAILURES_PER_MEMBER + failure.passing  # A later run must learn of such a one.
+        if key not in self._kept and self._counts[failure.member] < room:
+            self._counts[failure.member] += 1
+            self._kept[key] = failure
+
+    def listed(self) -> list[Failure]:
+        return sorted(self._kept.values(), key=lambda failure: failure.member)
 
 
 def fault_of(error: BaseException) -> Fault:

@@ -94,7 +94,7 @@ class Wiring:
         if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
             return "a name is a letter, then letters, digits or _"
         metrics = [metric + ending for metric in self.model.metrics for ending in _ENDINGS]
-        taken = {
+        taken: dict[str, Iterable[str]] = {
             "a parameter": self.parameters,
             "an output": self.outputs,
             "a dimension": self.model.dims,

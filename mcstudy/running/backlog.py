@@ -1,6 +1,7 @@
 """The work that a store still needs, and what is to be tried again."""
 
 from collections import Counter, deque
+from collections.abc import Iterable
 from dataclasses import replace
 
 from mcstudy.common.errors import RunError
@@ -13,6 +14,11 @@ _MOST_DEATHS = 4
 _MOST_RETRIES = 2
 
 
+def piece_of(store: Store, chunk: int, again: tuple[int, ...] = ()) -> Piece:
+    members = store.layout.chunking.members_of(chunk, store.members)
+    return Piece(chunk, len(members), again, loans=store.loans(chunk))
+
+
 class Backlog:
     """Decides what becomes of each chunk.
 
@@ -23,13 +29,13 @@ class Backlog:
         sound_workers: Those that have finished a chunk, and met no such fault.
     """
 
-    def __init__(self, store: Store, again: dict[int, tuple[int, ...]]) -> None:
+    def __init__(
+        self, store: Store, chunks: Iterable[int], again: dict[int, tuple[int, ...]]
+    ) -> None:
         self._store = store
-        self.waiting = deque(store.unfinished())
+        self.waiting = deque(chunks)
         self.suspects: deque[Piece] = deque()
-        self.retries = deque(
-            self.piece(c, again[c]) for c in sorted(again.keys() - {*self.waiting})
-        )
+        self.retries = deque(piece_of(store, chunk, members) for chunk, members in again.items())
         self.sound_workers: set[str] = set()
         self.faulty_workers: set[str] = set()
         self._first = self.waiting[0] if self.waiting else None
@@ -40,13 +46,8 @@ class Backlog:
     def __len__(self) -> int:
         return len(self.waiting) + len(self.suspects) + len(self.retries)
 
-    def piece(self, chunk: int, again: tuple[int, ...] = ()) -> Piece:
-        return Piece(
-            chunk, len(self._store.layout.chunking.members_of(chunk, self._store.members)), again
-        )
-
     def take(self, count: int) -> list[Piece]:
-        pieces = [self.piece(self.waiting.popleft()) for _ in range(count)]
+        pieces = [piece_of(self._store, self.waiting.popleft()) for _ in range(count)]
         return [replace(piece, repeating=piece.chunk == self._first) for piece in pieces]
 
     def record(self, done: Done) -> None:
@@ -61,7 +62,7 @@ class Backlog:
         (self.faulty_workers if passing else self.sound_workers).add(done.worker)
         if passing and self._tries[done.chunk] < _MOST_RETRIES:
             self._tries[done.chunk] += 1
-            self.retries.append(self.piece(done.chunk, passing))
+            self.retries.append(piece_of(store, done.chunk, passing))
         elif not store.has_results:
             self._refuse_hopeless()
 

@@ -2,7 +2,7 @@
 
 import queue
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -16,15 +16,17 @@ from mcstudy.cluster.demand import Demand
 from mcstudy.cluster.preflight import check_workers
 from mcstudy.common.errors import RunError
 from mcstudy.common.progress import Progress
-from mcstudy.running.backlog import Backlog
+from mcstudy.running.backlog import Backlog, piece_of
 from mcstudy.running.checking import compute_again
 from mcstudy.running.pace import TIMEOUT_ADVICE, Pace
 from mcstudy.running.sending import carrying
 from mcstudy.running.sizing import chunks_per_task
 from mcstudy.running.worker import Done, Order, Piece, run_chunks
 from mcstudy.running.workshop import Care
-from mcstudy.store.history import Check
+from mcstudy.store.history import Check, Passage
+from mcstudy.store.manifest import Manifest
 from mcstudy.store.metadata import FIRST
+from mcstudy.store.reuse.source import Lending
 from mcstudy.store.writing import Store
 
 _TASKS_PER_THREAD = 2
@@ -45,6 +47,8 @@ def dispatcher(
         guard = check_workers(client, store.files.url, FIRST)
         job = stack.enter_context(carrying(client, cargo, pace.hear))
         order = Order(job, guard, store.layout.chunking, store.files.url, store.claim.key)
+        if store.lending:
+            order = replace(order, reuse=store.lending.source.files.url, retry=store.retry_failed)
         sender = Dispatcher(client, store, order, pace, demand, Care(timeout=timeout))
         stack.callback(lambda: sender.cancel(list(sender.in_flight)))
         yield sender
@@ -76,33 +80,31 @@ class Dispatcher:
 
     def fill(self, again: dict[int, tuple[int, ...]]) -> None:
         """Compute every unfinished chunk, and ``again`` some failed members of others."""
-        store, backlog, start = self._store, Backlog(self._store, again), time.monotonic()
+        store, chunks = self._store, list(self._store.unfinished())
+        retries = {chunk: again[chunk] for chunk in sorted(again.keys() - {*chunks})}
+        lent = [chunk for chunk in chunks if store.loans(chunk)]
+        backlogs = [Backlog(store, lent, {}), Backlog(store, sorted({*chunks} - {*lent}), retries)]
         with self._progress.counting(store.finished, store.members, "members") as advance:
-            while backlog or self.in_flight:
-                self._recount()
-                self._submit(backlog)
-                if time.monotonic() - start > _PATIENCE_S and self._pace.member_s is None:
-                    self._advise()
-                for done in self._collect(backlog):
-                    if gained := done.receipt.members - store.held.get(done.chunk, 0):
-                        advance(gained)
-                        self._pace.add(done.seconds, done.receipt.members)
-                    if done.crashed:  # Others will too, and each would cost a worker its tasks.
-                        self._care = replace(self._care, isolated=True)
-                    backlog.record(done)
+            for backlog in backlogs:
+                self._work_off(backlog, advance)
+                if lent:  # Their time says nothing of chunks that are computed whole.
+                    self._pace.forget()
         self._demand.tell(0)
-        backlog.finish()
+        for backlog in backlogs:
+            backlog.finish()
 
     def compute_again(self) -> Check:
         """Check some stored members against the present code."""
-        reason = self._store.passage.change.phrases()[0]
-        self._progress.say(f"Computing stored members again, since {reason}.")
-        check = compute_again(self._store, self._order, self._care, self._future)
-        if check.loose:
-            self._progress.say(
-                f"Only averages, at most, can be compared in {', '.join(check.loose)}."
-            )
-        return check
+        store = self._store
+        pieces = [Piece(chunk, store.held[chunk]) for chunk in store.comparable()]
+        return self._check(pieces, store.manifest, store.passage)
+
+    def check_reused(self, chunks: Iterable[int], lending: Lending) -> Check:
+        """Check some of what an older store has for some chunks, if other code wrote it."""
+        if not lending.passage.change:
+            return Check()
+        pieces = [piece_of(self._store, chunk) for chunk in chunks]
+        return self._check(pieces, lending.source.manifest, lending.passage)
 
     def cancel(self, futures: list[Future]) -> None:
         if futures and self._client.status == "running":
@@ -112,6 +114,30 @@ class Dispatcher:
     @property
     def _threads(self) -> int:
         return max(1, sum(self._workers.values()))
+
+    def _check(self, pieces: list[Piece], manifest: Manifest, passage: Passage) -> Check:
+        self._progress.say(f"Computing stored members again, since {passage.change.phrases()[0]}.")
+        check = compute_again(pieces, manifest, passage, self._order, self._care, self._future)
+        if check.loose:
+            self._progress.say(
+                f"Only averages, at most, can be compared in {', '.join(check.loose)}."
+            )
+        return check
+
+    def _work_off(self, backlog: Backlog, advance: Callable[[int], None]) -> None:
+        start = time.monotonic()
+        while backlog or self.in_flight:
+            self._recount()
+            self._submit(backlog)
+            if time.monotonic() - start > _PATIENCE_S and self._pace.member_s is None:
+                self._advise()
+            for done in self._collect(backlog):
+                if gained := done.receipt.members - self._store.held.get(done.chunk, 0):
+                    advance(gained)
+                    self._pace.add(done.seconds, done.receipt.members)
+                if done.crashed:  # Others will too, and each would cost a worker its tasks.
+                    self._care = replace(self._care, isolated=True)
+                backlog.record(done)
 
     def _recount(self) -> None:
         if time.monotonic() >= self._recount_at:

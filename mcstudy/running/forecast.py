@@ -37,7 +37,7 @@ def forecast(store: Store, threads: int) -> Forecast:
     while waiting:
         waiting -= chunks_per_task(chunk_seconds if tasks > 2 * threads else None, waiting, threads)
         tasks += 1
-    cpu_seconds = member_seconds * sum(sizes)
+    cpu_seconds = member_seconds * (sum(sizes) - _saved(store))
     return Forecast(
         members=sum(sizes),
         chunks=len(sizes),
@@ -45,8 +45,19 @@ def forecast(store: Store, threads: int) -> Forecast:
         files=store.files_for(store.members),
         bytes=store.bytes_for(store.members),
         cpu_seconds=cpu_seconds,
-        wall_seconds=max(cpu_seconds / threads, chunk_seconds),
+        wall_seconds=max(cpu_seconds / threads, min(chunk_seconds, cpu_seconds)),
     )
+
+
+def _saved(store: Store) -> float:
+    """Return how many members' worth of work an older store saves, by declared time or by calls."""
+    if store.lending is None:
+        return 0.0
+    overlap = store.lending.source.overlap
+    if not len(overlap.lacking):
+        return store.lent()
+    part, whole = (p.seconds() or len(p.steps) for p in (overlap.lacking_plan, overlap.plan))
+    return store.lent() * (1 - part / whole)
 
 
 def _member_seconds(layout: Layout) -> float:

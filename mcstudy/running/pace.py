@@ -29,6 +29,9 @@ class Pace:
     def add(self, seconds: float, members: int) -> None:
         self._member_seconds.append(seconds / members)
 
+    def forget(self) -> None:
+        self._member_seconds.clear()
+
     @property
     def member_s(self) -> float | None:
         """The measured time of a member. Compiling, and slow members, do not move it."""

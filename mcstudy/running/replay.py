@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from mcstudy.common.errors import InputError
 from mcstudy.common.progress import Progress
-from mcstudy.engine.evaluate import Failure
+from mcstudy.engine.faults import Failure
 from mcstudy.results.status import warning_text
 from mcstudy.store.files import Location, before_any_work, open_files
 from mcstudy.store.layout import Chunking, Layout

@@ -2,57 +2,29 @@
 
 from __future__ import annotations
 
-import math
 import os
 import warnings
 from collections.abc import Mapping, Sized
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import cache
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-from mcstudy.cluster.connect import connect, places_given
-from mcstudy.common.errors import InputError
+from mcstudy.cluster.connect import connect
 from mcstudy.common.progress import Progress
 from mcstudy.model.code.random_state import keeping_random_state
-from mcstudy.model.parameters import show
 from mcstudy.running.precision import Precision
+from mcstudy.running.preparing import Options, prepare
 from mcstudy.running.workshop import Cargo
-from mcstudy.store.files import Location, open_files
-from mcstudy.store.layout import Layout
+from mcstudy.store.files import Location
 from mcstudy.store.reading import open_store
 from mcstudy.store.writing import Store
 from mcstudy.study.study import Study, as_study
-from mcstudy.study.sweep import check_count
 
 if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
     from mcstudy.running.dispatch import Dispatcher
-
-_MOST_WORKERS = 100_000
-_LARGEST_CHUNK = 2**24
-
-
-@dataclass(frozen=True)
-class Options:
-    """The checked arguments of `run` that have these names."""
-
-    timeout: float | None = None
-    retry_failed: bool = False
-    chunk_size: int | None = None
-    accept_changes: bool = False
-
-    def __post_init__(self) -> None:
-        seconds: Any = self.timeout
-        is_number = isinstance(seconds, Real) and not isinstance(seconds, bool)
-        if seconds is not None and not (is_number and 0 < seconds < math.inf):
-            raise InputError(f"timeout = {show(seconds)} must be a number of seconds above 0.")
-        if self.chunk_size is not None:
-            size = check_count(self.chunk_size, "chunk_size", 1, _LARGEST_CHUNK)
-            object.__setattr__(self, "chunk_size", size)
 
 
 def run(
@@ -64,12 +36,13 @@ def run(
     cluster: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
     dashboard: bool = False,
-    until: Mapping[str, float] | None = None,
+    until: Mapping[str, float | str] | None = None,
     max_members: int | None = None,
     timeout: float | None = None,
     retry_failed: bool = False,
     chunk_size: int | None = None,
     accept_changes: bool = False,
+    reuse: Location | None = None,
     progress: bool = True,
 ) -> xr.Dataset:
     """Run, resume or grow a study, and return its store as a lazy dataset.
@@ -85,11 +58,13 @@ def run(
         scheduler: The address of a running Dask scheduler.
         dashboard: Serve Dask's dashboard on loopback, and print its address.
         until: For some metrics, the standard error to reach at every point by adding members.
+            Text such as ``"2%"`` is a share of the metric.
         max_members: The most members that ``until`` may lead to. By default, a million.
         timeout: The seconds after which a member fails, in one stage at one point.
         retry_failed: Compute the members that failed in earlier runs again.
         chunk_size: The members in each file of a new store.
         accept_changes: Go on with a store that other code wrote, even if the results differ.
+        reuse: An older store, which is only read. What it shares with the study is not computed.
         progress: Show progress on standard error.
     """
     study = as_study(study)
@@ -101,7 +76,7 @@ def run(
     }
     where |= {"dashboard": dashboard}
     precision = Precision(until or {}, max_members, study)
-    options = Options(timeout, retry_failed, chunk_size, accept_changes)
+    options = Options(timeout, retry_failed, chunk_size, accept_changes, reuse)
     with keeping_random_state():
         prepared = prepare(study, store, where, options)
         shortfalls = execute(prepared, where, options, precision, Progress(progress))
@@ -138,7 +113,11 @@ def execute(
         stack.enter_context(store.writing(lambda: sender().compute_again()))
         again = store.to_retry()
         _announce(store, options, again, progress)
+        unchecked = store.lending
         while True:
+            if unchecked and (lent := sorted(filter(store.loans, {*store.unfinished(), *again}))):
+                store.record(unchecked.admit(sender().check_reused(lent, unchecked)))
+                unchecked = None
             if store.finished < store.members or again:
                 sender().fill(again)
                 again = {}
@@ -150,16 +129,14 @@ def execute(
             store.grow(members)
 
 
-def prepare(
-    study: Study, location: Location, where: Mapping[str, Any], options: Options | None = None
-) -> Store:
-    """Check all that can be checked without writing, and return the store as it stands."""
-    options = options or Options()
-    layout = Layout(study).sized(options.chunk_size)
-    check_place(layout, where)
-    layout.check_chunks()
-    files, accept, retry = open_files(location), options.accept_changes, options.retry_failed
-    return Store(files, layout, accept_changes=accept, retry_failed=retry)
+def reuse_text(store: Store) -> str:
+    """Say what a run will take from its older store."""
+    assert store.lending is not None
+    source = store.lending.source
+    shared, points = len(source.overlap.shared), len(source.overlap.places)
+    return (
+        f"{shared:,} of {points:,} point(s), for {store.lent():,} members, from {source.files.name}"
+    )
 
 
 def asides(store: Store, precision: Precision) -> list[str]:
@@ -181,15 +158,6 @@ def _doubts(location: Location) -> list[str]:
     return doubts(summary_of(Samples(first)))
 
 
-def check_place(layout: Layout, where: Mapping[str, Any]) -> None:
-    """Refuse more than one place to run, and a study too large for local workers."""
-    given = places_given(where)
-    if "workers" in given:
-        check_count(where["workers"], "workers", 1, _MOST_WORKERS)
-    if given in ([], ["workers"]):
-        layout.check_memory(where.get("workers"))
-
-
 def _announce(
     store: Store, options: Options, again: Mapping[int, Sized], progress: Progress
 ) -> None:
@@ -204,6 +172,8 @@ def _announce(
         progress.say(f"Trying {sum(map(len, again.values())):,} failed member(s) again.")
     if store.damaged:
         progress.say(f"Computing again {len(store.damaged)} damaged or unfinished chunk(s).")
+    if store.lending and store.finished < store.members:
+        progress.say(f"Reusing {reuse_text(store)}.")
     if store.held:
         progress.say(f"{name} holds {store.finished:,} of {store.members:,} members.")
 

@@ -8,8 +8,8 @@ from functools import lru_cache, partial
 
 from distributed import get_worker
 
-from mcstudy.common.errors import RunError
-from mcstudy.engine.invoking import draws_globally
+from mcstudy.common.errors import InputError, RunError
+from mcstudy.engine.invoking import Invoker, draws_globally
 from mcstudy.engine.repeating import Repeating, timed_outputs
 from mcstudy.running.job import workshop_of
 from mcstudy.running.workshop import Care, Workshop
@@ -19,6 +19,8 @@ from mcstudy.store.history import Check
 from mcstudy.store.layout import Chunking, Layout
 from mcstudy.store.mending import mend
 from mcstudy.store.receipts import Receipt, chunk_keys
+from mcstudy.store.reuse.source import Loan, Source
+from mcstudy.store.reuse.taking import Chunk, Taking
 
 _QUICK_S = 2.0
 _MANY_MEMBERS = 50  # One more of them costs 2%.
@@ -26,13 +28,20 @@ _MANY_MEMBERS = 50  # One more of them costs 2%.
 
 @dataclass(frozen=True)
 class Order:
-    """What all the tasks of a run have in common. ``claim`` is the key of its driver's claim."""
+    """What all the tasks of a run have in common.
+
+    Attributes:
+        claim: The key of its driver's claim.
+        reuse: The older store to take from, and ``retry`` whether to leave its failures behind.
+    """
 
     job: str
     guard: Callable[[], None]
     chunking: Chunking
     url: str
     claim: str
+    reuse: str = ""
+    retry: bool = False
 
 
 @dataclass(frozen=True)
@@ -43,12 +52,14 @@ class Piece:
         members: How many it is to hold.
         again: Compute only these members, which failed in the chunk as it is stored.
         repeating: Also see that the stages give the same twice.
+        loans: What the older store has for it.
     """
 
     chunk: int
     members: int
     again: tuple[int, ...] = ()
     repeating: bool = False
+    loans: tuple[Loan, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -82,20 +93,26 @@ def run_chunks(order: Order, pieces: Sequence[Piece], care: Care, members: int) 
 
 
 def check_chunk(order: Order, piece: Piece, care: Care, unseeded: bool) -> tuple[Check, float]:
-    """The task: compute a stored chunk again. Return how it compares, and its time.
+    """The task: compute a stored chunk, or its loans, again. Return how it compares, and its time.
 
     ``unseeded`` says that the store's first members found the global generators as they lay.
     """
     order.guard()
     workshop = workshop_of(order.job)
     layout, chunk = _layout(workshop, order.chunking), piece.chunk
-    arrays, stored = layout.arrays, _stored(open_files(order.url), layout, chunk)
-    before = Receipt.of(stored, chunk, arrays)
-    deadly = {failure.member for failure in before.failures if failure.is_deadly}
-    members = [member for member in _members(order, piece) if member not in deadly]
-    compute = partial(layout.compute, chunk, _members(order, piece))
-    if deadly:
-        compute = partial(mend, layout, chunk, stored, members)  # type: ignore[assignment]
+    arrays, deadly = layout.arrays, set[int]()
+    compute: Callable[[Invoker], Chunk]
+    if piece.loans:
+        taking = _taking(order, piece)
+        (stored, before), members, compute = taking.as_stored(), taking.taken, taking.as_computed
+    else:
+        stored = _stored(open_files(order.url), layout, chunk)
+        before = Receipt.of(stored, chunk, arrays)
+        deadly = {failure.member for failure in before.failures if failure.is_deadly}
+        members = [member for member in _members(order, piece) if member not in deadly]
+        compute = partial(layout.compute, chunk, _members(order, piece))
+        if deadly:
+            compute = partial(mend, layout, chunk, stored, members)
     start = time.perf_counter()
     fresh, receipt = workshop.work(care, compute) if members else (stored, before)
     seconds = time.perf_counter() - start
@@ -111,17 +128,19 @@ def check_chunk(order: Order, piece: Piece, care: Care, unseeded: bool) -> tuple
         loose += {*differing(arrays, chunk, fresh, workshop.work(care, compute)[0])} & {*names}
     far = differing(arrays, chunk, stored, fresh, on_average=True) if loose else []
     names = [name for name in names if name not in loose or name in far]
-    return Check(piece.members, names, loose=loose), seconds
+    return Check(len(members) + len(deadly), names, loose=loose), seconds
 
 
 def _run_chunk(order: Order, files: Files, piece: Piece, care: Care, repeating: Repeating) -> Done:
     workshop = workshop_of(order.job)
     layout, chunk = _layout(workshop, order.chunking), piece.chunk
     start = time.perf_counter()
+    check = repeating if piece.repeating else None
     if piece.again and not layout.has_sums:
         compute = partial(mend, layout, chunk, _stored(files, layout, chunk), piece.again)
+    elif piece.loans:
+        compute = partial(_taking(order, piece).compute, repeating=check)
     else:
-        check = repeating if piece.repeating else None
         compute = partial(layout.compute, chunk, _members(order, piece), repeating=check)
     contents, receipt = workshop.work(care, compute)
     is_final = not piece.again and not any(failure.passing for failure in receipt.failures)
@@ -145,6 +164,22 @@ def _stored(files: Files, layout: Layout, chunk: int) -> dict[str, bytes]:
     keys = chunk_keys(layout.arrays, chunk)
     contents = dict(zip(keys, files.read_many(keys), strict=True))
     return {key: content for key, content in contents.items() if content is not None}
+
+
+def _taking(order: Order, piece: Piece) -> Taking:
+    layout = _layout(workshop_of(order.job), order.chunking)
+    source, members = _source(layout, order.reuse), _members(order, piece)
+    return Taking(layout, source, members, piece.loans, retry_failed=order.retry)
+
+
+@lru_cache(maxsize=2)
+def _source(layout: Layout, url: str) -> Source:
+    try:
+        return Source(open_files(url), layout)
+    except InputError as error:
+        raise RunError(
+            f"A worker cannot use the store to reuse: {error} Keep it where they can read it."
+        ) from None
 
 
 @lru_cache(maxsize=2)

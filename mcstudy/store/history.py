@@ -8,7 +8,7 @@ from mcstudy.model.code.fingerprint import BYTECODE, UNITS
 from mcstudy.store.manifest import Manifest, Writer
 
 _LISTED = 8
-_ACCEPT = "--accept-changes (in Python, accept_changes=True)"
+ACCEPT = "--accept-changes (in Python, accept_changes=True)"
 
 
 @dataclass(frozen=True)
@@ -68,11 +68,16 @@ class Change:
 
 
 class Passage:
-    """Decides whether a store or a folder goes on after a change. ``kind`` says which it is."""
+    """Decides whether a store or a folder goes on after a change. ``kind`` says which it is.
 
-    def __init__(self, name: str, kind: str, change: Change, accept: bool) -> None:
+    ``instead`` is the first mend that a refusal offers, unless that is a new one of the kind.
+    """
+
+    def __init__(
+        self, name: str, kind: str, change: Change, accept: bool, *, instead: str = ""
+    ) -> None:
         self.change = change
-        self._name, self._kind, self._accept = name, kind, accept
+        self._name, self._instead, self._accept = name, instead or f"Give a new {kind}", accept
         if change.logic and not accept:
             raise self._refusal(Change(logic=change.logic).phrases()[0])
 
@@ -103,7 +108,7 @@ class Passage:
     def _refusal(self, reason: str) -> InputError:
         return InputError(
             f"{self._name} was written by other code, and results are never mixed unasked: "
-            f"{reason}. Give a new {self._kind}, undo the change, or go on with {_ACCEPT}."
+            f"{reason}. {self._instead}, undo the change, or go on with {ACCEPT}."
         )
 
 
@@ -127,8 +132,9 @@ def accepted_changes(manifest: Manifest, unit: str = "member") -> Iterator[str]:
             check = f" Computed again, {writer.checked:,} earlier members {outcome}."
             spans = ", ".join(f"{low:,} to {high:,}" for low, high in writer.kept[:_LISTED])
             but = f" (but for {spans})" * bool(spans)
+            which = f"From {unit} {writer.first:,} on{but}," if not writer.reused else "Reused"
             yield (
-                f"From {unit} {writer.first:,} on{but}, results come from other code, which was "
+                f"{which} results come from other code, which was "
                 f"accepted: {'; '.join(writer.changes)}.{check * bool(writer.checked)}"
             )
 

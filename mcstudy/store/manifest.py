@@ -31,6 +31,7 @@ class Writer:
         differing: The outputs in which those disagreed.
         accepted: It went on only because the user accepted the changes.
         kept: The first and the last of each span of later members that were stored already.
+        reused: The changes are from the code of another store, whose points this one took over.
     """
 
     first: int
@@ -40,6 +41,7 @@ class Writer:
     differing: list[str] = field(default_factory=list)
     accepted: bool = False
     kept: list[list[int]] = field(default_factory=list)
+    reused: bool = False
 
     def wrote(self, member: int) -> bool:
         """Tell whether a member is its work, or a later writer's."""

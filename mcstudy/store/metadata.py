@@ -4,7 +4,7 @@ The zarr library cannot sync a file to disk, nor hold a new shape back until the
 """
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -15,6 +15,7 @@ from mcstudy.store.arrays import ENSEMBLE_DIMS, StoredArray, checksum, is_sound
 from mcstudy.store.files import BOOKS, Files
 from mcstudy.store.layout import Layout
 from mcstudy.store.manifest import Manifest
+from mcstudy.study.axes import Axis
 
 ROOT = "zarr.json"
 FIRST = f"{BOOKS}/zarr.json"
@@ -47,20 +48,51 @@ def find_manifest(files: Files) -> Manifest | None:
 
 def reshaped(files: Files, layout: Layout) -> Iterator[str]:
     """Name the arrays that a layout would store otherwise than a store has them."""
-    nodes = (read_root(files) or {}).get("consolidated_metadata", {}).get("metadata", {})
-    stored = {name: StoredArray.from_metadata(name, node) for name, node in nodes.items()}
+    stored = _stored_arrays(files)
     stored = {name: array for name, array in stored.items() if name not in ENSEMBLE_DIMS}
     labels = {array.name: values for array, values in layout.coordinates()}
     given = {a.name: a for a in (*layout.arrays, *(array for array, _ in layout.coordinates()))}
+    found = read_coordinates(files, labels)
     for name in stored | given if stored else ():
         if name not in stored or name not in given:
             yield f'the model {"no longer" if name in stored else "now"} stores "{name}"'
         elif _form(stored[name]) != _form(given[name]):
             yield f'the shape or the type of "{name}" has changed'
-        elif name in labels and (content := files.read(stored[name].key(0))):
-            is_whole = is_sound(content, checksum(content))
-            if is_whole and stored[name].decode(content).tolist() != list(labels[name]):
-                yield f'the labels of "{name}" have changed'
+        elif name in found and found[name] != list(labels[name]):
+            yield f'the labels of "{name}" have changed'
+
+
+def read_coordinates(files: Files, names: Iterable[str]) -> dict[str, list[Any]]:
+    """Return those of some coordinates that are stored, and sound."""
+    stored = _stored_arrays(files)
+    arrays = [stored[name] for name in names if name in stored]
+    contents = files.read_many([array.key(0) for array in arrays])
+    return {
+        array.name: array.decode(content).tolist()
+        for array, content in zip(arrays, contents, strict=True)
+        if content and is_sound(content, checksum(content))
+    }
+
+
+def stored_axes(files: Files, manifest: Manifest) -> list[Axis] | None:
+    """Return a store's sweep, with its cases as they were drawn, or None if those are lost."""
+    cases, axes = manifest.cases, []
+    drawn = [name for each in cases.values() if each.sample for name in each.parameters]
+    found = read_coordinates(files, drawn)
+    if len(found) < len(drawn):
+        return None
+    for dim, labels in manifest.sweep.items():
+        columns, seed = {dim: labels}, None
+        if each := cases.get(dim):
+            columns = {n: each.values(n, labels, found.get(n, ())) for n in each.parameters}
+            seed = manifest.study["seed"] if each.sample else None
+        axes.append(Axis(dim, manifest.study["sweep"][dim], labels, columns, seed))
+    return axes
+
+
+def _stored_arrays(files: Files) -> dict[str, StoredArray]:
+    nodes = (read_root(files) or {}).get("consolidated_metadata", {}).get("metadata", {})
+    return {name: StoredArray.from_metadata(name, node) for name, node in nodes.items()}
 
 
 def _form(array: StoredArray) -> tuple[Any, ...]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from mcstudy.common.errors import RunError
 from mcstudy.engine.batch import Remark
-from mcstudy.engine.evaluate import Failure
+from mcstudy.engine.faults import Failure
 from mcstudy.store.arrays import StoredArray, checksum, is_sound
 from mcstudy.store.files import BOOKS, Files
 

@@ -6,18 +6,25 @@ from dataclasses import replace
 from itertools import count
 
 from mcstudy.common.errors import InputError
-from mcstudy.engine.evaluate import Failure
+from mcstudy.engine.faults import Failure
 from mcstudy.store.claim import Claim
 from mcstudy.store.files import SCRATCH, Files, before_any_work
 from mcstudy.store.history import Change, Check, Passage, continued
 from mcstudy.store.layout import Layout, size_text
-from mcstudy.store.manifest import Manifest
-from mcstudy.store.metadata import find_manifest, reshaped, write_metadata
+from mcstudy.store.manifest import Manifest, Writer
+from mcstudy.store.metadata import find_manifest, reshaped, stored_axes, write_metadata
 from mcstudy.store.receipts import RECEIPTS, Receipt, audit, chunk_keys
+from mcstudy.store.reuse.source import Lending, Loan, common
 
 _BLOCK_BYTES = 4096
 _LISTED_DIFFERENCES = 8
 _OF_THE_CODE = ("model_version", "code", "logic", "versions", "history", "doubts")
+
+
+class OtherStudy(InputError):
+    """A store holds a study other than the one that is to be run. ``fault`` says how it differs."""
+
+    fault = ""
 
 
 class Store:
@@ -32,6 +39,7 @@ class Store:
         damaged: Chunks whose files do not match their receipts.
         has_results: Some member is done at some point.
         passage: What has changed in the code since the store was last written.
+        lending: The older store from which it takes what it can, if there is one.
     """
 
     def __init__(
@@ -41,12 +49,14 @@ class Store:
         *,
         accept_changes: bool = False,
         retry_failed: bool = False,
+        lending: Lending | None = None,
     ) -> None:
         self.files = files
         self.layout = layout
+        self.lending = lending
         self.manifest = self._given = Manifest.of(layout)
         self.passage = Passage(files.name, "store", Change(), accept_changes)
-        self._accept, self._retry_failed = accept_changes, retry_failed
+        self._accept, self.retry_failed = accept_changes, retry_failed
         self.members = layout.study.members
         self.held: dict[int, int] = {}
         self.failures: dict[int, list[Failure]] = {}
@@ -102,9 +112,26 @@ class Store:
             if self.held.get(chunk) != len(chunking.members_of(chunk, self.members)):
                 yield chunk
 
+    def loans(self, chunk: int) -> tuple[Loan, ...]:
+        """Return what the older store has for a chunk."""
+        members = self.layout.chunking.members_of(chunk, self.members)
+        return self.lending.loans(members) if self.lending else ()
+
+    def lent(self) -> int:
+        """Return for how many members of its unfinished chunks the older store has points."""
+        spans = ((c, self.layout.chunking.members_of(c, self.members)) for c in self.unfinished())
+        return sum(len(common(each.members, span)) for c, span in spans for each in self.loans(c))
+
+    def record(self, writer: Writer | None) -> None:
+        """Note that results of other code are taken over, unless a run has done so before."""
+        notes = [(w.changes, w.accepted) for w in self.manifest.history if w.reused]
+        if writer and (writer.changes, writer.accepted) not in notes:
+            self.manifest = replace(self.manifest, history=[*self.manifest.history, writer])
+            self.describe()
+
     def to_retry(self) -> dict[int, tuple[int, ...]]:
         """Return, by chunk, the failed members that this run is to compute again."""
-        found = {c: self.failed(c, passing=not self._retry_failed) for c in self.failures}
+        found = {c: self.failed(c, passing=not self.retry_failed) for c in self.failures}
         return {chunk: members for chunk, members in sorted(found.items()) if members}
 
     def comparable(self) -> list[int]:
@@ -203,13 +230,17 @@ class Store:
             self.layout = Layout(self.layout.study, stored.chunking)
         differences = list(stored.differences(self._given, self.layout.plan.wiring.defaults()))
         with before_any_work():
-            differences = differences or list(reshaped(self.files, self.layout))
+            if not differences:
+                self._keep_draws(stored)
+                differences = list(reshaped(self.files, self.layout))
         if differences:
-            raise InputError(
+            fault = (
                 f"{self.files.name} holds a different study, and results are never mixed: "
-                f"{'; '.join(differences[:_LISTED_DIFFERENCES])}. "
-                "Give a new store, remove this one, or undo the change."
+                f"{'; '.join(differences[:_LISTED_DIFFERENCES])}."
             )
+            error = OtherStudy(f"{fault} Give a new store, remove this one, or undo the change.")
+            error.fault = fault
+            raise error
         with before_any_work():
             if not self.files.entries(RECEIPTS):  # There is nothing to mix with.
                 stored = replace(stored, **{key: vars(self._given)[key] for key in _OF_THE_CODE})
@@ -218,3 +249,10 @@ class Store:
         self.manifest = continued(stored, self._given)
         self.members = max(self.members, stored.members)
         self.exists = True
+
+    def _keep_draws(self, stored: Manifest) -> None:
+        """Go on with sampled cases as the store has them, should they be drawn otherwise here."""
+        study = self.layout.study
+        axes = zip(stored_axes(self.files, stored) or study._axes, study._axes, strict=True)
+        if kept := {a.name: a for a, b in axes if a.seed is not None and a.columns != b.columns}:
+            self.layout = Layout(study.replace(sweep={**study.sweep, **kept}), stored.chunking)

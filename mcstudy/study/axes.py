@@ -60,6 +60,15 @@ def read_axes(table: Any, wiring: Wiring, seed: int, values: Mapping[str, Any]) 
     return axes
 
 
+def changes_of(axes: Sequence[Axis]) -> list[dict[str, Any]]:
+    """Return the swept values at each point. The last dimension changes fastest."""
+    changes: list[dict[str, Any]] = [{}]
+    for axis in axes:
+        cases = [axis.case(place) for place in range(len(axis.labels))]
+        changes = [change | case for change in changes for case in cases]
+    return changes
+
+
 def is_sampled(entry: Any) -> bool:
     """Tell sampled cases from labelled ones, and from a parameter's values."""
     return isinstance(entry, Mapping) and (

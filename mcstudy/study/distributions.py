@@ -116,8 +116,9 @@ def _read_family(parameter: Parameter, entry: Mapping[str, Any], label: str) -> 
     if parameter.number_type is None:
         raise InputError(f"{label} must be {parameter.allowed}, so give it a list of choices.")
     family = _FAMILIES[name]
-    listed = given if isinstance(given, list | tuple) or getattr(given, "ndim", 0) else [None]
-    numbers = [each.item() if hasattr(each, "item") else each for each in listed]
+    listed: Any = given.tolist() if hasattr(given, "tolist") else given
+    is_list = isinstance(listed, list | tuple)
+    numbers = [n.item() if hasattr(n, "item") else n for n in listed] if is_list else []
     form = f"{label}: {name} = {show(given)} must be [{', '.join(family.arguments)}]"
     if len(numbers) != len(family.arguments) or not all(map(is_number, numbers)):
         raise InputError(f"{form}, as finite numbers.")

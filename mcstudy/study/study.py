@@ -13,7 +13,7 @@ from mcstudy.model.code.loading import ModelCode, load_model
 from mcstudy.model.model import Model, Section
 from mcstudy.model.parameters import parse_settings, show
 from mcstudy.model.wiring import Wiring
-from mcstudy.study.axes import Axis, read_axes
+from mcstudy.study.axes import Axis, changes_of, read_axes
 from mcstudy.study.fixing import MAX_SEED, case_dims, fixing, read_values
 from mcstudy.study.points import Points
 from mcstudy.study.studyfile import naming, read_arguments
@@ -66,11 +66,7 @@ class Study:
         self.title = title
         self.tune = copy.deepcopy(tune)
         self._tuning = None if tune is None else read_tuning(tune, wiring)
-        changes: list[dict[str, Any]] = [{}]
-        for axis in self._axes:
-            cases = [axis.case(place) for place in range(len(axis.labels))]
-            changes = [change | case for change in changes for case in cases]
-        self._grid = self._points(changes)
+        self._grid = self._points(changes_of(self._axes))
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Study":

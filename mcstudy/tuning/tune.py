@@ -15,7 +15,7 @@ from mcstudy.cluster.connect import connect
 from mcstudy.common.errors import InputError, RunError
 from mcstudy.common.progress import Progress
 from mcstudy.model.code.random_state import keeping_random_state
-from mcstudy.running.run import Options, check_place
+from mcstudy.running.preparing import Options, check_place
 from mcstudy.running.workshop import Cargo
 from mcstudy.store.history import accepted_changes
 from mcstudy.study.study import Study, as_study

@@ -13,7 +13,7 @@ import mcstudy
 from mcstudy import InputError, Model, Output, RunError, Study, stage
 from mcstudy.running import dispatch
 from mcstudy.running.forecast import forecast
-from mcstudy.running.run import prepare
+from mcstudy.running.preparing import prepare
 from mcstudy.running.sizing import chunks_per_task
 from mcstudy.running.worker import Order, Piece, run_chunks
 from mcstudy.running.workshop import Care, Cargo
