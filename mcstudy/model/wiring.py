@@ -40,6 +40,12 @@ class Node:
     supplied: tuple[str, ...]
     depends: frozenset[str]
 
+    @property
+    def is_random(self) -> bool:
+        """It takes ``rng`` or ``streams``, or a stage that feeds it does."""
+        is_own = not {"rng", "streams"}.isdisjoint(self.supplied)
+        return is_own or any(node.is_random for node in {*self.inputs.values()})
+
 
 class Wiring:
     """A checked model, as a graph of stages."""

@@ -67,7 +67,9 @@ class QuantileFit(Fit):
         """
         near, ranks = self._near, self._near_ranks
         gain = slopes * over(self.estimate.units, ranks[..., -1] - ranks[..., 0])
-        clipped = (slab.clip(near[..., :1], near[..., -1:]) - near[..., :1] for slab in self.slabs())
+        clipped = (
+            slab.clip(near[..., :1], near[..., -1:]) - near[..., :1] for slab in self.slabs()
+        )
         smooth = Moments((gain[..., None] * each).sum(axis=0) for each in clipped).mean().mcse
         gaps, ranks = _centred((slopes[..., None] * _centred(near)).sum(axis=0)), _centred(ranks[0])
         trend = over((gaps * ranks) @ _WEIGHTS, _variance(ranks))

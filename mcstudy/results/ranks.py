@@ -59,7 +59,9 @@ def _narrow(slabs: Slabs, count: Array, ranks: Array, room: int) -> Array:
         if not wanted.any():
             return found.imag
         gaps = np.flatnonzero(wanted)
-        chance = room / np.bincount(edges[gaps // 2].real.astype(int), sizes[gaps], len(rows)).clip(1)
+        chance = room / np.bincount(edges[gaps // 2].real.astype(int), sizes[gaps], len(rows)).clip(
+            1
+        )
         span = edges[(slots.min(axis=1) - 1) // 2].imag, found.imag.max(axis=1)
         kept = []
         for keys, slot in _placed(slabs, edges, *span):

@@ -196,6 +196,7 @@ class Layout:
             nan = int(output.allow_nan)
             attributes = {"long_name": output.meaning, "units": output.units, "allow_nan": nan}
             attributes |= {"cell_methods": SUMMED} if output.summed else {}
+            attributes |= {"random": 1} if wiring.producers[name].is_random else {}
             arrays.append(along(swept, StoredArray(name, shape, output.dtype, attributes)))
         return [*arrays, along(axes, StoredArray("status", {"member": members}, "int8", _STATUS))]
 

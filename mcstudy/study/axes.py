@@ -5,6 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from mcstudy.common.errors import InputError, suggest
 from mcstudy.model.parameters import find, show
 from mcstudy.model.wiring import Wiring
@@ -90,6 +93,13 @@ def labels_of(entry: Any) -> list[Any]:
     return [block * num + row for block, used in enumerate(blocks) if used for row in range(num)]
 
 
+def unit_cases(entry: Mapping[str, Any], seed: int) -> NDArray[np.float64]:
+    """Return checked sampled cases as (drawn input, case), in fractions of their distributions."""
+    names = list(entry["inputs"])
+    design = unit_design(entry["sample"], entry["num"], names, seed)
+    return design[np.ix_([*map(names.index, drawn_inputs(entry))], labels_of(entry))]
+
+
 def _is_fixed(distribution: Any) -> bool:
     return isinstance(distribution, str) and distribution == FIXED
 
@@ -164,13 +174,11 @@ def _sampled(name: str, entry: Mapping[str, Any], wiring: Wiring, seed: int) -> 
     if len(inputs) > MAX_INPUTS:
         raise InputError(f"{where} has {len(inputs):,} inputs, and the limit is {MAX_INPUTS}.")
     _check_size(label, count_cases(sample, num, len(drawn)), "Lower num.")
-    labels = labels_of(checked)
-    shares = dict(zip(inputs, unit_design(sample, num, list(inputs), seed)[:, labels], strict=True))
     columns = {
-        key: draw(wiring.parameters[key], inputs[key], shares[key].tolist(), f"{where} ")
-        for key in drawn
+        key: draw(wiring.parameters[key], inputs[key], shares.tolist(), f"{where} ")
+        for key, shares in zip(drawn, unit_cases(checked, seed), strict=True)
     }
-    return Axis(name, checked, labels, columns, seed)
+    return Axis(name, checked, labels_of(checked), columns, seed)
 
 
 def _check_size(

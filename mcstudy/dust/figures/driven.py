@@ -41,8 +41,9 @@ class Driven:
         sweep = featuring.dust_sweep(results)
         if not (found := [kind for kind in drive_kinds(sweep) if kind in kinds]):
             raise NotDrawn(f"This figure needs drive_kind = {' or '.join(map(show, kinds))}.")
-        if "drive_kind" in sweep.dims:
-            sweep = Sweep(sweep.dataset.sel(drive_kind=found))
+        if len(found) < len(drive_kinds(sweep)):
+            kind = sweep.dataset["drive_kind"]
+            sweep = Sweep(sweep.dataset.isel({kind.dims[0]: np.isin(kind.values.tolist(), found)}))
         points = featuring.featured(sweep)
         best = min(points, key=lambda point: float(at(sweep.summary["estimate_rms"], point)))
         self.sweep, self.points = sweep, featuring.same_motion(sweep, points, best)
@@ -104,9 +105,9 @@ class Driven:
 
 def drive_kinds(sweep: Sweep) -> list[str]:
     """Return the kinds of drive in some results. Stores of the first release name none."""
-    if "drive_kind" in sweep.dims:
-        return sweep.dataset["drive_kind"].values.tolist()
-    return [sweep.parameters({}).get("drive_kind", "none")]
+    if "drive_kind" in sweep.dataset.coords:
+        return np.ravel(sweep.dataset["drive_kind"].values.tolist()).tolist()
+    return [sweep.parameters(sweep.best()).get("drive_kind", "none")]
 
 
 def velocity_map(results: Results | Driven, *, member: int | None = None) -> Figure:

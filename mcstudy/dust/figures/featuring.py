@@ -102,6 +102,12 @@ def same_motion(sweep: Sweep, points: Sequence[Point], like: Point) -> list[Poin
     return [p for p in points if all(p[dim] == like[dim] for dim in p if dim in dims)]
 
 
+def swept(sweep: Sweep, point: Point) -> Point:
+    """Return the parameters that the sweep sets at a point, by themselves or through cases."""
+    fixed = sweep.manifest.parameters
+    return {name: value for name, value in sweep.parameters(point).items() if name not in fixed}
+
+
 def study_at(manifest: Manifest, parameters: Mapping[str, Any]) -> Study:
     """Return the built-in model's study at one point of a store."""
     try:
@@ -158,7 +164,7 @@ def replay(
 ) -> list[dict[str, np.ndarray]]:
     """Recompute a member at some points, and check it by its stored errors."""
     study = study_at(sweep.manifest, sweep.parameters(points[0]))
-    together = Points(study._grid.wiring, study._grid.base, points)
+    together = Points(study._grid.wiring, study._grid.base, [swept(sweep, p) for p in points])
     arrays = recompute(study, [*outputs, "estimate_mse"], range(member, member + 1), together)
     stored = [float(at(sweep.dataset["estimate_mse"], p | {"member": member})) for p in points]
     if not np.allclose(arrays["estimate_mse"][:, 0], stored, 1e-3, 0):

@@ -108,7 +108,7 @@ def _drive(sweep: Sweep) -> list[Section]:
 def _experiment(sweep: Sweep) -> Section:
     """Show the camera's frames and the neighbours' weight, at the best point."""
     parameters = sweep.parameters(sweep.best())
-    swept = {dim: parameters[dim] for dim in sweep.dims if dim in FILMED}
+    swept = {name: v for name, v in featuring.swept(sweep, sweep.best()).items() if name in FILMED}
 
     def frames() -> Any:
         if parameters["particles"] > _MOST_FILMED:
