@@ -67,7 +67,7 @@ class Plan:
 
     def shape(self, output: str) -> tuple[int, ...]:
         """Return the shape that holds an output of one member at any of the points."""
-        return tuple(max(self._sizes_of(dim)) for dim in self.wiring.outputs[output].dims)
+        return tuple(max(self.sizes_of(dim)) for dim in self.wiring.outputs[output].dims)
 
     def multiple(self) -> int:
         """Return the number of members that the model handles at the price of one."""
@@ -132,7 +132,7 @@ class Plan:
 
     def _sizes_in(self, node: Node, dim: str, firsts: list[int]) -> list[int]:
         """Return a dimension's size at each point. It must not vary within a variant."""
-        sizes = self._sizes_of(dim)
+        sizes = self.sizes_of(dim)
         for point, number in enumerate(self.variant_at[node]):
             if sizes[point] != sizes[firsts[number]]:
                 raise InputError(
@@ -141,7 +141,8 @@ class Plan:
                 )
         return sizes
 
-    def _sizes_of(self, dim: str) -> list[int]:
+    def sizes_of(self, dim: str) -> list[int]:
+        """Return a dimension's size at each point."""
         if dim in self._sizes:
             return self._sizes[dim]
         declared = self.points.resolve(self.wiring.model.dims[dim])

@@ -21,7 +21,7 @@ from mcstudy.running.checking import compute_again
 from mcstudy.running.pace import TIMEOUT_ADVICE, Pace
 from mcstudy.running.sending import carrying
 from mcstudy.running.sizing import chunks_per_task
-from mcstudy.running.worker import Done, Order, Piece, run_chunks
+from mcstudy.running.worker import Done, Order, Piece, Share, run_chunks
 from mcstudy.running.workshop import Care
 from mcstudy.store.history import Check, Passage
 from mcstudy.store.manifest import Manifest
@@ -84,9 +84,14 @@ class Dispatcher:
         retries = {chunk: again[chunk] for chunk in sorted(again.keys() - {*chunks})}
         lent = [chunk for chunk in chunks if store.loans(chunk)]
         backlogs = [Backlog(store, lent, {}), Backlog(store, sorted({*chunks} - {*lent}), retries)]
-        with self._progress.counting(store.finished, store.members, "members") as advance:
+        points = len(store.layout.plan.points)
+        is_cut = any(len(backlog.portions) > 1 for backlog in backlogs)
+        scale, unit = (points, "members × points") if is_cut else (1, "members")
+        with self._progress.counting(
+            store.finished * scale, store.members * scale, unit
+        ) as advance:
             for backlog in backlogs:
-                self._work_off(backlog, advance)
+                self._work_off(backlog, advance, scale)
                 if lent:  # Their time says nothing of chunks that are computed whole.
                     self._pace.forget()
         self._demand.tell(0)
@@ -124,20 +129,32 @@ class Dispatcher:
             )
         return check
 
-    def _work_off(self, backlog: Backlog, advance: Callable[[int], None]) -> None:
-        start = time.monotonic()
+    def _work_off(self, backlog: Backlog, advance: Callable[[int], None], scale: int) -> None:
+        """``advance`` counts ``scale`` for each member at all its points."""
+        store, start = self._store, time.monotonic()
         while backlog or self.in_flight:
             self._recount()
             self._submit(backlog)
             if time.monotonic() - start > _PATIENCE_S and self._pace.member_s is None:
                 self._advise()
-            for done in self._collect(backlog):
-                if gained := done.receipt.members - self._store.held.get(done.chunk, 0):
-                    advance(gained)
-                    self._pace.add(done.seconds, done.receipt.members)
-                if done.crashed:  # Others will too, and each would cost a worker its tasks.
+            for result in self._collect(backlog):
+                if isinstance(result, Share):
+                    chunk, members = result.piece.chunk, result.piece.members
+                    count, done = len(result.piece.points), backlog.gather(result)
+                else:
+                    chunk, members, count, done = (
+                        result.chunk,
+                        result.receipt.members,
+                        scale,
+                        result,
+                    )
+                if gained := members - store.held.get(chunk, 0):
+                    advance(gained * count)
+                    self._pace.add(result.seconds * scale / count, members)
+                if result.crashed:  # Others will too, and each would cost a worker its tasks.
                     self._care = replace(self._care, isolated=True)
-                backlog.record(done)
+                if done is not None:
+                    backlog.record(done)
 
     def _recount(self) -> None:
         if time.monotonic() >= self._recount_at:
@@ -146,10 +163,11 @@ class Dispatcher:
 
     def _submit(self, backlog: Backlog) -> None:
         store, usual = self._store, self._pace.member_s
-        seconds = usual * store.layout.chunking.chunk if usual and store.has_results else None
+        size = min(store.layout.chunking.chunk, store.members) / len(backlog.portions)
+        seconds = usual * size if usual and store.has_results else None
         isolated = replace(self._care, isolated=True)
         left = len(backlog) + sum(len(task.pieces) for task in self.in_flight.values())
-        self._demand.tell(left, self._pace.seconds(store.layout.chunking.chunk))
+        self._demand.tell(left, self._pace.seconds(size))
         # Until their time is known, chunks wait here, where a worker that joins late can get them.
         most = _TASKS_PER_THREAD * self._threads + 1 if usual else self._threads
         while backlog and len(self.in_flight) < most:
@@ -199,7 +217,7 @@ class Dispatcher:
         self._number += 1
         return self._client.submit(task, key=(self._order.job, self._number), **place)
 
-    def _collect(self, backlog: Backlog) -> Iterator[Done]:
+    def _collect(self, backlog: Backlog) -> Iterator[Done | Share]:
         """Wait a while for tasks to end, and yield the chunks of those that have."""
         ended = []
         with suppress(queue.Empty):

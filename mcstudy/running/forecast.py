@@ -3,7 +3,9 @@
 import time
 from dataclasses import dataclass
 
-from mcstudy.running.sizing import chunks_per_task
+import numpy as np
+
+from mcstudy.running.sizing import chunks_per_task, portions
 from mcstudy.store.files import before_any_work
 from mcstudy.store.layout import Layout
 from mcstudy.store.writing import Store
@@ -32,8 +34,9 @@ def forecast(store: Store, threads: int) -> Forecast:
     layout = store.layout
     sizes = [len(layout.chunking.members_of(c, store.members)) for c in store.unfinished()]
     member_seconds = _member_seconds(layout) if sizes else 0.0
-    chunk_seconds = member_seconds * max(sizes, default=0)
-    tasks, waiting = 0, len(sizes)
+    pieces = len(portions(layout, len(sizes)))
+    chunk_seconds = member_seconds * max(sizes, default=0) / pieces
+    tasks, waiting = 0, len(sizes) * pieces
     while waiting:
         waiting -= chunks_per_task(chunk_seconds if tasks > 2 * threads else None, waiting, threads)
         tasks += 1
@@ -54,9 +57,10 @@ def _saved(store: Store) -> float:
     if store.lending is None:
         return 0.0
     overlap = store.lending.source.overlap
-    if not len(overlap.lacking):
+    if not len(lacking := np.flatnonzero(overlap.places < 0)):
         return store.lent()
-    part, whole = (p.seconds() or len(p.steps) for p in (overlap.lacking_plan, overlap.plan))
+    plans = overlap.portion(lacking).plan, overlap.plan
+    part, whole = (plan.seconds() or len(plan.steps) for plan in plans)
     return store.lent() * (1 - part / whole)
 
 

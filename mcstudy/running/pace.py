@@ -37,7 +37,7 @@ class Pace:
         """The measured time of a member. Compiling, and slow members, do not move it."""
         return statistics.median(self._member_seconds) if self._member_seconds else None
 
-    def seconds(self, members: int) -> float | None:
+    def seconds(self, members: float) -> float | None:
         """Return the usual time of so many members: as measured, or else as declared."""
         usual = self.member_s or self._declared_s
         return usual * members if usual else None

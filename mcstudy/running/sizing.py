@@ -1,9 +1,25 @@
-"""How many chunks make a task."""
+"""How much work makes a task: several chunks, or some of the points of one."""
+
+from mcstudy.engine.parts import independent
+from mcstudy.store.layout import Layout
 
 _LEAST_TASK_S = 1.0
 _MOST_TASK_S = 60.0
 _TASKS_PER_S = 25
 _SHARES_PER_THREAD = 3
+_ENOUGH_PIECES = 256
+_UNTIMED_POINTS = 16
+
+
+def portions(layout: Layout, chunks: int) -> list[tuple[int, ...]]:
+    """Cut the points where chunks are too few to keep a cluster busy. ``[()]`` leaves them whole."""
+    most = len(layout.plan.points) // _UNTIMED_POINTS
+    if seconds := layout.plan.seconds():
+        most = int(seconds * min(layout.chunking.chunk, layout.study.members) / _LEAST_TASK_S)
+    if (most := min(most, _ENOUGH_PIECES // max(chunks, 1))) < 2:
+        return [()]
+    groups = independent(layout.plan, most)
+    return [tuple(group.tolist()) for group in groups] if len(groups) > 1 else [()]
 
 
 def chunks_per_task(chunk_seconds: float | None, waiting: int, threads: int) -> int:

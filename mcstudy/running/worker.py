@@ -6,21 +6,23 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
+import numpy as np
 from distributed import get_worker
 
 from mcstudy.common.errors import InputError, RunError
 from mcstudy.engine.invoking import Invoker, draws_globally
+from mcstudy.engine.parts import Part, Portion
 from mcstudy.engine.repeating import Repeating, timed_outputs
 from mcstudy.running.job import workshop_of
 from mcstudy.running.workshop import Care, Workshop
 from mcstudy.store.agreement import differing
 from mcstudy.store.files import Files, open_files
 from mcstudy.store.history import Check
-from mcstudy.store.layout import Chunking, Layout
+from mcstudy.store.layout import Chunk, Chunking, Layout, stored_outputs
 from mcstudy.store.mending import mend
 from mcstudy.store.receipts import Receipt, chunk_keys
 from mcstudy.store.reuse.source import Loan, Source
-from mcstudy.store.reuse.taking import Chunk, Taking
+from mcstudy.store.reuse.taking import Taking
 
 _QUICK_S = 2.0
 _MANY_MEMBERS = 50  # One more of them costs 2%.
@@ -52,6 +54,7 @@ class Piece:
         members: How many it is to hold.
         again: Compute only these members, which failed in the chunk as it is stored.
         repeating: Also see that the stages give the same twice.
+        points: Only these, if any are named. The driver then puts the chunk together.
         loans: What the older store has for it.
     """
 
@@ -59,6 +62,7 @@ class Piece:
     members: int
     again: tuple[int, ...] = ()
     repeating: bool = False
+    points: tuple[int, ...] = ()
     loans: tuple[Loan, ...] = ()
 
 
@@ -81,13 +85,31 @@ class Done:
     crashed: bool
 
 
-def run_chunks(order: Order, pieces: Sequence[Piece], care: Care, members: int) -> list[Done]:
+@dataclass(frozen=True)
+class Share:
+    """A finished piece that has only some points, and the results of those."""
+
+    piece: Piece
+    parts: list[Part]
+    seconds: float
+    worker: str
+    crashed: bool
+
+
+def run_chunks(
+    order: Order, pieces: Sequence[Piece], care: Care, members: int
+) -> list[Done | Share]:
     """The task: compute some chunks of an ensemble of so many members."""
     order.guard()
     files = open_files(order.url)
     repeating = Repeating(math.inf if members >= _MANY_MEMBERS else _QUICK_S)
     try:
-        return [_run_chunk(order, files, piece, care, repeating) for piece in pieces]
+        return [
+            (_run_share if piece.points else partial(_run_chunk, files))(
+                order, piece, care, repeating if piece.repeating else None
+            )
+            for piece in pieces
+        ]
     except MemoryError:
         raise RunError("A worker ran out of memory. Give it more, or keep fewer arrays.") from None
 
@@ -101,10 +123,10 @@ def check_chunk(order: Order, piece: Piece, care: Care, unseeded: bool) -> tuple
     workshop = workshop_of(order.job)
     layout, chunk = _layout(workshop, order.chunking), piece.chunk
     arrays, deadly = layout.arrays, set[int]()
-    compute: Callable[[Invoker], Chunk]
     if piece.loans:
         taking = _taking(order, piece)
-        (stored, before), members, compute = taking.as_stored(), taking.taken, taking.as_computed
+        stored, before = layout.join(chunk, _members(order, piece), taking.stored)
+        members, compute = taking.taken, _joining(order, piece, taking.again)
     else:
         stored = _stored(open_files(order.url), layout, chunk)
         before = Receipt.of(stored, chunk, arrays)
@@ -131,15 +153,17 @@ def check_chunk(order: Order, piece: Piece, care: Care, unseeded: bool) -> tuple
     return Check(len(members) + len(deadly), names, loose=loose), seconds
 
 
-def _run_chunk(order: Order, files: Files, piece: Piece, care: Care, repeating: Repeating) -> Done:
+def _run_chunk(
+    files: Files, order: Order, piece: Piece, care: Care, check: Repeating | None
+) -> Done:
     workshop = workshop_of(order.job)
     layout, chunk = _layout(workshop, order.chunking), piece.chunk
     start = time.perf_counter()
-    check = repeating if piece.repeating else None
+    compute: Callable[[Invoker], Chunk]
     if piece.again and not layout.has_sums:
         compute = partial(mend, layout, chunk, _stored(files, layout, chunk), piece.again)
     elif piece.loans:
-        compute = partial(_taking(order, piece).compute, repeating=check)
+        compute = _joining(order, piece, partial(_taking(order, piece).complete, repeating=check))
     else:
         compute = partial(layout.compute, chunk, _members(order, piece), repeating=check)
     contents, receipt = workshop.work(care, compute)
@@ -153,6 +177,30 @@ def _run_chunk(order: Order, files: Files, piece: Piece, care: Care, repeating: 
     brief = replace(receipt, checksums={})  # The driver has no use for them, and little time.
     seconds = time.perf_counter() - start
     return Done(chunk, brief, seconds, contents, get_worker().address, workshop.has_crashed)
+
+
+def _run_share(order: Order, piece: Piece, care: Care, check: Repeating | None) -> Share:
+    """Without loans it needs no plan of all points, which for many is large."""
+    workshop = workshop_of(order.job)
+    study, start = workshop.study, time.perf_counter()
+
+    def compute(invoker: Invoker) -> list[Part]:
+        if piece.loans:
+            return _taking(order, piece).complete(invoker, check)
+        portion = Portion(study._grid, stored_outputs(study), np.array(piece.points))
+        options = {"batch": order.chunking.batch, "invoker": invoker, "repeating": check}
+        return [portion.compute(study.seed, _members(order, piece), **options)]
+
+    parts = workshop.work(care, compute)
+    seconds = time.perf_counter() - start
+    return Share(piece, parts, seconds, get_worker().address, workshop.has_crashed)
+
+
+def _joining(
+    order: Order, piece: Piece, compute: Callable[[Invoker], list[Part]]
+) -> Callable[[Invoker], Chunk]:
+    layout = _layout(workshop_of(order.job), order.chunking)
+    return lambda invoker: layout.join(piece.chunk, _members(order, piece), compute(invoker))
 
 
 def _members(order: Order, piece: Piece) -> range:
@@ -169,7 +217,7 @@ def _stored(files: Files, layout: Layout, chunk: int) -> dict[str, bytes]:
 def _taking(order: Order, piece: Piece) -> Taking:
     layout = _layout(workshop_of(order.job), order.chunking)
     source, members = _source(layout, order.reuse), _members(order, piece)
-    return Taking(layout, source, members, piece.loans, retry_failed=order.retry)
+    return Taking(layout, source, members, piece.points, piece.loans, retry_failed=order.retry)
 
 
 @lru_cache(maxsize=2)

@@ -12,12 +12,15 @@ from mcstudy.common.errors import InputError
 from mcstudy.engine.batch import Array
 from mcstudy.engine.evaluate import Results, evaluate
 from mcstudy.engine.invoking import Invoker
+from mcstudy.engine.parts import Part, joined
 from mcstudy.engine.plan import Plan
 from mcstudy.engine.repeating import Repeating
 from mcstudy.store.arrays import DONE, FAILED, PENDING, SUMMED, StoredArray
 from mcstudy.store.coordinates import along, coordinate, sweep_coordinates
 from mcstudy.store.receipts import Receipt, checksums, receipt_key
 from mcstudy.study.study import Study
+
+Chunk = tuple[dict[str, bytes], Receipt]
 
 _CHUNK_SECONDS = 0.25
 _SUM_BYTES_PER_SECOND = 20e6  # Large sums call for long chunks, or writing them would dominate.
@@ -59,13 +62,8 @@ class Layout:
         self, study: Study, chunking: Chunking | None = None, *, everything: bool = False
     ) -> None:
         self.study = study
-        wiring = study._code.wiring
-        stored = [
-            name
-            for name in wiring.outputs
-            if everything or name in study.keep or wiring.storage(name) == "always"
-        ]
-        self.plan = Plan(study._grid, stored)
+        outputs = study._code.wiring.outputs if everything else stored_outputs(study)
+        self.plan = Plan(study._grid, outputs)
         self.chunking = chunking or self._choose_chunking()
         self.arrays = self._arrays(self.chunking.chunk)
 
@@ -151,7 +149,7 @@ class Layout:
         members: range,
         invoker: Invoker | None = None,
         repeating: Repeating | None = None,
-    ) -> tuple[dict[str, bytes], Receipt]:
+    ) -> Chunk:
         """Return a chunk's files, in the order in which they must appear, and its receipt."""
         with self.study._code.active():
             results = evaluate(
@@ -162,9 +160,13 @@ class Layout:
                 invoker=invoker,
                 repeating=repeating,
             )
-        return self.pack(results, chunk)
+        return self._pack(results, chunk)
 
-    def pack(self, results: Results, chunk: int) -> tuple[dict[str, bytes], Receipt]:
+    def join(self, chunk: int, members: range, parts: Sequence[Part]) -> Chunk:
+        """Return what `compute` does, from the chunk's parts."""
+        return self._pack(joined(self.plan, members, parts), chunk)
+
+    def _pack(self, results: Results, chunk: int) -> Chunk:
         """Turn the results of a chunk into its files and its receipt. They are used up."""
         members = results.failed.shape[1]
         done = int((~results.failed.all(axis=0)).sum())
@@ -213,6 +215,11 @@ class Layout:
             aim = _UNTIMED_MEMBERS["batched" if batched else "plain"]
         chunk = _doubled(multiple, min(aim, _MOST_MEMBERS, _CHUNK_BYTES / self._member_bytes()))
         return Chunking(chunk, batch_size(self.plan, chunk))
+
+
+def stored_outputs(study: Study) -> list[str]:
+    wiring = study._code.wiring
+    return [n for n in wiring.outputs if n in study.keep or wiring.storage(n) == "always"]
 
 
 def batch_size(plan: Plan, members: int) -> int:

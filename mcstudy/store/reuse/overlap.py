@@ -1,12 +1,12 @@
 """Which points of a study an older store holds, however either spells or orders its sweep."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mcstudy.engine.batch import Array
+from mcstudy.engine.parts import Portion
 from mcstudy.engine.plan import Plan, Variant
 from mcstudy.model.parameters import show
 from mcstudy.model.wiring import Node
@@ -20,7 +20,7 @@ class Overlap:
 
     Attributes:
         places: For each point of the plan, that of the older store, or -1.
-        shared: The plan's points that the older store has, and ``lacking`` the others.
+        shared: The plan's points that the older store has.
     """
 
     def __init__(self, plan: Plan, fixed: Mapping[str, Any], axes: Sequence[Axis]) -> None:
@@ -34,19 +34,15 @@ class Overlap:
         self.places = np.array([known.get(key, -1) for key in _keys(plan.points, varied)])
         if any(self._differs(name) for name in self._names if name not in varied):
             self.places[:] = -1
-        self.shared, self.lacking = (
-            np.flatnonzero(self.places >= 0),
-            np.flatnonzero(self.places < 0),
-        )
+        self.shared = np.flatnonzero(self.places >= 0)
+        self._portions: dict[bytes, Portion] = {}
         self._variants: dict[Node, dict[Hashable, Variant]] = {}
 
-    @cached_property
-    def shared_plan(self) -> Plan:
-        return self._plan_of(self.shared)
-
-    @cached_property
-    def lacking_plan(self) -> Plan:
-        return self._plan_of(self.lacking)
+    def portion(self, points: Array) -> Portion:
+        """Plan some of the points. Chunk after chunk asks for the same."""
+        if (found := self._portions.get(key := points.tobytes())) is None:
+            found = self._portions[key] = Portion(self.plan.points, self.plan.outputs, points)
+        return found
 
     def why_none(self) -> str:
         """Say what keeps the two from sharing a point."""
@@ -78,11 +74,6 @@ class Overlap:
 
     def _differs(self, name: str) -> bool:
         return {*_keys(self._old, [name])}.isdisjoint(_keys(self.plan.points, [name]))
-
-    def _plan_of(self, chosen: Array) -> Plan:
-        points = self.plan.points
-        changes = [points.changes[point] for point in chosen]
-        return Plan(Points(points.wiring, points.base, changes), self.plan.outputs)
 
 
 def _column(points: Points, name: str) -> list[Any]:

@@ -78,7 +78,8 @@ class Source:
         with before_any_work():
             found = read_coordinates(self.files, own)
         for dim, labels in found.items():
-            needed = list(self.overlap.shared_plan.labels[dim])
+            sizes = plan.sizes_of(dim)
+            needed = list(plan.labels[dim][: max(sizes[point] for point in self.overlap.shared)])
             if labels[: len(needed)] != needed:
                 yield f'the labels of "{dim}" have changed'
 

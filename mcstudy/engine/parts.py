@@ -1,0 +1,109 @@
+"""Results in parts, each of some points and some members, and putting those together."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcstudy.engine.batch import Array, Remark
+from mcstudy.engine.evaluate import Results, blank_arrays, evaluate
+from mcstudy.engine.faults import Failure, FirstFailures
+from mcstudy.engine.plan import Plan
+from mcstudy.study.points import Points
+
+
+@dataclass(frozen=True)
+class Part:
+    """Like `Results`, but it names points by their places in the whole, and needs no plan.
+
+    Attributes:
+        arrays: By output, a point for each variant that it gives, and the values of those.
+    """
+
+    points: Array
+    members: Array
+    arrays: dict[str, tuple[Array, Array]]
+    failed: Array
+    failures: list[Failure]
+    remarks: Counter[Remark]
+
+
+class Portion:
+    """Some of a study's points, which are in order, with a plan of their own."""
+
+    def __init__(self, whole: Points, outputs: Iterable[str], points: Array) -> None:
+        self.points = points
+        changes = [whole.changes[point] for point in points]
+        self.plan = Plan(Points(whole.wiring, whole.base, changes), outputs)
+
+    def compute(self, seed: int, members: Sequence[int], **options: Any) -> Part:
+        """Take some members through its points. ``options`` are those of `evaluate`."""
+        results, arrays = evaluate(self.plan, seed, members, **options), {}
+        for name, values in results.arrays.items():
+            variants = self.plan.variants[self.plan.wiring.producers[name]]
+            arrays[name] = self.points[[variant.point for variant in variants]], values
+        failed, failures = results.failed, results.failures
+        return Part(self.points, np.array(members), arrays, failed, failures, results.remarks)
+
+
+def variants_at(plan: Plan, output: str) -> Array:
+    """Return the number of an output's variant at each point."""
+    return np.array(plan.variant_at[plan.wiring.producers[output]])
+
+
+def joined(plan: Plan, members: range, parts: Sequence[Part]) -> Results:
+    """Put together parts of which no two give a variant for the same member."""
+    arrays = blank_arrays(plan, len(members))
+    for name, whole in arrays.items():
+        _fill(whole, name, plan, parts, members.start)
+    failed = np.zeros((len(plan.points), len(members)), bool)
+    for part in parts:
+        failed[np.ix_(part.points, part.members - members.start)] = part.failed
+    failures = FirstFailures(each for part in parts for each in part.failures).listed()
+    remarks = Counter[Remark]()
+    for part in parts:
+        remarks.update(part.remarks)
+    return Results(plan, arrays, failed, failures, remarks)
+
+
+def independent(plan: Plan, most: int) -> list[Array]:
+    """Cut the points into about equal groups, at most so many, that have no work in common.
+
+    Points that share any variant also share one of a stage without inputs.
+    """
+    leaders = list(range(len(plan.points)))
+
+    def leader(point: int) -> int:
+        while leaders[point] != point:
+            leaders[point] = leaders[leaders[point]]
+            point = leaders[point]
+        return point
+
+    for node, variants in plan.variants.items():
+        for point, number in enumerate(() if node.inputs else plan.variant_at[node]):
+            low, high = sorted([leader(point), leader(variants[number].siblings[0].point)])
+            leaders[high] = low
+    led = np.array([leader(point) for point in range(len(leaders))])
+    sizes = np.bincount(led)
+    groups = ((np.cumsum(sizes) - sizes) * most // len(led))[led]
+    return [np.flatnonzero(groups == group) for group in np.unique(groups)]
+
+
+def _fill(whole: Array, name: str, plan: Plan, parts: Iterable[Part], first: int) -> None:
+    """Put parts of an output in place. Beyond a variant's own shape, all is padding."""
+    is_summed, at_point = plan.wiring.outputs[name].summed, variants_at(plan, name)
+    is_begun = np.zeros(len(whole), bool)
+    for part in parts:
+        points, values = part.arrays[name]
+        variants, sizes = at_point[points], zip(whole.shape, values.shape, strict=True)
+        own = [slice(min(pair)) for pair in sizes][1 if is_summed else 2 :]
+        members = () if is_summed else (part.members - first,)
+        region: Any = (*np.ix_(variants, *members), *own)
+        used: Any = (..., *own)
+        values = values[used]
+        if is_summed:
+            begun = is_begun[variants].reshape(-1, *[1] * len(own))
+            values, is_begun[variants] = np.where(begun, whole[region] + values, values), True
+        whole[region] = values
