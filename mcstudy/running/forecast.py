@@ -3,7 +3,9 @@
 import time
 from dataclasses import dataclass
 
-from mcstudy.running.sizing import chunks_per_task
+import numpy as np
+
+from mcstudy.running.sizing import chunks_per_task, portions
 from mcstudy.store.files import before_any_work
 from mcstudy.store.layout import Layout
 from mcstudy.store.writing import Store
@@ -32,12 +34,13 @@ def forecast(store: Store, threads: int) -> Forecast:
     layout = store.layout
     sizes = [len(layout.chunking.members_of(c, store.members)) for c in store.unfinished()]
     member_seconds = _member_seconds(layout) if sizes else 0.0
-    chunk_seconds = member_seconds * max(sizes, default=0)
-    tasks, waiting = 0, len(sizes)
+    pieces = len(portions(layout, len(sizes)))
+    chunk_seconds = member_seconds * max(sizes, default=0) / pieces
+    tasks, waiting = 0, len(sizes) * pieces
     while waiting:
         waiting -= chunks_per_task(chunk_seconds if tasks > 2 * threads else None, waiting, threads)
         tasks += 1
-    cpu_seconds = member_seconds * sum(sizes)
+    cpu_seconds = member_seconds * (sum(sizes) - _saved(store))
     return Forecast(
         members=sum(sizes),
         chunks=len(sizes),
@@ -45,8 +48,20 @@ def forecast(store: Store, threads: int) -> Forecast:
         files=store.files_for(store.members),
         bytes=store.bytes_for(store.members),
         cpu_seconds=cpu_seconds,
-        wall_seconds=max(cpu_seconds / threads, chunk_seconds),
+        wall_seconds=max(cpu_seconds / threads, min(chunk_seconds, cpu_seconds)),
     )
+
+
+def _saved(store: Store) -> float:
+    """Return how many members' worth of work an older store saves, by declared time or by calls."""
+    if store.lending is None:
+        return 0.0
+    overlap = store.lending.source.overlap
+    if not len(lacking := np.flatnonzero(overlap.places < 0)):
+        return store.lent()
+    plans = overlap.portion(lacking).plan, overlap.plan
+    part, whole = (plan.seconds() or len(plan.steps) for plan in plans)
+    return store.lent() * (1 - part / whole)
 
 
 def _member_seconds(layout: Layout) -> float:
