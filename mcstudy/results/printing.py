@@ -24,7 +24,8 @@ from mcstudy.store.manifest import Manifest
 
 WIDTH = 100
 _MOST_ROWS = 60
-_SAMPLE_ROWS = 20
+_FEW_ROWS = 20
+_SAMPLED_ROWS = 8
 Column = list[str]
 
 
@@ -58,8 +59,7 @@ def summary_text(
             parts.append(_one_point(summary, metrics))
     if manifest.objective in by_dims[()]:
         parts.append(_best(summary, manifest.objective))
-    notes = [tables.INTERVAL_NOTE] * tables.has_rare(summary, metric_names(summary))
-    notes += tables.notes(summary)
+    notes = list(tables.notes(summary))
     if indices is not None:
         parts.append(_indices(indices))
         notes += [f"Warning: {sentence}" for sentence in tables.doubts(indices)]
@@ -69,7 +69,8 @@ def summary_text(
 
 def _one_point(summary: xr.Dataset, metrics: list[str]) -> list[str]:
     rows = [[name, *figures(summary, name, {}), _units(summary, name)] for name in metrics]
-    return aligned([*rows, ["members", str(int(summary["members"])), ""]])
+    lines = aligned([*rows, ["members", str(int(summary["members"])), ""]])
+    return lines + [tables.INTERVAL_NOTE] * tables.has_rare(summary, metrics)
 
 
 def _many_points(
@@ -77,7 +78,8 @@ def _many_points(
 ) -> list[str]:
     """Show the objective, every other metric that fits, and then sampled inputs that do."""
     whole = {**summary["members"].sizes, **summary[metrics[0]].sizes}
-    sizes = _corner(whole)
+    drawn = [dim for dim, cases in manifest.cases.items() if cases.sample and dim in whole]
+    sizes = _corner(whole, _SAMPLED_ROWS if drawn else _FEW_ROWS)
     corner = summary.isel({dim: slice(size) for dim, size in sizes.items()})
     counts = [name for name in tables.COUNTS if name == "members" or summary[name].any()]
     left, right = (
@@ -87,7 +89,6 @@ def _many_points(
         name: [f"{name} {_units(corner, name)}".strip(), *figures(corner, name, sizes)]
         for name in sorted(metrics, key=lambda name: name != manifest.objective)
     }
-    drawn = [dim for dim, cases in manifest.cases.items() if cases.sample and dim in sizes]
     inputs = {
         name: [name, *map(label, column(corner, name, sizes))]
         for dim in drawn
@@ -99,7 +100,7 @@ def _many_points(
         middle = [unseen.pop(name) for name in metrics if name in shown]
         extra = [inputs[n] for n in _fitting(inputs, width - _width([*left, *middle, *right]))]
         lines += [""] * bool(lines) + aligned(zip(*left, *extra, *middle, *right, strict=True))
-    hints = []
+    hints = [tables.INTERVAL_NOTE] * tables.has_rare(corner, {*metrics} - {*unseen})
     if rest := math.prod(whole.values()) - math.prod(sizes.values()):
         hints.append(f"`mcstudy summary --csv` also has the other {rest:,} points.")
     if unseen:
@@ -123,9 +124,9 @@ def _width(columns: Sequence[Column]) -> int:
     return sum(max(map(len, cells)) + 2 for cells in columns)
 
 
-def _corner(sizes: Mapping[Any, int]) -> dict[Any, int]:
+def _corner(sizes: Mapping[Any, int], few: int = _FEW_ROWS) -> dict[Any, int]:
     """Return the sizes of a grid, or of its first few points if it is large."""
-    room = _MOST_ROWS if math.prod(sizes.values()) <= _MOST_ROWS else _SAMPLE_ROWS
+    room = _MOST_ROWS if math.prod(sizes.values()) <= _MOST_ROWS else few
     kept = {}
     for dim, size in reversed(list(sizes.items())):
         kept[dim] = min(size, room)
@@ -165,7 +166,7 @@ def _best(summary: xr.Dataset, objective: str) -> list[str]:
     rows = sorted(_minima(summary, objective, others, along), key=lambda row: row[0])
     title = f"Best {along}, by least {objective}"
     if len(rows) > _MOST_ROWS:
-        title, rows = f"{title} (the {_SAMPLE_ROWS} least of {len(rows):,})", rows[:_SAMPLE_ROWS]
+        title, rows = f"{title} (the {_FEW_ROWS} least of {len(rows):,})", rows[:_FEW_ROWS]
     in_order = (cells for _, _, cells in sorted(rows, key=lambda row: row[1]))
     return [f"{title}:", *aligned([[*others, along, objective, ""], *in_order])]
 

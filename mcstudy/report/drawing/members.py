@@ -37,7 +37,7 @@ def distribution(results: Results, name: str | None = None) -> Figure:
     if not isinstance(metric, Quantile):
         return _histogram(sweep, metric.output, point)
     if few := [dim for dim in point if values.sizes[dim] <= len(COLOURS)]:
-        del point[max(few, key=lambda dim: values.sizes[dim])]
+        del point[max(few, key=lambda dim: float((values.max(dim) - values.min(dim)).max()))]
     return _tail(sweep, name, metric, point)
 
 

@@ -42,7 +42,7 @@ def grid(data: xr.Dataset, along: str, points: Sequence[Point]) -> Figure:
         artists = marks.draw(axes, part, along, data)
         titles = (plain(canvas.point_text({dim: v}), 28, lines=1) for dim, v in point.items())
         axes.set_title("\n".join(titles), size=8)
-    _label_once(figure, panels, "xy")
+    _label_once(figure, panels, columns_too=True)
     for dim in set(part["_value"].dims) - {along}:
         marks.series_legend(figure, artists, data[dim])
     return figure
@@ -81,7 +81,7 @@ def scatter(data: xr.Dataset, dim: str, inputs: Sequence[str], note: str = "") -
             colour = style["color"] if data["_value"].ndim > 1 else canvas.INK
             dotted = "o" if step else "-"
             artists += axes.plot(*trend, dotted, color=colour, mec=canvas.INK, lw=1.5, zorder=3)
-    _label_once(figure, panels, "y")
+    _label_once(figure, panels, columns_too=False)
     for other in data["_value"].dims[:-1]:
         marks.series_legend(figure, artists, data[other])
     return figure
@@ -89,11 +89,12 @@ def scatter(data: xr.Dataset, dim: str, inputs: Sequence[str], note: str = "") -
 
 def _positions(axes: Axes, coordinate: xr.DataArray) -> np.ndarray:
     """A sampled input lies on the scale on which its median is nearer the middle."""
-    if canvas.is_numeric(coordinate):
-        low, middle, high = np.quantile(coordinate.values, [0, 0.5, 1])
-        is_log = 0 < 8 * low < high and middle < ((low * high) ** 0.5 + (low + high) / 2) / 2
-        coordinate = coordinate.assign_attrs(log=is_log)
-    return canvas.positions(axes, "x", coordinate)
+    if not canvas.is_numeric(coordinate):
+        _, firsts, codes = np.unique(coordinate.values, return_index=True, return_inverse=True)
+        return canvas.positions(axes, "x", coordinate[firsts])[codes]
+    low, middle, high = np.quantile(coordinate.values, [0, 0.5, 1])
+    is_log = 0 < 8 * low < high and middle < ((low * high) ** 0.5 + (low + high) / 2) / 2
+    return canvas.positions(axes, "x", coordinate.assign_attrs(log=is_log))
 
 
 def _trend(x: np.ndarray, y: np.ndarray, *, by_level: bool) -> tuple[list[float], list[float]]:
@@ -107,7 +108,7 @@ def _trend(x: np.ndarray, y: np.ndarray, *, by_level: bool) -> tuple[list[float]
 
 
 def _panels(count: int, note: str, *, share_x: bool) -> tuple[Figure, list[Axes]]:
-    columns = {1: 1, 2: 2, 4: 2}.get(count, 3)
+    columns = _columns(count)
     rows = -(-count // columns)
     figure = canvas.new_figure(max(3.5, 1.2 + 1.6 * rows), note)
     panels: list[Axes] = []
@@ -120,11 +121,15 @@ def _panels(count: int, note: str, *, share_x: bool) -> tuple[Figure, list[Axes]
     return figure, panels
 
 
-def _label_once(figure: Figure, panels: Sequence[Axes], which: str) -> None:
-    """Name the y axis beside all panels, and the x axis under the last row's middle one."""
+def _label_once(figure: Figure, panels: Sequence[Axes], columns_too: bool) -> None:
+    """Name the y axis once, beside all panels, and perhaps the x axis only under the last ones."""
     figure.supylabel(panels[0].get_ylabel(), size=10)
-    last = [axes for axes in panels if (spec := axes.get_subplotspec()) and spec.is_last_row()]
-    for axes in panels:
+    for place, axes in enumerate(panels):
         axes.set_ylabel("")
-        if "x" in which and axes is not last[(len(last) - 1) // 2]:
-            axes.set_xlabel("")
+        if columns_too:
+            is_last = place >= len(panels) - _columns(len(panels))
+            axes.set_xlabel(plain(axes.get_xlabel().replace(r"\$", "$"), 22) * is_last)
+
+
+def _columns(panels: int) -> int:
+    return {1: 1, 2: 2, 4: 2}.get(panels, 3)

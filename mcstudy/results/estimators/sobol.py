@@ -74,6 +74,10 @@ def sobol_indices(fitted: Fit, design: Design, axis: int) -> Indices:
         _design_variance(design, forms, values, terms, errors)
         + _member_variance(noise(), lambda u, v: errors(forms.of(u, v)), values, count.max())
     )
+    is_idle = (terms[:, 1 + len(design.inputs) :] == 0).all(axis=-1) & np.isfinite(variance)[
+        :, None
+    ]
+    mcse[:, 1:][np.tile(is_idle, 2)] = 0  # No row changes with such an input.
     shaky = ~is_flat & (np.isnan(variance) | is_near_zero(np.ones_like(variance), mcse[:, 0]))
     first, total = (
         Estimate(value, error, forms.rows, shaky)
