@@ -35,11 +35,11 @@ class Backlog:
         self, store: Store, chunks: Sequence[int], again: dict[int, tuple[int, ...]]
     ) -> None:
         self._store = store
-        self.portions = portions(store.layout, len(chunks))
+        self.portions = portions(store.layout, len(chunks) + len(again))
         self.waiting = deque(product(chunks, self.portions))
         self._shares: dict[int, dict[tuple[int, ...], Share]] = defaultdict(dict)
         self.suspects: deque[Piece] = deque()
-        self.retries = deque(piece_of(store, chunk, members) for chunk, members in again.items())
+        self.retries = deque(piece for chunk in again for piece in self._again(chunk, again[chunk]))
         self.sound_workers: set[str] = set()
         self.faulty_workers: set[str] = set()
         self._first = self.waiting[0] if self.waiting else None
@@ -85,7 +85,7 @@ class Backlog:
         (self.faulty_workers if passing else self.sound_workers).add(done.worker)
         if passing and self._tries[done.chunk] < _MOST_RETRIES:
             self._tries[done.chunk] += 1
-            self.retries.append(piece_of(store, done.chunk, passing))
+            self.retries.extend(self._again(done.chunk, passing))
         elif not store.has_results:
             self._refuse_hopeless()
 
@@ -108,6 +108,13 @@ class Backlog:
                 f"Workers died again and again on members {listed}, which are left pending. They "
                 "may outlast the wall time, or use up a job's memory. Finished work is kept."
             )
+
+    def _again(self, chunk: int, members: tuple[int, ...]) -> list[Piece]:
+        """Where the whole chunk must be computed again, its points are cut as they were."""
+        piece = piece_of(self._store, chunk, members)
+        if self._store.layout.has_sums or len(members) == piece.members:
+            return [replace(piece, points=points) for points in self.portions]
+        return [piece]
 
     def _refuse_hopeless(self) -> None:
         store = self._store

@@ -12,11 +12,11 @@ _UNTIMED_POINTS = 16
 
 
 def portions(layout: Layout, chunks: int) -> list[tuple[int, ...]]:
-    """Cut the points where chunks are too few to keep a cluster busy. ``[()]`` leaves them whole."""
+    """Cut the points if so many chunks cannot keep a cluster busy. ``[()]`` leaves them whole."""
     most = len(layout.plan.points) // _UNTIMED_POINTS
     if seconds := layout.plan.seconds():
         most = int(seconds * min(layout.chunking.chunk, layout.study.members) / _LEAST_TASK_S)
-    if (most := min(most, _ENOUGH_PIECES // max(chunks, 1))) < 2:
+    if not chunks or (most := min(most, _ENOUGH_PIECES // chunks)) < 2:
         return [()]
     groups = independent(layout.plan, most)
     return [tuple(group.tolist()) for group in groups] if len(groups) > 1 else [()]

@@ -1,0 +1,51 @@
+"""The points of a few chunks go to the workers in portions, and come back as the same chunk."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import mcstudy
+from mcstudy.engine.parts import independent
+from mcstudy.running import sizing
+from mcstudy.store.layout import Layout
+from tests import toys
+
+INPUTS = {"spread": {"uniform": [1, 2]}, "steps": [2, 3, 4], "trouble": ["none", "declared"]}
+
+
+def sampled(members, num, sample="sobol", **more):
+    sweep = {"draw": {"sample": sample, "num": num, "inputs": INPUTS}, **more}
+    return toys.study(members, sweep=sweep, keep=["path"], every=2)
+
+
+@pytest.mark.parametrize("most", [2, 5, 100])
+def test_no_two_portions_have_work_in_common(most):
+    plan = Layout(sampled(1, 8, "saltelli", gain=[1, 2])).plan
+    groups = independent(plan, most)
+    assert 1 < len(groups) <= most
+    assert sorted(np.concatenate(groups)) == list(range(80))
+    for node, variants in plan.variants.items():
+        used = [{plan.variant_at[node][point] for point in group} for group in groups]
+        assert sum(map(len, used)) == len(variants)
+
+
+def test_points_stay_whole_if_they_share_a_stage_or_the_chunks_are_many():
+    assert sizing.portions(Layout(toys.study(sweep={"gain": range(500)})), 1) == [()]
+    layout = Layout(sampled(64, 64)).sized(16)
+    assert len(sizing.portions(layout, 4)) > 1 == len(sizing.portions(layout, 400))
+
+
+def test_a_store_is_the_same_with_portions_also_when_it_retries_or_reuses(
+    run, tmp_path, monkeypatch
+):
+    study = sampled(5, 12)
+    expected = run(study, tmp_path / "whole", chunk_size=3)
+    monkeypatch.setattr(sizing, "_LEAST_TASK_S", 0.1)
+    assert len(sizing.portions(Layout(study).sized(3), 2)) > 2
+    run(study, tmp_path / "cut", chunk_size=3)
+    assert toys.files_of(tmp_path / "cut") == toys.files_of(tmp_path / "whole")
+    xr.testing.assert_identical(run(study, tmp_path / "cut", retry_failed=True), expected)
+    run(sampled(5, 7), tmp_path / "old", chunk_size=3)
+    found = run(study, tmp_path / "new", chunk_size=3, reuse=tmp_path / "old")
+    xr.testing.assert_identical(found, expected)
+    assert mcstudy.status(tmp_path / "new") == mcstudy.status(tmp_path / "whole")
