@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from mcstudy.model.metrics import Quantile
-from mcstudy.results.estimators import Fit
-from mcstudy.results.moments import Array, Estimate, Moments, over
-from mcstudy.results.ranks import order_statistics
+from mcstudy.results.estimators.moments import Array, Estimate, Moments, over
+from mcstudy.results.estimators.ranks import order_statistics
+from mcstudy.results.estimators.smooth import Fit
 
 FEWEST_BEYOND = 10
 _SCORES = np.linspace(-2, 2, 9)

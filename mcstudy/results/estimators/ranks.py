@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mcstudy.results.moments import Array, Slabs
+from mcstudy.results.estimators.moments import Array, Slabs
 
 _HELD_VALUES = 2**20
 _ROOM = (256, 2**15)
