@@ -147,15 +147,9 @@ def asides(store: Store, precision: Precision) -> list[str]:
 
 
 def _doubts(location: Location) -> list[str]:
-    """Return the doubts that a summary would give, as far as the first members tell."""
-    from mcstudy.results.samples import Samples
-    from mcstudy.results.scrutiny import MEMBERS
-    from mcstudy.results.summary import summary_of
-    from mcstudy.results.tables import doubts
+    from mcstudy.results.summary import early_doubts
 
-    dataset = open_store(location, chunks=None, create_default_indexes=False)
-    first = dataset.isel(member=slice(MEMBERS)).drop_dims("chunk", errors="ignore")
-    return doubts(summary_of(Samples(first)))
+    return early_doubts(location)
 
 
 def _announce(
