@@ -133,8 +133,8 @@ model = Model(
     metrics={
         "bias": Mean("error", "Bias of the log hazard ratio"),
         "empirical_se": StandardDeviation("estimate", "Empirical standard error"),
-        "model_se": RMS("reported_se", "Average standard error that the fit reports"),
         "coverage": Proportion("covered", "Coverage of the 95% interval"),
+        "model_se": RMS("reported_se", "Average standard error that the fit reports"),
         "rmse": RMS("error", "Root mean squared error"),
     },
 )

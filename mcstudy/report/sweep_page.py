@@ -23,7 +23,7 @@ from mcstudy.report.parts import (
     provenance,
 )
 from mcstudy.report.sweep import Sweep, at
-from mcstudy.results.sensitivity import has_indices
+from mcstudy.results.sensitivity import drowned, has_indices
 from mcstudy.results.status import status
 from mcstudy.results.tables import (
     COUNTS,
@@ -114,6 +114,7 @@ def _add_best(section: Section, sweep: Sweep, tuned: str, metrics: Sequence[str]
 def _sensitivity(sweep: Sweep) -> Section:
     names = [name for name in sweep.metrics if sweep.indices(name)[f"{name}_total"].notnull().any()]
     section = sensitivity_section(sweep, names)
+    section.lacking += drowned(each for n in sweep.metrics for each in sweep.indices(n).values())
     for name in names:
         indices, kinds = sweep.indices(name), [f"{name}_first", f"{name}_total"]
         table = _table(sweep, f"Sobol indices of {name}", indices, indices[kinds[0]].dims, kinds)

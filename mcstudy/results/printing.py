@@ -11,6 +11,7 @@ import xarray as xr
 
 from mcstudy.common.errors import printable
 from mcstudy.results import tables
+from mcstudy.results.sensitivity import drowned
 from mcstudy.results.tables import (
     aligned,
     column,
@@ -62,6 +63,7 @@ def summary_text(
     notes = list(tables.notes(summary))
     if indices is not None:
         parts.append(_indices(indices))
+        notes += drowned(indices.values())
         notes += [f"Warning: {sentence}" for sentence in tables.doubts(indices)]
     parts.append(list(dict.fromkeys(notes)))
     return "\n\n".join("\n".join(part) for part in parts if part) + "\n"
@@ -76,7 +78,7 @@ def _one_point(summary: xr.Dataset, metrics: list[str]) -> list[str]:
 def _many_points(
     summary: xr.Dataset, metrics: list[str], manifest: Manifest, width: int, everything: bool
 ) -> list[str]:
-    """Show the objective, every other metric that fits, and then sampled inputs that do."""
+    """Show the first sampled inputs, the objective, and every other metric that fits."""
     whole = {**summary["members"].sizes, **summary[metrics[0]].sizes}
     drawn = [dim for dim, cases in manifest.cases.items() if cases.sample and dim in whole]
     sizes = _corner(whole, _SAMPLED_ROWS if drawn else _FEW_ROWS)
@@ -94,12 +96,12 @@ def _many_points(
         for dim in drawn
         for name in parameters_along(summary, dim)
     }
+    left += [inputs[name] for name in _fitting(inputs, width // 3)]
     lines: list[str] = []
     while unseen and (everything or not lines):
         shown = _fitting(unseen, width - _width([*left, *right])) or [next(iter(unseen))]
         middle = [unseen.pop(name) for name in metrics if name in shown]
-        extra = [inputs[n] for n in _fitting(inputs, width - _width([*left, *middle, *right]))]
-        lines += [""] * bool(lines) + aligned(zip(*left, *extra, *middle, *right, strict=True))
+        lines += [""] * bool(lines) + aligned(zip(*left, *middle, *right, strict=True))
     hints = [tables.INTERVAL_NOTE] * tables.has_rare(corner, {*metrics} - {*unseen})
     if rest := math.prod(whole.values()) - math.prod(sizes.values()):
         hints.append(f"`mcstudy summary --csv` also has the other {rest:,} points.")

@@ -1,6 +1,7 @@
 """Which of the sampled inputs decide a metric: its Sobol indices."""
 
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -29,14 +30,28 @@ def sensitivity(
     They lie along ``input``, and along the metric's other dimensions. The first is the share of
     the metric's variance over the cases that an input explains alone, and the total includes its
     interactions. The metric's own Monte Carlo noise is taken out. The errors cover both the choice
-    of cases and that of members. A metric that does not vary has NaN.
+    of cases and that of members. A metric that does not vary beyond its noise has NaN.
 
     Args:
         results: A store whose cases have ``sample = "saltelli"``, or a dataset opened from one, or
             a selection of that which keeps all those cases.
         metrics: Those to analyse. By default, all.
     """
-    return warning(indices_of(Samples(results), metrics))
+    indices = indices_of(Samples(results), metrics)
+    # Among many metrics, some may well be mere noise.
+    if metrics or all(each.isnull().all() for each in indices.values()):
+        for sentence in drowned(indices.values()):
+            warnings.warn(sentence, stacklevel=2)
+    return warning(indices)
+
+
+def drowned(variables: Iterable[xr.DataArray]) -> list[str]:
+    """Return a sentence on the metrics that have no indices, since they are mostly noise."""
+    names = ", ".join(each.attrs["drowned"] for each in variables if "drowned" in each.attrs)
+    return [
+        f"No Sobol indices for {names}: what the inputs change is lost in the Monte Carlo noise. "
+        "More members may show it."
+    ] * bool(names)
 
 
 def has_indices(samples: Samples) -> bool:
@@ -55,21 +70,22 @@ def indices_of(samples: Samples, metrics: Sequence[str] | None = None) -> xr.Dat
     for name, metric in samples.metrics(metrics).items():
         dims = [*(each for each in samples.dims(metric) if each != dim), INPUT]
         shape = [*(samples.dataset.sizes[each] for each in dims[:-1]), len(design.inputs)]
-        found, doubts = _analyse(samples, name, metric, design, dim)
+        found, remarks = _analyse(samples, name, metric, design, dim)
         for (kind, meaning), index in zip(_KINDS.items(), found, strict=True):
             value, mcse = (np.resize(each, shape) for each in index[:2])
             shaped = index._replace(value=value, mcse=mcse)
             variables |= with_mcse(f"{name}_{kind}", shaped, dims, f"{meaning} index of {name}")
-        variables[f"{name}_total"].attrs |= {"doubt": "\n".join(doubts)} if doubts else {}
+        variables[f"{name}_total"].attrs |= {key: text for key, text in remarks.items() if text}
     labels = (INPUT, design.inputs, {"long_name": "sampled input"})
     return dataset_of(samples, variables, [dim]).assign_coords({INPUT: labels})
 
 
 def _analyse(
     samples: Samples, name: str, metric: Metric, design: Design, dim: str
-) -> tuple[Sequence[Estimate], list[str]]:
+) -> tuple[Sequence[Estimate], dict[str, str]]:
+    """Return both kinds of index, and the attributes that qualify them."""
     if dim not in samples.dims(metric):
-        return [Estimate(*np.full((3, 1), np.nan))] * 2, []
+        return [Estimate(*np.full((3, 1), np.nan))] * 2, {}
     fitted, remarks = fit_watched(samples, name, metric)
     found = sobol_indices(fitted, design, samples.dims(metric).index(dim))
     doubts = [*remarks.get("doubt", "").splitlines(), *_doubts(name, found, design)]
@@ -86,12 +102,13 @@ def _analyse(
                 f"Members failed at {int((failed > 0).sum()):,} of {failed.size:,} points. Sobol "
                 "indices leave them out, and are biased if failing goes with the inputs."
             )
-    return [found.first, found.total], doubts
+    lost = (name + at_some(found.drowned)) * bool(found.drowned.any())
+    return [found.first, found.total], {"doubt": "\n".join(doubts), "drowned": lost}
 
 
 def _doubts(name: str, found: Indices, design: Design) -> Iterator[str]:
-    rows = design.shape[1]
-    if (short := found.rows[(found.rows < rows) & (found.rows > 0)]).size:
+    rows, used = design.shape[1], found.total.units
+    if (short := used[(used < rows) & (used > 0)]).size:
         yield (
             f"{name} has no value at some cases, so its Sobol indices rest on {short.min():,} of "
             f"the design's {rows:,} rows, and may be biased. Narrow the inputs' distributions."
@@ -99,8 +116,7 @@ def _doubts(name: str, found: Indices, design: Design) -> Iterator[str]:
     if found.total.shaky.any():
         yield (
             f"The Sobol indices of {name} may be far off{at_some(found.total.shaky)}: its variance "
-            f"over the cases is within {CLEAR_OF_ZERO} standard errors of zero. Use a larger num, "
-            "or more members if it is noisy."
+            f"over the cases is within {CLEAR_OF_ZERO} standard errors of zero. Use a larger num."
         )
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcstudy.results.estimators.moments import Array, Estimate, over
-from mcstudy.results.estimators.smooth import Fit, is_near_zero
+from mcstudy.results.estimators.smooth import CLEAR_OF_ZERO, Fit
 from mcstudy.results.estimators.surrogate import Design, Surrogate
 
 _RUNS = 8
@@ -21,17 +21,18 @@ _PAIRED_MEMBERS = 256
 
 
 class Indices(NamedTuple):
-    """``shaky`` marks where the variance that the indices divide by may be zero.
+    """Sobol indices, of shape (series, input).
+
+    Their ``units`` count each series' rows that have a value in every block. ``shaky`` marks where
+    those are too few to pin down the variance.
 
     Attributes:
-        first: Of shape (series, input).
-        total: The same.
-        rows: For each series, the rows of the design that have a value in every block.
+        drowned: The series whose variance is lost in their noise. They have no indices.
     """
 
     first: Estimate
     total: Estimate
-    rows: Array
+    drowned: Array
 
 
 def sobol_indices(fitted: Fit, design: Design, axis: int) -> Indices:
@@ -58,6 +59,7 @@ def sobol_indices(fitted: Fit, design: Design, axis: int) -> Indices:
                 yield forms.centred(np.nan_to_num(arranged(parts)))
 
     terms = forms.of(values, values)
+    raw = terms[:, 0].mean(axis=-1)
     for parts in noise():
         terms = terms - forms.of(parts, parts).sum(axis=0)
     means = terms.mean(axis=-1)
@@ -70,20 +72,17 @@ def sobol_indices(fitted: Fit, design: Design, axis: int) -> Indices:
         both = [spread, terms[..., 1:, :] - shares[:, 1:, None] * spread]
         return np.concatenate(both, axis=-2) / variance[:, None, None]
 
-    mcse = np.sqrt(
-        _design_variance(design, forms, values, terms, errors)
-        + _member_variance(noise(), lambda u, v: errors(forms.of(u, v)), values, count.max())
-    )
-    is_idle = (terms[:, 1 + len(design.inputs) :] == 0).all(axis=-1) & np.isfinite(variance)[
-        :, None
-    ]
+    by_members = _member_variance(noise(), lambda u, v: errors(forms.of(u, v)), values, count.max())
+    mcse = np.sqrt(_design_variance(design, forms, values, terms, errors) + by_members)
+    is_idle = (terms[:, 1 + len(design.inputs) :] == 0).all(axis=-1)
     mcse[:, 1:][np.tile(is_idle, 2)] = 0  # No row changes with such an input.
-    shaky = ~is_flat & (np.isnan(variance) | is_near_zero(np.ones_like(variance), mcse[:, 0]))
-    first, total = (
-        Estimate(value, error, forms.rows, shaky)
-        for value, error in zip(np.hsplit(shares[:, 1:], 2), np.hsplit(mcse[:, 1:], 2), strict=True)
-    )
-    return Indices(first, total, forms.rows)
+    is_unsure = ~is_flat & ~(CLEAR_OF_ZERO * mcse[:, 0] < 1)
+    is_noisy = ~(CLEAR_OF_ZERO**2 * by_members[:, 0] < 1) | (raw > 2 * variance)
+    drowned = is_unsure & is_noisy
+    is_void = (is_flat | drowned)[:, None]
+    halves = (np.hsplit(np.where(is_void, np.nan, each[:, 1:]), 2) for each in (shares, mcse))
+    first, total = (Estimate(*pair, forms.rows, is_unsure & ~drowned) for pair in zip(*halves, strict=True))
+    return Indices(first, total, drowned)
 
 
 class _Forms:
