@@ -14,7 +14,7 @@ from mcstudy.study.points import Points, describe
 _PLAIN_CALL_S = 2e-5
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True, weakref_slot=True)
 class Variant:
     """One stage at one distinct value of the parameters that it depends on.
 
