@@ -43,6 +43,7 @@ class Samples:
         self.dataset = _with_ensemble_dims(dataset)
         self._finished = np.zeros(self.dataset.sizes["member"], bool)
         self._flawless = np.zeros_like(self._finished)
+        self._absences: dict[str, set[bool]] = {}
         self.counts = self._count()
 
     @cached_property
@@ -93,11 +94,20 @@ class Samples:
         """Read some members, with an axis of length 1 for each dimension that an output lacks."""
         variable = self.dataset[output].variable.isel(member=part)
         slab = self._read(variable, *(dim for dim in dims if dim in variable.dims), "member")
-        # An array whose shape is swept is padded with NaN, but a missing file leaves no value.
-        absent = np.isnan(slab).reshape(-1, slab.shape[-1]).all(axis=0)
-        self._refuse_gaps(output, absent & self._flawless[part])
+        absent = np.isnan(slab).reshape(-1, slab.shape[-1]).all(axis=0)[self._flawless[part]]
+        if self._may_be_padding(output):  # That is absent for every member, and a file is not.
+            seen = self._absences.setdefault(output, set())
+            seen.update(np.unique(absent).tolist())
+            absent = np.array(len(seen) > 1)
+        self._refuse_gaps(output, absent)
         shape = [variable.sizes.get(dim, 1) for dim in (*dims, "member")]
         return np.where(self._finished[part], slab.reshape(shape), np.nan)
+
+    def _may_be_padding(self, output: str) -> bool:
+        """Tell whether an output is an array, or an element selected from one."""
+        swept = {*self.manifest.study["sweep"], "member"}
+        swept.update(*(cases.parameters for cases in self.manifest.cases.values()))
+        return not swept.issuperset(self.dataset[output].coords)
 
     def sums(self, output: str) -> Iterator[Array]:
         """Yield a summed output as (*sweep dims, *own dims, chunk). Unusable chunks are NaN."""

@@ -66,6 +66,8 @@ def compare(both: Fit, *, relative: bool) -> tuple[Estimate, Array]:
     (first, second), errors, units, shaky = both.estimate
     scale = over(1, second) if relative else np.ones_like(second)
     mcse = both.paired_error(np.stack([scale, -first * scale**2 if relative else -scale]))
+    if relative:  # No member bears on a proportion of zero, which is uncertain all the same.
+        mcse = np.where(first == 0, np.maximum(mcse, errors[0] * abs(scale)), mcse)
     value = (first - second) * scale
     is_exact = (mcse <= 100 * ROUNDING * abs(first * scale)) | ((first == 0) & (second == 0))
     unsure = relative & is_near_zero(second, errors[1]) & ~is_exact

@@ -64,6 +64,12 @@ def test_a_relative_difference_of_means_has_the_spread_over_repeats(metric):
     assert found.mcse.mean() == pytest.approx(found.value.std(), rel=0.15)
 
 
+def test_a_rate_that_was_never_seen_is_not_exactly_nothing_of_another():
+    pair = np.arange(400) < np.array([[0], [100]])
+    found = estimate_difference(Proportion("x"), slabs(pair), relative=True)
+    assert (found.value, found.mcse) == (-1, pytest.approx(4 / 401))
+
+
 @pytest.mark.parametrize("q", [0.001, 0.3, 0.5, 0.99])
 def test_a_quantile_found_in_passes_is_numpys(monkeypatch, q):
     monkeypatch.setattr(ranks, "_HELD_VALUES", 1)
@@ -100,7 +106,7 @@ def test_a_quantile_is_shaky_with_under_ten_members_beyond_it(q, enough):
 
 
 def test_quantiles_of_counts_are_within_their_errors_and_exact_only_when_sure():
-    values = np.random.default_rng(4).poisson(np.linspace(3, 6, REPEATS)[:, None], (REPEATS, 400))
+    values = np.random.default_rng(4).poisson(np.linspace(3, 6, REPEATS)[:, None], (REPEATS, 2000))
     found = estimate(Quantile("x", 0.9), slabs(values))
     misses = abs(found.value - stats.poisson.ppf(0.9, np.linspace(3, 6, REPEATS)))
     assert (misses > 3 * found.mcse).mean() < 0.03

@@ -54,14 +54,25 @@ def test_the_summary_of_a_selection_is_that_selection_of_the_summary(store, wher
     xr.testing.assert_allclose(found, expected.drop_vars("stop") if "stop" in where else expected)
 
 
+def test_a_missing_file_of_an_array_is_not_taken_for_padding(store, tmp_path):
+    copy = shutil.copytree(store, tmp_path / "s")
+    (copy / "times/c/0/0/1/0").unlink()
+    with pytest.raises(InputError, match='lacks values of "times"'):
+        summarize(xr.open_zarr(copy))
+
+
 def test_cases_and_elements_are_compared_by_their_labels(store):
-    doubled = difference(store, {"scale": 2}, {"scale": 1}, relative=True).sel(route="long")
-    for name, value in {"spread": 1, "p90": 1, "flow": -0.5, "arrival": 1}.items():
+    expected = {"spread": 1, "p90": 1, "flow": -0.5, "arrival": 1}
+    long = xr.open_zarr(store).sel(route="long")
+    doubled = difference(long, {"scale": 2}, {"scale": 1}, metrics=list(expected), relative=True)
+    for name, value in expected.items():
         np.testing.assert_allclose(doubled[name], value)
         assert (doubled[f"{name}_mcse"] < 1e-12).all() and doubled[name].units == "1"
     step = difference(store, {"route": "long", "stop": 2}, {"route": "=short", "stop": 1})
     first = summarize(store).sel(route="long", stop=0)
-    np.testing.assert_allclose([step.arrival, step.arrival_mcse], [first.arrival, first.arrival_mcse])
+    np.testing.assert_allclose(
+        [step.arrival, step.arrival_mcse], [first.arrival, first.arrival_mcse]
+    )
     with pytest.raises(InputError, match='Give a label of "route"'):
         difference(store, {"stops": 2}, {"stops": 3})
 
@@ -72,7 +83,10 @@ def test_dividing_by_a_figure_near_zero_warns(store):
 
 
 def test_the_csv_keeps_a_row_for_each_point(store, cli):
-    found, rows = summarize(store), list(csv.DictReader(io.StringIO(cli("summary", store, "--csv").out)))
+    found, rows = (
+        summarize(store),
+        list(csv.DictReader(io.StringIO(cli("summary", store, "--csv").out))),
+    )
     assert [row["route"] for row in rows] == ["'=short", "'=short", "long", "long"]
     assert [row["stops"] for row in rows] == ["2", "2", "3", "3"]
     assert rows[0]["arrival[stop=2]"] == "" and rows[0]["lateness_low"] == "0.0"
@@ -132,15 +146,19 @@ def test_an_interval_yields_to_a_metric_of_its_name(run):
     assert found.p_low.units == "s" and "p_high" not in found
 
 
-@pytest.mark.filterwarnings("ignore:The winner cannot|The best scale")
 @pytest.mark.parametrize(("name", "space"), [("usual_miss", "limit"), ("flow", "scale")])
 def test_a_tuning_scores_trials_as_a_summary_does(client, run, tmp_path, name, space):
     tune = {"minimize": name, "trials": 3, "space": {space: [0.4, 2.0, 5.0]}}
-    best = mcstudy.tune(waiting.study(100, tune=tune), tmp_path / "t", client=client, progress=False)
+    with pytest.warns(UserWarning, match="edge of its range"):
+        best = mcstudy.tune(
+            waiting.study(100, tune=tune), tmp_path / "t", client=client, progress=False
+        )
     found = summarize(run(waiting.study(100, sweep=tune["space"])))
     assert best["params"] == {space: found[name].idxmin()}
     winner = found.sel(best["params"])
-    assert [best["value"], best["value_mcse"]] == pytest.approx([winner[name], winner[f"{name}_mcse"]])
+    assert [best["value"], best["value_mcse"]] == pytest.approx(
+        [winner[name], winner[f"{name}_mcse"]]
+    )
     assert "arrival" in summarize(tmp_path / "t" / "holdout.zarr")
 
 

@@ -16,6 +16,8 @@ from mcstudy.results.estimators.smooth import CLEAR_OF_ZERO, Fit
 from mcstudy.results.estimators.surrogate import Design, Surrogate
 
 _RUNS = 8
+_ROUNDING = 1e-13
+_SHARE_OF_NOISE = 1e-5  # A spread of members at an offset is rounded far more than its size says.
 _PIECE_VALUES = 2**18
 _PAIRED_MEMBERS = 256
 
@@ -45,7 +47,12 @@ def sobol_indices(fitted: Fit, design: Design, axis: int) -> Indices:
 
     (values,) = arranged(fitted.estimate.value[..., None])
     forms = _Forms(np.isfinite(values).all(axis=1))
-    is_flat = ~(np.ptp(forms.centred(values), axis=(1, 2)) > 8 * np.spacing(_size(values)))
+    sizes, noises = (
+        np.nan_to_num(abs(arranged(each[..., None])[0])).max(axis=(1, 2))
+        for each in fitted.estimate[:2]
+    )
+    rounding = _ROUNDING * sizes + _SHARE_OF_NOISE * noises
+    is_flat = ~(np.ptp(forms.centred(values), axis=(1, 2)) > rounding)
     values = forms.centred(values) * ~is_flat[:, None, None]
     count = fitted.estimate.units[..., None]
     scale = over(1, np.sqrt(count * (count - 1.0).clip(0)), 0)
@@ -81,7 +88,9 @@ def sobol_indices(fitted: Fit, design: Design, axis: int) -> Indices:
     drowned = is_unsure & is_noisy
     is_void = (is_flat | drowned)[:, None]
     halves = (np.hsplit(np.where(is_void, np.nan, each[:, 1:]), 2) for each in (shares, mcse))
-    first, total = (Estimate(*pair, forms.rows, is_unsure & ~drowned) for pair in zip(*halves, strict=True))
+    first, total = (
+        Estimate(*pair, forms.rows, is_unsure & ~drowned) for pair in zip(*halves, strict=True)
+    )
     return Indices(first, total, drowned)
 
 
@@ -148,7 +157,3 @@ def _over_runs(rows: Array) -> tuple[Array, Array]:
     """Return the mean of rows and its variance. A run of a Sobol sequence is itself even."""
     runs = [run.mean(axis=-1) for run in np.array_split(rows, min(_RUNS, rows.shape[-1]), axis=-1)]
     return rows.mean(axis=-1), np.var(runs, axis=0, ddof=1) / len(runs)
-
-
-def _size(values: Array) -> Array:
-    return np.nan_to_num(abs(values)).max(axis=(1, 2))
