@@ -11,6 +11,7 @@ from mcstudy.report.drawing import marks, panels
 from mcstudy.report.parts import Section
 from mcstudy.report.sweep import Sweep
 from mcstudy.report.sweep_figures import distribution, metric, ranked, sensitivity
+from mcstudy.results.statistics import ROUNDING
 from mcstudy.results.tables import own_dims
 
 _MOST_FIGURES = 24
@@ -27,10 +28,14 @@ def metrics_section(sweep: Sweep, tuned: str | None) -> Section:
     drawings = [
         (title, _sentence(values.attrs["long_name"]), function)
         for name in sweep.metrics
-        if (values := summary[name]).max() > values.min() and values.size >= fewest
+        if _varies(values := summary[name]) and values.size >= fewest
         for title, function in _views(sweep, name, best_over)
     ]
     return _drawn(Section("Metrics"), drawings)
+
+
+def _varies(values: xr.DataArray) -> bool:
+    return bool(values.max() - values.min() > ROUNDING * abs(values).max())
 
 
 def _views(

@@ -39,7 +39,6 @@ class Sweep:
         self.dataset = dataset.assign_coords(
             {name: dataset[name].variable.compute() for name in swept if name in dataset}
         )
-        self._indices: dict[str, xr.Dataset] = {}
 
     @cached_property
     def _set_by_cases(self) -> dict[str, str]:
@@ -65,11 +64,10 @@ class Sweep:
     def summary(self) -> xr.Dataset:
         return summary_of(Samples(self.dataset))
 
-    def indices(self, name: str) -> xr.Dataset:
-        """Return a metric's Sobol indices."""
-        if name not in self._indices:
-            self._indices[name] = indices_of(Samples(self.dataset), [name])
-        return self._indices[name]
+    @cached_property
+    def indices(self) -> xr.Dataset:
+        """The metrics' Sobol indices."""
+        return indices_of(Samples(self.dataset))
 
     def inputs(self, dims: Iterable[Any]) -> dict[str, str]:
         """Return the sampled inputs along some dimensions, each with its own."""

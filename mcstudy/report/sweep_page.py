@@ -52,8 +52,7 @@ def sweep_page(sweep: Sweep, code: ModelCode | None) -> Page:
         sections += [metrics_section(sweep, tuned), members_section(sweep)]
         if has_indices(sweep.samples):
             sections.insert(0, _sensitivity(sweep))
-            found = (doubts(sweep.indices(name)) for name in sweep.metrics)
-            warnings += [f"Warning: {sentence}" for sentences in found for sentence in sentences]
+            warnings += [f"Warning: {sentence}" for sentence in doubts(sweep.indices)]
     warnings = [*dict.fromkeys(warnings), *["No member has a result yet."] * (not sections)]
     title = manifest.title or f"A study of {manifest.model}"
     return Page(title, f"{lead}.", warnings, [_failures(sweep), *sections, provenance(manifest)])
@@ -112,11 +111,12 @@ def _add_best(section: Section, sweep: Sweep, tuned: str, metrics: Sequence[str]
 
 
 def _sensitivity(sweep: Sweep) -> Section:
-    names = [name for name in sweep.metrics if sweep.indices(name)[f"{name}_total"].notnull().any()]
+    indices = sweep.indices
+    names = [name for name in sweep.metrics if indices[f"{name}_total"].notnull().any()]
     section = sensitivity_section(sweep, names)
-    section.lacking += drowned(each for n in sweep.metrics for each in sweep.indices(n).values())
+    section.lacking += drowned(indices)
     for name in names:
-        indices, kinds = sweep.indices(name), [f"{name}_first", f"{name}_total"]
+        kinds = [f"{name}_first", f"{name}_total"]
         table = _table(sweep, f"Sobol indices of {name}", indices, indices[kinds[0]].dims, kinds)
         section.tables.append(replace(table, folded=table.folded or name != names[0]))
     return section

@@ -63,7 +63,7 @@ def summary_text(
     notes = list(tables.notes(summary))
     if indices is not None:
         parts.append(_indices(indices))
-        notes += drowned(indices.values())
+        notes += drowned(indices)
         notes += [f"Warning: {sentence}" for sentence in tables.doubts(indices)]
     parts.append(list(dict.fromkeys(notes)))
     return "\n\n".join("\n".join(part) for part in parts if part) + "\n"

@@ -1,7 +1,7 @@
 """Which of the sampled inputs decide a metric: its Sobol indices."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -40,14 +40,14 @@ def sensitivity(
     indices = indices_of(Samples(results), metrics)
     # Among many metrics, some may well be mere noise.
     if metrics or all(each.isnull().all() for each in indices.values()):
-        for sentence in drowned(indices.values()):
+        for sentence in drowned(indices):
             warnings.warn(sentence, stacklevel=2)
     return warning(indices)
 
 
-def drowned(variables: Iterable[xr.DataArray]) -> list[str]:
+def drowned(indices: xr.Dataset) -> list[str]:
     """Return a sentence on the metrics that have no indices, since they are mostly noise."""
-    names = ", ".join(each.attrs["drowned"] for each in variables if "drowned" in each.attrs)
+    names = ", ".join(each.attrs["drowned"] for each in indices.values() if "drowned" in each.attrs)
     return [
         f"No Sobol indices for {names}: what the inputs change is lost in the Monte Carlo noise. "
         "More members may show it."

@@ -67,6 +67,7 @@ def test_sampled_cases_are_scattered_against_each_input(sampled):
     np.testing.assert_array_equal(alone.lines[0].get_data(), [found.limit, found.p90])
 
 
+@pytest.mark.slow
 def test_a_page_lists_the_parameters_of_cases_and_keeps_labels_as_text(grid, sampled, tmp_path):
     page = report(grid[["late", "status"]].sel(scale=1), tmp_path)
     assert ["30", "<b>$short$", "1", "0 [0, 0.018]", "200"] in page.rows

@@ -146,6 +146,7 @@ def test_an_interval_yields_to_a_metric_of_its_name(run):
     assert found.p_low.units == "s" and "p_high" not in found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "space"), [("usual_miss", "limit"), ("flow", "scale")])
 def test_a_tuning_scores_trials_as_a_summary_does(client, run, tmp_path, name, space):
     tune = {"minimize": name, "trials": 3, "space": {space: [0.4, 2.0, 5.0]}}
@@ -156,9 +157,8 @@ def test_a_tuning_scores_trials_as_a_summary_does(client, run, tmp_path, name, s
     found = summarize(run(waiting.study(100, sweep=tune["space"])))
     assert best["params"] == {space: found[name].idxmin()}
     winner = found.sel(best["params"])
-    assert [best["value"], best["value_mcse"]] == pytest.approx(
-        [winner[name], winner[f"{name}_mcse"]]
-    )
+    assert best["value"] == pytest.approx(float(winner[name]))
+    assert best["value_mcse"] == pytest.approx(float(winner[f"{name}_mcse"]))
     assert "arrival" in summarize(tmp_path / "t" / "holdout.zarr")
 
 

@@ -119,6 +119,7 @@ def test_indices_keep_the_other_dimensions_and_noise_alone_has_none(store):
         sensitivity(store, metrics=["hiss"])
 
 
+@pytest.mark.slow
 def test_the_summary_and_the_report_show_the_indices(store, cli, tmp_path):
     page = mcstudy.write_report(store, tmp_path / "page.html").read_text()
     for text in (cli("summary", store).out, page):
@@ -127,6 +128,7 @@ def test_the_summary_and_the_report_show_the_indices(store, cli, tmp_path):
     assert "What decides y" in page
 
 
+@pytest.mark.slow
 def test_what_biases_the_indices_is_warned_of(run):
     data = run(study(1, 32, ["y", "part"]))
     with pytest.warns(UserWarning, match="too few members to tell its noise"):

@@ -27,7 +27,7 @@ def sensitivity(results: Results, name: str | None = None) -> Figure:
     """
     sweep = Sweep.of(results)
     name = sweep.metric(name)
-    indices = sweep.indices(name)
+    indices = sweep.indices
     total = indices[f"{name}_total"]
     if total.isnull().all():
         raise NotDrawn(f"{name} does not vary over the sampled cases, beyond its own noise.")

@@ -13,6 +13,7 @@ from mcstudy.report.canvas import BAND_ERRORS, COLOURS, MARKERS, plain, with_uni
 from mcstudy.results.tables import interval_names, label
 
 _MOST_MARKERS = 30
+_DECADES = 100
 _LIMIT_NOTE = "open marks: none seen, so the 95% upper limit"
 
 
@@ -26,7 +27,7 @@ def ranges(summary: xr.Dataset, name: str) -> xr.Dataset:
     ends = [summary[end] for end in interval_names(summary, name)]
     low, high = ends or (value - reach, value + reach)
     shown = value.where(value != 0, high)
-    is_limit = (value == 0) & bool(ends and canvas.has_wide_range(shown.values))
+    is_limit = (value == 0) & bool(ends and shown.max() > _DECADES * shown.min())
     # No parameter's name begins with an underscore, so no coordinate has one of these.
     parts = {"_value": shown.where(is_limit, value), "_low": low, "_high": high, "_limit": is_limit}
     return xr.Dataset(parts, attrs={"label": with_units(value)})
@@ -57,7 +58,9 @@ def scale(axes: Axes, which: str, values: np.ndarray) -> None:
 
 def spans_to_zero(values: np.ndarray) -> bool:
     positive = values[values > 0]
-    return bool(positive.size and np.nanmin(values) == 0 and positive.max() > 100 * positive.min())
+    return bool(
+        positive.size and np.nanmin(values) == 0 and positive.max() > _DECADES * positive.min()
+    )
 
 
 def series_legend(figure: Figure, artists: Sequence[Any], coordinate: xr.DataArray) -> None:

@@ -14,6 +14,7 @@ from mcstudy.results.estimators.ranks import order_statistics
 
 _BINS = 40
 _TAIL_POINTS = 120
+_TAIL, _BULK = 0.2, 0.9
 
 
 def distribution(results: Results, name: str | None = None) -> Figure:
@@ -85,16 +86,19 @@ def _tail(sweep: Sweep, name: str, metric: Quantile, point: Point) -> Figure:
     axes = canvas.add_axes(figure, xlabel=plain(with_units(sweep.dataset[metric.output]), 60))
     axes.set_ylabel(f"share of members at or {'above' if is_upper else 'below'}")
     canvas.log_axis(axes, "y")
-    # The bulk may reach down to zero by decades. Only a tail that does so needs that scale.
-    marks.scale(axes, "x", levels[(shares <= 0.2) | (count[..., None] < 10)])
-    if axes.get_xscale() == "log":
-        levels = np.where(shares <= 0.9, levels, np.nan)
+    # The bulk may reach down to zero by decades. Only a tail that spans one needs that scale.
+    rows = zip(np.atleast_2d(levels), np.atleast_2d(shares), strict=True)
+    if not (levels[shares <= _BULK] <= 0).any() and any(
+        canvas.has_wide_range(row[part <= _TAIL]) for row, part in rows
+    ):
+        canvas.log_axis(axes, "x")
+        levels = np.where(shares <= _BULK, levels, np.nan)
     share = 1 - metric.q if is_upper else metric.q
     axes.axhline(share, color=canvas.FAINT, linewidth=0.8, linestyle="--")
     colours = canvas.series_colours(value[value.dims[0]]) if value.ndim else COLOURS
-    rows = zip(*np.atleast_2d(levels, shares), *np.atleast_1d(value, mcse), colours, strict=False)
+    curves = zip(*np.atleast_2d(levels, shares), *np.atleast_1d(value, mcse), colours, strict=False)
     lines = []
-    for x, y, middle, error, colour in rows:
+    for x, y, middle, error, colour in curves:
         lines += axes.plot(x, y, color=colour, linewidth=1.4)
         axes.errorbar(
             middle, share, xerr=BAND_ERRORS * error, fmt="o", color=colour, ms=4.5, capsize=3

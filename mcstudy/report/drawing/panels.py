@@ -78,6 +78,8 @@ def scatter(data: xr.Dataset, dim: str, inputs: Sequence[str], note: str = "") -
             if count <= _MOST_BARS:
                 axes.vlines(apart, np.where(is_limit, np.nan, low), high, linewidth=0.7, **look)
             trend = _trend(x, np.where(is_limit, 0, value), by_level=bool(step))
+            if axes.get_yscale() == "log":
+                trend = trend[0], [y or np.nan for y in trend[1]]
             colour = style["color"] if data["_value"].ndim > 1 else canvas.INK
             dotted = "o" if step else "-"
             artists += axes.plot(*trend, dotted, color=colour, mec=canvas.INK, lw=1.5, zorder=3)
