@@ -134,9 +134,11 @@ def reuse_text(store: Store) -> str:
     assert store.lending is not None
     source = store.lending.source
     shared, points = len(source.overlap.shared), len(source.overlap.places)
-    return (
-        f"{shared:,} of {points:,} point(s), for {store.lent():,} members, from {source.files.name}"
+    members, name = store.lent(), source.files.name
+    why = ", since sums over a chunk cannot be cut or grown" * (
+        store.layout.has_sums and not members
     )
+    return f"{shared:,} of {points:,} point(s), for {members:,} members, from {name}{why}"
 
 
 def asides(store: Store, precision: Precision) -> list[str]:

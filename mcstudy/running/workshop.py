@@ -11,7 +11,7 @@ from mcstudy.common.errors import InputError, RunError
 from mcstudy.engine.invoking import Call, Invoker
 from mcstudy.engine.isolation.parent import Isolated
 from mcstudy.model.code.data_files import DataFile, DataWatch
-from mcstudy.study.study import Study
+from mcstudy.study.study import Study, rebuilt
 
 Result = TypeVar("Result")
 
@@ -62,7 +62,7 @@ class Workshop:
             if edited := self._data.edited():
                 raise _edited(edited[0]) from None
             raise
-        self.study = Study(**pickle.loads(self._cargo.study) | {"model": model})
+        self.study = rebuilt(pickle.loads(self._cargo.study) | {"model": model})
         self._opened: set[str] = set()
         self._lock = threading.Lock()
         self._idle: list[Invoker] = []

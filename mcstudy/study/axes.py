@@ -12,7 +12,7 @@ from mcstudy.common.errors import InputError, suggest
 from mcstudy.model.parameters import find, show
 from mcstudy.model.wiring import Wiring
 from mcstudy.study.designs import SAMPLES, count_cases, unit_design
-from mcstudy.study.distributions import draw, read_distribution
+from mcstudy.study.distributions import FAMILIES, draw, read_distribution
 from mcstudy.study.sweep import MAX_POINTS, check_count, check_keys, check_table, read_grid
 
 FIXED = "fixed"
@@ -116,9 +116,15 @@ def _read_axis(name: str, entry: Any, wiring: Wiring, seed: int, values: Mapping
         if is_sampled(entry):
             return _sampled(name, entry, wiring, seed)
         return _labelled(name, entry, wiring, values)
-    if name not in wiring.parameters and tables and _RANGE_KEYS.isdisjoint(entry):
+    is_listed = isinstance(entry, list) and any(isinstance(each, Mapping) for each in entry)
+    if name not in wiring.parameters and (is_listed or (tables and _RANGE_KEYS.isdisjoint(entry))):
         raise InputError(
             f"[sweep.{name}] has no cases. Put each under its label, as in [sweep.{name}.LABEL]."
+        )
+    if tables and not FAMILIES.keys().isdisjoint(entry):
+        raise InputError(
+            f"[sweep] {name}: a distribution belongs under [sweep.draw.inputs], with sample and "
+            "num under [sweep.draw]."
         )
     grid = read_grid(find(wiring.parameters, name, "[sweep]: "), entry)
     return Axis(name, grid, grid, {name: grid})

@@ -49,7 +49,7 @@ def _triangular(share: float, low: float, mode: float, high: float) -> float:
     return _uniform(along, low, high)
 
 
-_FAMILIES = {
+FAMILIES = {
     "uniform": _Family(("low", "high"), "low below high", lambda a, b: a < b, _uniform),
     "loguniform": _Family(
         ("low", "high"), "low above 0 and below high", lambda a, b: 0 < a < b, _loguniform
@@ -90,7 +90,7 @@ def draw(parameter: Parameter, distribution: Any, shares: Sequence[float], where
     if isinstance(distribution, list):
         return [distribution[int(share * len(distribution))] for share in shares]
     ((name, arguments),) = distribution.items()
-    quantile, whole = _FAMILIES[name].quantile, parameter.number_type is int
+    quantile, whole = FAMILIES[name].quantile, parameter.number_type is int
     try:
         if whole and name.endswith("uniform"):  # Each whole number gets the step that follows it.
             low, high = arguments
@@ -110,12 +110,12 @@ def draw(parameter: Parameter, distribution: Any, shares: Sequence[float], where
 
 def _read_family(parameter: Parameter, entry: Mapping[str, Any], label: str) -> dict[str, Any]:
     ((name, given),) = entry.items()
-    if name not in _FAMILIES:
-        hint = suggest(str(name), _FAMILIES)
+    if name not in FAMILIES:
+        hint = suggest(str(name), FAMILIES)
         raise InputError(f"{label}: there is no distribution {show(name)}. {hint}")
     if parameter.number_type is None:
         raise InputError(f"{label} must be {parameter.allowed}, so give it a list of choices.")
-    family = _FAMILIES[name]
+    family = FAMILIES[name]
     listed: Any = given.tolist() if hasattr(given, "tolist") else given
     is_list = isinstance(listed, list | tuple)
     numbers = [n.item() if hasattr(n, "item") else n for n in listed] if is_list else []

@@ -51,8 +51,22 @@ class Study:
         title: str = "",
         tune: Mapping[str, Any] | None = None,
     ) -> None:
-        self._code = model if isinstance(model, ModelCode) else load_model(model, Path.cwd())
-        wiring = self._code.wiring
+        code = model if isinstance(model, ModelCode) else load_model(model, Path.cwd())
+        self._read(code, members, seed, parameters, sweep, keep, title, tune)
+        self._grid.check()
+
+    def _read(
+        self,
+        model: ModelCode,
+        members: Any,
+        seed: Any,
+        parameters: Any,
+        sweep: Any,
+        keep: Any,
+        title: Any,
+        tune: Any,
+    ) -> None:
+        self._code, wiring = model, model.wiring
         self.model = wiring.model
         self.members = check_count(members, "members", 1, MAX_MEMBERS)
         self.seed = check_count(seed, "seed", 0, MAX_SEED)
@@ -66,7 +80,8 @@ class Study:
         self.title = title
         self.tune = copy.deepcopy(tune)
         self._tuning = None if tune is None else read_tuning(tune, wiring)
-        self._grid = self._points(changes_of(self._axes))
+        first = {name: value for axis in self._axes for name, value in axis.case(0).items()}
+        self._grid = Points(wiring, self.parameters | first, changes_of(self._axes))
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Study":
@@ -116,8 +131,7 @@ class Study:
 
     def _points(self, changes: Sequence[Mapping[str, Any]]) -> Points:
         """Return checked points that depart from the first point of the sweep."""
-        first = {name: value for axis in self._axes for name, value in axis.case(0).items()}
-        points = Points(self._code.wiring, self.parameters | first, changes)
+        points = Points(self._code.wiring, self._grid.base, changes)
         points.check()
         return points
 
@@ -156,7 +170,7 @@ class Study:
         super().__setattr__(name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (self._arguments(),)
+        return rebuilt, (self._arguments(),)
 
     def __repr__(self) -> str:
         sweep = ", ".join(f"{axis.name}: {len(axis.labels)}" for axis in self._axes)
@@ -187,8 +201,11 @@ def as_study(study: Study | str | os.PathLike[str]) -> Study:
     return study
 
 
-def _rebuilt(arguments: dict[str, Any]) -> Study:
-    return Study(**arguments)
+def rebuilt(arguments: dict[str, Any]) -> Study:
+    """Return the study that gave some arguments. Checking many points again would take long."""
+    study = Study.__new__(Study)
+    study._read(**arguments)
+    return study
 
 
 def _unswept(values: Mapping[str, Any], axes: Sequence[Axis], wiring: Wiring) -> dict[str, Any]:

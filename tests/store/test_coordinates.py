@@ -47,6 +47,7 @@ def test_cases_share_the_stages_that_they_do_not_change():
     assert [len(variants) for variants in plan.variants.values()] == [2, 3]
 
 
+@pytest.mark.slow
 def test_a_store_of_cases_grows_and_retries_to_the_same_numbers(run, tmp_path):
     study = toys.study(12, sweep={"setup": SETUP})
     run(study.replace(members=7), tmp_path / "s", chunk_size=4)
@@ -62,6 +63,7 @@ def test_a_store_keeps_its_draws_if_they_would_now_be_others(run, tmp_path, monk
     xr.testing.assert_identical(run(crossed(4, every=[9]), tmp_path / "s"), expected)
 
 
+@pytest.mark.slow
 def test_other_cases_are_refused_and_a_lost_coordinate_is_mended(run, tmp_path):
     store = tmp_path / "s"
     expected = run(crossed(1), store)

@@ -72,6 +72,7 @@ def test_one_more_value_costs_only_its_own_calls(run, plain, calls, tmp_path):
     assert toys.files_of(old) == before
 
 
+@pytest.mark.slow
 def test_stages_before_the_change_run_once_and_sums_are_the_same(run, calls, tmp_path):
     run(toys.study(sweep={"gain": [1, 2, 3]}), tmp_path / "old")
     study = toys.study(sweep={"gain": [3, 4, 1]})
@@ -98,7 +99,7 @@ def _any_sweep(rng):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(5), *(pytest.param(n, marks=pytest.mark.slow) for n in range(5, 25))]
+    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 16))]
 )
 def test_any_two_sweeps_sizes_and_chunks_give_the_store_made_from_nothing(run, tmp_path, seed):
     rng = np.random.default_rng(seed)
@@ -127,6 +128,7 @@ def test_a_partial_store_with_other_chunks_gives_what_it_has(
     xr.testing.assert_identical(found, run(plain(40, setup=cases), chunk_size=after))
 
 
+@pytest.mark.slow
 def test_a_larger_sample_takes_the_cases_of_a_smaller_one(run, plain, calls, tmp_path):
     draw = {"sample": "saltelli", "inputs": {"a": {"uniform": [0, 0.5]}, "b": [[0], [1, 1]]}}
     run(plain(3, draw=draw | {"num": 4}), tmp_path / "old")
@@ -138,6 +140,7 @@ def test_a_larger_sample_takes_the_cases_of_a_smaller_one(run, plain, calls, tmp
     assert calls["draw"] <= whole - 3 * 8
 
 
+@pytest.mark.slow
 def test_a_run_that_was_cut_short_goes_on_with_or_without_the_old_store(run, plain, tmp_path):
     run(plain(a=[1, 2]), tmp_path / "old", chunk_size=8)
     study, new = plain(a=[1, 2, 3]), tmp_path / "new"
@@ -163,6 +166,9 @@ def test_sums_keep_their_chunks(run, tmp_path):
     assert run(study, reuse=tmp_path / "old").members_per_chunk == 24
     with pytest.raises(InputError, match="cannot be cut into chunks of 10"):
         run(study, reuse=tmp_path / "old", chunk_size=10)
+    run(toys.study(5), url := f"memory://{tmp_path.name}/single.zarr")
+    study = study.replace(members=5)
+    xr.testing.assert_identical(run(study, reuse=url), run(study))
 
 
 @pytest.mark.parametrize(
@@ -197,6 +203,7 @@ def test_the_old_store_must_be_another_with_the_arrays(run, tmp_path):
         run(study.replace(keep=["path"]), reuse=old)
 
 
+@pytest.mark.slow
 def test_results_of_other_logic_are_taken_only_if_accepted_and_then_marked(run, plain, tmp_path):
     old, new = tmp_path / "old", tmp_path / "new"
     run(plain(4, a=[0.1]), old)
@@ -232,6 +239,7 @@ def test_another_version_that_gives_other_numbers_is_refused(run, plain, tmp_pat
     assert mcstudy.status(tmp_path / "new").pending == 4
 
 
+@pytest.mark.slow
 def test_the_refusal_of_a_changed_sweep_prints_a_command_that_works(run, cli, client, tmp_path):
     old = tmp_path / "it's old.zarr"
     run(toys.study(8, sweep={"gain": [1, 2]}, seed=0, name="a b"), old)

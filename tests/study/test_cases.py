@@ -59,6 +59,8 @@ def drawn(num=512, sample="sobol", seed=1, **inputs):
         ("[sweep.a.x]\ngain = 1\n[sweep.b.y]\ngain = 2", 'two dimensions, "a" and "b"'),
         ("[sweep.setup]\ngain = 1", "as in [sweep.setup.LABEL]"),
         ("[sweep.setup]\ngain = 1\n[sweep.setup.a]\ngain = 2", '"gain"] must be a table'),
+        ("[[sweep.setup]]\ngain = 1", "as in [sweep.setup.LABEL]"),
+        ("[sweep]\ngain.uniform = [0, 1]", "a distribution belongs under [sweep.draw.inputs]"),
         ("[sweep.setup.a]", "no case sets a parameter"),
         ("[sweep.setup.a]\nspread = -1", '[sweep.setup."a"] spread = -1 must be'),
         ("[sweep.setup.a]\nseed = 1", "a key at the top"),

@@ -112,7 +112,8 @@ class Lending:
 
     def chunk_size(self, planned: int, asked: int | None) -> int:
         """Return the chunk for a new store. A sum over a chunk cannot be cut."""
-        if not self._has_sums or planned % self._size == 0:
+        is_single = self._loans[max(self._loans)].members.stop <= min(planned, self._size)
+        if not self._has_sums or planned % self._size == 0 or is_single:
             return planned
         if asked is not None:
             raise InputError(
