@@ -215,6 +215,7 @@ def test_results_of_other_logic_are_taken_only_if_accepted_and_then_marked(run, 
         run(study, reuse=new)
 
 
+@pytest.mark.slow
 def test_a_released_store_is_checked_and_reused(run, tmp_path):
     old = shutil.copytree(RELEASED / "dust.zarr", tmp_path / "old")
     study = Study.from_file(RELEASED / "dust.toml")
