@@ -12,6 +12,7 @@ from mcstudy.common.errors import printable
 
 _LISTED_ERRORS = 10
 _LISTED_MEMBERS = 8
+_ANALYSED_METRICS = 5
 
 
 def status(store: options.StoreName) -> None:
@@ -55,7 +56,7 @@ def summary(
     from mcstudy.results.samples import Samples
     from mcstudy.results.sensitivity import has_indices, indices_of
     from mcstudy.results.summary import summary_of
-    from mcstudy.results.tables import csv_text, notes
+    from mcstudy.results.tables import csv_text, metric_names, notes
 
     names = [name for each in metrics or () for name in each.replace(",", " ").split()]
     samples = Samples(store)
@@ -64,6 +65,8 @@ def summary(
         print(csv_text(figures), end="")
         sys.stderr.writelines(f"{note}\n" for note in notes(figures))
         return
-    indices = indices_of(samples, names) if has_indices(samples) else None
+    leading = sorted(metric_names(figures), key=lambda name: name != samples.manifest.objective)
+    analysed = names or leading[:_ANALYSED_METRICS]
+    indices = indices_of(samples, analysed) if has_indices(samples) else None
     width = shutil.get_terminal_size((WIDTH, 0)).columns
     print(summary_text(figures, indices, width=width, everything=bool(names)), end="")

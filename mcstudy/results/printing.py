@@ -27,6 +27,7 @@ WIDTH = 100
 _MOST_ROWS = 60
 _FEW_ROWS = 20
 _SAMPLED_ROWS = 8
+_CHOOSE = "`mcstudy summary --metrics NAME,NAME` also shows"
 Column = list[str]
 
 
@@ -63,6 +64,8 @@ def summary_text(
     notes = list(tables.notes(summary))
     if indices is not None:
         parts.append(_indices(indices))
+        if rest := [name for name in metric_names(summary) if f"{name}_total" not in indices]:
+            parts.append(textwrap.wrap(f"{_CHOOSE} the indices of: {', '.join(rest)}.", width))
         notes += drowned(indices)
         notes += [f"Warning: {sentence}" for sentence in tables.doubts(indices)]
     parts.append(list(dict.fromkeys(notes)))
@@ -106,7 +109,7 @@ def _many_points(
     if rest := math.prod(whole.values()) - math.prod(sizes.values()):
         hints.append(f"`mcstudy summary --csv` also has the other {rest:,} points.")
     if unseen:
-        hints.append(f"`mcstudy summary --metrics NAME,NAME` also shows: {', '.join(unseen)}.")
+        hints.append(f"{_CHOOSE}: {', '.join(unseen)}.")
     return lines + [line for hint in hints for line in textwrap.wrap(hint, width)]
 
 

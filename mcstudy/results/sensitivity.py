@@ -50,7 +50,7 @@ def drowned(indices: xr.Dataset) -> list[str]:
     names = ", ".join(each.attrs["drowned"] for each in indices.values() if "drowned" in each.attrs)
     return [
         f"No Sobol indices for {names}: what the inputs change is lost in the Monte Carlo noise. "
-        "More members may show it."
+        "More members, or a larger num, may show it."
     ] * bool(names)
 
 

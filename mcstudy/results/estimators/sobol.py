@@ -16,6 +16,7 @@ from mcstudy.results.estimators.smooth import CLEAR_OF_ZERO, Fit
 from mcstudy.results.estimators.surrogate import Design, Surrogate
 
 _RUNS = 8
+_NOISY = 1.2
 _ROUNDING = 1e-13
 _SHARE_OF_NOISE = 1e-5  # A spread of members at an offset is rounded far more than its size says.
 _PIECE_VALUES = 2**18
@@ -84,7 +85,7 @@ def sobol_indices(fitted: Fit, design: Design, axis: int) -> Indices:
     is_idle = (terms[:, 1 + len(design.inputs) :] == 0).all(axis=-1)
     mcse[:, 1:][np.tile(is_idle, 2)] = 0  # No row changes with such an input.
     is_unsure = ~is_flat & ~(CLEAR_OF_ZERO * mcse[:, 0] < 1)
-    is_noisy = ~(CLEAR_OF_ZERO**2 * by_members[:, 0] < 1) | (raw > 2 * variance)
+    is_noisy = ~(CLEAR_OF_ZERO**2 * by_members[:, 0] < 1) | (raw > _NOISY * variance)
     drowned = is_unsure & is_noisy
     is_void = (is_flat | drowned)[:, None]
     halves = (np.hsplit(np.where(is_void, np.nan, each[:, 1:]), 2) for each in (shares, mcse))
