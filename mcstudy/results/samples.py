@@ -94,7 +94,7 @@ class Samples:
         """Read some members, with an axis of length 1 for each dimension that an output lacks."""
         variable = self.dataset[output].variable.isel(member=part)
         slab = self._read(variable, *(dim for dim in dims if dim in variable.dims), "member")
-        absent = np.isnan(slab).reshape(-1, slab.shape[-1]).all(axis=0)[self._flawless[part]]
+        absent = np.isnan(slab).reshape(-1, slab.shape[-1])[:, self._flawless[part]].all(axis=0)
         if self._may_be_padding(output):  # That is absent for every member, and a file is not.
             seen = self._absences.setdefault(output, set())
             seen.update(np.unique(absent).tolist())

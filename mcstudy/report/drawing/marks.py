@@ -81,7 +81,8 @@ def _curves(axes: Axes, x: np.ndarray, data: xr.Dataset) -> list[Any]:
     axes.set_ylabel(plain(data.attrs["label"]))
     order, lines = np.argsort(x), []
     look: dict[str, Any] = {"linewidth": 1.4, "markersize": 3.5}
-    x, bare = x[order], {"marker": ""} if len(x) > _MOST_MARKERS else {}
+    bare: dict[str, Any] = {"marker": ""} if len(x) > _MOST_MARKERS else {}
+    x = x[order]
     for row, style in series(data):
         value, low, high, is_limit = (each[order] for each in row)
         lines += axes.plot(x, np.where(is_limit, np.nan, value), **look | style | bare)

@@ -88,9 +88,9 @@ def sobol_indices(fitted: Fit, design: Design, axis: int) -> Indices:
     is_noisy = ~(CLEAR_OF_ZERO**2 * by_members[:, 0] < 1) | (raw > _NOISY * variance)
     drowned = is_unsure & is_noisy
     is_void = (is_flat | drowned)[:, None]
-    halves = (np.hsplit(np.where(is_void, np.nan, each[:, 1:]), 2) for each in (shares, mcse))
+    found, error = (np.hsplit(np.where(is_void, np.nan, each[:, 1:]), 2) for each in (shares, mcse))
     first, total = (
-        Estimate(*pair, forms.rows, is_unsure & ~drowned) for pair in zip(*halves, strict=True)
+        Estimate(found[k], error[k], forms.rows, is_unsure & ~drowned) for k in range(2)
     )
     return Indices(first, total, drowned)
 
