@@ -70,9 +70,9 @@ def too_few(name: str, metric: Metric, found: Estimate) -> Iterator[str]:
     where = at_some(found.shaky)
     if isinstance(metric, Quantile):
         yield (
-            f"{name} has too few members beyond it{where}: under {FEWEST_BEYOND} of "
-            f"{found.units[found.shaky].min():,}. So it may be biased, and its error too small. "
-            f"It needs {members_needed(metric.q):,} members."
+            f"{name} has too few members beyond it{where}, so it may be biased, and its error too "
+            f"small. It needs {members_needed(metric.q):,} members for {FEWEST_BEYOND} to lie "
+            f"there, and has {found.units[found.shaky].min():,}."
         )
     elif isinstance(metric, Ratio):
         yield near_zero(name, f'the mean of its denominator, "{metric.denominator}",', where)

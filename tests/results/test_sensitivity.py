@@ -90,6 +90,12 @@ def test_noise_does_not_pass_for_an_inputs_effect(monkeypatch, noise):
     assert (abs(gap) < 3.5 * stats.sem(repeats)).all()
 
 
+def test_noise_that_scales_the_whole_metric_leaves_its_indices_alone():
+    found, _, _ = indices(lambda a, b, c, r: ishigami(a, b, c) * r.exponential(size=40), 256, 0)
+    exact, _, _ = indices(lambda a, b, c, _: ishigami(a, b, c), 256, 0)
+    np.testing.assert_allclose(found, exact, atol=1e-12)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("outputs", "num", "metric"),

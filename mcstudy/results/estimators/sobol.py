@@ -81,11 +81,14 @@ def sobol_indices(fitted: Fit, design: Design, axis: int) -> Indices:
         return np.concatenate(both, axis=-2) / variance[:, None, None]
 
     by_members = _member_variance(noise(), lambda u, v: errors(forms.of(u, v)), values, count.max())
-    mcse = np.sqrt(_design_variance(design, forms, values, terms, errors) + by_members)
+    by_design = _design_variance(design, forms, values, terms, errors)
+    mcse = np.sqrt(by_design + by_members)
     is_idle = (terms[:, 1 + len(design.inputs) :] == 0).all(axis=-1)
     mcse[:, 1:][np.tile(is_idle, 2)] = 0  # No row changes with such an input.
-    is_unsure = ~is_flat & ~(CLEAR_OF_ZERO * mcse[:, 0] < 1)
-    is_noisy = ~(CLEAR_OF_ZERO**2 * by_members[:, 0] < 1) | (raw > _NOISY * variance)
+    # Noise that scales the whole metric leaves the indices alone, while its size is clear of zero.
+    of_scale = CLEAR_OF_ZERO**2 * by_members[:, 0] / 4
+    is_unsure = ~is_flat & ~(CLEAR_OF_ZERO**2 * by_design[:, 0] + of_scale < 1)
+    is_noisy = ~(of_scale < 1) | (raw > _NOISY * variance)
     drowned = is_unsure & is_noisy
     is_void = (is_flat | drowned)[:, None]
     found, error = (np.hsplit(np.where(is_void, np.nan, each[:, 1:]), 2) for each in (shares, mcse))
