@@ -72,12 +72,16 @@ def test_a_rate_that_was_never_seen_is_not_exactly_nothing_of_another():
 
 @pytest.mark.parametrize("q", [0.001, 0.3, 0.5, 0.99])
 def test_a_quantile_found_in_passes_is_numpys(monkeypatch, q):
-    monkeypatch.setattr(ranks, "_HELD_VALUES", 1)
     rng = np.random.default_rng(3)
     values = rng.standard_cauchy((7, 30_000))
     values[1], values[2], values[3] = values[1].round(), np.sort(values[2]), 4
     values[rng.random(values.shape) < 0.2] = values[4, 9:] = values[5] = np.nan
-    found, at_once = (estimate(Quantile("x", q), slabs(values, count)) for count in (9, 1))
+    at_once = estimate(Quantile("x", q), slabs(values))
+    monkeypatch.setattr(ranks, "_HELD_VALUES", 1)
+    monkeypatch.setattr(ranks, "_BLOCK_ROWS", 4)
+    found = estimate(Quantile("x", q), slabs(values, 9))
+    monkeypatch.setattr(ranks, "_SHORT_ROW", 30_000)
+    np.testing.assert_array_equal(estimate(Quantile("x", q), slabs(values)), at_once)
     used = [0, 1, 2, 3, 4, 6]
     np.testing.assert_allclose(found.value[used], np.nanquantile(values[used], q, axis=1), 1e-12)
     np.testing.assert_array_equal(found, at_once)

@@ -62,7 +62,7 @@ def scatter(data: xr.Dataset, dim: str, inputs: Sequence[str], note: str = "") -
         axes.set_ylabel(plain(data.attrs["label"]))
         # Dots at a few values would hide each other.
         levels = np.unique(x)
-        step = np.diff(levels).min() if 1 < len(levels) <= _MOST_STEPS < len(x) else 0
+        step = np.diff(levels).min() if 1 < len(levels) <= min(_MOST_STEPS, len(x) / 2) else 0
         apart = x + step * 0.4 * (np.random.default_rng(0).random(len(x)) - 0.5)
         for (value, low, high, is_limit), style in marks.series(data):
             look: dict[str, Any] = {"color": style["color"], "rasterized": count > _MOST_BARS}
@@ -93,6 +93,7 @@ def _positions(axes: Axes, coordinate: xr.DataArray) -> np.ndarray:
     """A sampled input lies on the scale on which its median is nearer the middle."""
     if not canvas.is_numeric(coordinate):
         _, firsts, codes = np.unique(coordinate.values, return_index=True, return_inverse=True)
+        axes.set_xlim(-0.5, len(firsts) - 0.5)
         return canvas.positions(axes, "x", coordinate[firsts])[codes]
     low, middle, high = np.quantile(coordinate.values, [0, 0.5, 1])
     is_log = 0 < 8 * low < high and middle < ((low * high) ** 0.5 + (low + high) / 2) / 2

@@ -6,7 +6,8 @@ in what they keep, so all share one sorted table of keys: complex numbers, with 
 part and the value as the imaginary part, which NumPy orders by row first.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,10 @@ from mcstudy.results.estimators.moments import Array, Slabs
 _HELD_VALUES = 2**20
 _ROOM = (256, 2**15)
 """The least and the most values to hold of one row."""
+
+_BLOCK_ROWS = 2**13
+_SHORT_ROW = 2**11
+"""A great many rows are taken in blocks. Up to this length, a block is then sorted whole."""
 
 _PIECE_VALUES = 2**18
 
@@ -31,16 +36,33 @@ def order_statistics(slabs: Slabs, choose: Callable[[Array], Array]) -> tuple[Ar
     for slab in slabs():
         room = int(np.clip(_HELD_VALUES // max(slab[..., 0].size, 1), *_ROOM))
         count, width = count + (~np.isnan(slab)).sum(axis=-1), width + slab.shape[-1]
-        held = [*held, slab] if width <= room or slab.shape[-1] == width else []
+        held = [*held, slab] if width * count.size <= _HELD_VALUES and width <= room else []
     ranks = choose(count)
     if held:
-        whole = np.concatenate(held, axis=-1)
-        whole.sort(axis=-1)
-        return count, np.take_along_axis(whole, ranks, axis=-1)
-    found = np.full(ranks.shape, np.nan)
-    if (used := count > 0).any():
-        found[used] = _narrow(lambda: (s[used] for s in slabs()), count[used], ranks[used], room)
+        return count, _sort(held, ranks, width)
+    found, used = np.full(ranks.shape, np.nan), np.flatnonzero(count)
+    for start in range(0, len(used), _BLOCK_ROWS):
+        block = np.zeros(count.shape, bool)
+        block.flat[used[start : start + _BLOCK_ROWS]] = True
+        rows = partial(_rows, slabs, block)
+        if width <= (_SHORT_ROW if len(used) > _BLOCK_ROWS else room):
+            found[block] = _sort(rows(), ranks[block], width)
+        else:
+            found[block] = _narrow(rows, count[block], ranks[block], room)
     return count, found
+
+
+def _rows(slabs: Slabs, chosen: Array) -> Iterator[Array]:
+    return (slab[chosen] for slab in slabs())
+
+
+def _sort(slabs: Iterable[Array], ranks: Array, width: int) -> Array:
+    whole, filled = np.empty((*ranks.shape[:-1], width)), 0
+    for slab in slabs:
+        whole[..., filled : filled + slab.shape[-1]] = slab
+        filled += slab.shape[-1]
+    whole.sort(axis=-1)
+    return np.take_along_axis(whole, ranks, axis=-1)
 
 
 def _narrow(slabs: Slabs, count: Array, ranks: Array, room: int) -> Array:
