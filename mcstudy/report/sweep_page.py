@@ -33,7 +33,6 @@ from mcstudy.results.tables import (
     interval_names,
     notes,
     own_dims,
-    parameters_along,
 )
 
 _MOST_ERRORS = 10
@@ -141,7 +140,7 @@ def _table(
 ) -> Table:
     """Tabulate points. Of too many, keep the best or the first."""
     dims = [key for key in keys if key in data.dims]
-    keys = [name for key in keys for name in (key, *parameters_along(data, key))]
+    keys = [name for key in keys for name in (key, *sweep.inputs([key]))]
     counts = [name for name in COUNTS if name in data and data[name].any()]
     counts = [name for name in counts if set(data[name].dims) <= set(dims)]
     beside = [n for m in metrics for n in (f"{m}_mcse", f"{m}_members", *interval_names(data, m))]

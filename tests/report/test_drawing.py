@@ -70,7 +70,7 @@ def test_sampled_cases_are_scattered_against_each_input(sampled):
 @pytest.mark.slow
 def test_a_page_lists_the_parameters_of_cases_and_keeps_labels_as_text(grid, sampled, tmp_path):
     page = report(grid[["late", "status"]].sel(scale=1), tmp_path)
-    assert ["30", "<b>$short$", "1", "0 [0, 0.018]", "200"] in page.rows
+    assert ["30", "<b>$short$", "0 [0, 0.018]", "200"] in page.rows
     assert ["[sweep.route]", "long", "stops = 3"] in page.rows
     page = report(sampled[["miss", "status"]], tmp_path)
     assert page.rows[0][:4] == ["draw", "scale (s)", "limit (s)", "stops"]
