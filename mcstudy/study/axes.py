@@ -110,6 +110,8 @@ def _read_axis(name: str, entry: Any, wiring: Wiring, seed: int, values: Mapping
             return entry
         entry = entry.entry
     tables = entry.values() if isinstance(entry, Mapping) else ()
+    if tables and name in wiring.model.sections and wiring.reach([name]) & entry.keys():
+        find(wiring.parameters, name, "[sweep]: ")  # It refuses SECTION.NAME = [values].
     if is_sampled(entry) or any(isinstance(each, Mapping) for each in tables):
         if fault := wiring.name_fault(name):
             raise InputError(f"[sweep]: cases cannot be named {show(name)}, since {fault}.")
