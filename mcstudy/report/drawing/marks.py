@@ -13,6 +13,7 @@ from mcstudy.report.canvas import BAND_ERRORS, COLOURS, MARKERS, plain, with_uni
 from mcstudy.results.tables import interval_names, label
 
 _MOST_MARKERS = 30
+_DECADES = 100
 _LIMIT_NOTE = "open marks: none seen, so the 95% upper limit"
 
 
@@ -26,7 +27,7 @@ def ranges(summary: xr.Dataset, name: str) -> xr.Dataset:
     ends = [summary[end] for end in interval_names(summary, name)]
     low, high = ends or (value - reach, value + reach)
     shown = value.where(value != 0, high)
-    is_limit = (value == 0) & bool(ends and canvas.has_wide_range(shown.values))
+    is_limit = (value == 0) & bool(ends and shown.max() > _DECADES * shown.min())
     # No parameter's name begins with an underscore, so no coordinate has one of these.
     parts = {"_value": shown.where(is_limit, value), "_low": low, "_high": high, "_limit": is_limit}
     return xr.Dataset(parts, attrs={"label": with_units(value)})
@@ -57,7 +58,9 @@ def scale(axes: Axes, which: str, values: np.ndarray) -> None:
 
 def spans_to_zero(values: np.ndarray) -> bool:
     positive = values[values > 0]
-    return bool(positive.size and np.nanmin(values) == 0 and positive.max() > 100 * positive.min())
+    return bool(
+        positive.size and np.nanmin(values) == 0 and positive.max() > _DECADES * positive.min()
+    )
 
 
 def series_legend(figure: Figure, artists: Sequence[Any], coordinate: xr.DataArray) -> None:
@@ -78,7 +81,8 @@ def _curves(axes: Axes, x: np.ndarray, data: xr.Dataset) -> list[Any]:
     axes.set_ylabel(plain(data.attrs["label"]))
     order, lines = np.argsort(x), []
     look: dict[str, Any] = {"linewidth": 1.4, "markersize": 3.5}
-    x, bare = x[order], {"marker": ""} if len(x) > _MOST_MARKERS else {}
+    bare: dict[str, Any] = {"marker": ""} if len(x) > _MOST_MARKERS else {}
+    x = x[order]
     for row, style in series(data):
         value, low, high, is_limit = (each[order] for each in row)
         lines += axes.plot(x, np.where(is_limit, np.nan, value), **look | style | bare)

@@ -16,6 +16,9 @@ from mcstudy.results.estimators.smooth import CLEAR_OF_ZERO, Fit
 from mcstudy.results.estimators.surrogate import Design, Surrogate
 
 _RUNS = 8
+_NOISY = 1.2
+_ROUNDING = 1e-13
+_SHARE_OF_NOISE = 1e-5  # A spread of members at an offset is rounded far more than its size says.
 _PIECE_VALUES = 2**18
 _PAIRED_MEMBERS = 256
 
@@ -45,7 +48,12 @@ def sobol_indices(fitted: Fit, design: Design, axis: int) -> Indices:
 
     (values,) = arranged(fitted.estimate.value[..., None])
     forms = _Forms(np.isfinite(values).all(axis=1))
-    is_flat = ~(np.ptp(forms.centred(values), axis=(1, 2)) > 8 * np.spacing(_size(values)))
+    sizes, noises = (
+        np.nan_to_num(abs(arranged(each[..., None])[0])).max(axis=(1, 2))
+        for each in fitted.estimate[:2]
+    )
+    rounding = _ROUNDING * sizes + _SHARE_OF_NOISE * noises
+    is_flat = ~(np.ptp(forms.centred(values), axis=(1, 2)) > rounding)
     values = forms.centred(values) * ~is_flat[:, None, None]
     count = fitted.estimate.units[..., None]
     scale = over(1, np.sqrt(count * (count - 1.0).clip(0)), 0)
@@ -73,15 +81,20 @@ def sobol_indices(fitted: Fit, design: Design, axis: int) -> Indices:
         return np.concatenate(both, axis=-2) / variance[:, None, None]
 
     by_members = _member_variance(noise(), lambda u, v: errors(forms.of(u, v)), values, count.max())
-    mcse = np.sqrt(_design_variance(design, forms, values, terms, errors) + by_members)
+    by_design = _design_variance(design, forms, values, terms, errors)
+    mcse = np.sqrt(by_design + by_members)
     is_idle = (terms[:, 1 + len(design.inputs) :] == 0).all(axis=-1)
     mcse[:, 1:][np.tile(is_idle, 2)] = 0  # No row changes with such an input.
-    is_unsure = ~is_flat & ~(CLEAR_OF_ZERO * mcse[:, 0] < 1)
-    is_noisy = ~(CLEAR_OF_ZERO**2 * by_members[:, 0] < 1) | (raw > 2 * variance)
+    # Noise that scales the whole metric leaves the indices alone, while its size is clear of zero.
+    of_scale = CLEAR_OF_ZERO**2 * by_members[:, 0] / 4
+    is_unsure = ~is_flat & ~(CLEAR_OF_ZERO**2 * by_design[:, 0] + of_scale < 1)
+    is_noisy = ~(of_scale < 1) | (raw > _NOISY * variance)
     drowned = is_unsure & is_noisy
     is_void = (is_flat | drowned)[:, None]
-    halves = (np.hsplit(np.where(is_void, np.nan, each[:, 1:]), 2) for each in (shares, mcse))
-    first, total = (Estimate(*pair, forms.rows, is_unsure & ~drowned) for pair in zip(*halves, strict=True))
+    found, error = (np.hsplit(np.where(is_void, np.nan, each[:, 1:]), 2) for each in (shares, mcse))
+    first, total = (
+        Estimate(found[k], error[k], forms.rows, is_unsure & ~drowned) for k in range(2)
+    )
     return Indices(first, total, drowned)
 
 
@@ -148,7 +161,3 @@ def _over_runs(rows: Array) -> tuple[Array, Array]:
     """Return the mean of rows and its variance. A run of a Sobol sequence is itself even."""
     runs = [run.mean(axis=-1) for run in np.array_split(rows, min(_RUNS, rows.shape[-1]), axis=-1)]
     return rows.mean(axis=-1), np.var(runs, axis=0, ddof=1) / len(runs)
-
-
-def _size(values: Array) -> Array:
-    return np.nan_to_num(abs(values)).max(axis=(1, 2))
