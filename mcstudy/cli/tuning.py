@@ -56,11 +56,9 @@ def tune(
 
 def _overridden(study: "Study", settings: Sequence[str], trials: int | None) -> "Study":
     """Lay ``--trials`` over the ``[tune]`` table. What ``--set`` fixes is tuned no longer."""
-    from mcstudy.model.parameters import parse_settings
-
     if study.tune is None:
         return study
-    fixed = parse_settings(settings, study.model.sections)
+    fixed = {setting.partition("=")[0].strip() for setting in settings}
     space = {name: entry for name, entry in study.tune["space"].items() if name not in fixed}
     if not space:
         raise InputError("--set fixes every parameter of [tune.space]. Leave one to tune.")
