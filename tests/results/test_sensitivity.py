@@ -78,6 +78,7 @@ def test_ishigamis_indices_are_scipys_and_the_closed_form(offset):
     np.testing.assert_allclose(found, ISHIGAMI, atol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "noise",
     [lambda c, rng: 2 * rng.normal(size=(len(c), 16)), lambda c, rng: 2 * c * rng.normal(size=16)],
