@@ -12,6 +12,7 @@ from mcstudy.model.wiring import Node
 from mcstudy.study.points import Points, describe
 
 _PLAIN_CALL_S = 2e-5
+_STEP_S = 2e-4
 
 
 @dataclass(eq=False, slots=True, weakref_slot=True)
@@ -83,6 +84,10 @@ class Plan:
             at_point = self.points.resolve(node.stage.seconds or 0)
             total += sum(max(at_point[variant.point], least) for variant in variants)
         return total
+
+    def overhead_seconds(self) -> float:
+        """Return the CPU time that a batch takes besides that of its members."""
+        return _STEP_S * len(self.steps)
 
     def working_bytes(self) -> float:
         """Return the most memory that one member takes at any moment."""

@@ -67,7 +67,8 @@ def _saved(store: Store) -> float:
 def _member_seconds(layout: Layout) -> float:
     """Return the time that all the stages declare, or else time its first few members."""
     if all(node.stage.seconds is not None for node in layout.plan.variants):
-        return layout.plan.seconds() or 0.0
+        batch = min(layout.chunking.batch, layout.study.members)
+        return (layout.plan.seconds() or 0.0) + layout.plan.overhead_seconds() / batch
     count, spent = layout.plan.multiple(), 0.0
     for _ in range(2):  # The first pass may have imported or compiled.
         start = time.perf_counter()

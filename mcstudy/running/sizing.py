@@ -15,7 +15,8 @@ def portions(layout: Layout, chunks: int) -> list[tuple[int, ...]]:
     """Cut the points if so many chunks cannot keep a cluster busy. ``[()]`` leaves them whole."""
     most = len(layout.plan.points) // _UNTIMED_POINTS
     if seconds := layout.plan.seconds():
-        most = int(seconds * min(layout.chunking.chunk, layout.study.members) / _LEAST_TASK_S)
+        members = min(layout.chunking.chunk, layout.study.members)
+        most = int((seconds * members + layout.plan.overhead_seconds()) / _LEAST_TASK_S)
     if not chunks or (most := min(most, _ENOUGH_PIECES // chunks)) < 2:
         return [()]
     groups = independent(layout.plan, most)

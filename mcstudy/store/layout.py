@@ -24,6 +24,7 @@ Chunk = tuple[dict[str, bytes], Receipt]
 
 _CHUNK_SECONDS = 0.25
 _SUM_BYTES_PER_SECOND = 20e6  # Large sums call for long chunks, or writing them would dominate.
+_OVERHEADS = 4  # So do many points, each of which takes some time however few the members.
 _CHUNK_BYTES = 2**26
 _BATCH_BYTES = 2**26
 _MOST_MEMBERS = 2**14
@@ -209,7 +210,8 @@ class Layout:
         sum_bytes = sum(a.chunk_bytes for a in self._arrays(1) if "chunk" in a.chunk_shape)
         multiple = self.plan.multiple()
         if seconds := self.plan.seconds():
-            aim = max(_CHUNK_SECONDS, sum_bytes / _SUM_BYTES_PER_SECOND) / seconds * math.sqrt(2)
+            fixed = _OVERHEADS * self.plan.overhead_seconds(), sum_bytes / _SUM_BYTES_PER_SECOND
+            aim = max(_CHUNK_SECONDS, *fixed) / seconds * math.sqrt(2)
         else:
             batched = all(node.stage.batched for node in self.plan.variants)
             aim = _UNTIMED_MEMBERS["batched" if batched else "plain"]

@@ -5,12 +5,21 @@ import pytest
 import xarray as xr
 
 import mcstudy
+from mcstudy import Mean, Model, Output, Study, stage
 from mcstudy.engine.parts import independent
 from mcstudy.running import sizing
 from mcstudy.store.layout import Layout
 from tests import toys
 
 INPUTS = {"spread": {"uniform": [1, 2]}, "steps": [2, 3, 4], "trouble": ["none", "declared"]}
+
+
+@stage({"x": Output("x")}, batched=True, seconds=1e-5)
+def quick(gain, streams):
+    return {"x": gain * streams.members}
+
+
+QUICK = Model("quick", sections={"sensor": toys.Sensor}, stages=[quick], metrics={"m": Mean("x")})
 
 
 def sampled(members, num, sample="sobol", **more):
@@ -33,6 +42,11 @@ def test_points_stay_whole_if_they_share_a_stage_or_the_chunks_are_many():
     assert sizing.portions(Layout(toys.study(sweep={"gain": range(500)})), 1) == [()]
     layout = Layout(sampled(64, 64)).sized(16)
     assert len(sizing.portions(layout, 4)) > 1 == len(sizing.portions(layout, 400))
+
+
+def test_many_points_of_a_quick_model_do_not_make_chunks_so_small_that_calls_cost_most():
+    layout = Layout(Study(QUICK, sweep={"gain": range(2000)}))
+    assert layout.chunking.chunk * layout.plan.seconds() > 2 * layout.plan.overhead_seconds()
 
 
 def test_a_store_is_the_same_with_portions_also_when_it_retries_or_reuses(
