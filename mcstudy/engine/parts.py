@@ -68,8 +68,8 @@ def joined(plan: Plan, members: range, parts: Sequence[Part]) -> Results:
     return Results(plan, arrays, failed, failures, remarks)
 
 
-def independent(plan: Plan, most: int) -> list[Array]:
-    """Cut the points into about equal groups, at most so many, that have no work in common.
+def independent(plan: Plan, most: int, work: Array) -> list[Array]:
+    """Cut the points into at most so many groups, of about equal ``work`` and with none in common.
 
     Points that share any variant also share one of a stage without inputs.
     """
@@ -86,8 +86,8 @@ def independent(plan: Plan, most: int) -> list[Array]:
             low, high = sorted([leader(point), leader(variants[number].siblings[0].point)])
             leaders[high] = low
     led = np.array([leader(point) for point in range(len(leaders))])
-    sizes = np.bincount(led)
-    groups = ((np.cumsum(sizes) - sizes) * most // len(led))[led]
+    sizes = np.bincount(led, work)
+    groups = np.minimum((np.cumsum(sizes) - sizes) * most // sizes.sum(), most - 1)[led]
     return [np.flatnonzero(groups == group) for group in np.unique(groups)]
 
 

@@ -35,7 +35,7 @@ class Backlog:
         self, store: Store, chunks: Sequence[int], again: dict[int, tuple[int, ...]]
     ) -> None:
         self._store = store
-        self.portions = portions(store.layout, len(chunks) + len(again))
+        self.portions = portions(store, [*chunks, *again])
         self.waiting = deque(product(chunks, self.portions))
         self._shares: dict[int, dict[tuple[int, ...], Share]] = defaultdict(dict)
         self.suspects: deque[Piece] = deque()

@@ -34,7 +34,7 @@ def forecast(store: Store, threads: int) -> Forecast:
     layout = store.layout
     sizes = [len(layout.chunking.members_of(c, store.members)) for c in store.unfinished()]
     member_seconds = _member_seconds(layout) if sizes else 0.0
-    pieces = len(portions(layout, len(sizes)))
+    pieces = len(portions(store, [*store.unfinished()]))
     chunk_seconds = member_seconds * max(sizes, default=0) / pieces
     tasks, waiting = 0, len(sizes) * pieces
     while waiting:
@@ -56,12 +56,12 @@ def _saved(store: Store) -> float:
     """Return how many members' worth of work an older store saves, by declared time or by calls."""
     if store.lending is None:
         return 0.0
-    overlap = store.lending.source.overlap
+    overlap, lent = store.lending.source.overlap, store.lent(store.unfinished())
     if not len(lacking := np.flatnonzero(overlap.places < 0)):
-        return store.lent()
+        return lent
     plans = overlap.portion(lacking).plan, overlap.plan
     part, whole = (plan.seconds() or len(plan.steps) for plan in plans)
-    return store.lent() * (1 - part / whole)
+    return lent * (1 - part / whole)
 
 
 def _member_seconds(layout: Layout) -> float:

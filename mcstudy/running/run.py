@@ -134,7 +134,7 @@ def reuse_text(store: Store) -> str:
     assert store.lending is not None
     source = store.lending.source
     shared, points = len(source.overlap.shared), len(source.overlap.places)
-    members, name = store.lent(), source.files.name
+    members, name = store.lent(store.unfinished()), source.files.name
     why = ", since sums over a chunk cannot be cut or grown" * (
         store.layout.has_sums and not members
     )

@@ -1,7 +1,11 @@
 """How much work makes a task: several chunks, or some of the points of one."""
 
+from collections.abc import Sequence
+
+import numpy as np
+
 from mcstudy.engine.parts import independent
-from mcstudy.store.layout import Layout
+from mcstudy.store.writing import Store
 
 _LEAST_TASK_S = 1.0
 _MOST_TASK_S = 60.0
@@ -11,15 +15,22 @@ _ENOUGH_PIECES = 256
 _UNTIMED_POINTS = 16
 
 
-def portions(layout: Layout, chunks: int) -> list[tuple[int, ...]]:
-    """Cut the points if so many chunks cannot keep a cluster busy. ``[()]`` leaves them whole."""
-    most = len(layout.plan.points) // _UNTIMED_POINTS
-    if seconds := layout.plan.seconds():
-        members = min(layout.chunking.chunk, layout.study.members)
-        most = int((seconds * members + layout.plan.overhead_seconds()) / _LEAST_TASK_S)
-    if not chunks or (most := min(most, _ENOUGH_PIECES // chunks)) < 2:
+def portions(store: Store, chunks: Sequence[int]) -> list[tuple[int, ...]]:
+    """Cut the points of chunks too few to keep a cluster busy. ``[()]`` leaves them whole."""
+    if not 0 < len(chunks) <= _ENOUGH_PIECES // 2:
         return [()]
-    groups = independent(layout.plan, most)
+    plan, chunking = store.layout.plan, store.layout.chunking
+    work = np.ones(len(plan.points))
+    if store.lending:
+        members = sum(len(chunking.members_of(chunk, store.members)) for chunk in chunks)
+        work[store.lending.source.overlap.shared] = 1 - store.lent(chunks) / members
+    most = work.sum() / _UNTIMED_POINTS
+    if seconds := plan.seconds():
+        whole_s = seconds * min(chunking.chunk, store.members) + plan.overhead_seconds()
+        most = whole_s * work.mean() / _LEAST_TASK_S
+    if (count := min(int(most), _ENOUGH_PIECES // len(chunks))) < 2:
+        return [()]
+    groups = independent(plan, count, work)
     return [tuple(group.tolist()) for group in groups] if len(groups) > 1 else [()]
 
 

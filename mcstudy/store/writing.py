@@ -1,6 +1,6 @@
 """The driver's hold on a store: creating, resuming and growing it."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from itertools import count
@@ -117,9 +117,9 @@ class Store:
         members = self.layout.chunking.members_of(chunk, self.members)
         return self.lending.loans(members) if self.lending else ()
 
-    def lent(self) -> int:
-        """Return for how many members of its unfinished chunks the older store has points."""
-        spans = ((c, self.layout.chunking.members_of(c, self.members)) for c in self.unfinished())
+    def lent(self, chunks: Iterable[int]) -> int:
+        """Return for how many members of some chunks the older store has points."""
+        spans = ((c, self.layout.chunking.members_of(c, self.members)) for c in chunks)
         return sum(len(common(each.members, span)) for c, span in spans for each in self.loans(c))
 
     def record(self, writer: Writer | None) -> None:

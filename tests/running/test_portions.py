@@ -8,6 +8,7 @@ import mcstudy
 from mcstudy import Mean, Model, Output, Study, stage
 from mcstudy.engine.parts import independent
 from mcstudy.running import sizing
+from mcstudy.running.preparing import Options, prepare
 from mcstudy.store.layout import Layout
 from tests import toys
 
@@ -30,7 +31,7 @@ def sampled(members, num, sample="sobol", **more):
 @pytest.mark.parametrize("most", [2, 5, 100])
 def test_no_two_portions_have_work_in_common(most):
     plan = Layout(sampled(1, 8, "saltelli", gain=[1, 2])).plan
-    groups = independent(plan, most)
+    groups = independent(plan, most, np.ones(80))
     assert 1 < len(groups) <= most
     assert sorted(np.concatenate(groups)) == list(range(80))
     for node, variants in plan.variants.items():
@@ -38,10 +39,16 @@ def test_no_two_portions_have_work_in_common(most):
         assert sum(map(len, used)) == len(variants)
 
 
-def test_points_stay_whole_if_they_share_a_stage_or_the_chunks_are_many():
-    assert sizing.portions(Layout(toys.study(sweep={"gain": range(500)})), 1) == [()]
-    layout = Layout(sampled(64, 64)).sized(16)
-    assert len(sizing.portions(layout, 4)) > 1 == len(sizing.portions(layout, 400))
+def cut(study, folder, chunks, **options):
+    store = prepare(study, folder / "unwritten", {}, Options(**options))
+    return sizing.portions(store, range(chunks))
+
+
+def test_points_stay_whole_if_they_share_a_stage_or_the_chunks_are_many(tmp_path):
+    assert cut(toys.study(sweep={"gain": range(500)}), tmp_path, 1) == [()]
+    study = sampled(6400, 64)
+    assert len(cut(study, tmp_path, 4, chunk_size=16)) > 1
+    assert cut(study, tmp_path, 400, chunk_size=16) == [()]
 
 
 def test_many_points_of_a_quick_model_do_not_make_chunks_so_small_that_calls_cost_most():
@@ -55,11 +62,13 @@ def test_a_store_is_the_same_with_portions_also_when_it_retries_or_reuses(
     study = sampled(5, 12)
     expected = run(study, tmp_path / "whole", chunk_size=3)
     monkeypatch.setattr(sizing, "_LEAST_TASK_S", 0.1)
-    assert len(sizing.portions(Layout(study).sized(3), 2)) > 2
+    assert len(cut(study, tmp_path, 2, chunk_size=3)) > 3
     run(study, tmp_path / "cut", chunk_size=3)
     assert toys.files_of(tmp_path / "cut") == toys.files_of(tmp_path / "whole")
     xr.testing.assert_identical(run(study, tmp_path / "cut", retry_failed=True), expected)
     run(sampled(5, 7), tmp_path / "old", chunk_size=3)
+    first, *others = cut(study, tmp_path, 2, chunk_size=3, reuse=tmp_path / "old")
+    assert others and first[:8] == tuple(range(8))  # The seven that are taken count as no work.
     found = run(study, tmp_path / "new", chunk_size=3, reuse=tmp_path / "old")
     xr.testing.assert_identical(found, expected)
     assert mcstudy.status(tmp_path / "new") == mcstudy.status(tmp_path / "whole")
