@@ -34,7 +34,7 @@ def forecast(store: Store, threads: int) -> Forecast:
     layout = store.layout
     sizes = [len(layout.chunking.members_of(c, store.members)) for c in store.unfinished()]
     member_seconds = _member_seconds(layout) if sizes else 0.0
-    pieces = len(portions(layout, len(sizes)))
+    pieces = len(portions(store, [*store.unfinished()]))
     chunk_seconds = member_seconds * max(sizes, default=0) / pieces
     tasks, waiting = 0, len(sizes) * pieces
     while waiting:
@@ -56,18 +56,19 @@ def _saved(store: Store) -> float:
     """Return how many members' worth of work an older store saves, by declared time or by calls."""
     if store.lending is None:
         return 0.0
-    overlap = store.lending.source.overlap
+    overlap, lent = store.lending.source.overlap, store.lent(store.unfinished())
     if not len(lacking := np.flatnonzero(overlap.places < 0)):
-        return store.lent()
+        return lent
     plans = overlap.portion(lacking).plan, overlap.plan
     part, whole = (plan.seconds() or len(plan.steps) for plan in plans)
-    return store.lent() * (1 - part / whole)
+    return lent * (1 - part / whole)
 
 
 def _member_seconds(layout: Layout) -> float:
     """Return the time that all the stages declare, or else time its first few members."""
     if all(node.stage.seconds is not None for node in layout.plan.variants):
-        return layout.plan.seconds() or 0.0
+        batch = min(layout.chunking.batch, layout.study.members)
+        return (layout.plan.seconds() or 0.0) + layout.plan.overhead_seconds() / batch
     count, spent = layout.plan.multiple(), 0.0
     for _ in range(2):  # The first pass may have imported or compiled.
         start = time.perf_counter()
