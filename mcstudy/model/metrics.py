@@ -15,13 +15,14 @@ class Metric:
     """
 
     kind: ClassVar[str]
+    _reads: ClassVar[tuple[str, ...]] = ("output",)
     output: str
     meaning: str = ""
 
     @property
     def outputs(self) -> tuple[str, ...]:
         """All that it reads."""
-        return (self.output,)
+        return tuple(getattr(self, field) for field in self._reads)
 
 
 @dataclass(frozen=True)
@@ -83,15 +84,12 @@ class Ratio(Metric):
     """The mean of one output over that of another, from the members that have both."""
 
     kind = "ratio"
+    _reads = ("output", "denominator")
     denominator: str = ""
 
     def __init__(self, numerator: str, denominator: str, meaning: str = "") -> None:
         super().__init__(numerator, meaning)
         object.__setattr__(self, "denominator", denominator)
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        return (self.output, self.denominator)
 
 
 @dataclass(frozen=True)

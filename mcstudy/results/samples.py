@@ -99,7 +99,7 @@ class Samples:
             seen = self._absences.setdefault(output, set())
             seen.update(np.unique(absent).tolist())
             absent = np.array(len(seen) > 1)
-        self._refuse_gaps(output, absent)
+        self._refuse_gaps(output, np.asarray(absent))
         shape = [variable.sizes.get(dim, 1) for dim in (*dims, "member")]
         return np.where(self._finished[part], slab.reshape(shape), np.nan)
 
