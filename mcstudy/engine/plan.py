@@ -12,9 +12,10 @@ from mcstudy.model.wiring import Node
 from mcstudy.study.points import Points, describe
 
 _PLAIN_CALL_S = 2e-5
+_STEP_S = 2e-4
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True, weakref_slot=True)
 class Variant:
     """One stage at one distinct value of the parameters that it depends on.
 
@@ -67,7 +68,7 @@ class Plan:
 
     def shape(self, output: str) -> tuple[int, ...]:
         """Return the shape that holds an output of one member at any of the points."""
-        return tuple(max(self._sizes_of(dim)) for dim in self.wiring.outputs[output].dims)
+        return tuple(max(self.sizes_of(dim)) for dim in self.wiring.outputs[output].dims)
 
     def multiple(self) -> int:
         """Return the number of members that the model handles at the price of one."""
@@ -83,6 +84,10 @@ class Plan:
             at_point = self.points.resolve(node.stage.seconds or 0)
             total += sum(max(at_point[variant.point], least) for variant in variants)
         return total
+
+    def overhead_seconds(self) -> float:
+        """Return the CPU time that a batch takes besides that of its members."""
+        return _STEP_S * len(self.steps)
 
     def working_bytes(self) -> float:
         """Return the most memory that one member takes at any moment."""
@@ -132,7 +137,7 @@ class Plan:
 
     def _sizes_in(self, node: Node, dim: str, firsts: list[int]) -> list[int]:
         """Return a dimension's size at each point. It must not vary within a variant."""
-        sizes = self._sizes_of(dim)
+        sizes = self.sizes_of(dim)
         for point, number in enumerate(self.variant_at[node]):
             if sizes[point] != sizes[firsts[number]]:
                 raise InputError(
@@ -141,7 +146,8 @@ class Plan:
                 )
         return sizes
 
-    def _sizes_of(self, dim: str) -> list[int]:
+    def sizes_of(self, dim: str) -> list[int]:
+        """Return a dimension's size at each point."""
         if dim in self._sizes:
             return self._sizes[dim]
         declared = self.points.resolve(self.wiring.model.dims[dim])

@@ -13,6 +13,7 @@ from mcstudy.model.parameters import parameters_of
 
 STUDY_KEYS = ("model", "title", "members", "seed", "keep", "sweep", "tune")
 _SUPPLIED = ("rng", "streams", "wanted")
+_ENDINGS = ("", "_mcse", "_members")
 _RESERVED = {
     **dict.fromkeys(("method", "tolerance", "drop", "indexers"), "xarray's sel() reserves it"),
     **dict.fromkeys(
@@ -38,6 +39,12 @@ class Node:
     inputs: dict[str, "Node"]
     supplied: tuple[str, ...]
     depends: frozenset[str]
+
+    @property
+    def is_random(self) -> bool:
+        """It takes ``rng`` or ``streams``, or a stage that feeds it does."""
+        is_own = not {"rng", "streams"}.isdisjoint(self.supplied)
+        return is_own or any(node.is_random for node in {*self.inputs.values()})
 
 
 class Wiring:
@@ -84,7 +91,23 @@ class Wiring:
     def storage(self, name: str) -> str:
         """Say when an output is stored: ``"always"``, ``"kept"`` or ``"never"``."""
         output = self.outputs[name]
-        return output.store or ("kept" if output.dims and not output.summed else "always")
+        metrics = (each for each in self.model.metrics.values() if isinstance(each, Metric))
+        is_needed = output.summed or any(name in metric.outputs for metric in metrics)
+        return output.store or ("kept" if output.dims and not is_needed else "always")
+
+    def name_fault(self, name: Any) -> str | None:
+        """Say why a study cannot give a dimension of its own some name."""
+        if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
+            return "a name is a letter, then letters, digits or _"
+        metrics = [metric + ending for metric in self.model.metrics for ending in _ENDINGS]
+        taken: dict[str, Iterable[str]] = {
+            "a parameter": self.parameters,
+            "an output": self.outputs,
+            "a dimension": self.model.dims,
+            "a metric": metrics,
+        }
+        owners = (f"the model has {kind} of that name" for kind in taken if name in taken[kind])
+        return next(owners, _RESERVED.get(name))
 
     def _add(self, stage: Stage) -> None:
         readable = [name for name, output in self.outputs.items() if not output.summed]
@@ -144,8 +167,7 @@ class Wiring:
         ]
         outputs = [("output", name) for stage in model.stages for name in stage.outputs]
         sections = [("section", name) for name in model.sections]
-        endings = ("", "_mcse", "_members")
-        metrics = [("metric", name + ending) for name in model.metrics for ending in endings]
+        metrics = [("metric", name + ending) for name in model.metrics for ending in _ENDINGS]
         parameters = [pair for pair in shared if pair[0] == "parameter"]
         for group in (shared + outputs, parameters + outputs + sections, parameters + metrics):
             seen: dict[str, str] = {}
@@ -176,16 +198,22 @@ class Wiring:
 
     def _check_metric(self, name: str, metric: Metric) -> None:
         if not isinstance(metric, Metric):
-            self._refuse(f'metric "{name}" must be a Mean, an RMS or a Proportion.')
-        self._require(metric.output, self.outputs, f'metric "{name}" reads the unknown output')
-        output = self.outputs[metric.output]
-        if isinstance(metric, Nonuniformity):
-            if not output.summed or len(output.dims) < 2:
-                self._refuse(f'metric "{name}" needs a summed output of groups and bins.')
-        elif output.dims or output.summed:
-            self._refuse(f'metric "{name}" needs an output that is one number for each member.')
-        if self.storage(metric.output) != "always":
-            self._refuse(f'metric "{name}" reads "{metric.output}", which is not always stored.')
+            kinds = "Mean, RMS, Proportion, StandardDeviation, Quantile or Ratio"
+            self._refuse(f'metric "{name}" must be a {kinds}.')
+        for read in metric.outputs:
+            self._require(read, self.outputs, f'metric "{name}" reads the unknown output')
+            output = self.outputs[read]
+            if isinstance(metric, Nonuniformity):
+                if not output.summed or len(output.dims) < 2:
+                    self._refuse(f'metric "{name}" needs a summed output of groups and bins.')
+            elif output.summed:
+                self._refuse(f'metric "{name}" needs each member\'s "{read}". Leave out summed=.')
+            if self.storage(read) != "always":
+                self._refuse(
+                    f'metric "{name}" reads "{read}", which is not always stored. Leave out store=.'
+                )
+            if name in output.dims:
+                self._refuse(f'metric "{name}" has the name of a dimension of "{read}".')
 
     def _require(self, name: str, known: Iterable[str], fault: str) -> None:
         if name not in known:

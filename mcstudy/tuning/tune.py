@@ -15,7 +15,7 @@ from mcstudy.cluster.connect import connect
 from mcstudy.common.errors import InputError, RunError
 from mcstudy.common.progress import Progress
 from mcstudy.model.code.random_state import keeping_random_state
-from mcstudy.running.run import Options, check_place
+from mcstudy.running.preparing import Options, check_place
 from mcstudy.running.workshop import Cargo
 from mcstudy.store.history import accepted_changes
 from mcstudy.study.study import Study, as_study
@@ -193,6 +193,7 @@ def _conclude(
         *accepted_changes(folder.manifest, "trial"),
         *notes.lost_members(problem, best, holdout),
         *holdout.cautions,
+        *notes.thin_tail(problem),
         *notes.failed_trials(problem, trials),
         *notes.no_effect(problem),
         *notes.late_metrics(problem, folder.metrics_from),

@@ -1,0 +1,121 @@
+"""Taking what an older store holds of a chunk, and computing only the rest."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mcstudy.engine.batch import Array
+from mcstudy.engine.faults import Failure
+from mcstudy.engine.invoking import Invoker
+from mcstudy.engine.parts import Part, variants_at
+from mcstudy.engine.repeating import Repeating
+from mcstudy.store.arrays import FAILED, is_sound
+from mcstudy.store.layout import Layout
+from mcstudy.store.receipts import Receipt, chunk_keys
+from mcstudy.store.reuse.source import Loan, Source, common
+
+
+class Taking:
+    """Some members of a new store, at some points or all. Damaged loans are passed over.
+
+    Attributes:
+        stored: What comes from the older store.
+        taken: The members of that.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        source: Source,
+        members: range,
+        points: Sequence[int],
+        loans: Sequence[Loan],
+        *,
+        retry_failed: bool,
+    ) -> None:
+        self._layout, self._source, self._members = layout, source, members
+        self._overlap = source.overlap
+        self._points = np.array(points or range(len(layout.plan.points)))
+        is_shared = self._overlap.places[self._points] >= 0
+        self._shared, self._lacking = self._points[is_shared], self._points[~is_shared]
+        # An array that only the older store keeps may be what failed a member.
+        self._keeps_failures = source.has_same_arrays and not retry_failed
+        self.stored = [part for loan in loans if is_shared.any() and (part := self._borrow(loan))]
+        self.taken = [member for part in self.stored for member in part.members.tolist()]
+
+    def complete(self, invoker: Invoker, repeating: Repeating | None = None) -> list[Part]:
+        """Return what is stored, and the rest."""
+        parts = self.stored.copy()
+        if self.taken and len(self._lacking):
+            parts.append(self._compute(self._lacking, self.taken, invoker, repeating))
+            for name, (points, values) in parts[-1].arrays.items():  # Early stages may serve both.
+                variants = variants_at(self._layout.plan, name)
+                is_new = ~np.isin(variants[points], variants[self._shared])
+                parts[-1].arrays[name] = points[is_new], values[is_new]
+        if rest := sorted({*self._members}.difference(self.taken)):
+            parts.append(self._compute(self._points, rest, invoker, repeating))
+        return parts
+
+    def again(self, invoker: Invoker) -> list[Part]:
+        """Return what the present code gives in place of what is stored."""
+        return [self._compute(self._shared, self.taken, invoker, None)]
+
+    def _compute(
+        self, points: Array, members: list[int], invoker: Invoker, repeating: Repeating | None
+    ) -> Part:
+        options = {"batch": self._layout.chunking.batch, "invoker": invoker, "repeating": repeating}
+        return self._overlap.portion(points).compute(self._layout.study.seed, members, **options)
+
+    def _borrow(self, loan: Loan) -> Part | None:
+        (*outputs, status), overlap, shared = self._source.arrays, self._overlap, self._shared
+        *contents, note = self._source.files.read_many(chunk_keys(self._source.arrays, loan.chunk))
+        names = (array.name for array in self._source.arrays)
+        found: dict[str, Any] = dict(zip(names, contents, strict=True))
+        receipt = Receipt.decode(note)
+        if receipt is None or not all(is_sound(c, loan.checksums.get(n)) for n, c in found.items()):
+            return None
+        size = status.chunk_shape["member"]
+        failed = status.decode(found["status"]).reshape(-1, size)[overlap.places[shared]] == FAILED
+        failing = {loan.members.start + int(place) for place in np.flatnonzero(failed.any(axis=0))}
+        failures, again = self._failures(receipt, failing)
+        members = np.array([m for m in common(loan.members, self._members) if m not in again])
+        if not len(members) or (again and self._layout.has_sums):
+            return None
+        places, arrays = members - loan.members.start, {}
+        for array in outputs:
+            output = overlap.plan.wiring.outputs[array.name]
+            firsts = np.unique(variants_at(overlap.plan, array.name)[shared], return_index=True)[1]
+            shape = [
+                -1,
+                *[size] * (not output.summed),
+                *(array.chunk_shape[d] for d in output.dims),
+            ]
+            rows = overlap.cells(array, shared[firsts])
+            cells = rows if output.summed else np.ix_(rows, places)
+            arrays[array.name] = (
+                shared[firsts],
+                array.decode(found[array.name]).reshape(shape)[cells],
+            )
+        # Its warnings go by chunk, and must be counted once.
+        is_first = loan.members.start in self._members and shared[0] == overlap.shared[0]
+        remarks = Counter({r: n for r, n in receipt.remarks.items() if is_first or r.is_doubt})
+        failures = [failure for failure in failures if failure.member in self._members]
+        return Part(shared, members, arrays, failed[:, places], failures, remarks)
+
+    def _failures(self, receipt: Receipt, failing: set[int]) -> tuple[list[Failure], set[int]]:
+        """Return the errors that hold here too, and the members that must be computed again.
+
+        Those are the ones that might pass in this run, or whose error arose at a point now gone.
+        """
+        failures, again = [], set()
+        for failure in (each for each in receipt.failures if each.member in failing):
+            variant = self._overlap.variant(failure.stage, failure.point)
+            if variant is None or failure.passing or failure.is_deadly or not self._keeps_failures:
+                again.add(failure.member)
+            else:
+                point = variant.plan.points.values(variant.point, variant.node.depends)
+                failures.append(replace(failure, point=point))
+        return [failure for failure in failures if failure.member not in again], again
