@@ -14,7 +14,7 @@ from mcstudy.dust.figures.accuracy import (
 from mcstudy.dust.figures.camera import neighbour_ratio, sample_frames
 from mcstudy.dust.figures.driven import kinetic_energy, mach_cone, velocity_map
 from mcstudy.dust.figures.landscape import noise_landscape
-from mcstudy.report.sweep_figures import distribution, metric
+from mcstudy.report.sweep_figures import distribution, metric, sensitivity
 from mcstudy.report.tuning_figures import tuning_history, tuning_slice
 
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "rms_against_sigma_q",
     "rms_over_time",
     "sample_frames",
+    "sensitivity",
     "subpixel_maps",
     "trajectory",
     "tuning_history",

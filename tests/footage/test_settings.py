@@ -42,3 +42,10 @@ def test_the_filter_is_chosen_from_the_footage_unless_the_study_has_tuned_one(tm
     assert (imm.estimator, imm.push_sigma, imm.push_on_chance) == ("imm", 0.5, "auto")
     swept = '[filter]\nsigma_r = 0.05\n[sweep]\nestimator = ["ekf", "imm"]'
     assert from_file(tmp_path, swept).filter == Settings(None, {}).filter
+
+
+def test_cases_count_as_sweeping_what_they_set(tmp_path):
+    with pytest.raises(InputError, match="--set charge_e="):
+        from_file(
+            tmp_path, "[sweep.dust.weak]\ncharge_e = 1e4\n[sweep.dust.strong]\ncharge_e = 2e4"
+        )
