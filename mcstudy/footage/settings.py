@@ -17,10 +17,10 @@ StudyLike = Study | str | os.PathLike[str] | None
 FORCED_ESTIMATORS = ("ekf", "ekf-tracked", "imm")
 
 
-def _like(section: type[Section], name: str, default: Any = "auto") -> Any:
+def _like(section: type[Section], name: str, default: Any = "auto", **limits: Any) -> Any:
     """Declare a parameter with the meaning and the limits that it has in a study."""
     info = section.model_fields[name]
-    return parameter(default, info.description or name, **declared(info))
+    return parameter(default, info.description or name, **declared(info) | limits)
 
 
 class Locate(Section):
@@ -64,7 +64,7 @@ class Filter(Section):
         dust.Filter, "estimator"
     )
     sigma_q: float | Auto = _like(dust.Filter, "sigma_q")
-    sigma_r: float | Auto = _like(dust.Filter, "sigma_r")
+    sigma_r: float | Auto = _like(dust.Filter, "sigma_r", ge=1e-15)  # A table may be in metres.
     process_noise: Literal["auto", "position", "acceleration"] = parameter(
         "auto", "Where sigma_q acts"
     )
@@ -105,8 +105,14 @@ class Settings:
 
     def __init__(self, study: StudyLike, given: Mapping[str, Any]) -> None:
         values = {k: find(_PARAMETERS, k, "").check(value, "") for k, value in given.items()}
+        # What the study alone has set. Its lengths are in its own pixels, whatever a table's unit.
+        self.inherited: dict[str, Any] = {}
+        self.study_pixel_m = Scale().pixel_size_m
         if study is not None:
-            values = _from_study(study, values) | values
+            own = _from_study(study, values)
+            self.inherited = {name: own[name] for name in own.keys() - values.keys()}
+            self.study_pixel_m = own.get("pixel_size_m", self.study_pixel_m)
+            values = own | values
         self.locate: Locate = _build("locate", values)
         self.link: Link = _build("link", values)
         self.filter: Filter = _build("filter", values)
@@ -146,8 +152,8 @@ def _from_study(study: StudyLike, given: Mapping[str, Any]) -> dict[str, Any]:
     values = dust.Locate().model_dump() | untuned | fixed
     left_out = set(swept)
     noises = ["sigma_q", "sigma_r"]
-    if "estimator" in swept or given.get("estimator") == "auto":  # Noises suit one filter.
-        left_out.update(noises)
+    if "estimator" in swept or given.get("estimator") in ("auto", "adaptive"):
+        left_out.update(noises)  # They suit one filter.
     for names in ["gate_px"], noises, ["push_sigma"], ["push_on_chance"], ["estimator", *noises]:
         if all(values[name] == untuned[name] for name in names):
             left_out.update(names)

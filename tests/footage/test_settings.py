@@ -36,8 +36,34 @@ def test_a_swept_plasma_must_be_chosen(tmp_path):
     assert from_file(tmp_path, text, charge_e=1e4).plasma.charge_e == 1e4
 
 
+CASES = """
+[sweep.setup.single]
+sigma_q = 0.02
+[sweep.setup.modes]
+estimator = "imm"
+sigma_q = 0.001
+"""
+DRAWN = '[sweep.draw]\nsample = "sobol"\nnum = 4\ninputs = {charge_e = {uniform = [1e4, 2e4]}}'
+
+
+@pytest.mark.parametrize("load", [str, Study.from_file])
+def test_what_cases_vary_counts_as_swept(tmp_path, load):
+    path = tmp_path / "study.toml"
+    path.write_text("[filter]\nsigma_r = 0.05\n" + CASES)
+    assert Settings(load(path), {}).filter == Settings(None, {}).filter
+    for text in CASES + "charge_e = 9000", DRAWN:
+        path.write_text(text)
+        with pytest.raises(InputError, match="--set charge_e="):
+            Settings(load(path), {})
+
+
+def test_a_studys_noises_are_not_for_the_adaptive_filter():
+    study = Study(parameters={"sigma_q": 0.002, "sigma_r": 0.1})
+    assert Settings(study, {"estimator": "adaptive"}).filter.sigma_q == "auto"
+
+
 def test_the_filter_is_chosen_from_the_footage_unless_the_study_has_tuned_one(tmp_path):
-    assert from_file(tmp_path, "").filter.estimator == "auto"
+    assert from_file(tmp_path, 'model = "dust"').filter.estimator == "auto"
     imm = from_file(tmp_path, '[filter]\nestimator = "imm"\npush_sigma = 0.5').filter
     assert (imm.estimator, imm.push_sigma, imm.push_on_chance) == ("imm", 0.5, "auto")
     swept = '[filter]\nsigma_r = 0.05\n[sweep]\nestimator = ["ekf", "imm"]'

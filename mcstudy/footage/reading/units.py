@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from mcstudy.common.errors import InputError
 from mcstudy.footage.doubts import doubt
 from mcstudy.footage.reading.column_names import METRES, PIXELS
 from mcstudy.footage.settings import SECTIONS, Settings
@@ -17,6 +18,7 @@ from mcstudy.model.model import Section, declared
 # In pixels: the least, the usual and the most. Spacings come first, then a lone particle's steps.
 _SPACING_PX, _STEP_PX = (2.0, 20.0, 8192.0), (3e-3, 1.0, 300.0)
 _CROWD, _CROWD_SPACING_PX = 16, 200.0  # So many particles in a frame lie no farther apart.
+_LEAST_NOISE_PX = 1e-6
 _SAMPLED_FRAMES, _SAMPLED_POINTS = 16, 200
 _RESULTS = ("x", "y", "vx", "vy", "x_std", "y_std", "vx_std", "vy_std")
 
@@ -35,14 +37,18 @@ class Unit(NamedTuple):
         """Return the settings in the tracker's pixels. Users give lengths in the table's unit."""
         if settings.plasma is not None:
             self._check_pixel_size(settings.scale.pixel_size_m)
+        sigma_r, least = settings.filter.sigma_r, _LEAST_NOISE_PX / self.scale
+        if sigma_r != "auto" and sigma_r < least and "sigma_r" not in settings.inherited:
+            raise InputError(f"sigma_r = {sigma_r:g} must be at least {least:.3g} {self.label}.")
         if self.scale == 1:
             return settings
-        scaled = copy.copy(settings)
+        scaled, size = copy.copy(settings), settings.scale.pixel_size_m / self.scale
+        inherited = _lengths_times(settings.inherited, settings.study_pixel_m / size)
         for name, section in vars(settings).items():
             if isinstance(section, Section):
                 values = _lengths_times(section.model_dump(), self.scale)
+                values |= {key: inherited[key] for key in values.keys() & inherited.keys()}
                 setattr(scaled, name, section.model_copy(update=values))
-        size = settings.scale.pixel_size_m / self.scale
         scaled.scale = settings.scale.model_copy(update={"pixel_size_m": size})
         return scaled
 
