@@ -13,7 +13,8 @@ from mcstudy.common.progress import Progress
 from mcstudy.footage.detections import is_table, read_detections
 from mcstudy.footage.doubts import gathering
 from mcstudy.footage.filtering.fitting import first_tuning, fit_filter
-from mcstudy.footage.filtering.run import run_filter
+from mcstudy.footage.filtering.run import run_filter, subset
+from mcstudy.footage.filtering.strays import with_strays
 from mcstudy.footage.first_steps import pairs
 from mcstudy.footage.linking.linker import link_table
 from mcstudy.footage.locate import Detections, as_table, locate_frames
@@ -62,7 +63,8 @@ def track(
     """
     checked = Settings(study, settings)
     if plot is not None:
-        check_picture(Path(plot))
+        files = [each for each in (footage, mask, dark) if isinstance(each, str | os.PathLike)]
+        check_picture(Path(plot), tuple(files))
     part = {"region": region, "mask": mask, "frames": frames, "dark": dark, "columns": columns}
     tracks, found = track_source(footage, checked, part, Progress(shown=False))
     for warning in tracks.attrs["quality"]["warnings"]:
@@ -107,7 +109,9 @@ def _follow(found: Detections, settings: Settings, progress: Progress) -> pd.Dat
         progress.say("The motion hides the measurement noise, so x_std and y_std are rough.")
     if fit.tuning.estimator != "ptv":
         rows = fit.rows
-    results = run_filter(fit.tuning, rows, smooth=settings.filter.smooth)
+    real, smooth = subset(rows, ~fit.strays) if fit.strays.any() else rows, settings.filter.smooth
+    results = run_filter(fit.tuning, real, smooth=smooth)
+    results = with_strays(results, fit.tuning, rows, fit.strays, smooth=smooth)
     chosen = found.chosen | settings.link.model_dump() | fit.chosen
     tracks = as_table(track_columns(columns, links.number, results, stride), chosen)
     tracks.attrs["quality"] = judge(fit, rows, links.doubt, results).quality
@@ -136,7 +140,8 @@ def linked_rows(ticks: np.ndarray, points: np.ndarray, links: Links) -> Rows:
 def track_columns(
     detections: dict[str, Any], numbers: np.ndarray, results: np.ndarray, stride: int = 1
 ) -> dict[str, Any]:
-    errors = np.sqrt(results[VARIANCES : VARIANCES + 4])
+    with np.errstate(invalid="ignore"):  # The verdict tells of a filter that diverged.
+        errors = np.sqrt(results[VARIANCES : VARIANCES + 4])
     columns = {
         "frame": detections["frame"],
         "particle": numbers,

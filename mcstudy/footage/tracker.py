@@ -10,13 +10,15 @@ import pandas as pd
 
 from mcstudy.common.errors import InputError
 from mcstudy.footage.filtering.fitting import Fit, first_tuning, fit_filter
-from mcstudy.footage.filtering.run import joined, resume_filter
+from mcstudy.footage.filtering.run import joined, resume_filter, subset
+from mcstudy.footage.filtering.strays import find_strays, vacate, with_strays
 from mcstudy.footage.linking.linker import Linking, make_links
 from mcstudy.footage.locate import as_table, spot_columns
 from mcstudy.footage.locating.locator import Locator
 from mcstudy.footage.quality import NO_VERDICT, judge
 from mcstudy.footage.reading.recording import Greys
 from mcstudy.footage.reading.selection import Selection
+from mcstudy.footage.reading.units import Unit
 from mcstudy.footage.settings import Settings, StudyLike
 from mcstudy.footage.track import linked_rows, track_columns
 from mcstudy.kernels.filtering.track_filter import AGE, RESULTS, VX, VY, Rows
@@ -54,12 +56,14 @@ class Tracker:
             if "smooth" in settings:
                 raise InputError("smooth = true needs later frames. Use mcstudy.track for that.")
             self._settings = Settings(study, settings | {"smooth": False})
+        Unit().scaled(self._settings)  # Refuses what suits only a table in other units.
         self._grey, self._selection = Greys(), Selection(region=region, mask=mask, dark=dark)
         self._stages: tuple[Locator, Linking] | None = None
         self._tuning = first_tuning(self._settings)
         self._fit: Fit | None = None
         self._state: Any = None  # The filter's.
         self._steady = np.full(2, np.nan)
+        self._velocities = np.zeros((0, 2))  # The latest of each seat.
         self._recent: deque[_Frame] = deque(maxlen=_KEPT_FRAMES)
         self._results: deque[np.ndarray] = deque(maxlen=_JUDGED_FRAMES)
         self._verdict = NO_VERDICT
@@ -119,20 +123,40 @@ class Tracker:
         seen, count = self._seen_frames, len(frame.doubt)
         stale = "filter" in self._verdict.faults and seen >= self._fitted_after + _KEPT_FRAMES
         rows = frame.rows
+        if self._tuning.law is not None:
+            self._drop_strays(frame)
         if seen in _FIT_AFTER_FRAMES or stale:
             rows = self._refit()
         elif seen == 2:  # The first frame's velocities may only now be known.
             rows, self._state = joined([each.rows for each in self._recent]), None
         rows = rows._replace(tick=rows.tick - self._first_tick)
-        results, self._state = resume_filter(self._tuning, rows, self._state)
+        if len(rows.tick) > count:
+            strays = find_strays(self._tuning, rows)
+            results, self._state = resume_filter(self._tuning, subset(rows, ~strays), None)
+            results = with_strays(results, self._tuning, rows, strays)
+        else:
+            results, self._state = resume_filter(self._tuning, rows, self._state)
         sizes = [len(each.doubt) for each in self._recent] if len(rows.tick) > count else [count]
         self._results.extend(map(np.copy, np.split(results, np.cumsum(sizes)[:-1], axis=1)))
         results = results[:, -count:]
         older = results[AGE] > 1  # A later fit may take such a row for its track's first.
         frame.rows.start[older, :2] = results[VX : VY + 1, older].T
+        if self._tuning.law is not None:
+            self._velocities[frame.rows.seat] = frame.rows.start[:, :2]
         if seen % _JUDGED_FRAMES == 0:
             self._judge()
         return results
+
+    def _drop_strays(self, frame: _Frame) -> None:
+        """Take the last frame's newcomers out of the forces, unless this frame confirms them."""
+        rows, linked = frame.rows, ~np.isnan(frame.doubt)
+        if (lacking := rows.seat.max() + 1 - len(self._velocities)) > 0:
+            self._velocities = np.pad(self._velocities, ((0, lacking), (0, 0)))
+        rows.start[linked, :2] = self._velocities[rows.seat[linked]]  # For one that comes back.
+        if self._seen_frames > 2:
+            last = self._recent[-2]
+            lone = np.isnan(last.doubt) & ~np.isin(last.rows.number, rows.number)
+            vacate(self._state, last.rows.seat[lone])
 
     def _refit(self) -> Rows:
         """Fit the filter to the recent frames, and return their rows, to be filtered afresh."""
@@ -141,7 +165,9 @@ class Tracker:
         fit = fit_filter(self._settings, rows._replace(tick=rows.tick - rows.tick[0]), live=True)
         self._tuning, self._fit, self._state = fit.tuning, fit, None
         if fit.chosen.get("unseen_force") is False:
-            self._steady = fit.rows.steady[0].copy()
+            self._steady = fit.rows.steady[-1].copy()
+        elif len(self._recent) < _KEPT_FRAMES:  # Too few to foretell each track's steady force.
+            return rows._replace(steady=np.full_like(rows.steady, np.nan))
         return rows._replace(steady=fit.rows.steady)
 
     def _judge(self) -> None:

@@ -13,6 +13,7 @@ from mcstudy.footage.filtering.likeliest_mode import LEAST_SIGMA_PX
 from mcstudy.footage.filtering.noises import likeliest_noises, misfit
 from mcstudy.footage.filtering.plasma_check import plasma_faults
 from mcstudy.footage.filtering.run import Pushes, Tuning, run_filter, subset
+from mcstudy.footage.filtering.steady import Settled, fit_steady
 from mcstudy.footage.settings import Filter, Settings, rounded
 from mcstudy.kernels.filtering.track_filter import AGE, NIS, Rows
 
@@ -21,6 +22,7 @@ _FITTED = "sigma_q", "sigma_r", "push_sigma", "push_on_chance"
 _FIRST_STEPS = np.log([0.3, 0.9, 3.0, 0.2])
 _ON_CHANCES = 1e-6, 0.2
 _MOST_TRIALS = 70
+_ROUGHNESS = 720**0.5  # A parabola through n points has a curvature good to this σ / n^2.5.
 
 
 def with_forces(tuning: Tuning, settings: Settings, stride: int) -> Tuning:
@@ -43,34 +45,53 @@ def with_forces(tuning: Tuning, settings: Settings, stride: int) -> Tuning:
 
 
 def fit_forced(
-    tuning: Tuning, settings: Settings, rows: Rows, stride: int, *, whole: bool, live: bool
-) -> tuple[Tuning, dict[str, str]]:
-    """Return the filter, and the fault that other forces would do better, if they would.
+    tuning: Tuning, settings: Settings, rows: Rows, stride: int, *, live: bool
+) -> tuple[Tuning, Settled, dict[str, str]]:
+    """Return the filter, its steady forces, and the fault that others would do better, if so.
 
     A ``live`` filter must be ready for later pushes.
     """
     asked, stretches = settings.filter, stretches_of(rows)
-    some = evenly(usual := subset(rows, stretches[0]))
+    forces, pilot = fit_steady(tuning, rows, settings), None
+
+    def excerpts(settled: Settled) -> tuple[Excerpt, Rows]:
+        held = rows._replace(steady=settled.steady)
+        if pilot is not None:
+            return some_frames(held, stretches, pilot, tuning.memory)
+        return evenly(first := subset(held, stretches[0])), first
+
+    some, usual = excerpts(forces)
     single = _fit_single(tuning, settings, some)[1]
     if len(stretches) > 1:
-        some, usual = some_frames(rows, stretches, run_filter(single, rows), tuning.memory)
+        pilot = run_filter(single, rows._replace(steady=forces.steady))
+        some, usual = excerpts(forces)
         single = _fit_single(tuning, settings, some)[1]
     best = single
     if tuning.pushes is not None or (asked.estimator == "auto" and (live or _surges(single, some))):
         modes = with_forces(replace(tuning, estimator="imm"), settings, stride)
         assert modes.pushes is not None
+        # The paper's step has no drag, which a pushed crystal's steady forces would make up for.
+        own = forces if tuning.pushes is not None else fit_steady(modes, rows, settings)
+        some, its_usual = excerpts(own)
         without, twin = _fit_single(modes, settings, some)
         cost, fitted = _fit_pushes(twin, modes.pushes, asked, some)
         if (without - cost) * some.size > _EVIDENCE:
             best, single = fitted, twin
         elif live or tuning.pushes is not None:  # Nothing tells how strong a push would be.
             best, single = replace(twin, pushes=modes.pushes), twin
+        if best.pushes is not None:
+            forces, usual = own, its_usual
+    whole = not forces.chosen["unseen_force"]
     judged = single if whole else best  # Particles beyond the image push those at its edge.
     faults = plasma_faults(judged, usual, whole=whole)
     if faults and judged.damping is None:  # The paper's step has errors of its own, and no drag.
         damping = asked.force_scale * _physics(settings, stride).damping
         faults = plasma_faults(replace(judged, damping=damping), usual, whole=whole)
-    return best, faults
+    if live and not whole and asked.sigma_q == "auto":
+        # Steady forces from few frames are rough, and later frames feel that as process noise.
+        least = rounded(_ROUGHNESS * best.sigma_r / len(np.unique(rows.tick)) ** 2)
+        best = replace(best, sigma_q=max(best.sigma_q, least))
+    return best, forces, faults
 
 
 def _physics(settings: Settings, stride: int) -> Physics:

@@ -11,8 +11,9 @@ from mcstudy.footage.filtering.fit_motion import fit_motion
 from mcstudy.footage.filtering.motion import motion_text, read_motion
 from mcstudy.footage.filtering.noises import PILOT_SIGMA_PX, likeliest_noises
 from mcstudy.footage.filtering.pieces import Tracks
-from mcstudy.footage.filtering.run import Tuning
+from mcstudy.footage.filtering.run import Tuning, subset
 from mcstudy.footage.filtering.steady import fit_steady
+from mcstudy.footage.filtering.strays import find_strays
 from mcstudy.footage.settings import FORCED_ESTIMATORS, Filter, Settings, rounded
 from mcstudy.kernels.filtering.track_filter import Rows
 
@@ -20,6 +21,7 @@ from mcstudy.kernels.filtering.track_filter import Rows
 class Fit(NamedTuple):
     tuning: Tuning
     rows: Rows  # With their steady forces, and new numbers after a jump.
+    strays: np.ndarray  # The rows that exert no force.
     chosen: dict[str, Any]
     faults: dict[str, str]  # A warning for each kind of fault that the fit shows.
 
@@ -55,11 +57,9 @@ def fit_filter(settings: Settings, rows: Rows, stride: int = 1, *, live: bool = 
     A ``live`` filter must be ready for motion that the rows do not show yet.
     """
     asked, tuning, tracks = settings.filter, first_tuning(settings, stride), Tracks(rows)
-    rows, forces = tracks.rows, dict[str, Any]()
-    if tuning.law is not None and len(rows.tick):
-        steady, forces = fit_steady(tuning, rows, asked)
-        rows = rows._replace(steady=steady)
-    faults = {}
+    rows, strays = tracks.rows, find_strays(tuning, tracks.rows)
+    real = subset(rows, ~strays) if strays.any() else rows
+    faults, forces = dict[str, str](), None
     if not (np.bincount(rows.number) > 2).any():
         if len(rows.tick) and "auto" in (asked.sigma_q, asked.sigma_r):
             faults["noise"] = (
@@ -69,9 +69,14 @@ def fit_filter(settings: Settings, rows: Rows, stride: int = 1, *, live: bool = 
     elif tuning.law is None:
         tuning = _fit_free(tuning, asked, tracks, live)
     else:
-        whole = not forces["unseen_force"]
-        tuning, faults = fit_forced(tuning, settings, rows, stride, whole=whole, live=live)
-    return Fit(tuning, rows, chosen_settings(tuning) | forces, faults)
+        tuning, forces, faults = fit_forced(tuning, settings, real, stride, live=live)
+    chosen = chosen_settings(tuning)
+    if tuning.law is not None and len(rows.tick):
+        forces = forces or fit_steady(tuning, real, settings)
+        steady = np.full_like(rows.steady, np.nan)
+        steady[~strays] = forces.steady
+        rows, chosen = rows._replace(steady=steady), chosen | forces.chosen
+    return Fit(tuning, rows, strays, chosen, faults)
 
 
 def chosen_settings(tuning: Tuning) -> dict[str, Any]:

@@ -5,13 +5,15 @@ acceleration has beyond the mean of the forces that the filter can work out. A p
 would count towards it, so where pieces of time disagree, their median is taken.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from mcstudy.footage.filtering.noises import PILOT_SIGMA_PX
 from mcstudy.footage.filtering.run import Tuning, run_filter
-from mcstudy.footage.settings import Filter
+from mcstudy.footage.settings import Settings
 from mcstudy.kernels.filtering.track_filter import AGE, AX, AY, VX, VY, Rows
 
 _SHORTEST_FRAMES = 10
@@ -25,25 +27,37 @@ class Steady(NamedTuple):
     places: np.ndarray  # (track, axis): its mean position.
 
 
-def fit_steady(tuning: Tuning, rows: Rows, asked: Filter) -> tuple[np.ndarray, dict[str, Any]]:
-    """Return `Rows.steady`, and the settings that were chosen."""
-    assert tuning.law is not None
+class Settled(NamedTuple):
+    steady: np.ndarray  # As in `Rows`.
+    chosen: dict[str, Any]
+
+
+def fit_steady(tuning: Tuning, rows: Rows, settings: Settings) -> Settled:
+    """Only the filter's forces and its step count, so fitted noises can be given back."""
+    assert tuning.law is not None and settings.plasma is not None
+    asked = settings.filter
+    form = "position" if settings.plasma.dynamics == "brownian" else "acceleration"
+    pilot = replace(
+        tuning, sigma_q=PILOT_SIGMA_PX, sigma_r=PILOT_SIGMA_PX, process_noise=form, pushes=None
+    )
     trap, particles, unseen = tuning.law.trap, tuning.law.particles, asked.unseen_force
     if unseen == "auto":
         counts = np.bincount(rows.tick)
         whole = abs(np.median(counts[counts > 0]) - particles) <= 0.002 * particles
         unseen = not whole or asked.force_scale != 1
-    found = steady_forces(tuning, rows)
+    found = steady_forces(pilot, rows)
     centre = (_inner(found) if unseen else found.common) / trap if trap > 0 else np.zeros(2)
     given = asked.trap_x_px, asked.trap_y_px
     centre = np.array(
         [round(c, 3) if g == "auto" else g for c, g in zip(centre, given, strict=True)]
     )
     chosen: dict[str, Any] = {"unseen_force": bool(unseen)}
+    if asked.force_scale != 1:
+        chosen["force_scale"] = asked.force_scale
     if trap > 0 and np.isfinite(centre).all():
         chosen |= {"trap_x_px": float(centre[0]), "trap_y_px": float(centre[1])}
     steady = found.by_track[rows.number] if unseen else np.tile(trap * centre, (len(rows.tick), 1))
-    return steady, chosen
+    return Settled(steady, chosen)
 
 
 def _inner(found: Steady) -> np.ndarray:
