@@ -41,6 +41,8 @@ def test_each_gives_every_member_a_value_at_a_tiny_size(summary, name):
     )
     if study.model.name == "tracker trial":
         study, short = study.replace(sweep={"scene": study.sweep["scene"]}), {"frames": 12}
+    if "draw" in study.sweep:
+        study = study.replace(sweep=study.sweep | {"draw": study.sweep["draw"] | {"num": 2}})
     figures = summary(study.replace(members=2, parameters=short))
     assert (figures.members == 2).all()
     assert figures[study.model.objective or next(iter(study.model.metrics))].notnull().all()

@@ -9,9 +9,9 @@ from mcstudy.dust import parameters as dust
 from mcstudy.dust.parameters import Auto, Camera, Centroid, Plasma
 from mcstudy.model.model import Section, declared, parameter
 from mcstudy.model.parameters import build_section, find, parameters_of
+from mcstudy.study.fixing import swept_parameters
 from mcstudy.study.study import Study
 from mcstudy.study.studyfile import naming, read_arguments
-from mcstudy.study.sweep import check_table
 
 StudyLike = Study | str | os.PathLike[str] | None
 FORCED_ESTIMATORS = ("ekf", "ekf-tracked", "imm")
@@ -160,10 +160,9 @@ def _from_study(study: StudyLike, given: Mapping[str, Any]) -> dict[str, Any]:
 
 def _read_study(study: Any) -> tuple[dict[str, Any], set[str]]:
     """A file is spared its simulation's checks, since a real crystal may outgrow the image."""
-    sweep: Mapping[str, Any]
     if isinstance(study, Study):
         _require_dust(study.model.sections)
-        fixed, sweep = dict(study.parameters), study.sweep
+        fixed, swept = dict(study.parameters), swept_parameters(study.sweep, study._code.wiring)
     else:
         arguments = read_arguments(study)
         with naming(study):
@@ -171,8 +170,8 @@ def _read_study(study: Any) -> tuple[dict[str, Any], set[str]]:
             _require_dust(wiring.model.sections)
             given = arguments["parameters"].items()
             fixed = {name: wiring.parameters[name].check(value, "") for name, value in given}
-            sweep = check_table(arguments.get("sweep", {}), "[sweep]")
-    return {name: fixed[name] for name in fixed.keys() - sweep.keys()}, set(sweep)
+            swept = swept_parameters(arguments.get("sweep", {}), wiring)
+    return {name: fixed[name] for name in fixed.keys() - swept}, swept
 
 
 def _require_dust(sections: Mapping[str, type[Section]]) -> None:
