@@ -164,9 +164,9 @@ class Tracker:
         self._first_tick, self._fitted_after = int(rows.tick[0]), self._seen_frames
         fit = fit_filter(self._settings, rows._replace(tick=rows.tick - rows.tick[0]), live=True)
         self._tuning, self._fit, self._state = fit.tuning, fit, None
-        if fit.chosen.get("unseen_force") is False:
-            self._steady = fit.rows.steady[-1].copy()
-        elif len(self._recent) < _KEPT_FRAMES:  # Too few to foretell each track's steady force.
+        whole = fit.chosen.get("unseen_force") is False
+        self._steady = fit.rows.steady[-1].copy() if whole else np.full(2, np.nan)
+        if not whole and len(self._recent) < _KEPT_FRAMES:  # Too few to foretell steady forces.
             return rows._replace(steady=np.full_like(rows.steady, np.nan))
         return rows._replace(steady=fit.rows.steady)
 

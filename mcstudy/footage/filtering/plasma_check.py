@@ -45,6 +45,7 @@ def plasma_faults(tuning: Tuning, rows: Rows, *, whole: bool) -> dict[str, str]:
         return {}
     return {
         "plasma": f"The study's plasma does not fit these tracks: {name} predict them better. "
-        "Check its charge, mass, trap, frame_rate_hz and pixel_size_m, and look for false "
-        'tracks; or do without it: estimator = "adaptive".'
+        "Check its charge, mass, trap, frame_rate_hz and pixel_size_m. False tracks do "
+        "this too, and particles that are missed for longer than memory_frames. Or do without the "
+        'plasma: estimator = "adaptive".'
     }
