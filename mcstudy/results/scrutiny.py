@@ -10,6 +10,7 @@ from mcstudy.model.metrics import Metric, Proportion, Quantile, Ratio
 from mcstudy.results.estimators.moments import Estimate
 from mcstudy.results.estimators.quantiles import FEWEST_BEYOND, members_needed
 from mcstudy.results.estimators.smooth import CLEAR_OF_ZERO
+from mcstudy.results.statistics import ROUNDING
 
 MEMBERS = 4096
 """How many of the first members are searched for copies."""
@@ -63,16 +64,23 @@ class Scrutiny:
             )
 
 
-def too_few(name: str, metric: Metric, found: Estimate) -> Iterator[str]:
-    """Yield why a figure needs more members before its error holds, if it does."""
-    if not np.any(found.shaky):
+def too_few(name: str, metric: Metric, found: Estimate, swept: int) -> Iterator[str]:
+    """Yield why a figure needs more members before its error holds, if it does.
+
+    Its first ``swept`` axes are the sweep's, and the others an array's. Some elements of that may
+    well have no value, such as a ratio at the start of a path.
+    """
+    is_void = np.isnan(found.value)
+    elements = tuple(range(swept, is_void.ndim))
+    shaky = found.shaky & (~is_void | is_void.all(axis=elements, keepdims=True))
+    if not shaky.any():
         return
-    where = at_some(found.shaky)
+    where = at_some(shaky)
     if isinstance(metric, Quantile):
         yield (
             f"{name} has too few members beyond it{where}, so it may be biased, and its error too "
             f"small. It needs {members_needed(metric.q):,} members for {FEWEST_BEYOND} to lie "
-            f"there, and has {found.units[found.shaky].min():,}."
+            f"there, and has {found.units[shaky].min():,}."
         )
     elif isinstance(metric, Ratio):
         yield near_zero(name, f'the mean of its denominator, "{metric.denominator}",', where)
@@ -80,6 +88,18 @@ def too_few(name: str, metric: Metric, found: Estimate) -> Iterator[str]:
         yield (
             f'{name} rests on a few members that lie far out in "{metric.output}"{where}, so it '
             "and its error may be far off. Use more members, or a Quantile if the tails are heavy."
+        )
+
+
+def in_step(name: str, metric: Metric, found: Estimate) -> Iterator[str]:
+    """Yield that a proportion's paired error is zero only for want of a member that differs."""
+    is_exact = found.mcse <= ROUNDING
+    if isinstance(metric, Proportion) and is_exact.any():
+        count = found.units[is_exact].min()
+        yield (
+            f"The difference in {name} is the same for all {count:,} members{at_some(is_exact)}, "
+            f"so its error of 0 says nothing. Up to {100 * (1 - 0.05 ** (1 / count)):.2g}% of "
+            "further members may differ (95% limit)."
         )
 
 

@@ -13,7 +13,7 @@ from mcstudy.model.metrics import Metric, Nonuniformity, Quantile
 from mcstudy.model.parameters import show
 from mcstudy.results.estimators.smooth import Fit
 from mcstudy.results.samples import Samples
-from mcstudy.results.scrutiny import MEMBERS, Scrutiny, at_some, near_zero, too_few
+from mcstudy.results.scrutiny import MEMBERS, Scrutiny, at_some, in_step, near_zero, too_few
 from mcstudy.results.statistics import Array, compare, fit, fit_pair
 from mcstudy.results.tables import doubts, metric_names
 from mcstudy.results.variables import count_variables, dataset_of, interval_variables, variables_of
@@ -55,7 +55,9 @@ def fit_watched(samples: Samples, name: str, metric: Metric) -> tuple[Fit, dict[
     """Fit a metric, and return with it the attributes that hold what speaks against it."""
     scrutiny = Scrutiny(metric)
     fitted = fit(metric, partial(_watched, samples, metric, scrutiny))
-    lack = list(too_few(name, metric, fitted.estimate))
+    swept = len(samples.sweep_dims(*metric.outputs))
+    is_replay = samples.manifest.first_member is not None and samples.manifest.members == 1
+    lack = [] if is_replay else list(too_few(name, metric, fitted.estimate, swept))
     return fitted, _remarks(samples, name, metric, scrutiny, lack)
 
 
@@ -102,13 +104,16 @@ def difference(
     for name, metric in samples.metrics(metrics).items():
         scrutiny = Scrutiny(metric)
         both = fit_pair(metric, partial(_pairs, samples, metric, scrutiny, places))
-        found, unsure = compare(both, relative=relative)
-        lack = list(too_few(name, metric, found))
+        found, unsure = compare(both, relative=bool(relative))
+        swept = set(samples.sweep_dims(*metric.outputs)).difference(first)
+        lack = list(too_few(name, metric, found, len(swept)))
+        if any(places[0].get(dim) != places[1].get(dim) for dim in samples.dims(metric)):
+            lack += in_step(name, metric, found)
         if unsure.any():
             subject = f"The relative difference in {name}"
             lack.append(near_zero(subject, "its value at the second point", at_some(unsure)))
         dims = tuple(dim for dim in samples.dims(metric) if dim not in first)
-        prefix = "relative " * relative + "difference in "
+        prefix = "relative difference in " if relative else "difference in "
         variables |= variables_of(samples, name, metric, found, dims, prefix, unitless=relative)
         variables[name].attrs |= _remarks(samples, name, metric, scrutiny, lack)
     return warning(dataset_of(samples, variables, list(first)))

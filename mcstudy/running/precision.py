@@ -29,11 +29,20 @@ class _Target(NamedTuple):
 
     def missed(self, name: str, worst: float) -> str:
         if not self.is_relative:
-            return f"The standard error of {name} is {worst:.2g}, above {self.size:g}."
-        aim = f"{100 * self.size:g}%"
+            found, aim = _told_apart(worst, self.size, 2)
+            return f"The standard error of {name} is {found}, above {aim}."
+        found, aim = _told_apart(100 * worst, 100 * self.size, 3)
         if worst > _NEAR_ZERO:
-            return f"{name} cannot be told from zero, so its standard error is not {aim} of it."
-        return f"The standard error of {name} is {100 * worst:.3g}% of it, above {aim}."
+            return f"{name} cannot be told from zero, so its standard error is not {aim}% of it."
+        return f"The standard error of {name} is {found}% of it, above {aim}%."
+
+
+def _told_apart(found: float, aim: float, least: int) -> tuple[str, str]:
+    """Write two numbers, the first with as many digits as show that it is the greater."""
+    target = f"{aim:.12g}"
+    rounded = (float(f"{found:.{digits}g}") for digits in range(least, 17))
+    shown = next((each for each in rounded if each > float(target)), found)
+    return str(shown).removesuffix(".0"), target
 
 
 def _read_target(name: str, given: Any) -> _Target:
@@ -77,6 +86,7 @@ class Precision:
         from mcstudy.results.samples import Samples
         from mcstudy.results.statistics import ROUNDING
         from mcstudy.results.summary import summary_of
+        from mcstudy.results.tables import own_dims
 
         summary = summary_of(Samples(store.files.url), list(self.targets))
         growth, lack, self.remarks = 1.0, [], []
@@ -85,10 +95,13 @@ class Precision:
             # A quantile of tied values is exact, once enough members lie to either side of it.
             can_be_exact = isinstance(store.layout.study.model.metrics[name], Quantile)
             tied = (errors <= ROUNDING * abs(values)) & (not can_be_exact)
+            # Some elements of an array may well be fixed, such as the start of a path.
+            own = own_dims(summary, name)
+            is_idle = (tied | errors.isnull()).all(own)
+            tied, everywhere = tied.any(own) & is_idle, bool(is_idle.all())
             if target.is_relative:
                 errors = (errors / abs(values)).where(errors != 0, 0)
             worst = float(errors.max()) if errors.notnull().any() else math.nan
-            everywhere = bool((tied | errors.isnull()).all())
             ties = (
                 f"All {store.members:,} members have the same {name}"
                 f"{'' if everywhere else f' at {int(tied.sum()):,} of {tied.size:,} points'}, "

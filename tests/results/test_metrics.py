@@ -11,8 +11,9 @@ import pytest
 import xarray as xr
 
 import mcstudy
-from mcstudy import InputError, Mean, Proportion, Quantile, Study, difference, summarize
+from mcstudy import InputError, Mean, Proportion, Quantile, Ratio, Study, difference, summarize
 from mcstudy.results import summary as summary_module
+from mcstudy.running.precision import _read_target
 from tests.results import waiting
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -82,6 +83,15 @@ def test_dividing_by_a_figure_near_zero_warns(store):
         difference(store, {"route": "long"}, {"route": "=short"}, relative=True)
 
 
+def test_proportions_that_no_member_tells_apart_are_not_equal_for_certain(store, run):
+    rare = xr.open_zarr(store).sel(route="=short").isel(member=slice(20))
+    assert not rare.late.any()
+    with pytest.warns(UserWarning, match="lateness is the same for all 20 members.* Up to 14%"):
+        found = difference(rare, {"scale": 2}, {"scale": 1}, metrics=["lateness"])
+    assert found.lateness == found.lateness_mcse == 0
+    difference(store, {"stop": 1}, {"stop": 0}, metrics=["lateness"])  # It has no such dimension.
+
+
 def test_the_csv_keeps_a_row_for_each_point(store, cli):
     found, rows = (
         summarize(store),
@@ -133,6 +143,36 @@ def test_a_share_of_nothing_is_never_reached_and_a_tied_quantile_is(run):
     with pytest.warns(UserWarning, match="cannot be told from zero.*cap of 200"):
         run(never, until={"p": "10%"}, max_members=200)
     assert run(with_metrics(64, p=Quantile("late", 0.5)), until={"p": "1%"}).sizes["member"] == 64
+
+
+@pytest.mark.parametrize(
+    ("target", "worst", "words"),
+    [
+        (100, 101.3, "is 101, above 100."),
+        (100, 1234.0, "is 1200, above 100."),
+        (0.1234, 0.123412, "is 0.12341, above 0.1234."),
+        ("7%", 0.070004, "is 7.0004% of it, above 7%."),
+    ],
+)
+def test_a_missed_target_has_the_digits_that_show_it(target, worst, words):
+    assert _read_target("m", target).missed("m", worst).endswith(words)
+
+
+@mcstudy.stage({"path": mcstudy.Output("path", dims=("time",))})
+def set_out(rng):
+    return {"path": [0, rng.uniform(1, 2)]}
+
+
+def test_the_fixed_start_of_a_path_needs_no_more_members(run):
+    metrics = {"place": Mean("path"), "one": Ratio("path", "path"), "m": Quantile("path", 0.5)}
+    model = mcstudy.Model("path", sections={}, stages=[set_out], dims={"time": 2}, metrics=metrics)
+    data = run(Study(model, members=40), until={"place": "10%"}, max_members=80)
+    assert data.sizes["member"] == 40 and np.isnan(summarize(data).one[0])
+
+
+def test_a_replay_is_not_told_to_use_more_members(tmp_path):
+    mcstudy.replay(waiting.study(), tmp_path / "r", member=3)
+    summarize(tmp_path / "r")
 
 
 @pytest.mark.parametrize("target", ["0%", "-2%", "%", "two%", "nan%", "2", True])
