@@ -46,6 +46,7 @@ class Backlog:
         self._deaths: Counter[tuple[int, tuple[int, ...]]] = Counter()
         self._tries: Counter[int] = Counter()
         self._abandoned: list[Piece] = []
+        self._has_begun = store.has_results
 
     def __len__(self) -> int:
         return len(self.waiting) + len(self.suspects) + len(self.retries)
@@ -72,6 +73,20 @@ class Backlog:
         faulty = (s for s in shares.values() if any(f.passing for p in s.parts for f in p.failures))
         seconds = sum(each.seconds for each in shares.values())
         return Done(chunk, receipt, seconds, contents, next(faulty, share).worker, share.crashed)
+
+    def omen(self, share: Share) -> str:
+        """Return a sentence if the first share to end has failed wholly.
+
+        That is no cause to stop, since other points may pass. But its chunk may be the whole run.
+        """
+        is_first, self._has_begun = not self._has_begun, True
+        failures = [failure for part in share.parts for failure in part.failures]
+        if is_first and failures and all(part.failed.all() for part in share.parts):
+            return (
+                f"All members have failed at the {len(share.piece.points):,} point(s) done so far. "
+                f"{failures[0]} The run goes on, since other points may pass."
+            )
+        return ""
 
     def record(self, done: Done) -> None:
         """Enter a chunk in the store."""

@@ -139,6 +139,8 @@ class Dispatcher:
                 self._advise()
             for result in self._collect(backlog):
                 if isinstance(result, Share):
+                    if omen := backlog.omen(result):
+                        self._progress.say(omen)
                     chunk, members = result.piece.chunk, result.piece.members
                     count, done = len(result.piece.points), backlog.gather(result)
                 else:

@@ -72,3 +72,15 @@ def test_a_store_is_the_same_with_portions_also_when_it_retries_or_reuses(
     found = run(study, tmp_path / "new", chunk_size=3, reuse=tmp_path / "old")
     xr.testing.assert_identical(found, expected)
     assert mcstudy.status(tmp_path / "new") == mcstudy.status(tmp_path / "whole")
+
+
+@pytest.mark.filterwarnings("ignore:.* members failed")
+@pytest.mark.parametrize(("every", "count"), [(1, 1), (2, 0)])
+def test_a_model_that_always_fails_shows_before_its_only_chunk_ends(
+    client, tmp_path, monkeypatch, capsys, every, count
+):
+    monkeypatch.setattr(sizing, "_LEAST_TASK_S", 0.1)
+    draw = {"sample": "sobol", "num": 48, "inputs": {"spread": INPUTS["spread"]}}
+    study = toys.study(3, sweep={"draw": draw}, trouble="raise", every=every)
+    mcstudy.run(study, tmp_path / "s", client=client)
+    assert capsys.readouterr().err.count("All members have failed at the") == count
