@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from mcstudy.model.metrics import Quantile
+from mcstudy.report.canvas import COLOURS
 from mcstudy.report.drawing import marks, panels
 from mcstudy.report.parts import Section
 from mcstudy.report.sweep import Sweep
@@ -64,7 +65,11 @@ def _unseen(values: xr.DataArray, best_over: str | None, sampled: Sequence[str])
     """Return the dimensions that a metric's first figure does not show."""
     if best_over and best_over in values.dims:
         return [best_over, *_unseen(values.isel({best_over: 0}), None, sampled)]
-    return ranked(values, sampled[0])[1:] if sampled else ranked(values)[2:]
+    if not sampled:
+        return ranked(values)[2:]
+    others = ranked(values, sampled[0])[1:]
+    coloured = next((dim for dim in others if values.sizes[dim] <= len(COLOURS)), None)
+    return [dim for dim in others if dim != coloured]
 
 
 def members_section(sweep: Sweep) -> Section:

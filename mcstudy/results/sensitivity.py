@@ -19,6 +19,7 @@ from mcstudy.results.variables import dataset_of, with_mcse
 from mcstudy.store.files import Location
 
 INPUT = "input"
+_FEWEST_ROWS = 16
 _KINDS = {"first": "first-order", "total": "total"}
 
 
@@ -102,6 +103,10 @@ def _analyse(
                 f"Members failed at {int((failed > 0).sum()):,} of {failed.size:,} points. Sobol "
                 "indices leave them out, and are biased if failing goes with the inputs."
             )
+    elif not found.total.units.any() and (
+        fitted.estimate.units.any() or samples.counts["failed"].any()
+    ):
+        doubts.append(f"{name} has no Sobol indices, since too many cases have no value of it.")
     lost = (name + at_some(found.drowned)) * bool(found.drowned.any())
     return [found.first, found.total], {"doubt": "\n".join(doubts), "drowned": lost}
 
@@ -113,7 +118,12 @@ def _doubts(name: str, found: Indices, design: Design) -> Iterator[str]:
             f"{name} has no value at some cases, so its Sobol indices rest on {short.min():,} of "
             f"the design's {rows:,} rows, and may be biased. Narrow the inputs' distributions."
         )
-    if found.total.shaky.any():
+    if rows < _FEWEST_ROWS and np.isfinite(found.total.value).any():
+        yield (
+            f"With num = {rows}, the Sobol indices and their errors may be far off. "
+            f"Use at least {_FEWEST_ROWS}."
+        )
+    elif found.total.shaky.any():
         yield (
             f"The Sobol indices of {name} may be far off{at_some(found.total.shaky)}: its variance "
             f"over the cases is within {CLEAR_OF_ZERO} standard errors of zero. Use a larger num."

@@ -91,6 +91,18 @@ def test_noise_does_not_pass_for_an_inputs_effect(monkeypatch, noise):
     assert (abs(gap) < 3.5 * stats.sem(repeats)).all()
 
 
+def test_noise_that_happens_to_average_out_leaves_an_error_all_the_same():
+    noise = np.tile([-3.0, 3.0], 8)
+    found, mcse, _ = indices(lambda a, b, c, _: 4 * a + 2 * b + c * noise, 256, 0)
+    assert (found[:, 2] < 0).all() and (abs(found[:, 2]) < 2 * mcse[:, 2]).all()
+
+
+def test_an_input_that_only_changes_the_rounding_has_no_effect():
+    spread = mcstudy.StandardDeviation("y")
+    found, mcse, _ = indices(lambda a, b, c, r: a + (1 + c) * r.normal(size=50), 32, 0, spread)
+    assert not found[:, :2].any() and not mcse[:, :2].any()
+
+
 def test_noise_that_scales_the_whole_metric_leaves_its_indices_alone():
     found, _, _ = indices(lambda a, b, c, r: ishigami(a, b, c) * r.exponential(size=40), 256, 0)
     exact, _, _ = indices(lambda a, b, c, _: ishigami(a, b, c), 256, 0)
@@ -132,7 +144,7 @@ def test_the_summary_and_the_report_show_the_indices(store, cli, tmp_path):
     for text in (cli("summary", store).out, page):
         assert "Sobol indices of y" in text and "No Sobol indices for hiss" in text
         assert "Warning" not in text
-    assert "What decides y" in page
+    assert "What decides y" in page and "along gain" not in page
 
 
 @pytest.mark.slow
@@ -143,6 +155,15 @@ def test_what_biases_the_indices_is_warned_of(run):
     with pytest.warns(UserWarning) as caught:
         assert sensitivity(data, metrics=["part"]).part_total.values[1:].tolist() == [0, 0]
     assert "of the design's 32 rows" in str(caught[0].message)
+
+
+def test_a_tiny_design_and_one_without_values_are_warned_of(run):
+    data = run(study(8, 4, ["y"]))
+    with pytest.warns(UserWarning, match="With num = 4"):
+        sensitivity(data.assign(y=data.y * 0 + data.a))
+    lost = data.assign(y=data.y * np.nan, status=data.status * 0 + 2)
+    with pytest.warns(UserWarning, match="y has no Sobol indices, since too many cases"):
+        assert sensitivity(lost).y_total.isnull().all()
 
 
 def test_indices_need_the_whole_design(store, run):

@@ -83,8 +83,9 @@ def sobol_indices(fitted: Fit, design: Design, axis: int) -> Indices:
     by_members = _member_variance(noise(), lambda u, v: errors(forms.of(u, v)), values, count.max())
     by_design = _design_variance(design, forms, values, terms, errors)
     mcse = np.sqrt(by_design + by_members)
-    is_idle = (terms[:, 1 + len(design.inputs) :] == 0).all(axis=-1)
-    mcse[:, 1:][np.tile(is_idle, 2)] = 0  # No row changes with such an input.
+    changes = abs(terms[:, 1 + len(design.inputs) :]).max(axis=-1)
+    is_idle = np.tile(changes <= (_ROUNDING * sizes[:, None]) ** 2, 2)
+    shares[:, 1:][is_idle] = mcse[:, 1:][is_idle] = 0  # No row changes with such an input.
     # Noise that scales the whole metric leaves the indices alone, while its size is clear of zero.
     of_scale = CLEAR_OF_ZERO**2 * by_members[:, 0] / 4
     is_unsure = ~is_flat & ~(CLEAR_OF_ZERO**2 * by_design[:, 0] + of_scale < 1)
@@ -140,6 +141,8 @@ def _member_variance(
     """Return the jackknife's variance, less what it counts twice.
 
     That is each pair of members, and whatever differs from row to row, which the design's has.
+    If the noise happens to average out, the jackknife sees nothing, yet too much was subtracted
+    for it: by the root of half the pairs' part.
     """
 
     def square(rows: Array) -> Array:
@@ -154,7 +157,8 @@ def _member_variance(
         if pairs < _PAIRED_MEMBERS:
             doubles, pairs = doubles + square(form(parts[1:], parts[:-1])), pairs + len(parts) - 1
     singles = np.maximum(singles - total**2 / max(members, 1), 0)
-    return singles - np.clip(2 * doubles * members * (members - 1) / max(pairs, 1), 0, singles / 2)
+    doubles = np.maximum(2 * doubles * members * (members - 1) / max(pairs, 1), 0)
+    return np.maximum(singles - doubles, np.maximum(singles, doubles) / 2)
 
 
 def _over_runs(rows: Array) -> tuple[Array, Array]:
