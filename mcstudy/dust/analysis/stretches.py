@@ -1,0 +1,135 @@
+"""Cutting a recording into stretches, in each of which every particle stays near a site.
+
+The sites may turn and drift together. Tracks that share a site are one particle, which mends broken
+tracks, and false detections have no site.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from mcstudy.dust.analysis.detections import (
+    Points,
+    Tracks,
+    cut_at_jumps,
+    in_order,
+    rigid_motion,
+    without_outliers,
+    xy,
+)
+
+FEWEST_FRAMES = 24
+_MOST_FRAMES = 2000
+_LONGEST_PAUSE = 10  # frames without any detection
+_SAME_SITE, _STRAYING, _NOTABLE_MOTION = 0.35, 0.25, 0.05  # in spacings
+_LEAST_COVER = 0.3  # of the frames, over what the usual site has
+_LEAST_SETTLED = 0.7
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Arrays are (frame, particle). The image shows a place z at ``origin + turn * z``."""
+
+    first: int
+    path: Points  # with its gaps filled
+    seen: NDArray[np.bool_]
+    origin: Points
+    turn: Points
+    spin: float
+
+    @property
+    def sites(self) -> Points:
+        return self.path.mean(0)
+
+    def of(self, particles: np.ndarray) -> "Stretch":
+        return replace(self, path=self.path[:, particles], seen=self.seen[:, particles])
+
+    def opening(self, frames: int) -> "Stretch":
+        names = "path", "seen", "origin", "turn"
+        return replace(self, **{name: getattr(self, name)[:frames] for name in names})
+
+    def gaps(self) -> NDArray[np.int64]:
+        """Return how many frames in a row each particle has been missed while others were seen."""
+        clock = np.cumsum(self.seen.any(1))[:, None]
+        return clock - np.maximum.accumulate(np.where(self.seen, clock, 0))
+
+
+def find_stretches(tracks: Tracks, spacing: float) -> list[Stretch]:
+    """Return the stretches in order. Frames in which the particles change places are left out."""
+    tracks = cut_at_jumps(tracks, spacing)
+    by_frame = np.argsort(tracks.frame, kind="stable")
+    times = tracks.frame[by_frame]
+
+    def split(first: int, end: int) -> Iterator[Stretch]:
+        rows = np.sort(by_frame[np.searchsorted(times, first) : np.searchsorted(times, end)])
+        if end - first < FEWEST_FRAMES or not len(rows):
+            return
+        short = end - first <= _MOST_FRAMES
+        if short and (found := _settle(tracks.where(rows), first, end - first, spacing)):
+            yield found
+        else:
+            yield from split(first, (first + end) // 2)
+            yield from split((first + end) // 2, end)
+
+    runs = np.split(times, np.flatnonzero(np.diff(times) > _LONGEST_PAUSE + 1) + 1)
+    return [each for run in runs for each in split(int(run[0]), int(run[-1]) + 1)]
+
+
+def _settle(tracks: Tracks, first: int, frames: int, spacing: float) -> Stretch | None:
+    frame, number = tracks.frame - first, np.unique(tracks.particle, return_inverse=True)[1]
+    origin, turn, spin = _axes(tracks, frames, spacing)
+    place = (tracks.place - origin[frame]) / turn[frame]
+    shown = np.count_nonzero(np.bincount(frame))
+    site = _sites_of(number, place, shown, spacing)[number]
+    counts = np.bincount(site)
+    centre = _means(site, place)
+    usual = np.median(counts[site])
+    kept = counts[site] >= _LEAST_COVER * usual
+    if usual < _LEAST_COVER * shown or kept.mean() < _LEAST_SETTLED / 2:
+        return None
+    rows = np.flatnonzero(kept)
+    rows = rows[np.argsort(abs(place - centre[site])[rows])]  # Of rivals, the nearest comes first.
+    rows = rows[np.unique(site[rows] * frames + frame[rows], return_index=True)[1]]
+    particle = np.unique(site[rows], return_inverse=True)[1]
+    joined = without_outliers(in_order(frame[rows], particle, place[rows]))
+    path = np.full((frames, particle.max() + 1), np.nan, complex)
+    path[joined.frame, joined.particle] = joined.place
+    seen, clock = ~np.isnan(path), np.arange(frames)
+    for column, known in zip(path.T, seen.T, strict=True):
+        column[~known] = np.interp(clock[~known], clock[known], column[known])
+    stretch = Stretch(first, path, seen, origin, turn, spin)
+    straying = np.sqrt(np.mean(abs(path - stretch.sites) ** 2, axis=0))
+    lasting = stretch.gaps().max(0) < frames / 4
+    settled = np.quantile(straying, 0.95) < _STRAYING * spacing and lasting.mean() >= _LEAST_SETTLED
+    return stretch if settled and path.shape[1] > 1 else None
+
+
+def _axes(tracks: Tracks, frames: int, spacing: float) -> tuple[Points, Points, float]:
+    """Return axes that follow the crystal, as far as it moves notably."""
+    middle, velocity, spin = rigid_motion(tracks)
+    radius = np.sqrt(np.mean(abs(tracks.place - middle) ** 2))
+    spin *= abs(spin) * radius * frames > _NOTABLE_MOTION * spacing
+    velocity *= abs(velocity) * frames > _NOTABLE_MOTION * spacing
+    time = np.arange(frames) - (frames - 1) / 2
+    arc = time * np.exp(0.5j * spin * time) * np.sinc(spin * time / (2 * np.pi))
+    return middle + velocity * arc, np.exp(1j * spin * time), float(spin)
+
+
+def _sites_of(number: np.ndarray, place: Points, frames: int, spacing: float) -> np.ndarray:
+    """Give each track a site. Long tracks found theirs first, and the others join the nearest."""
+    counts, means = np.bincount(number), xy(_means(number, place))
+    tree, founders = KDTree(means), []
+    taken = np.zeros(len(counts), bool)
+    for track in np.argsort(-counts, kind="stable"):
+        if not taken[track] or counts[track] > 0.6 * frames:
+            founders.append(track)
+            taken[tree.query_ball_point(means[track], _SAME_SITE * spacing)] = True
+    return KDTree(means[founders]).query(means)[1]
+
+
+def _means(group: np.ndarray, place: Points) -> Points:
+    sums = np.bincount(group, place.real) + 1j * np.bincount(group, place.imag)
+    return sums / np.maximum(np.bincount(group), 1)

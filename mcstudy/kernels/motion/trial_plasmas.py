@@ -1,0 +1,142 @@
+"""One frame of a crystal's motion, under sixteen trial plasmas at once. A lane is a plasma.
+
+Arrays of states are (particle, axis, lane), in axes that turn with the crystal. The first particles
+are *free*, and move by their forces. The rest are *led* along their measured paths.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcstudy.kernels.vector.aligned import Array
+from mcstudy.kernels.vector.jit import formula, step
+from mcstudy.kernels.vector.lanes import align_stack, at_most, load, store
+from mcstudy.kernels.vector.maths import exp_of_product, inverse_sqrt
+
+STRENGTH, RATE, TRAP, CENTRE_X, CENTRE_Y, DRAG, FAR, HOLD, FOLLOW, LOCKING = range(10)
+"""The rows of ``plasmas``. The pair force is ``STRENGTH * exp(-RATE r) * (1/r**2 + RATE/r)``.
+``FAR``, ``HOLD`` and ``FOLLOW`` weigh the `Crystal`'s fields of those names."""
+
+WORK_ARRAYS = 6
+
+
+class Crystal(NamedTuple):
+    path: Array  # (frame, particle, axis): as measured, with the gaps filled
+    sites: Array  # (particle, axis)
+    near: NDArray[np.int32]  # (pair, 2): felt in each stage of a step
+    distant: NDArray[np.int32]  # likewise: felt once, halfway through a step
+    far: Array  # (free, axis): the steady push from beyond the cut-off
+    hold: Array  # (free, 3): the stiffness (xx, xy, yy) that unseen particles add if they rest
+    follow: Array  # (frame, free, axis): their push if they move with the rim. May have no frames.
+    origin: NDArray[np.complex128]  # by frame: where the axes lie in the image,
+    turn: NDArray[np.complex128]  # and how they are turned
+    spin: float  # radians per frame
+    steps: int  # per frame
+    whole: bool  # If not, the trap's centre cannot be told from the steady forces.
+
+
+@step
+def add_pair_forces(plasmas: Array, pairs: NDArray[np.int32], q: Array, out: Array) -> None:
+    align_stack()
+    strength, rate = load(plasmas, (STRENGTH, 0)), load(plasmas, (RATE, 0))
+    for pair in range(len(pairs)):
+        i, j = pairs[pair, 0], pairs[pair, 1]
+        dx, dy = load(q, (i, 0, 0)) - load(q, (j, 0, 0)), load(q, (i, 1, 0)) - load(q, (j, 1, 0))
+        square = dx * dx + dy * dy
+        inverse = inverse_sqrt(square)
+        decay = exp_of_product(at_most(square * inverse * rate, 600.0), -1.0)
+        over_r = strength * (inverse + rate) * inverse * inverse * decay
+        store(out, (i, 0, 0), load(out, (i, 0, 0)) + over_r * dx)
+        store(out, (i, 1, 0), load(out, (i, 1, 0)) + over_r * dy)
+        store(out, (j, 0, 0), load(out, (j, 0, 0)) - over_r * dx)
+        store(out, (j, 1, 0), load(out, (j, 1, 0)) - over_r * dy)
+
+
+@step
+def advance(
+    crystal: Crystal, plasmas: Array, frame: int, q: Array, v: Array, steady: Array, work: Array
+) -> None:
+    """Move the free particles from ``frame`` to the next, by RK4."""
+    align_stack()
+    free, h = len(v), 1.0 / crystal.steps
+    trial_q, trial_v, a, slow, old_q, old_v = work[0], work[1], work[2], work[3], work[4], work[5]
+    drag, trap = load(plasmas, (DRAG, 0)), load(plasmas, (TRAP, 0)) - crystal.spin**2
+    for part in range(crystal.steps):
+        time = part * h
+        _slow_forces(crystal, plasmas, frame, time + h / 2, q, v, steady, trial_q, slow)
+        for i in range(free):
+            for axis in range(2):
+                at = i, axis, 0
+                store(old_q, at, load(q, at))
+                store(old_v, at, load(v, at))
+                store(trial_q, at, load(q, at))
+                store(trial_v, at, load(v, at))
+        for weight, ahead in ((h / 6, h / 2), (h / 3, h / 2), (h / 3, h), (h / 6, 0.0)):
+            _lead(crystal.path, frame, time, free, trial_q)
+            time = part * h + ahead
+            for i in range(free):
+                for axis in range(2):
+                    at, sideways = (i, axis, 0), load(trial_v, (i, 1 - axis, 0))
+                    pull = load(slow, at) - trap * load(trial_q, at) - drag * load(trial_v, at)
+                    store(a, at, pull + (2 - 4 * axis) * crystal.spin * sideways)
+            add_pair_forces(plasmas, crystal.near, trial_q, a)
+            for i in range(free):
+                for axis in range(2):
+                    at = i, axis, 0
+                    dq, dv = load(trial_v, at), load(a, at)
+                    store(q, at, load(q, at) + weight * dq)
+                    store(v, at, load(v, at) + weight * dv)
+                    store(trial_q, at, load(old_q, at) + ahead * dq)
+                    store(trial_v, at, load(old_v, at) + ahead * dv)
+
+
+@step
+def _slow_forces(
+    crystal: Crystal,
+    plasmas: Array,
+    frame: int,
+    time: float,
+    q: Array,
+    v: Array,
+    steady: Array,
+    middle: Array,
+    out: Array,
+) -> None:
+    """Find the forces that are held through a step, at ``time`` after the frame."""
+    align_stack()
+    far, hold = load(plasmas, (FAR, 0)), load(plasmas, (HOLD, 0))
+    trap = load(plasmas, (TRAP, 0)) * (1.0 if crystal.whole else 0.0)
+    origin = (1 - time) * crystal.origin[frame] + time * crystal.origin[frame + 1]
+    turn = (1 - time) * crystal.turn[frame] + time * crystal.turn[frame + 1]
+    x, y = load(plasmas, (CENTRE_X, 0)) - origin.real, load(plasmas, (CENTRE_Y, 0)) - origin.imag
+    inwards = trap * (turn.real * x + turn.imag * y), trap * (turn.real * y - turn.imag * x)
+    for i in range(len(v)):
+        for axis in range(2):
+            at = i, axis, 0
+            store(middle, at, load(q, at) + 0.5 / crystal.steps * load(v, at))
+        dx = load(middle, (i, 0, 0)) - crystal.sites[i, 0]
+        dy = load(middle, (i, 1, 0)) - crystal.sites[i, 1]
+        for axis in range(2):
+            push = load(steady, (i, axis, 0)) + inwards[axis] + far * crystal.far[i, axis]
+            push -= hold * (crystal.hold[i, axis] * dx + crystal.hold[i, axis + 1] * dy)
+            if len(crystal.follow):
+                before, after = crystal.follow[frame, i, axis], crystal.follow[frame + 1, i, axis]
+                push += load(plasmas, (FOLLOW, 0)) * (before + time * (after - before))
+            store(out, (i, axis, 0), push)
+    _lead(crystal.path, frame, time, len(v), middle)
+    add_pair_forces(plasmas, crystal.distant, middle, out)
+
+
+@formula
+def _lead(path: Array, frame: int, time: float, free: int, q: Array) -> None:
+    """Put the led particles on the cubic through the four nearest frames."""
+    first = max(min(frame - 1, len(path) - 4), 0)
+    s = frame + time - first
+    w0, w1 = (1 - s) * (2 - s) * (3 - s) / 6, s * (2 - s) * (3 - s) / 2
+    w2, w3 = s * (s - 1) * (3 - s) / 2, s * (s - 1) * (s - 2) / 6
+    for i in range(free, len(q)):
+        for axis in range(2):
+            early = w0 * path[first, i, axis] + w1 * path[first + 1, i, axis]
+            late = w2 * path[first + 2, i, axis] + w3 * path[first + 3, i, axis]
+            store(q, (i, axis, 0), early + late)
