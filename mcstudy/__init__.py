@@ -42,6 +42,13 @@ _HOMES = {
     "locate": "footage.locate",
     "track": "footage.track",
     "Tracker": "footage.tracker",
+    # Measuring the plasma
+    "infer": "inference.infer",
+    "coupling": "inference.pictures",
+    "phonon_spectra": "inference.pictures",
+    "pair_correlation": "inference.pictures",
+    "bond_order": "inference.pictures",
+    "velocity_distribution": "inference.pictures",
 }
 
 __all__ = [*_HOMES, "figures"]

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import typer
 
 import mcstudy
-from mcstudy.cli import footage, render, report, results, studies, tuning
+from mcstudy.cli import footage, inference, render, report, results, studies, tuning
 from mcstudy.common.errors import InputError, RunError, printable
 
 _COMMANDS: tuple[Callable[..., None], ...] = (
@@ -27,6 +27,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     render.render,
     footage.locate,
     footage.track,
+    inference.infer,
 )
 _OBJECTS_PER_COLLECTION = 20_000  # At the default, a fifth of the time of imports goes on these.
 _RESUMABLE = (studies.run, tuning.tune)

@@ -14,7 +14,6 @@ from mcstudy.kernels.vector.simd import LANES
 Values = dict[str, float]
 
 _NUDGE = 1e-6  # in a parameter's units
-_CLOSE_ENOUGH = 0.03  # The squared distance from the top, in standard errors.
 _LEAST_SHARE = 0.02  # of a step
 _SCREENING = (0.08, 100.0)  # The Debye lengths that are tried, in spacings.
 _VARIANCES = ("kicks", "jumps", "wander", "noise", "offset")
@@ -49,31 +48,51 @@ class Summit(NamedTuple):
 
 
 def climb(
-    parts: Sequence[Likelihood], plasma: Values, unknowns: Mapping[str, Unknown], most_steps: int
+    parts: Sequence[Likelihood],
+    plasma: Values,
+    unknowns: Mapping[str, Unknown],
+    most_steps: int,
+    *,
+    within: float,
 ) -> Summit:
-    """Start from ``plasma``. If that has a ``thermal`` variance, the kicks follow from the drag."""
-    best, share = _survey(parts, plasma, unknowns), 1.0
+    """Go from ``plasma`` until the next step, which is taken too, is ``within`` so many errors."""
+    best, share, distance = _survey(parts, plasma, unknowns), 1.0, math.inf
     for _ in range(most_steps):
         if not math.isfinite(best.cost):
             break
         slope = sum(each.sum(0) for each in best.slopes) + _prior(best.plasma, unknowns)[1]
-        step = -best.covariance @ slope
-        if -step @ slope < _CLOSE_ENOUGH:
+        step, bridled = _step(best, slope)
+        distance = math.sqrt(abs(step @ slope))
+        if distance < within and not bridled:
             return best._replace(plasma=_moved(parts[0], best, step), reached=True)
-        limited = step / max(1, *(abs(s) / _stride(n) for n, s in zip(unknowns, step, strict=True)))
-        trial = _survey(parts, _moved(parts[0], best, share * limited), unknowns)
+        trial = _survey(parts, _moved(parts[0], best, share * step), unknowns)
         if trial.cost < best.cost:
             # Where the information is too small, full steps would leap to and fro over the top.
-            poor = best.cost - trial.cost < -0.2 * share * (limited @ slope)
+            poor = best.cost - trial.cost < 0.2 * share * distance**2
             best, share = trial, share / 2 if poor else min(1.0, 2 * share)
         elif (share := share / 3) < _LEAST_SHARE:
             break
-    slope = sum(each.sum(0) for each in best.slopes) + _prior(best.plasma, unknowns)[1]
-    return best._replace(reached=bool(slope @ best.covariance @ slope < 1))
+    return best._replace(reached=distance < 1)
 
 
-def _stride(name: str) -> float:
-    return 2.0 if name in _VARIANCES else 0.7
+def _step(start: Summit, slope: Array) -> tuple[Array, bool]:
+    """Return Newton's step, and whether a parameter had to be held back to its stride."""
+    variance = np.isin(list(start.unknowns), _VARIANCES)
+    stride, covariance = np.where(variance, 2.0, 0.7), start.covariance
+
+    def stiffened(place: int, by: float) -> Array:
+        column = covariance[place]
+        return covariance - np.outer(column, column) * by / (1 + by * column[place])
+
+    # A variance that tends to zero has no information left, but its logarithm bends the cost.
+    for place in np.flatnonzero(variance & (slope > 0)):
+        covariance = stiffened(place, min(2 * slope[place], 4.0))
+    for turn in range(3 * len(slope)):
+        excess = abs(covariance @ slope) / stride
+        if excess[place := excess.argmax()] < 1.01:
+            return -covariance @ slope, turn > 0
+        covariance = stiffened(place, (excess[place] - 1) / covariance[place, place])
+    return -covariance @ slope / excess.max(), True
 
 
 def _prior(plasma: Values, unknowns: Mapping[str, Unknown]) -> tuple[float, Array, Array]:
@@ -83,11 +102,15 @@ def _prior(plasma: Values, unknowns: Mapping[str, Unknown]) -> tuple[float, Arra
     return float(weight @ distance**2 / 2), weight * distance, np.diag(weight)
 
 
+def in_lanes(plasma: Mapping[str, float | Array]) -> dict[str, Array]:
+    return {name: np.full(LANES, value, float) for name, value in plasma.items()}
+
+
 def _survey(parts: Sequence[Likelihood], plasma: Values, unknowns: Mapping[str, Unknown]) -> Summit:
-    lanes = {name: np.full(LANES, value) for name, value in plasma.items()}
+    lanes = in_lanes(plasma)
     for lane, (name, each) in enumerate(unknowns.items(), 1):
         lanes[name][lane] = each.moved(plasma[name], _NUDGE)
-    if "thermal" in lanes:
+    if "thermal" in lanes:  # The temperature is held.
         lanes["kicks"] = 2 * lanes["damping"] * lanes["thermal"]
     with np.errstate(all="ignore"):
         verdicts = [part.judge(lanes) for part in parts]

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mcstudy.dust.analysis import bonds
-from mcstudy.dust.analysis.climb import Unknown, Values, balancing_trap
+from mcstudy.dust.analysis.climb import Unknown, Values, balancing_trap, in_lanes
 from mcstudy.dust.analysis.detections import xy
 from mcstudy.dust.analysis.likelihood import LOCKING, Likelihood
 from mcstudy.dust.analysis.stretches import Stretch
@@ -30,15 +30,16 @@ def first_guess(part: Likelihood, length: float, guess: Values, held: Values) ->
     """Return the likeliest of sixteen plasmas, around what the motion shows and at the ``guess``."""
     stretch, whole = part.view.stretch, part.view.sheet is None
     noise = rough_noise(stretch, part.spacing)
-    square, energy = _oscillation(part, length)
-    strength = square / part.mean_square * np.r_[np.geomspace(1 / 4, 4, 7), 1.0]
-    strength[-1] = guess["strength"] or strength[-1]
     balance = balancing_trap(part, length) if whole else 0.0
+    usual, energy = _oscillation(part, length, balance)
+    shown = usual / (part.mean_square + balance)
+    strength = np.r_[shown * 2.0 ** np.arange(-2, 3), (guess["strength"] or shown) * 4.0 ** np.arange(-1, 2)]
     if "strength" in held or (whole and held.get("trap")):
         strength[:] = held.get("strength") or held["trap"] / balance
-    rate = math.sqrt(square)
-    damping = np.repeat([np.clip(guess["damping"], 0.02 * rate, 0.5 * rate), 1.5 * rate], 8)
     strength = np.tile(strength, 2)
+    square = strength * (part.mean_square + balance)
+    rate = np.sqrt(square)
+    damping = np.r_[np.clip(guess["damping"], 0.02 * rate, 0.5 * rate)[:8], 1.5 * rate[8:]]
     thermal = np.maximum(strength * energy, 1e-3 * noise**2 * square)
     centre = np.mean(stretch.origin + stretch.turn * stretch.path.mean(1))
     plasmas = {
@@ -56,13 +57,24 @@ def first_guess(part: Likelihood, length: float, guess: Values, held: Values) ->
         **{name: expected for name, (expected, _) in _SHEET.items()},
         **dict.fromkeys(LOCKING, 0.0),
     }
-    lanes = {name: np.full(LANES, value, float) for name, value in (plasmas | held).items()}
+    return _likeliest(part, plasmas | held)[0]
+
+
+def as_brownian(part: Likelihood, plasma: Values, held: Values) -> tuple[Values, float]:
+    """Put the likeliest jumps in place of a plasma's kicks. Return that, and its cost."""
+    jumps = plasma["kicks"] / max(part.fastest(plasma) ** 2 / 2, plasma["damping"] ** 2, 1e-300)
+    trials = {"kicks": 0.0, "jumps": jumps * np.geomspace(0.1, 10, LANES)}
+    return _likeliest(part, plasma | trials | held)
+
+
+def _likeliest(part: Likelihood, plasmas: Mapping[str, float | Array]) -> tuple[Values, float]:
+    lanes = in_lanes(plasmas)
     with np.errstate(all="ignore"):
-        best = np.argmin(np.nan_to_num(part.judge(lanes).costs, nan=math.inf))
-    return {name: float(values[best]) for name, values in lanes.items()}
+        costs = np.nan_to_num(part.judge(lanes).costs, nan=math.inf, posinf=math.inf)
+    return {name: float(values[costs.argmin()]) for name, values in lanes.items()}, costs.min()
 
 
-def _oscillation(part: Likelihood, length: float) -> tuple[float, float]:
+def _oscillation(part: Likelihood, length: float, trap: float) -> tuple[float, float]:
     """Return the modes' mean squared frequency, and the velocities' variance at unit strength.
 
     In thermal balance, displacements and later forces correlate as velocities do. White noise adds
@@ -73,6 +85,7 @@ def _oscillation(part: Likelihood, length: float) -> tuple[float, float]:
     moved = xy(stretch.path - stretch.sites).reshape(len(stretch.path), -1)
     size = 2 * len(moved)
     ours, forces = (np.fft.rfft(a, size, axis=0) for a in (moved[:, : 2 * free], moved @ matrix.T))
+    forces += trap * ours
     lagged: Array = np.fft.irfft(np.mean(ours * forces.conj(), axis=1).real)[: size // 2]
     last = max(int(np.argmax(lagged <= 0)), 1)
     crossing = last - 1 + lagged[last - 1] / max(lagged[last - 1] - lagged[last], 1e-300)

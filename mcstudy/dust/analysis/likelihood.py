@@ -10,7 +10,7 @@ from scipy.sparse.linalg import eigsh
 
 from mcstudy.dust.analysis import bonds
 from mcstudy.dust.analysis.detections import Points, xy
-from mcstudy.dust.analysis.view import View, surroundings
+from mcstudy.dust.analysis.view import Surroundings, View, surroundings
 from mcstudy.dust.lattice import Array
 from mcstudy.kernels.filtering import crystal_filter as filtering
 from mcstudy.kernels.filtering.mode_gains import LOG_VARIANCE, mode_gains
@@ -55,7 +55,7 @@ class Likelihood:
         felt = (r <= cutoff) & (pairs[:, 0] < free)
         far = bonds.pushes(sites, pairs[r > cutoff], length)
         self.pairs, near = pairs[felt], r[felt] < _NEAR * spacing
-        self.outside = surroundings(view, length, min(cutoff, 8 * spacing))
+        self.outside = surroundings(view, length, spacing, min(cutoff, 8 * spacing))
         self._crystal = Crystal(
             path=xy(stretch.path),
             sites=xy(sites),
@@ -72,7 +72,10 @@ class Likelihood:
         )
         seen = np.ascontiguousarray(stretch.seen[:, :free])
         scored = _trusted(view, pairs[r < 1.4 * spacing], settle)
-        self.evidence = filtering.Evidence(seen, seen.mean(1), scored)
+        blind, blinded = self.outside.blind, self.outside.blinded
+        self.evidence = filtering.Evidence(seen, seen.mean(1), scored, blind, blinded)
+        self.kept = np.ones(free)  # The share of each particle's innovations that counts.
+        self.kept[blinded] -= np.sum(blind**2, axis=(0, 2)) / 2
         self._find_modes()
         self._step = np.mean(abs(np.diff(stretch.path[:, :free], axis=0)) ** 2)
         self._swing = np.mean(abs(stretch.path - sites)[:, :free] ** 2)
@@ -90,7 +93,7 @@ class Likelihood:
         indices = (each.astype(np.int32) for each in (blocks.indptr, blocks.indices))
         self._stiffness = filtering.Stiffness(*indices, np.ascontiguousarray(blocks.data))
         self._squares = middle + half * np.cos(_ANGLES)
-        self._weights = _moments(scaled, self.view.scored) @ _TO_SERIES
+        self._weights = _moments(scaled, self.view.scored, self.outside) @ _TO_SERIES
         self.mean_square = float(self._weights @ self._squares)
 
     def fastest(self, plasma: Mapping[str, float]) -> float:
@@ -111,7 +114,7 @@ class Likelihood:
         rows += [p["damping"], *(strength * p[name] for name in ("far", "hold", "follow"))]
         table = np.array(rows + [p[name] for name in LOCKING])
         gains = self._gains(p, strength)
-        rate = max(self.fastest({name: lanes[0] for name, lanes in p.items()}), p["damping"][0])
+        rate = max(math.sqrt(abs(strength * self._squares[0] + p["trap"]).max()), *p["damping"])
         crystal = self._crystal._replace(steps=min(math.ceil(rate / _PHASE_PER_STEP), _MOST_STEPS))
         state = filtering.make_state(crystal, self._first_steady(p))
         sums = filtering.make_sums(len(gains), free)
@@ -120,7 +123,7 @@ class Likelihood:
             crystal, evidence, self._stiffness, aligned(table.shape, table), series, state, sums
         )
         logs = gains[:, LOG_VARIANCE]
-        weights = evidence.scored * evidence.shares[:, None]
+        weights = evidence.scored * evidence.shares[:, None] * self.kept
         counts, mean_log = weights.sum(1), self._weights @ logs
         change = logs - logs[..., :1]
         spread = (change * (counts[:, None] * self._weights)[..., None]).reshape(-1, len(table.T))
@@ -184,10 +187,13 @@ def _eigenvalue_range(matrix: sparse.csr_array) -> tuple[float, float]:
     return float(low - room), float(high + room)
 
 
-def _moments(scaled: sparse.csr_array, scored: np.ndarray) -> Array:
+def _moments(scaled: sparse.csr_array, scored: np.ndarray, outside: Surroundings) -> Array:
     """Return the mean diagonal of each Chebyshev polynomial of a matrix, at the scored particles."""
     rows = np.repeat(scored, 2)
     probes = np.eye(len(rows))[:, rows] if rows.sum() <= 2 * _PROBES else _signs(rows)
+    blind = outside.blind.reshape(len(outside.blind), 2 * len(outside.blinded))
+    blinded = (2 * outside.blinded[:, None] + np.arange(2)).ravel()
+    probes[blinded] -= blind.T @ (blind @ probes[blinded])
     terms, moments = (probes, scaled @ probes), []
     for _ in range(_MODES):
         moments.append(np.vdot(probes, terms[0]))

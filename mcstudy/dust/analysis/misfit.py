@@ -59,7 +59,9 @@ def examine(parts: Sequence[Likelihood], summit: Summit, widening: Mapping[str, 
     figures["frame"] = np.convolve(bf, np.ones(10) / 10, "valid").max() / np.median(bf)
     figures["common"] = max(common)
     figures["offset"] = _offset(parts[0], summit.verdicts[0].steady, p)
+    figures["m"] = len(parts[0].outside.blind)
     figures["noise"] = p["noise"]
+    figures["h"] = np.trace(parts[0].outside.hold[parts[0].view.scored], axis1=1, axis2=2).mean() / 2 / parts[0].mean_square
     figures["lock"] = np.sqrt(sum(p[n] ** 2 for n in LOCKING) / 2)
     return [], figures
 

@@ -9,16 +9,16 @@ import numpy as np
 from mcstudy.dust.analysis import bonds, misfit
 from mcstudy.dust.analysis.climb import Summit, Unknown, Values, climb
 from mcstudy.dust.analysis.detections import Tracks, usual_spacing
-from mcstudy.dust.analysis.first_guess import first_guess, unknowns_of
+from mcstudy.dust.analysis.first_guess import as_brownian, first_guess, unknowns_of
 from mcstudy.dust.analysis.likelihood import Likelihood
 from mcstudy.dust.analysis.misfit import NoFit
-from mcstudy.dust.analysis.stretches import FEWEST_FRAMES, find_stretches
+from mcstudy.dust.analysis.stretches import FEWEST_FRAMES, Stretch
 from mcstudy.dust.analysis.view import View, balance, looks_whole, partial_view, whole_view
 from mcstudy.dust.lattice import Array
 from mcstudy.dust.units import LARGEST_CELL
 
 _PILOT_DETECTIONS, _PILOT_FRAMES = 30_000, 120
-_CLEARLY_LIKELIER = 5.0  # in log-likelihood
+_CLEARLY_LIKELIER, _HOPELESS = 5.0, 30.0  # in log-likelihood
 _SETTLING = 3.0  # in the filter's memories
 
 
@@ -44,11 +44,11 @@ class PlasmaFit(NamedTuple):
     figures: dict[str, float]
 
 
-def fit_plasma(tracks: Tracks, question: Question, say: Callable[[str], None]) -> PlasmaFit:
+def fit_plasma(tracks: Tracks, stretches: list[Stretch], question: Question, say: Callable[[str], None]) -> PlasmaFit:
     """Fit a small pilot, and then all. Raises `NoFit` if there is nothing to fit."""
     spacing = usual_spacing(tracks)
     misfit.require_repulsion(tracks, spacing)
-    views, length = _views(tracks, spacing, question)
+    views, length = _views(tracks, stretches, spacing, question)
     whole = views[0].sheet is None
 
     def likelihood(view: View, length: float, settle: int) -> Likelihood:
@@ -59,7 +59,7 @@ def fit_plasma(tracks: Tracks, question: Question, say: Callable[[str], None]) -
 
     def refined(start: Summit, chosen: list[View], steps: int) -> tuple[list[Likelihood], Summit]:
         parts = [likelihood(v, start.plasma["debye_length"], _settling(start)) for v in chosen]
-        return parts, climb(parts, start.plasma, start.unknowns, steps)
+        return parts, climb(parts, start.plasma, start.unknowns, steps, within=0.4)
 
     longest = max(views, key=lambda view: view.scored.sum() * len(view.stretch.path))
     frames = max(_PILOT_FRAMES, _PILOT_DETECTIONS // int(longest.scored.sum()))
@@ -81,9 +81,8 @@ def fit_plasma(tracks: Tracks, question: Question, say: Callable[[str], None]) -
     return PlasmaFit(plasma, unknowns, covariance, plasma["jumps"] > 0, whole, views, faults, figures)
 
 
-def _views(tracks: Tracks, spacing: float, question: Question) -> tuple[list[View], float]:
+def _views(tracks: Tracks, stretches: list[Stretch], spacing: float, question: Question) -> tuple[list[View], float]:
     """Return what can be fitted, and a Debye length to start from."""
-    stretches = find_stretches(tracks, spacing)
     if sum(len(each.path) for each in stretches) < len(np.unique(tracks.frame)) / 3:
         raise NoFit(
             f"the particles do not keep their places among their neighbours for {FEWEST_FRAMES} "
@@ -115,13 +114,13 @@ def _pilot(part: Likelihood, length: float, question: Question) -> Summit:
     found = {}
     if "jumps" not in held:
         unknowns = unknowns_of(part, plasma, held, brownian=False, far=far)
-        found[False] = climb([part], plasma, unknowns, 25)
+        found[False] = climb([part], plasma, unknowns, 25, within=1.5)
         plasma = found[False].plasma if math.isfinite(found[False].cost) else plasma
     if "thermal" not in held:
-        jumps = plasma["kicks"] / max(part.fastest(plasma) ** 2 / 2, plasma["damping"] ** 2)
-        plasma = plasma | {"kicks": 0.0, "jumps": held.get("jumps", jumps)}
-        unknowns = unknowns_of(part, plasma, held, brownian=True, far=far)
-        found[True] = climb([part], plasma, unknowns, 25 if question.brownian else 4)
+        plasma, cost = as_brownian(part, plasma, held)
+        if not found or cost < found[False].cost + _HOPELESS:
+            unknowns = unknowns_of(part, plasma, held, brownian=True, far=far)
+            found[True] = climb([part], plasma, unknowns, 25, within=1.5)
     handicap = {brownian: _CLEARLY_LIKELIER * (brownian != question.brownian) for brownian in found}
     return found[min(found, key=lambda brownian: found[brownian].cost + handicap[brownian])]
 

@@ -51,6 +51,18 @@ class Stretch:
         names = "path", "seen", "origin", "turn"
         return replace(self, **{name: getattr(self, name)[:frames] for name in names})
 
+    def tracks(self, *, in_image: bool, filled: bool) -> Tracks:
+        """Return a track for each site, with or without its gaps ``filled``."""
+        used = self.seen
+        if filled:  # Not for long before it is first seen or after it is last seen, though.
+            ends = np.cumsum(used, 0), np.cumsum(used[::-1], 0)[::-1]
+            used = ((ends[0] > 0) & (ends[1] > 0)) | (self.gaps().max(0) <= _LONGEST_PAUSE)
+        particle, frame = np.nonzero(used.T)
+        place = self.path[frame, particle]
+        if in_image:
+            place = self.origin[frame] + self.turn[frame] * place
+        return Tracks(self.first + frame, particle, place)
+
     def gaps(self) -> NDArray[np.int64]:
         """Return how many frames in a row each particle has been missed while others were seen."""
         clock = np.cumsum(self.seen.any(1))[:, None]

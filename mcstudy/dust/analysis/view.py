@@ -23,6 +23,7 @@ _GRAIN = 0.4  # between the points that stand for the sheet
 _SHEET_DEPTH = 6.0
 _LED_DEPTH, _SCORED_DEPTH = 1.0, 2.0  # from the sheet
 _LONGEST_GAP = 6  # frames, which a led particle's path can bridge
+_FAINT = 0.01  # of a bond's stiffness
 _UNBALANCED = 0.15  # of a neighbour's force
 
 
@@ -108,13 +109,16 @@ class Surroundings(NamedTuple):
     push: Points
     hold: Array  # (free, 2, 2)
     follow: Array
+    blind: Array  # (pattern, particle, axis): the pushes that its own motion can give,
+    blinded: NDArray[np.int64]  # to these scored particles
 
 
-def surroundings(view: View, debye_length: float, cutoff: float) -> Surroundings:
+def surroundings(view: View, debye_length: float, spacing: float, cutoff: float) -> Surroundings:
     """Each point of the sheet follows the nearest particle."""
     free, sites = view.free, view.stretch.sites
     if view.sheet is None:
-        return Surroundings(np.zeros(free, complex), np.zeros((free, 2, 2)), np.zeros((0, free, 2)))
+        still = np.zeros(free, complex), np.zeros((free, 2, 2)), np.zeros((0, free, 2))
+        return Surroundings(*still, np.zeros((0, 0, 2)), np.zeros(0, np.int64))
     points, weight = view.sheet
     close = KDTree(xy(sites[:free])).sparse_distance_matrix(
         KDTree(xy(points)), cutoff, output_type="ndarray"
@@ -122,6 +126,7 @@ def surroundings(view: View, debye_length: float, cutoff: float) -> Surroundings
     i, j = close["i"], close["j"]
     apart = sites[i] - points[j]
     blocks = weight * bonds.springs(apart, bonds.unit_force(debye_length))
+    bond = bonds.unit_force(debye_length).stiffness(spacing)
     leader = KDTree(xy(sites)).query(xy(points))[1][j]
     moved = xy(view.stretch.path - sites).reshape(len(view.stretch.path), -1)
     follow = (bonds.block_matrix(i, leader, blocks, (free, len(sites))) @ moved.T).T
@@ -129,4 +134,20 @@ def surroundings(view: View, debye_length: float, cutoff: float) -> Surroundings
         weight * bonds.summed(i, bonds.push_of(apart, debye_length), free),
         bonds.summed_blocks(i, blocks, free),
         np.ascontiguousarray(follow).reshape(len(moved), free, 2),
+        *_patterns(view.scored, i, j, blocks / np.sqrt(weight) / bond),
     )
+
+
+def _patterns(
+    scored: np.ndarray, i: np.ndarray, j: np.ndarray, blocks: Array
+) -> tuple[Array, NDArray[np.int64]]:
+    """Return the strongest singular vectors of the springs from the sheet to scored particles."""
+    squares = np.bincount(i, (blocks**2).sum((1, 2)), len(scored))
+    particles = np.flatnonzero(scored & (squares > (_FAINT / 20) ** 2))
+    if not len(particles):
+        return np.zeros((0, 0, 2)), particles
+    rows = (2 * particles[:, None] + np.arange(2)).ravel()
+    springs = bonds.block_matrix(i, j, blocks, (len(scored), j.max() + 1))[rows]
+    values, vectors = np.linalg.eigh((springs @ springs.T).toarray())
+    count = min(np.count_nonzero(values > _FAINT**2), int(1.5 * scored.sum()))
+    return np.ascontiguousarray(vectors.T[::-1][:count]).reshape(count, len(particles), 2), particles

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.spatial import KDTree
 
 from mcstudy.dust.lattice import Array, lattice_sites
-from mcstudy.dust.units import Forcing, Physics
+from mcstudy.dust.units import Forcing, PairForce, Physics
 
 _SUMMED_SITES = 40_000  # They reach 105 spacings, beyond the longest automatic cut-off.
 _INNER_LENGTH, _INNER_WIDTH = 0.5, 0.4
@@ -41,6 +41,18 @@ def sound_speed(physics: Physics, spacing: float) -> float:
     r = spacing * np.hypot(*lattice_sites(_SUMMED_SITES))[1:]
     r, pair = r[r <= physics.cutoff], physics.pair
     return math.sqrt(max(np.sum(r**2 * (3 * pair.stiffness(r) - pair.force(r) / r)) / 16, 0))
+
+
+def dispersion(pair: PairForce, spacing: float, wavenumbers: Array) -> Array:
+    """Return the squared angular frequencies of waves that run along a lattice's rows.
+
+    The first row is of longitudinal waves, and the second of transverse ones.
+    """
+    x, y = spacing * lattice_sites(_SUMMED_SITES)[:, 1:]
+    r = np.hypot(x, y)
+    across = -pair.force(r) / r
+    springs = (pair.stiffness(r) - across) * (np.array([x, y]) / r) ** 2 + across
+    return springs @ (1 - np.cos(np.outer(x, wavenumbers)))
 
 
 def local_spacing(sites: Array, places: Array) -> float:

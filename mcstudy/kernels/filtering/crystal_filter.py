@@ -33,6 +33,8 @@ class Evidence(NamedTuple):
     seen: NDArray[np.bool_]  # (frame, free)
     shares: Array  # by frame: the mean of seen
     scored: NDArray[np.bool_]  # (frame, free)
+    blind: Array  # (pattern, particle, axis): orthonormal patterns of innovations that do not count
+    blinded: NDArray[np.int64]  # their particles
 
 
 class Sums(NamedTuple):
@@ -102,6 +104,7 @@ def filter_crystal(
                     _add(state.q, at, load(series, (t, GAIN_Q, n, 0)) * value)
                     _add(state.v, at, load(series, (t, GAIN_V, n, 0)) * value)
                     _add(state.steady, at, load(series, (t, GAIN_B, n, 0)) * value)
+        _drop_patterns(evidence.blind, evidence.blinded, z)
         _score(evidence, t, z, sums)
 
 
@@ -162,6 +165,20 @@ def _next_term(stiffness: Stiffness, n: int, term: Array, before: Array) -> None
             x, y = 2.0 * x - load(before, (i, 0, 0)), 2.0 * y - load(before, (i, 1, 0))
         store(before, (i, 0, 0), x)
         store(before, (i, 1, 0), y)
+
+
+@step
+def _drop_patterns(patterns: Array, particles: NDArray[np.int64], z: Array) -> None:
+    align_stack()
+    for n in range(len(patterns)):
+        x, y = splat(0.0), splat(0.0)
+        for k, i in enumerate(particles):
+            x += patterns[n, k, 0] * load(z, (i, 0, 0))
+            y += patterns[n, k, 1] * load(z, (i, 1, 0))
+        amount = -(x + y)
+        for k, i in enumerate(particles):
+            _add(z, (i, 0, 0), patterns[n, k, 0] * amount)
+            _add(z, (i, 1, 0), patterns[n, k, 1] * amount)
 
 
 @step

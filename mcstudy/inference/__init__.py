@@ -1,0 +1,1 @@
+"""Measuring the plasma from footage, detections or tracks, and the page that shows it."""

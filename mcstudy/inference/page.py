@@ -1,0 +1,125 @@
+"""The page of a measurement: the fit, and the pictures by which to judge it."""
+
+import math
+from importlib import resources
+
+import jinja2
+import numpy as np
+import xarray as xr
+
+import mcstudy
+from mcstudy.dust.figures import crystal
+from mcstudy.inference.pictures import Pictures, coupling
+from mcstudy.inference.quantities import QUANTITIES
+from mcstudy.report.parts import Page, Section, Table, counted
+from mcstudy.results.tables import with_error
+
+
+def page_text(fit: xr.Dataset, pictures: Pictures, velocities: xr.Dataset) -> str:
+    """``fit`` has no plasma if there was no study."""
+    plasma = fit if "charge_e" in fit else None
+    sections = [] if plasma is None else [_fit_section(plasma)]
+    sections += [_waves(pictures, plasma), _structure(pictures), _heat(velocities, plasma)]
+    title = "The particles' order and motion" if plasma is None else "The plasma, from the tracks"
+    page = Page(title, lead(fit, pictures), fit.attrs["warnings"], sections)
+    source = resources.files("mcstudy.report").joinpath("page.html").read_text(encoding="utf-8")
+    source = source.replace("Monte Carlo standard error", "standard error")
+    template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    return template.render(page=page, version=mcstudy.__version__)
+
+
+def lead(fit: xr.Dataset, pictures: Pictures) -> str:
+    frame = pictures.source.tracks.frame
+    text = f"{counted(len(frame), 'detection')} in {counted(len(np.unique(frame)), 'frame')}."
+    if "charge_e" not in fit:
+        return f"{text} No study gave a mass and a scale, so no plasma is fitted."
+    return f"{text} {summary(fit)}".strip()
+
+
+def summary(fit: xr.Dataset) -> str:
+    facts = fit.attrs
+    if "view" not in facts:
+        return ""
+    crystal = f"a whole crystal of {facts['particles']:,} particles"
+    if facts["view"] == "part":
+        crystal = f"the inner {facts['particles_scored']:,} of {facts['particles']:,} particles in "
+        crystal += "part of a crystal"
+    dynamics = facts["dynamics"].capitalize()
+    return f"The fit is of {crystal}, over {facts['frames']:,} frames, with {dynamics} dynamics."
+
+
+def _figure(data: xr.Dataset, name: str) -> str:
+    value, error = float(data[name]), float(data[f"{name}_std"])
+    if math.isfinite(value) and math.isinf(error):
+        return f"{value:.2g} ± ∞"
+    return f"{value:.6g}" if error == 0 else with_error(value, error)
+
+
+def fit_rows(fit: xr.Dataset) -> list[list[str]]:
+    """Return the name, the figure, the units and the status of each parameter in use."""
+    states = zip(QUANTITIES.items(), fit.status.values, strict=True)
+    return [[n, _figure(fit, n), q.units, state] for (n, q), state in states if state != "unused"]
+
+
+def heat_rows(data: xr.Dataset) -> list[list[str]]:
+    """Return the name, the figure and the units of what a fit, or the velocities, say of heat."""
+    data = data.assign(coupling(data)) if "charge_e" in data else data
+    names = "variance", "kinetic_temperature_k", "gamma", "kappa", "gamma_ws", "kappa_ws"
+    units = {name: data[name].attrs["units"] for name in names if name in data}
+    return [[name, _figure(data, name), "" if u == "1" else u] for name, u in units.items()]
+
+
+def _fit_section(fit: xr.Dataset) -> Section:
+    facts = fit.attrs
+    text = (
+        f"The errors take as exact a mass of {facts['mass_kg']:g} kg, pixels of "
+        f"{facts['pixel_size_m']:g} m and {facts['frame_rate_hz']:g} frames a second. The charge "
+        "goes as the root of the mass, and the temperatures as the mass."
+    )
+    rows = [[*row, QUANTITIES[row[0]].meaning] for row in fit_rows(fit)]
+    tables = [Table("Parameters", ["name", "value", "units", "status", "meaning"], rows)]
+    if names := [name for name in QUANTITIES if fit.correlation.loc[name, name] > 0]:
+        matrix = fit.correlation.loc[names, names].values
+        rows = [[n, *(f"{c:+.2f}" for c in row)] for n, row in zip(names, matrix, strict=True)]
+        tables.append(Table("Correlations", ["", *names], rows, folded=True))
+    return Section("The fit", text, tables)
+
+
+def _waves(pictures: Pictures, fit: xr.Dataset | None) -> Section:
+    caption = "The power of the currents along the lattice's rows, in the middle of the view."
+    if fit is not None and np.isfinite(fit.charge_e):
+        caption += " The lines are the fitted plasma's waves in an endless lattice of that spacing."
+    section = Section("Waves")
+    section.draw("Phonon spectra", caption, lambda: crystal.spectra(pictures.phonon_spectra(fit)))
+    return section
+
+
+def _structure(pictures: Pictures) -> Section:
+    section = Section("Structure")
+    section.draw(
+        "Pair correlation",
+        "The density around a particle over the mean density, corrected for the rim.",
+        lambda: crystal.pair_correlation(pictures.pair_correlation()),
+    )
+    section.draw(
+        "Order and defects",
+        "|ψ6| is 1 amid a perfect hexagon. A defect has other than six neighbours.",
+        lambda: crystal.bond_order(pictures.bond_order(None)),
+    )
+    return section
+
+
+def _heat(velocities: xr.Dataset, fit: xr.Dataset | None) -> Section:
+    text, rows = "The variance is that of velocity along one axis.", heat_rows(velocities)[:1]
+    if fit is not None:
+        rows += heat_rows(fit)
+        text += (
+            " The kinetic temperature is what the particles had while they were filmed. Γ = "
+            "Q²/(4πε₀ a kT) takes that, and κ = a/λ. The length a is the lattice's spacing"
+            + (f", {float(fit.spacing_m):.4g} m" if np.isfinite(fit.spacing_m) else "")
+            + ", or for _ws the Wigner-Seitz radius."
+        )
+    section = Section("Heat and coupling", text, [Table("Figures", ["name", "value", "units"], rows)])
+    caption = "Both axes together, without any turning or drift of the whole."
+    section.draw("Velocities", caption, lambda: crystal.velocities(velocities))
+    return section

@@ -1,0 +1,238 @@
+"""What this field looks at in a crystal, as labelled data. Only the coupling needs a plasma."""
+
+import math
+import operator
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcstudy.common.errors import InputError
+from mcstudy.common.progress import Progress
+from mcstudy.dust.analysis import spectra, structure, velocities, waves
+from mcstudy.dust.analysis.detections import Tracks, cut_at_jumps, usual_spacing, without_outliers
+from mcstudy.dust.analysis.stretches import Stretch, find_stretches
+from mcstudy.dust.units import BOLTZMANN, COULOMB, ELEMENTARY_CHARGE, PairForce
+from mcstudy.footage.settings import Settings, StudyLike
+from mcstudy.inference.quantities import Scale
+from mcstudy.inference.source import Source, read_source
+from mcstudy.report.canvas import NotDrawn
+
+_SNAPSHOTS, _FEWEST_STEPS = 32, 8
+
+
+def _described(dims: Any, values: Any, meaning: str, units: str = "1") -> tuple[Any, ...]:
+    return dims, values, {"long_name": meaning, "units": units}
+
+
+class Pictures:
+    """Each method raises `NotDrawn` if the tracks cannot give its picture."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.unit = source, source.unit
+        self.spacing = usual_spacing(source.tracks)
+
+    @cached_property
+    def stretches(self) -> list[Stretch]:
+        return find_stretches(self.source.tracks, self.spacing) if self.spacing > 0 else []
+
+    @cached_property
+    def _lasting(self) -> Tracks:
+        """The tracks without false detections, which seldom continue."""
+        tracks = self.source.tracks
+        lengths = np.bincount(tracks.particle)[tracks.particle]
+        return tracks.where(lengths >= min(4, np.median(lengths)))
+
+    def _pieces(self, *, in_image: bool, filled: bool = True) -> list[Tracks]:
+        """Return mended tracks if the particles keep their places for most of the recording."""
+        frames = len(np.unique(self.source.tracks.frame))
+        if 2 * sum(len(each.path) for each in self.stretches) < frames:
+            return [self._lasting]
+        return [each.tracks(in_image=in_image, filled=filled) for each in self.stretches]
+
+    def _need_neighbours(self) -> None:
+        if not self.spacing > 0:
+            raise NotDrawn("No frame shows two particles apart.")
+
+    def phonon_spectra(self, fit: xr.Dataset | None) -> xr.Dataset:
+        self._need_neighbours()
+        pieces, stride = self._pieces(in_image=False), self.source.stride
+        if np.ptp(max(pieces, key=lambda each: len(each.frame)).frame) < _FEWEST_STEPS:
+            raise NotDrawn(f"A spectrum needs more than {_FEWEST_STEPS} frames.")
+        found, units = spectra.phonon_spectra(pieces), f"{self.unit}2/frame"
+        dims, power = ("frequency", "wavenumber"), found.power / stride
+        data = {
+            "longitudinal": _described(dims, power[0], "Power of the current along k", units),
+            "transverse": _described(dims, power[1], "Power of the current across k", units),
+            "spacing": _described((), found.spacing, "Spacing of the particles used", self.unit),
+            "top_frequency": _described((), found.top / stride, "Top of the band", "rad/frame"),
+        }
+        if fit is not None and np.isfinite(_checked(fit).charge_e):
+            curves = _dispersion(fit, found.spacing, found.wavenumber)
+            for name, curve in zip(("longitudinal", "transverse"), curves, strict=True):
+                meaning = f"Frequency of {name} waves in a lattice of the fitted plasma"
+                data[f"{name}_fit"] = _described("wavenumber", curve, meaning, "rad/frame")
+        coordinates = {
+            "frequency": _described(dims[0], found.frequency / stride, "ω", "rad/frame"),
+            "wavenumber": _described(dims[1], found.wavenumber, "k", f"rad/{self.unit}"),
+        }
+        return xr.Dataset(data, coordinates)
+
+    def pair_correlation(self) -> xr.Dataset:
+        self._need_neighbours()
+        pieces = self._pieces(in_image=True)
+        each = -(-_SNAPSHOTS // len(pieces))
+        frames = [p for piece in pieces for _, p in piece.snapshots(each) if len(p) > 1]
+        if not frames:
+            raise NotDrawn("No frame shows two particles that are followed.")
+        spacing = float(np.median([structure.lattice_spacing(points) for points in frames[:4]]))
+        r, g = structure.pair_correlation(frames[:: len(frames) // _SNAPSHOTS or 1], spacing)
+        data = {
+            "g": _described("r", g, "Density around a particle, over the mean"),
+            "spacing": _described((), spacing, "Spacing of a lattice as dense", self.unit),
+        }
+        return xr.Dataset(data, {"r": _described("r", r, "Distance", self.unit)})
+
+    def bond_order(self, frame: int | None) -> xr.Dataset:
+        self._need_neighbours()
+        first, stride = self.source.first, self.source.stride
+        frames = first + stride * np.unique(self._lasting.frame)
+        frame = int(frames[len(frames) // 2]) if frame is None else frame
+        if frame not in frames:
+            raise InputError(
+                f"frame = {frame} has no tracks. They run from {frames[0]} to {frames[-1]}."
+            )
+        step = (frame - first) // stride
+        pieces = (*self._pieces(in_image=True), self._lasting)
+        points = next(p for each in pieces if len(p := each.place[each.frame == step]))
+        order, dim = structure.bond_order(points), "particle"
+        data = {
+            "x": _described(dim, points.real, "Position, across", self.unit),
+            "y": _described(dim, points.imag, "Position, down", self.unit),
+            "psi6": _described(dim, abs(order.psi6), "Size of ψ6"),
+            "angle": _described(dim, np.angle(order.psi6) / 6, "Direction of the bonds", "rad"),
+            "neighbours": _described(dim, order.neighbours, "Number of neighbours"),
+            "rim": _described(dim, order.rim, "It lies on the rim of the view"),
+            "defect": _described(dim, (order.neighbours != 6) & ~order.rim, "It has not six"),
+        }
+        return xr.Dataset(data, {"frame": frame})
+
+    def velocity_distribution(self, scale: Scale | None) -> xr.Dataset:
+        """The ``scale`` has the time of a step. ``attrs["warnings"]`` may hold a doubt."""
+        pieces = self._pieces(in_image=False, filled=False)
+        numbers = np.cumsum([0, *(each.particle.max() + 1 for each in pieces)])
+        pieces = [p._replace(particle=p.particle + n) for p, n in zip(pieces, numbers, strict=False)]
+        tracks = Tracks(*map(np.concatenate, zip(*pieces, strict=True)))
+        tracks = cut_at_jumps(tracks, 2 * self.spacing if self.spacing > 0 else math.inf)
+        found, stride = velocities.velocities(without_outliers(tracks)), self.source.stride
+        speed, inverse = f"{self.unit}/frame", f"frame/{self.unit}"
+        variance = np.array([found.variance, found.variance_std])
+        data = {
+            "density": _described("velocity", found.density * stride, "Without noise", inverse),
+            "measured": _described("velocity", found.measured * stride, "Of steps", inverse),
+            "lag": _described((), found.lag * stride, "Length of those steps", "frame"),
+            "noise": _described((), found.noise, "Error of a position, per axis", self.unit),
+            **_with_error("variance", variance / stride**2, "Of velocity", f"({speed})2"),
+        }
+        if scale is not None:
+            kelvin = variance * scale.factor("temperature_k")
+            data |= _with_error("kinetic_temperature_k", kelvin, "Kinetic temperature", "K")
+        velocity = _described("velocity", found.velocity / stride, "Along an axis", speed)
+        doubts = [found.doubt] if found.doubt else []
+        return xr.Dataset(data, {"velocity": velocity}, {"warnings": doubts})
+
+
+def _with_error(name: str, pair: Any, meaning: str, units: str = "1") -> dict[str, Any]:
+    return {
+        name: _described((), pair[0], meaning, units),
+        f"{name}_std": _described((), pair[1], f"Error of {name}", units),
+    }
+
+
+def _checked(fit: Any) -> xr.Dataset:
+    if not isinstance(fit, xr.Dataset) or "model_fits" not in fit.attrs:
+        raise InputError("fit must be the dataset that mcstudy.infer returns.")
+    return fit
+
+
+def _dispersion(fit: xr.Dataset, spacing: float, wavenumber: np.ndarray) -> np.ndarray:
+    scale = Scale(fit.attrs["pixel_size_m"], 1 / fit.attrs["frame_rate_hz"], fit.attrs["mass_kg"])
+    names = "charge_e", "debye_length_m", "confinement_hz"
+    strength, length, trap = scale.in_pixels({n: float(fit[n].fillna(0)) for n in names}).values()
+    squares = waves.dispersion(PairForce(strength / length**2, length, 0.0), spacing, wavenumber)
+    return np.sqrt(np.maximum(squares + trap, 0))
+
+
+def _pictures(tracks: Any, settings: Settings | None = None) -> Pictures:
+    source = read_source(tracks, settings or Settings(None, {}), {}, Progress(shown=False))
+    for doubt in source.doubts:
+        warnings.warn(doubt, stacklevel=3)
+    return Pictures(source)
+
+
+def phonon_spectra(tracks: Any, *, fit: xr.Dataset | None = None) -> xr.Dataset:
+    """Return the power of ``longitudinal`` and ``transverse`` waves along the lattice's rows.
+
+    Both lie over ``frequency`` and ``wavenumber``, in radians per frame and per pixel. ``tracks``
+    are as for `infer`. With its ``fit``, ``longitudinal_fit`` and ``transverse_fit`` are the
+    dispersion curves of that plasma.
+    """
+    return _pictures(tracks).phonon_spectra(None if fit is None else _checked(fit))
+
+
+def pair_correlation(tracks: Any) -> xr.Dataset:
+    """Return ``g`` along ``r``, in pixels and corrected for the rim, and the ``spacing``."""
+    return _pictures(tracks).pair_correlation()
+
+
+def bond_order(tracks: Any, *, frame: int | None = None) -> xr.Dataset:
+    """Return ``psi6``, ``neighbours`` and ``defect`` for each particle of a frame.
+
+    By default that is the middle frame. A particle on the ``rim`` is never a defect.
+    """
+    try:
+        frame = None if frame is None else operator.index(frame)
+    except TypeError:
+        raise InputError(f"frame = {frame!r} must be a whole number.") from None
+    return _pictures(tracks).bond_order(frame)
+
+
+def velocity_distribution(tracks: Any, *, study: StudyLike = None) -> xr.Dataset:
+    """Return the ``density`` and the ``variance`` of velocity along an axis, without the noise.
+
+    They are in pixels and frames. With a study's mass and scale, ``kinetic_temperature_k`` too.
+    """
+    settings = Settings(study, {})
+    pictures = _pictures(tracks, settings)
+    found = pictures.velocity_distribution(scale_of(settings, pictures.source))
+    for doubt in found.attrs["warnings"]:
+        warnings.warn(doubt, stacklevel=2)
+    return found
+
+
+def scale_of(settings: Settings, source: Source) -> Scale | None:
+    if settings.plasma is None:
+        return None
+    time = source.stride / settings.scale.frame_rate_hz
+    return Scale(settings.scale.pixel_size_m, time, settings.plasma.mass_kg)
+
+
+def coupling(fit: xr.Dataset) -> xr.Dataset:
+    """Return Γ = Q²/(4πε₀ a kT) and κ = a/λ for the result of `infer`, each with its ``_std``.
+
+    T is the kinetic temperature. For ``gamma`` and ``kappa``, a is the lattice's spacing, and for
+    ``gamma_ws`` and ``kappa_ws`` the Wigner-Seitz radius.
+    """
+    names = "charge_e", "debye_length_m", "kinetic_temperature_k"
+    charge, length, kelvin = (float(_checked(fit)[name]) for name in names)
+    of_charge, of_length, of_kelvin = (float(fit[f"{n}_std"] / fit[n]) for n in names)
+    data = {}
+    for suffix, share in ("", 1.0), ("_ws", math.sqrt(math.sqrt(3) / math.tau)):
+        a = share * float(fit.spacing_m)
+        gamma = COULOMB * (charge * ELEMENTARY_CHARGE) ** 2 / (a * BOLTZMANN * kelvin)
+        error = gamma * math.hypot(2 * of_charge, of_kelvin)
+        data |= _with_error(f"gamma{suffix}", (gamma, error), "Coupling")
+        data |= _with_error(f"kappa{suffix}", (a / length, a / length * of_length), "Screening")
+    return xr.Dataset(data)
