@@ -182,8 +182,8 @@ def _warnings(fit: xr.Dataset, found: PlasmaFit | None, faults: list[str]) -> li
     harmless = {"measurement_noise_m", "damping_per_s" * found.brownian}
     lacking = fit.parameter.values[np.asarray(fit.status == "undetermined")]
     if not (names := [name for name in lacking if name not in harmless]):
-        return found.doubts
+        return []
     mend = "Film for longer, or hold what you know with --fix."
     if not found.whole and set(names) <= {"confinement_hz", "trap_x_m", "trap_y_m"}:
         mend = "In part of a crystal, the trap cannot be told from the unseen particles."
-    return [f"These tracks cannot determine {', '.join(names)}. {mend}", *found.doubts]
+    return [f"These tracks cannot determine {', '.join(names)}. {mend}"]

@@ -154,5 +154,5 @@ def _with_slopes(fit: PlasmaFit, scale: Scale, name: str) -> tuple[float, np.nda
     for place, (each, unknown) in enumerate(fit.unknowns.items()):
         if each in powers:
             slope = factor if linear else powers[each] * value / plasma[each]
-            slopes[place] = slope * (unknown.unit or plasma[each])
+            slopes[place] = slope * unknown.slope(plasma[each])
     return value, slopes

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,10 @@ class Unknown(NamedTuple):
         if self.unit is None:
             return math.log(value / self.expected)
         return (value - self.expected) / self.unit
+
+    def slope(self, value: float) -> float:
+        """Return the derivative of the value by the distance."""
+        return value if self.unit is None else self.unit
 
     def moved(self, value: float, step: float) -> float:
         return value * math.exp(step) if self.unit is None else value + step * self.unit
@@ -102,6 +106,11 @@ def _prior(plasma: Values, unknowns: Mapping[str, Unknown]) -> tuple[float, Arra
     return float(weight @ distance**2 / 2), weight * distance, np.diag(weight)
 
 
+def kicks_of(plasma: Mapping[str, Any]) -> Any:
+    """Return the variance that a frame adds to a velocity. A temperature that is held decides it."""
+    return 2 * plasma["damping"] * plasma["thermal"] if "thermal" in plasma else plasma["kicks"]
+
+
 def in_lanes(plasma: Mapping[str, float | Array]) -> dict[str, Array]:
     return {name: np.full(LANES, value, float) for name, value in plasma.items()}
 
@@ -110,8 +119,7 @@ def _survey(parts: Sequence[Likelihood], plasma: Values, unknowns: Mapping[str, 
     lanes = in_lanes(plasma)
     for lane, (name, each) in enumerate(unknowns.items(), 1):
         lanes[name][lane] = each.moved(plasma[name], _NUDGE)
-    if "thermal" in lanes:  # The temperature is held.
-        lanes["kicks"] = 2 * lanes["damping"] * lanes["thermal"]
+    lanes["kicks"] = kicks_of(lanes)
     with np.errstate(all="ignore"):
         verdicts = [part.judge(lanes) for part in parts]
     used = slice(1, len(unknowns) + 1)

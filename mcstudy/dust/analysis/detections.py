@@ -13,6 +13,7 @@ Points = NDArray[np.complex128]
 Numbers = NDArray[np.int64]
 
 _JUMP = 0.4  # in spacings
+_LONGEST_BREAK = 60  # frames
 _OUTLIER_SIGMAS = 6.0
 
 
@@ -66,6 +67,29 @@ def cut_at_jumps(tracks: Tracks, spacing: float) -> Tracks:
     """Number the tracks anew, and start another where one leaps towards a neighbour."""
     starts = ~tracks.linked() | (abs(np.diff(tracks.place)) > _JUMP * spacing)
     return tracks._replace(particle=np.r_[0, np.cumsum(starts)])
+
+
+def rejoined(tracks: Tracks, spacing: float) -> Tracks:
+    """Continue each track by the nearest one that starts soon after it, near where it ends."""
+    first = np.flatnonzero(np.r_[True, ~tracks.linked()])
+    last = np.r_[first[1:], len(tracks.frame)] - 1
+    long = np.flatnonzero(last > first)
+    if len(long) < 2:
+        return tracks
+    where = np.c_[xy(tracks.place) / (_JUMP * spacing), tracks.frame / _LONGEST_BREAK]
+    distance, nearest = KDTree(where[first[long]]).query(where[last[long]], 6, distance_upper_bound=1)
+    end, rank = np.nonzero(np.isfinite(distance))
+    order = np.argsort(distance[end, rank], kind="stable")
+    before, after = long[end[order]], long[nearest[end, rank][order]]
+    later = tracks.frame[first[after]] > tracks.frame[last[before]]
+    earlier, continued = np.arange(len(first)), set()
+    for old, new in zip(before[later].tolist(), after[later].tolist(), strict=True):
+        if old not in continued and earlier[new] == new:
+            earlier[new] = old
+            continued.add(old)
+    while (earlier[earlier] != earlier).any():
+        earlier = earlier[earlier]
+    return in_order(tracks.frame, np.repeat(earlier, last - first + 1), tracks.place)
 
 
 def without_outliers(tracks: Tracks) -> Tracks:

@@ -1,17 +1,23 @@
 """Signs that particles are not equal charges with Yukawa forces, in a trap and a heat bath."""
 
+import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from mcstudy.dust.analysis import bonds
-from mcstudy.dust.analysis.climb import Summit, Values
-from mcstudy.dust.analysis.detections import Tracks, neighbour_distances, xy
+from mcstudy.dust.analysis.climb import Summit, Values, kicks_of
+from mcstudy.dust.analysis.detections import Points, Tracks, neighbour_distances, xy
 from mcstudy.dust.analysis.likelihood import LOCKING, Likelihood
 from mcstudy.dust.lattice import Array
 
-_LAGS = 12
+_LAGS, _MOMENT_FRAMES = 12, 8
+_MOST_CORRELATION = 0.06
+_MOST_UNEVENNESS, _MOST_UNREST, _MOST_SHAKING = 5.0, 1.6, 2.0  # in variance
+_MOST_OFFSET = 0.001  # in spacings, beyond what the centroids' errors explain
+_MOST_WIDENING = 3.0
+_FORCES = "strength", "debye_length", "trap"
 _SIGMAS = 4.5  # By how much a figure must pass its limit, so that chance is not blamed.
 
 
@@ -34,46 +40,103 @@ def require_repulsion(tracks: Tracks, spacing: float) -> None:
         )
 
 
-def examine(parts: Sequence[Likelihood], summit: Summit, widening: Mapping[str, float]):
-    p = summit.plasma
-    figures = {"reached": summit.reached, "widening": max(widening.get(n, 1) for n in ("strength", "debye_length", "trap", "damping"))}
-    lagged, count = np.zeros(_LAGS + 1), 0
-    by_particle, by_frame, common = [], [], []
-    for part, verdict in zip(parts, summit.verdicts, strict=True):
-        e = part.evidence
-        used = e.scored & e.seen
-        z = verdict.whitened * (used * np.sqrt(e.shares[:, None]) * np.sqrt(e.shares[:, None]) ** 0).astype(np.float32)[..., None]
-        z *= np.sqrt(e.shares[:, None, None]).astype(np.float32) ** 0
-        lagged += [np.vdot(z[lag:], z[: len(z) - lag]) for lag in range(_LAGS + 1)]
-        count += 2 * used.sum()
-        squares = (z**2).sum(2)
-        by_particle.append((squares.sum(0) / np.maximum(2 * used.sum(0), 1))[used.sum(0) > 10])
-        by_frame.append((squares.sum(1) / np.maximum(2 * used.sum(1), 1))[used.sum(1) > 0])
-        common.append((z.sum(1) ** 2).sum() / squares.sum())
-    rho = lagged[1:] / lagged[0]
-    figures["rho"] = rho[np.argmax(abs(rho))]
-    figures["rho_sum"] = rho.sum()
-    figures["nis"] = lagged[0] / count
-    bp = np.concatenate(by_particle); bf = np.concatenate(by_frame)
-    figures["particle"] = bp.max() / np.median(bp)
-    figures["frame"] = np.convolve(bf, np.ones(10) / 10, "valid").max() / np.median(bf)
-    figures["common"] = max(common)
-    figures["offset"] = _offset(parts[0], summit.verdicts[0].steady, p)
-    figures["m"] = len(parts[0].outside.blind)
-    figures["noise"] = p["noise"]
-    figures["h"] = np.trace(parts[0].outside.hold[parts[0].view.scored], axis1=1, axis2=2).mean() / 2 / parts[0].mean_square
-    figures["lock"] = np.sqrt(sum(p[n] ** 2 for n in LOCKING) / 2)
-    return [], figures
+def examine(
+    parts: Sequence[Likelihood], summit: Summit, widening: Mapping[str, float]
+) -> tuple[list[str], dict[str, float]]:
+    """Return what is wrong with a fit, and the figures by which that is judged.
+
+    Under the right model the innovations are white, and alike for all particles and at all times.
+    """
+    p, pairs = summit.plasma, list(zip(parts, summit.verdicts, strict=True))
+    innovations = [_innovations(part, verdict.whitened) for part, verdict in pairs]
+    count = sum(each.expected.sum() for each in innovations)
+    lagged = np.array([sum(each.product(lag) for each in innovations) for lag in range(_LAGS + 1)])
+    correlation = float(max(lagged[1:] / lagged[0], key=abs))
+    unrest = max(each.unrest() for each in innovations)
+    unevenness = max(each.unevenness() for each in innovations)
+    shaking = max(each.shaking() for each in innovations)
+    offset = float(np.median([_offset(part, verdict.steady, p) for part, verdict in pairs]))
+    error = math.sqrt(p["noise"] ** 2 + sum(p[name] ** 2 for name in LOCKING) / 2)
+    slack = _MOST_OFFSET * parts[0].spacing * (1 if parts[0].view.sheet is None else 2)
+    names = list(summit.unknowns)
+    heating = 0.0
+    if "damping" in names:
+        place = names.index("damping")
+        spread = math.sqrt(summit.covariance[place, place]) * widening["damping"]
+        heating = -p["damping"] / (spread * summit.unknowns["damping"].slope(math.inf))
+    signs = {
+        f"its forecasts' errors are correlated by {correlation:.2f} in time": (
+            abs(correlation) > _MOST_CORRELATION + _SIGMAS / math.sqrt(count)
+        ),
+        f"some particles are forecast {math.sqrt(unevenness):.1f} times worse than most": (
+            unevenness > _MOST_UNEVENNESS
+        ),
+        f"at times the forecasts are {math.sqrt(unrest):.1f} times worse than usual, as if the "
+        "particles were pushed": unrest > _MOST_UNREST,
+        "all particles jolt together, as if the camera or the trap shook": shaking > _MOST_SHAKING,
+        f"the particles rest {min(offset / parts[0].spacing, 1):.1%} of a spacing from where equal charges "
+        "in a round, parabolic trap would": offset > 0.5 * error + slack,
+        "the particles gain energy faster than kicks can explain": heating > _SIGMAS,
+        "the particles disagree about the forces": (
+            max(widening.get(name, 1) for name in _FORCES) > _MOST_WIDENING
+        ),
+        "the search for the likeliest plasma did not settle": not summit.reached,
+    }
+    figures = {"innovation_correlation": correlation, "offset_px": offset}
+    figures |= dict(unrest=unrest,unevenness=unevenness,shaking=shaking,heating=heating,wid=max(widening.get(name, 1) for name in _FORCES),error=error,nis=lagged[0]/count)  # DEBUG
+    return [sign for sign, shown in signs.items() if shown], figures
 
 
-def _offset(part: Likelihood, steady: np.ndarray, p: Values) -> float:
+class _Innovations(NamedTuple):
+    z: Array  # (frame, particle, axis): whitened, and zero where they do not count
+    expected: Array  # (frame, particle): the sum of their squares
+
+    def product(self, lag: int) -> float:
+        return float(np.einsum("tpa,tpa", self.z[lag:], self.z[: len(self.z) - lag], dtype=float))
+
+    def unevenness(self) -> float:
+        return _excess((self.z**2).sum((0, 2)), self.expected.sum(0))
+
+    def unrest(self) -> float:
+        starts = np.arange(0, len(self.z), _MOMENT_FRAMES)
+        squares, expected = (self.z**2).sum((1, 2)), self.expected.sum(1)
+        return _excess(*(np.add.reduceat(each, starts) for each in (squares, expected)))
+
+    def shaking(self) -> float:
+        """Return the power that all particles share, over that of independent ones."""
+        chance = 1 + _SIGMAS / math.sqrt(max(np.count_nonzero(self.expected.any(1)), 1))
+        return float((self.z.sum(1) ** 2).sum() / max((self.z**2).sum(), 1e-30) / chance)
+
+
+def _innovations(part: Likelihood, whitened: Array) -> _Innovations:
+    evidence = part.evidence
+    weight = (evidence.scored & evidence.seen) * evidence.shares[:, None]
+    return _Innovations(whitened * np.sqrt(weight, dtype="f")[..., None], 2 * (weight > 0) * part.kept)
+
+
+def _excess(squares: Array, expected: Array) -> float:
+    """Return the greatest mean square over the usual one, less what chance can add."""
+    enough = expected >= 10
+    if not enough.any():
+        return 1.0
+    means = squares[enough] / expected[enough]
+    return float(np.max(means / (1 + _SIGMAS * np.sqrt(2 / expected[enough]))) / np.median(means))
+
+
+def _offset(part: Likelihood, steady: Points, p: Values) -> float:
+    """Return how far along an axis the unexplained steady forces would move a particle.
+
+    The push of unseen particles is smooth, so in part of a crystal only what is rough counts.
+    """
     view = part.view
     sites, left = view.stretch.sites[: view.free], steady - p["strength"] * part.outside.push
     if view.sheet is not None:
         sites, left = sites[view.scored], left[view.scored]
         near = KDTree(xy(sites)).query(xy(sites), min(19, len(sites)))[1]
-        arms = xy(sites[near] - sites[:, None]) / part.spacing
-        x, y = arms[..., 0], arms[..., 1]
+        x, y = np.moveaxis(xy(sites[near] - sites[:, None]) / part.spacing, -1, 0)
         basis = np.stack([x**0, x, y, x * x, x * y, y * y], axis=-1)
         left = left - np.sum(np.linalg.pinv(basis)[:, 0] * left[near], axis=1)
-    return float(np.sqrt(np.mean(abs(left) ** 2) / 2) / (p["strength"] * part.mean_square + p["trap"]))
+    stiffness = part.fastest(p) ** 2 / 2
+    chance = (kicks_of(p) + stiffness * p["jumps"]) / len(view.stretch.path)  # of a mean force
+    excess = np.mean(abs(left) ** 2) / 2 - _SIGMAS * chance
+    return float(math.sqrt(max(excess, 0)) / max(stiffness, 1e-30))

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcstudy.dust.analysis import bonds, misfit
-from mcstudy.dust.analysis.climb import Summit, Unknown, Values, climb
+from mcstudy.dust.analysis import bonds, errors, misfit
+from mcstudy.dust.analysis.climb import Summit, Unknown, Values, climb, kicks_of
 from mcstudy.dust.analysis.detections import Tracks, usual_spacing
 from mcstudy.dust.analysis.first_guess import as_brownian, first_guess, unknowns_of
-from mcstudy.dust.analysis.likelihood import Likelihood
+from mcstudy.dust.analysis.likelihood import Likelihood, Verdict
 from mcstudy.dust.analysis.misfit import NoFit
 from mcstudy.dust.analysis.stretches import FEWEST_FRAMES, Stretch
 from mcstudy.dust.analysis.view import View, balance, looks_whole, partial_view, whole_view
@@ -19,6 +19,7 @@ from mcstudy.dust.units import LARGEST_CELL
 
 _PILOT_DETECTIONS, _PILOT_FRAMES = 30_000, 120
 _CLEARLY_LIKELIER, _HOPELESS = 5.0, 30.0  # in log-likelihood
+_SPIKE = 7.0  # standard deviations
 _SETTLING = 3.0  # in the filter's memories
 
 
@@ -37,53 +38,83 @@ class PlasmaFit(NamedTuple):
     plasma: Values
     unknowns: dict[str, Unknown]
     covariance: Array  # in the unknowns' units
-    brownian: bool
-    whole: bool
     views: list[View]
     faults: list[str]  # Why the model does not fit.
     figures: dict[str, float]
 
+    @property
+    def brownian(self) -> bool:
+        return self.plasma["jumps"] > 0
 
-def fit_plasma(tracks: Tracks, stretches: list[Stretch], question: Question, say: Callable[[str], None]) -> PlasmaFit:
+    @property
+    def whole(self) -> bool:
+        return self.views[0].sheet is None
+
+
+def fit_plasma(
+    tracks: Tracks, stretches: list[Stretch], question: Question, say: Callable[[str], None]
+) -> PlasmaFit:
     """Fit a small pilot, and then all. Raises `NoFit` if there is nothing to fit."""
     spacing = usual_spacing(tracks)
     misfit.require_repulsion(tracks, spacing)
-    views, length = _views(tracks, stretches, spacing, question)
+    frames = len(np.unique(tracks.frame))
+    views, length = _views(stretches, frames, spacing, question)
     whole = views[0].sheet is None
+    say(f"Fitting {'the whole' if whole else 'part of a'} crystal.")
 
-    def likelihood(view: View, length: float, settle: int) -> Likelihood:
+    def likelihood(view: View, settle: int) -> Likelihood:
         cutoff = question.cutoff or bonds.reach(length, spacing)
         if question.cutoff is None and len(view.stretch.sites) <= LARGEST_CELL:
-            cutoff = 4 * LARGEST_CELL * spacing
+            cutoff = LARGEST_CELL * spacing
         return Likelihood(view, length, spacing, cutoff, min(settle, len(view.stretch.path) // 3))
 
-    def refined(start: Summit, chosen: list[View], steps: int) -> tuple[list[Likelihood], Summit]:
-        parts = [likelihood(v, start.plasma["debye_length"], _settling(start)) for v in chosen]
-        return parts, climb(parts, start.plasma, start.unknowns, steps, within=0.4)
-
     longest = max(views, key=lambda view: view.scored.sum() * len(view.stretch.path))
-    frames = max(_PILOT_FRAMES, _PILOT_DETECTIONS // int(longest.scored.sum()))
-    pilot = longest._replace(stretch=longest.stretch.opening(frames))
-    summit = _pilot(likelihood(pilot, length, 10), length, question)
-    say(f"Fitting {'the whole' if whole else 'part of a'} crystal.")
-    for _ in range(3):
-        if not math.isfinite(summit.cost):
-            raise NoFit("no plasma was found under which the particles can be followed")
-        length = summit.plasma["debye_length"]
-        parts, summit = refined(summit, views, 15)
-        if not summit.reached or abs(spacing / summit.plasma["debye_length"] - spacing / length) < 0.05:
+    opening = longest.stretch.opening(max(_PILOT_FRAMES, _PILOT_DETECTIONS // longest.free))
+    summit = _pilot(likelihood(longest._replace(stretch=opening), 10), length, question)
+    for _ in range(3):  # Until no detection is false, and the modes suit the screening.
+        length = _followed(summit).plasma["debye_length"]
+        parts = [likelihood(view, _settling(summit.plasma)) for view in views]
+        summit = _followed(climb(parts, summit.plasma, summit.unknowns, 15, within=0.4))
+        views = [_without_spikes(*each) for each in zip(parts, summit.verdicts, strict=True)]
+        change = abs(spacing / summit.plasma["debye_length"] - spacing / length)
+        clean = all(view is part.view for view, part in zip(views, parts, strict=True))
+        if clean and (change < 0.1 or not summit.reached):
             break
+    covariance, widening = errors.widened(summit)
+    faults, figures = misfit.examine(parts, summit, widening)
+    if not whole:
+        covariance = covariance + errors.of_unseen(max(parts, key=lambda part: part.evidence.scored.sum()), summit, covariance)
+    plasma, unknowns = summit.plasma, dict(summit.unknowns)
+    return PlasmaFit(plasma, unknowns, covariance, views, faults, figures)
+
+
+def _followed(summit: Summit) -> Summit:
     if not math.isfinite(summit.cost):
         raise NoFit("no plasma was found under which the particles can be followed")
-    covariance, widening = _widened(summit)
-    faults, figures = misfit.examine(parts, summit, widening)
-    plasma, unknowns = summit.plasma, dict(summit.unknowns)
-    return PlasmaFit(plasma, unknowns, covariance, plasma["jumps"] > 0, whole, views, faults, figures)
+    return summit
 
 
-def _views(tracks: Tracks, stretches: list[Stretch], spacing: float, question: Question) -> tuple[list[View], float]:
+def _without_spikes(part: Likelihood, verdict: Verdict) -> View:
+    """Drop the detections that are far off their forecast. A push would last, and a spike does not."""
+    view, surprise = part.view, np.hypot(*np.moveaxis(verdict.whitened, -1, 0))
+    surprise *= part.evidence.seen * np.sqrt(part.evidence.shares[:, None])
+    spikes = surprise > _SPIKE
+    spikes[:-1] &= surprise[1:] < surprise[:-1]
+    spikes[1:] &= surprise[:-1] < surprise[1:]
+    # After a gap, or where the rim pushes, a true detection can surprise as much.
+    spikes &= surprise > _SPIKE * np.median(surprise, axis=0)
+    spikes[1:] &= view.stretch.gaps()[:-1, : view.free] < 4
+    if not (spikes & part.evidence.scored).any() or spikes.mean() > 0.01:
+        return view
+    led = view.stretch.path.shape[1] - view.free
+    return view._replace(stretch=view.stretch.without(np.pad(spikes, [(0, 0), (0, led)])))
+
+
+def _views(stretches: list[Stretch], frames: int, spacing: float, question: Question) -> tuple[list[View], float]:
     """Return what can be fitted, and a Debye length to start from."""
-    if sum(len(each.path) for each in stretches) < len(np.unique(tracks.frame)) / 3:
+    if frames < FEWEST_FRAMES:
+        raise NoFit(f"it needs {FEWEST_FRAMES} frames, and there are {frames}")
+    if sum(len(each.path) for each in stretches) < frames / 3:
         raise NoFit(
             f"the particles do not keep their places among their neighbours for {FEWEST_FRAMES} "
             "frames at a time, as in a flow or a gas"
@@ -125,24 +156,8 @@ def _pilot(part: Likelihood, length: float, question: Question) -> Summit:
     return found[min(found, key=lambda brownian: found[brownian].cost + handicap[brownian])]
 
 
-def _settling(summit: Summit) -> int:
+def _settling(p: Values) -> int:
     """Return the frames after which the filter has forgotten its start."""
-    p = summit.plasma
-    kicks = 2 * p["damping"] * p["thermal"] if "thermal" in p else p["kicks"]
     noise = max(p["noise"], 1e-300)
-    rate = math.sqrt(math.sqrt(kicks) / noise / 2) + math.sqrt(p["jumps"]) / noise / 4
+    rate = math.sqrt(math.sqrt(kicks_of(p)) / noise / 2) + math.sqrt(p["jumps"]) / noise / 4
     return max(6, int(min(_SETTLING / max(rate, 1e-9), 60)))
-
-
-def _widened(summit: Summit) -> tuple[Array, dict[str, float]]:
-    """Return the covariance, widened where the particles disagree more than chance allows.
-
-    Each particle of each stretch pulls on the fit. The scatter of those pulls is Huber's estimate
-    of the errors, which does not rest on the model of the noise.
-    """
-    slopes = np.concatenate(summit.slopes)
-    slopes = slopes[slopes.any(1)]
-    pulls = (slopes - slopes.mean(0)) @ summit.covariance
-    ratio = np.sqrt(np.maximum(np.sum(pulls**2, axis=0) / summit.covariance.diagonal(), 1))
-    widening = dict(zip(summit.unknowns, ratio.tolist(), strict=True))
-    return summit.covariance * np.outer(ratio, ratio), widening

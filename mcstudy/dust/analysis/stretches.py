@@ -16,6 +16,7 @@ from mcstudy.dust.analysis.detections import (
     Tracks,
     cut_at_jumps,
     in_order,
+    rejoined,
     rigid_motion,
     without_outliers,
     xy,
@@ -24,7 +25,7 @@ from mcstudy.dust.analysis.detections import (
 FEWEST_FRAMES = 24
 _MOST_FRAMES = 2000
 _LONGEST_PAUSE = 10  # frames without any detection
-_SAME_SITE, _STRAYING, _NOTABLE_MOTION = 0.35, 0.25, 0.05  # in spacings
+_SAME_SITE, _STRAYING, _NOTABLE_MOTION = 0.35, 0.2, 0.05  # in spacings
 _LEAST_COVER = 0.3  # of the frames, over what the usual site has
 _LEAST_SETTLED = 0.7
 
@@ -46,6 +47,14 @@ class Stretch:
 
     def of(self, particles: np.ndarray) -> "Stretch":
         return replace(self, path=self.path[:, particles], seen=self.seen[:, particles])
+
+    def without(self, unwanted: np.ndarray) -> "Stretch":
+        """Take some detections for misses, and fill the gaps by straight lines."""
+        path, seen, clock = self.path.copy(), self.seen & ~unwanted, np.arange(len(self.path))
+        for each in np.flatnonzero(unwanted.any(0) & seen.any(0)):
+            known = seen[:, each]
+            path[~known, each] = np.interp(clock[~known], clock[known], path[known, each])
+        return replace(self, path=path, seen=seen)
 
     def opening(self, frames: int) -> "Stretch":
         names = "path", "seen", "origin", "turn"
@@ -72,6 +81,9 @@ class Stretch:
 def find_stretches(tracks: Tracks, spacing: float) -> list[Stretch]:
     """Return the stretches in order. Frames in which the particles change places are left out."""
     tracks = cut_at_jumps(tracks, spacing)
+    lengths = np.bincount(tracks.particle)[tracks.particle]
+    tracks = tracks.where(lengths >= min(3, np.median(lengths)))
+    tracks = rejoined(tracks, spacing)
     by_frame = np.argsort(tracks.frame, kind="stable")
     times = tracks.frame[by_frame]
 
@@ -109,14 +121,18 @@ def _settle(tracks: Tracks, first: int, frames: int, spacing: float) -> Stretch 
     joined = without_outliers(in_order(frame[rows], particle, place[rows]))
     path = np.full((frames, particle.max() + 1), np.nan, complex)
     path[joined.frame, joined.particle] = joined.place
-    seen, clock = ~np.isnan(path), np.arange(frames)
-    for column, known in zip(path.T, seen.T, strict=True):
-        column[~known] = np.interp(clock[~known], clock[known], column[known])
-    stretch = Stretch(first, path, seen, origin, turn, spin)
-    straying = np.sqrt(np.mean(abs(path - stretch.sites) ** 2, axis=0))
+    stretch = Stretch(first, path, ~np.isnan(path), origin, turn, spin).without(np.isnan(path))
+    straying = np.sqrt(np.mean(abs(stretch.path - stretch.sites) ** 2, axis=0))
     lasting = stretch.gaps().max(0) < frames / 4
     settled = np.quantile(straying, 0.95) < _STRAYING * spacing and lasting.mean() >= _LEAST_SETTLED
-    return stretch if settled and path.shape[1] > 1 else None
+    return stretch if settled and path.shape[1] > 1 and not _doubled(stretch, spacing) else None
+
+
+def _doubled(stretch: Stretch, spacing: float) -> bool:
+    """Say whether a particle has wandered so far that it got two sites, which it fills in turn."""
+    i, j = KDTree(xy(stretch.sites)).query_pairs(0.65 * spacing, output_type="ndarray").T
+    first, second = stretch.seen[:, i], stretch.seen[:, j]
+    return bool(((first & second).mean(0) < first.mean(0) * second.mean(0) / 2).any())
 
 
 def _axes(tracks: Tracks, frames: int, spacing: float) -> tuple[Points, Points, float]:

@@ -23,8 +23,8 @@ _GRAIN = 0.4  # between the points that stand for the sheet
 _SHEET_DEPTH = 6.0
 _LED_DEPTH, _SCORED_DEPTH = 1.0, 2.0  # from the sheet
 _LONGEST_GAP = 6  # frames, which a led particle's path can bridge
-_FAINT = 0.01  # of a bond's stiffness
-_UNBALANCED = 0.15  # of a neighbour's force
+_FAINT = 0.003  # of a bond's stiffness
+_UNBALANCED = 0.2  # of a neighbour's force
 
 
 class Sheet(NamedTuple):
@@ -47,17 +47,23 @@ class Balance(NamedTuple):
 
 
 def balance(stretch: Stretch, spacing: float) -> Balance:
-    sites = stretch.sites
-    arm = sites - sites.mean()
+    """If the particles stray from their sites, the forces are averaged over some moments."""
+    parts = np.array_split(np.arange(len(stretch.path)), max(4000 // len(stretch.sites), 1))
+    seen = stretch.seen.sum(1)
+    moments = stretch.path[[each[seen[each].argmax()] for each in parts if len(each)]]
+    if np.mean(abs(moments - stretch.sites) ** 2) < (0.02 * spacing) ** 2 or len(moments) < 4:
+        moments = stretch.sites[None]
+    arm = moments.mean(0) - moments.mean()
 
     def left(log_length: float) -> Array:
         length = spacing * np.exp(log_length)
-        pairs, _ = bonds.pairs_within(sites, bonds.reach(length, spacing, 1e-3))
-        push = bonds.pushes(sites, pairs, length) / bonds.unit_force(length).force(spacing)
+        pairs, _ = bonds.pairs_within(arm, bonds.reach(length, spacing, 1e-3))
+        push = np.mean([bonds.pushes(each, pairs, length) for each in moments], axis=0)
+        push /= bonds.unit_force(length).force(spacing)
         return abs(push - arm * np.vdot(arm, push).real / np.vdot(arm, arm).real)
 
     best = optimize.minimize_scalar(
-        lambda x: np.mean(left(x) ** 2), bounds=np.log([0.15, 8]), options={"xatol": 0.02}
+        lambda x: np.mean(left(x) ** 2), bounds=np.log([0.15, 8]), options={"xatol": 0.05}
     ).x
     return Balance(float(spacing * np.exp(best)), left(best))
 
