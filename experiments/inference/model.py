@@ -42,7 +42,9 @@ def outputs_of(name):
 def fit_plasma(measured, trap_centre, plasma, camera, fit):
     distances = np.hypot(*(np.nanmean(measured, axis=0) - trap_centre).T)
     seen = measured[:, np.argsort(distances)[: fit.in_view or None]]
-    tracks = xr.Dataset({axis: (("frame", "particle"), seen[..., n]) for n, axis in enumerate("xy")})
+    tracks = xr.Dataset(
+        {axis: (("frame", "particle"), seen[..., n]) for n, axis in enumerate("xy")}
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         found = mcstudy.infer(

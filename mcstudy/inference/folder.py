@@ -26,7 +26,9 @@ def check_folder(folder: Path, inputs: Iterable[Any]) -> None:
     existing = next(filter(os.path.lexists, (folder, *folder.parents)), folder)
     if not os.path.isdir(existing) or not os.access(existing, os.W_OK):
         raise InputError(f"{folder}: {existing} is not a folder that can be written to.")
-    paths = [each for each in inputs if isinstance(each, str | os.PathLike) and os.path.isfile(each)]
+    paths = [
+        each for each in inputs if isinstance(each, str | os.PathLike) and os.path.isfile(each)
+    ]
     for path in filter(os.path.lexists, (folder / name for name in (FIT, STUDY, PAGE))):
         if not (_is_ours(folder) and path.is_file()):
             raise InputError(f"{path} is not from an earlier fit. Choose another folder.")

@@ -18,7 +18,7 @@ from mcstudy.dust.analysis.structure import lattice_spacing
 from mcstudy.dust.parameters import Plasma
 from mcstudy.footage.settings import Filter, Settings, StudyLike
 from mcstudy.inference import folder
-from mcstudy.inference.pictures import Pictures, scale_of
+from mcstudy.inference.pictures import Pictures, scale_of, with_std
 from mcstudy.inference.quantities import Scale, held_values, labelled
 from mcstudy.inference.source import read_source
 
@@ -94,7 +94,10 @@ def measure(
         fit = velocities[["variance", "variance_std", "noise"]].assign_attrs(warnings=[])
     else:
         fit = _fitted(pictures, settings, scale, held, progress)
-        fit = fit.assign(velocities[["kinetic_temperature_k", "kinetic_temperature_k_std"]])
+        if np.isfinite(velocities.variance) or not fit.attrs["model_fits"]:
+            fit = fit.assign(velocities[["kinetic_temperature_k", "kinetic_temperature_k_std"]])
+        else:  # The fitted plasma knows the velocities that the frames do not resolve.
+            velocities.attrs["warnings"] = []
     fit.attrs["warnings"] = [*fit.attrs["warnings"], *source.doubts, *velocities.attrs["warnings"]]
     if out is not None:
         folder.write_folder(out, fit, pictures, velocities, study, options)
@@ -141,6 +144,8 @@ def _fitted(
         "mass_kg": scale.mass,
     }
     if found is not None and view is not None:
+        kelvin = np.multiply(found.kinetic, scale.factor("temperature_k"))
+        fit = fit.assign(with_std("kinetic_temperature_k", kelvin, "Kinetic temperature", "K"))
         fit.attrs |= {
             "dynamics": "brownian" if found.brownian else "langevin",
             "view": "whole" if found.whole else "part",
@@ -153,7 +158,9 @@ def _fitted(
 
 
 def _question(plasma: Plasma, unseen: Any, scale: Scale, held: Mapping[str, float]) -> Question:
-    guess = {name: getattr(plasma, name) for name in ("charge_e", "debye_length_m", "damping_per_s")}
+    guess = {
+        name: getattr(plasma, name) for name in ("charge_e", "debye_length_m", "damping_per_s")
+    }
     cutoff = plasma.force_cutoff
     try:
         return Question(

@@ -28,7 +28,9 @@ def inferred_study(
     arguments = study._arguments() if isinstance(study, Study) else read_arguments(study)
     declared = arguments["model"].wiring.parameters
     values = dict(arguments["parameters"])
-    values |= {name: value for name, value in options.items() if name in declared and value != "auto"}
+    values |= {
+        name: value for name, value in options.items() if name in declared and value != "auto"
+    }
     if fit.attrs["model_fits"]:
         notes = ["The study with the plasma that was fitted. Its errors are in fit.json."]
         values |= _plasma(fit, values, notes)
@@ -80,7 +82,9 @@ def _plasma(fit: xr.Dataset, given: Mapping[str, Any], notes: list[str]) -> dict
             notes.append("The trap is the one that balances this lattice.")
     changes = {k: float(f"{v:.8g}") if isinstance(v, float) else v for k, v in plasma.items()}
     if isinstance(cutoff := given.get("force_cutoff"), float | int):  # It counts spacings.
-        changes["force_cutoff"] = cutoff * given.get("spacing_m", Plasma().spacing_m) / plasma["spacing_m"]
+        changes["force_cutoff"] = (
+            cutoff * given.get("spacing_m", Plasma().spacing_m) / plasma["spacing_m"]
+        )
     if isinstance(targets := given.get("targets"), int):
         changes["targets"] = min(targets, changes.get("particles", targets))
     return changes
@@ -104,7 +108,9 @@ def _make_room(arguments: dict[str, Any]) -> list[str]:
     """Enlarge the image if the simulated crystal needs it. Warn if it still cannot be run."""
     values = arguments["parameters"]
     full = Plasma().model_dump() | Camera().model_dump() | values
-    reach = np.abs(lattice_sites(full["particles"])).max(1) * full["spacing_m"] / full["pixel_size_m"]
+    reach = (
+        np.abs(lattice_sites(full["particles"])).max(1) * full["spacing_m"] / full["pixel_size_m"]
+    )
     needed = zip(("width_px", "height_px"), 2 * _ROOM * reach + _MARGIN_PX, strict=True)
     larger = {name: int(min(size, 16384)) for name, size in needed if size > full[name]}
     for change in {}, larger:

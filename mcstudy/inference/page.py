@@ -119,7 +119,9 @@ def _heat(velocities: xr.Dataset, fit: xr.Dataset | None) -> Section:
             + (f", {float(fit.spacing_m):.4g} m" if np.isfinite(fit.spacing_m) else "")
             + ", or for _ws the Wigner-Seitz radius."
         )
-    section = Section("Heat and coupling", text, [Table("Figures", ["name", "value", "units"], rows)])
+    section = Section(
+        "Heat and coupling", text, [Table("Figures", ["name", "value", "units"], rows)]
+    )
     caption = "Both axes together, without any turning or drift of the whole."
     section.draw("Velocities", caption, lambda: crystal.velocities(velocities))
     return section

@@ -123,7 +123,9 @@ class Pictures:
         """The ``scale`` has the time of a step. ``attrs["warnings"]`` may hold a doubt."""
         pieces = self._pieces(in_image=False, filled=False)
         numbers = np.cumsum([0, *(each.particle.max() + 1 for each in pieces)])
-        pieces = [p._replace(particle=p.particle + n) for p, n in zip(pieces, numbers, strict=False)]
+        pieces = [
+            p._replace(particle=p.particle + n) for p, n in zip(pieces, numbers, strict=False)
+        ]
         tracks = Tracks(*map(np.concatenate, zip(*pieces, strict=True)))
         tracks = cut_at_jumps(tracks, 2 * self.spacing if self.spacing > 0 else math.inf)
         found, stride = velocities.velocities(without_outliers(tracks)), self.source.stride
@@ -134,17 +136,17 @@ class Pictures:
             "measured": _described("velocity", found.measured * stride, "Of steps", inverse),
             "lag": _described((), found.lag * stride, "Length of those steps", "frame"),
             "noise": _described((), found.noise, "Error of a position, per axis", self.unit),
-            **_with_error("variance", variance / stride**2, "Of velocity", f"({speed})2"),
+            **with_std("variance", variance / stride**2, "Of velocity", f"({speed})2"),
         }
         if scale is not None:
             kelvin = variance * scale.factor("temperature_k")
-            data |= _with_error("kinetic_temperature_k", kelvin, "Kinetic temperature", "K")
+            data |= with_std("kinetic_temperature_k", kelvin, "Kinetic temperature", "K")
         velocity = _described("velocity", found.velocity / stride, "Along an axis", speed)
         doubts = [found.doubt] if found.doubt else []
         return xr.Dataset(data, {"velocity": velocity}, {"warnings": doubts})
 
 
-def _with_error(name: str, pair: Any, meaning: str, units: str = "1") -> dict[str, Any]:
+def with_std(name: str, pair: Any, meaning: str, units: str = "1") -> dict[str, Any]:
     return {
         name: _described((), pair[0], meaning, units),
         f"{name}_std": _described((), pair[1], f"Error of {name}", units),
@@ -233,6 +235,6 @@ def coupling(fit: xr.Dataset) -> xr.Dataset:
         a = share * float(fit.spacing_m)
         gamma = COULOMB * (charge * ELEMENTARY_CHARGE) ** 2 / (a * BOLTZMANN * kelvin)
         error = gamma * math.hypot(2 * of_charge, of_kelvin)
-        data |= _with_error(f"gamma{suffix}", (gamma, error), "Coupling")
-        data |= _with_error(f"kappa{suffix}", (a / length, a / length * of_length), "Screening")
+        data |= with_std(f"gamma{suffix}", (gamma, error), "Coupling")
+        data |= with_std(f"kappa{suffix}", (a / length, a / length * of_length), "Screening")
     return xr.Dataset(data)

@@ -37,7 +37,10 @@ def filmed(particles=7, members=1, **parameters):
     """Return the positions measured in rendered frames, as (member, frame, particle)."""
     point, motion = simulated(particles, members, **parameters)
     setup = point["plasma"], point["camera"], point["optics"]
-    variants, streams = [(point["locate"], point["link"])], Streams(13, np.arange(members), "observe")
+    variants, streams = (
+        [(point["locate"], point["link"])],
+        Streams(13, np.arange(members), "observe"),
+    )
     (seen,) = observe_batch(motion["truth"], motion["truth_velocity"], setup, variants, streams)
     return seen["measured"] @ [1, 1j]
 

@@ -56,10 +56,17 @@ def test_a_cell_is_found_from_a_wrong_guess(centroid):
     ids=lambda each: next(iter(each)),
 )
 def test_other_plasmas_and_cameras(parameters):
-    scale = {k: v for k, v in parameters.items() if k in ("frame_rate_hz", "pixel_size_m", "mass_kg")}
+    scale = {
+        k: v for k, v in parameters.items() if k in ("frame_rate_hz", "pixel_size_m", "mass_kg")
+    }
     fit = mcstudy.infer(table(truth(19, **parameters), 0.04), study=GUESS, **scale)
     noise = 0.04 * parameters.get("pixel_size_m", 5e-5)
     assert_within_errors(fit, true_values(19, **parameters) | {"measurement_noise_m": noise})
+    velocity = (
+        simulated(19, **parameters)[1]["truth_velocity"] * fit.pixel_size_m * fit.frame_rate_hz
+    )
+    kinetic = fit.mass_kg * np.mean(velocity**2) / 1.380649e-23
+    assert_within_errors(fit, {"kinetic_temperature_k": kinetic})
 
 
 def test_brownian_jumps_are_told_from_kicks():
@@ -89,7 +96,9 @@ def test_a_name_alone_is_held_at_the_studys_value():
     assert fit.confinement_hz == pytest.approx(true_values()["confinement_hz"])
     assert_within_errors(fit, {"charge_e": 16000})
     assert fit.charge_e_std < 10
-    rejected(tracks, "A fixed value may be wrong", fixed={"charge_e": 32000, "debye_length_m": 1e-3})
+    rejected(
+        tracks, "A fixed value may be wrong", fixed={"charge_e": 32000, "debye_length_m": 1e-3}
+    )
 
 
 def test_a_turning_crystal_with_misses_breaks_and_false_detections():
@@ -125,7 +134,9 @@ def test_a_push_is_rejected():
     drive = {"drive_kind": "pulse", "drive_x_m": -2e-3, "drive_width_m": 1e-3, "drive_m_s2": 0.05}
     point = study_of(19, **drive).point()
     streams = mcstudy.Streams(1, np.arange(1), "simulate")
-    motion = mcstudy.Study().model.stages[0](point["plasma"], point["camera"], streams, point["drive"])
+    motion = mcstudy.Study().model.stages[0](
+        point["plasma"], point["camera"], streams, point["drive"]
+    )
     rejected(table(motion["truth"][0] @ [1, 1j], 0.04), "pushed")
 
 
@@ -140,8 +151,9 @@ def test_a_colloid_is_rejected():
 
 
 def test_a_vortex_is_rejected():
-    start = truth(61, frames=2, burn_in_frames=0)[0]
-    start = start - start.mean()
+    start = np.array(
+        [20 * n * np.exp(1j * np.pi * k / (3 * n)) for n in range(1, 6) for k in range(6 * n)]
+    )
     turning = 0.08 * np.exp(-((abs(start) / 50) ** 2))
     rejected(table(start * np.exp(1j * turning * np.arange(100)[:, None]), 0.05), "their places")
 
@@ -166,7 +178,9 @@ def test_the_middle_150_of_1000_in_thermal_motion():
     places = filmed(1000, **THERMAL)[0]
     sites = np.nanmean(places, axis=0)
     with pytest.warns(UserWarning, match="In part of a crystal, the trap"):
-        fit = mcstudy.infer(table(places[:, np.argsort(abs(sites - sites.mean()))[:150]]), study=GUESS)
+        fit = mcstudy.infer(
+            table(places[:, np.argsort(abs(sites - sites.mean()))[:150]]), study=GUESS
+        )
     assert_within_errors(fit, true_values(1000))
     assert fit.view == "part" and np.isnan(fit.trap_x_m)
     assert fit.charge_e_std < 0.01 * 16000 and fit.debye_length_m_std < 0.08e-3
@@ -181,7 +195,12 @@ def test_a_crystal_that_lammps_simulated():
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     places = np.array(json.loads(printed.splitlines()[-1])) @ [1, 1j] / 5e-5
     fit = mcstudy.infer(table(places, 0.05), study=GUESS, frame_rate_hz=100.0)
-    print({name: (float(fit[name] / v - 1), float(fit[f"{name}_std"] / v)) for name, v in values.items()})
+    print(
+        {
+            name: (float(fit[name] / v - 1), float(fit[f"{name}_std"] / v))
+            for name, v in values.items()
+        }
+    )
     assert_within_errors(fit, values)
     assert fit.charge_e_std < 0.005 * 12000 and fit.debye_length_m_std < 0.015 * 7e-4
 
@@ -190,7 +209,9 @@ def test_a_crystal_that_lammps_simulated():
 def test_intervals_cover_the_truth_in_the_shipped_study(client, tmp_path):
     study = mcstudy.Study.from_file(Path(__file__).parents[2] / "experiments/inference/study.toml")
     study = study.replace(parameters={"frames": 401, "centroid": "quadratic"})
-    figures = mcstudy.summarize(mcstudy.run(study, tmp_path / "s.zarr", client=client, progress=False))
+    figures = mcstudy.summarize(
+        mcstudy.run(study, tmp_path / "s.zarr", client=client, progress=False)
+    )
     print(figures.to_pandas().to_string())
     assert figures.members == 200 and figures.share_warned < 0.02
     assert figures.charge_rms < 0.013 and figures.debye_length_rms < 0.08

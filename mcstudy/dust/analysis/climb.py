@@ -156,7 +156,9 @@ def _moved(part: Likelihood, start: Summit, step: Array) -> Values:
 
     slope = (logs(before * math.exp(1e-4)) - logs(before)) / 1e-4
     foreseen = logs(before) + slope * math.log(new["debye_length"] / before)
-    new["debye_length"] = float(np.clip(new["debye_length"], *np.multiply(_SCREENING, part.spacing)))
+    new["debye_length"] = float(
+        np.clip(new["debye_length"], *np.multiply(_SCREENING, part.spacing))
+    )
     stiffness, balance = np.exp(logs(new["debye_length"]) - foreseen)
     trap_follows = whole and "trap" in unknowns
     if "strength" in unknowns:

@@ -77,7 +77,9 @@ def rejoined(tracks: Tracks, spacing: float) -> Tracks:
     if len(long) < 2:
         return tracks
     where = np.c_[xy(tracks.place) / (_JUMP * spacing), tracks.frame / _LONGEST_BREAK]
-    distance, nearest = KDTree(where[first[long]]).query(where[last[long]], 6, distance_upper_bound=1)
+    distance, nearest = KDTree(where[first[long]]).query(
+        where[last[long]], 6, distance_upper_bound=1
+    )
     end, rank = np.nonzero(np.isfinite(distance))
     order = np.argsort(distance[end, rank], kind="stable")
     before, after = long[end[order]], long[nearest[end, rank][order]]

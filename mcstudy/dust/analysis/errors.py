@@ -49,3 +49,18 @@ def of_unseen(part: Likelihood, summit: Summit, covariance: Array) -> Array:
     for name in {"kicks", "jumps", "damping"} & place.keys():
         shifts[2, place[name]] = heating * p[name] / unknowns[name].slope(p[name])
     return shifts.T @ shifts
+
+
+def kinetic_variance(summit: Summit, covariance: Array, particles: int) -> tuple[float, float]:
+    """Return the velocities' variance and its error, from the filter's velocities and their errors.
+
+    What the filter cannot see of them is as uncertain as the kicks and the drag are.
+    """
+    count, seen, unseen = sum(each.heat for each in summit.verdicts)
+    p, doubt = summit.plasma, 0.0
+    for place, (name, unknown) in enumerate(summit.unknowns.items()):
+        if name in ("kicks", "jumps", "damping"):
+            doubt += min(covariance[place, place] * (unknown.slope(p[name]) / p[name]) ** 2, 1)
+    independent = max(particles, abs(p["damping"]) * count / 4)
+    variance = (seen + unseen) / count
+    return variance, math.sqrt(variance**2 / independent + doubt * (unseen / count) ** 2)

@@ -13,7 +13,7 @@ from mcstudy.dust.analysis.detections import Points, xy
 from mcstudy.dust.analysis.view import Surroundings, View, surroundings
 from mcstudy.dust.lattice import Array
 from mcstudy.kernels.filtering import crystal_filter as filtering
-from mcstudy.kernels.filtering.mode_gains import LOG_VARIANCE, mode_gains
+from mcstudy.kernels.filtering.mode_gains import LOG_VARIANCE, VELOCITY_VARIANCE, mode_gains
 from mcstudy.kernels.motion.trial_plasmas import Crystal
 from mcstudy.kernels.vector.aligned import aligned
 
@@ -38,6 +38,7 @@ class Verdict(NamedTuple):
     products: Array  # (lane, lane): Fisher's information
     whitened: Array  # (frame, free, axis): the first plasma's innovations, over their spread
     steady: Points  # its steady forces, at the end
+    heat: Array  # the count of its velocities, their sum of squares, and that of their errors
 
 
 class Likelihood:
@@ -124,6 +125,8 @@ class Likelihood:
         )
         logs = gains[:, LOG_VARIANCE]
         weights = evidence.scored * evidence.shares[:, None] * self.kept
+        velocities = 2 * evidence.scored.sum(1) * evidence.shares
+        unknown = velocities @ gains[:, VELOCITY_VARIANCE, :, 0] @ self._weights
         counts, mean_log = weights.sum(1), self._weights @ logs
         change = logs - logs[..., :1]
         spread = (change * (counts[:, None] * self._weights)[..., None]).reshape(-1, len(table.T))
@@ -133,6 +136,7 @@ class Likelihood:
             products=sums.products + spread.T @ change.reshape(spread.shape) / 2,
             whitened=sums.whitened,
             steady=state.steady[:, 0, 0] + 1j * state.steady[:, 1, 0],
+            heat=np.array([velocities.sum(), sums.speeds.sum(), unknown]),
         )
 
     def _gains(self, p: Mapping[str, Array], strength: Array) -> Array:
@@ -140,7 +144,9 @@ class Likelihood:
         usual = self.mean_square * strength + abs(p["trap"])
         start = np.empty((3, *squares.shape))
         start[0], start[1] = 4 * p["noise"] ** 2 + self._step, self._step
-        if self._crystal.whole:  # The force that it takes to hold a particle a little off its place.
+        if (
+            self._crystal.whole
+        ):  # The force that it takes to hold a particle a little off its place.
             start[2] = p["offset"] ** 2 * usual * np.hypot(squares, 0.02 * usual)
         else:
             start[2] = self._swing * usual[0] ** 2
@@ -209,6 +215,8 @@ def _series(gains: Array, shares: Array) -> Array:
     """Expand the gains, in as many terms as the usual frame needs."""
     series = _TO_SERIES @ gains
     sizes = abs(series[shares > 0, :3, :, 0])
-    tails = np.cumsum(sizes[..., ::-1], axis=2)[..., ::-1] / sizes.sum(2, keepdims=True).clip(1e-300)
+    tails = np.cumsum(sizes[..., ::-1], axis=2)[..., ::-1] / sizes.sum(2, keepdims=True).clip(
+        1e-300
+    )
     terms = max(2, np.count_nonzero(np.median(tails.max(1), axis=0) > _SERIES_ERROR))
     return np.ascontiguousarray(series[:, :, :terms])

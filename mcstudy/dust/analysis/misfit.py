@@ -83,7 +83,6 @@ def examine(
         "the search for the likeliest plasma did not settle": not summit.reached,
     }
     figures = {"innovation_correlation": correlation, "offset_px": offset}
-    figures |= dict(unrest=unrest,unevenness=unevenness,shaking=shaking,heating=heating,wid=max(widening.get(name, 1) for name in _FORCES),error=error,nis=lagged[0]/count)  # DEBUG
     return [sign for sign, shown in signs.items() if shown], figures
 
 
@@ -111,7 +110,9 @@ class _Innovations(NamedTuple):
 def _innovations(part: Likelihood, whitened: Array) -> _Innovations:
     evidence = part.evidence
     weight = (evidence.scored & evidence.seen) * evidence.shares[:, None]
-    return _Innovations(whitened * np.sqrt(weight, dtype="f")[..., None], 2 * (weight > 0) * part.kept)
+    return _Innovations(
+        whitened * np.sqrt(weight, dtype="f")[..., None], 2 * (weight > 0) * part.kept
+    )
 
 
 def _excess(squares: Array, expected: Array) -> float:

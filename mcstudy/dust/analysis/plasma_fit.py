@@ -38,6 +38,7 @@ class PlasmaFit(NamedTuple):
     plasma: Values
     unknowns: dict[str, Unknown]
     covariance: Array  # in the unknowns' units
+    kinetic: tuple[float, float]  # The velocities' variance, and its error.
     views: list[View]
     faults: list[str]  # Why the model does not fit.
     figures: dict[str, float]
@@ -80,12 +81,17 @@ def fit_plasma(
         clean = all(view is part.view for view, part in zip(views, parts, strict=True))
         if clean and (change < 0.1 or not summit.reached):
             break
+    if not any(part.evidence.scored.any() for part in parts):
+        raise NoFit("the tracks have too many long gaps")
     covariance, widening = errors.widened(summit)
     faults, figures = misfit.examine(parts, summit, widening)
     if not whole:
-        covariance = covariance + errors.of_unseen(max(parts, key=lambda part: part.evidence.scored.sum()), summit, covariance)
+        covariance = covariance + errors.of_unseen(
+            max(parts, key=lambda part: part.evidence.scored.sum()), summit, covariance
+        )
     plasma, unknowns = summit.plasma, dict(summit.unknowns)
-    return PlasmaFit(plasma, unknowns, covariance, views, faults, figures)
+    kinetic = errors.kinetic_variance(summit, covariance, int(longest.scored.sum()))
+    return PlasmaFit(plasma, unknowns, covariance, kinetic, views, faults, figures)
 
 
 def _followed(summit: Summit) -> Summit:
@@ -110,7 +116,9 @@ def _without_spikes(part: Likelihood, verdict: Verdict) -> View:
     return view._replace(stretch=view.stretch.without(np.pad(spikes, [(0, 0), (0, led)])))
 
 
-def _views(stretches: list[Stretch], frames: int, spacing: float, question: Question) -> tuple[list[View], float]:
+def _views(
+    stretches: list[Stretch], frames: int, spacing: float, question: Question
+) -> tuple[list[View], float]:
     """Return what can be fitted, and a Debye length to start from."""
     if frames < FEWEST_FRAMES:
         raise NoFit(f"it needs {FEWEST_FRAMES} frames, and there are {frames}")

@@ -79,7 +79,7 @@ def _fit(lags: np.ndarray, squares: Array) -> tuple[float, float, float, int, st
     later = np.minimum(np.searchsorted(lags, 1.5 * lags), len(lags) - 1)[:-1]
     slope = (mean[later] - mean[:-1]) / (lags[later] - lags[:-1])
     falls = np.flatnonzero(slope < 0.7 * np.maximum.accumulate(slope) * (mean[:-1] > 1.1 * mean[0]))
-    steepest = int(np.argmax(slope[: falls[0] if len(falls) else None]))
+    steepest = int(np.argmax(slope[: falls[0] + 1 if len(falls) else None]))
     turning = (lags[steepest] + lags[later[steepest]]) / 2
     used = max(np.count_nonzero(lags <= 0.8 * turning), 4)
 
@@ -106,7 +106,13 @@ def _fit(lags: np.ndarray, squares: Array) -> tuple[float, float, float, int, st
         "The particles keep their velocities for as long as they are followed, so the kinetic "
         "temperature may be that of a flow, and not of heat."
     )
-    return variance, math.hypot(errors[1], rival - variance), noise, lags[used - 1], doubt * bool(flows)
+    return (
+        variance,
+        math.hypot(errors[1], rival - variance),
+        noise,
+        lags[used - 1],
+        doubt * bool(flows),
+    )
 
 
 def _densities(samples: Array, variance: float, noise: float) -> tuple[Array, Array, Array]:

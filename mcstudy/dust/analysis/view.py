@@ -156,4 +156,6 @@ def _patterns(
     springs = bonds.block_matrix(i, j, blocks, (len(scored), j.max() + 1))[rows]
     values, vectors = np.linalg.eigh((springs @ springs.T).toarray())
     count = min(np.count_nonzero(values > _FAINT**2), int(1.5 * scored.sum()))
-    return np.ascontiguousarray(vectors.T[::-1][:count]).reshape(count, len(particles), 2), particles
+    return np.ascontiguousarray(vectors.T[::-1][:count]).reshape(
+        count, len(particles), 2
+    ), particles

@@ -15,7 +15,9 @@ def spectra(data: xr.Dataset) -> Figure:
     names, spacing = ("longitudinal", "transverse"), float(data.spacing)
     curves = [data[f"{name}_fit"] for name in names if f"{name}_fit" in data]
     top = float(data.top_frequency)
-    top = min(1.25 * max([top, *(min(float(c.max()), 2 * top) for c in curves)]), data.frequency.max())
+    top = min(
+        1.25 * max([top, *(min(float(c.max()), 2 * top) for c in curves)]), data.frequency.max()
+    )
     shown = data.isel(frequency=slice(1, max(int(np.searchsorted(data.frequency, top)) + 1, 4)))
     most = float(np.quantile([shown[name] for name in names], 0.995))
     if not most > 0:

@@ -47,6 +47,7 @@ class Sums(NamedTuple):
     scores: Array  # (free, lane): of lane 0's z, times d
     products: Array  # (lane, lane): of d d
     whitened: NDArray[np.float32]  # (frame, free, axis): lane 0's z
+    speeds: Array  # (free): of lane 0's squared velocity
 
 
 class State(NamedTuple):
@@ -69,7 +70,8 @@ def make_state(crystal: Crystal, steady: Array) -> State:
 
 def make_sums(frames: int, free: int) -> Sums:
     whitened = np.zeros((frames, free, 2), np.float32)
-    return Sums(aligned((LANES,)), aligned((free, LANES)), aligned((LANES, LANES)), whitened)
+    squares, scores, products = aligned((LANES,)), aligned((free, LANES)), aligned((LANES, LANES))
+    return Sums(squares, scores, products, whitened, np.zeros(free))
 
 
 @lean_kernel
@@ -105,7 +107,7 @@ def filter_crystal(
                     _add(state.v, at, load(series, (t, GAIN_V, n, 0)) * value)
                     _add(state.steady, at, load(series, (t, GAIN_B, n, 0)) * value)
         _drop_patterns(evidence.blind, evidence.blinded, z)
-        _score(evidence, t, z, sums)
+        _score(evidence, t, z, state.v, sums)
 
 
 @formula
@@ -182,7 +184,7 @@ def _drop_patterns(patterns: Array, particles: NDArray[np.int64], z: Array) -> N
 
 
 @step
-def _score(evidence: Evidence, t: int, z: Array, sums: Sums) -> None:
+def _score(evidence: Evidence, t: int, z: Array, v: Array, sums: Sums) -> None:
     align_stack()
     share = evidence.shares[t]
     for i in range(len(sums.scores)):
@@ -191,6 +193,7 @@ def _score(evidence: Evidence, t: int, z: Array, sums: Sums) -> None:
             sums.whitened[t, i, axis] = base
             if evidence.scored[t, i]:
                 change = value - base
+                sums.speeds[i] += share * v[i, axis, 0] ** 2
                 _add(sums.squares, (0,), share * value * value)
                 _add(sums.scores, (i, 0), share * base * change)
                 for row in range(1, LANES):

@@ -12,8 +12,9 @@ from mcstudy.kernels.vector.lanes import align_stack, load, splat, sqrt, store
 from mcstudy.kernels.vector.maths import log
 from mcstudy.kernels.vector.simd import LANES, Lanes
 
-WHITEN, GAIN_Q, GAIN_V, GAIN_B, LOG_VARIANCE = range(5)
-"""The rows of the result. ``WHITEN`` is one over the innovation's standard deviation."""
+WHITEN, GAIN_Q, GAIN_V, GAIN_B, LOG_VARIANCE, VELOCITY_VARIANCE = range(6)
+"""The rows of the result. ``WHITEN`` is one over the innovation's standard deviation, and
+``LOG_VARIANCE`` is of the innovation too. The last is of the filtered velocity's error."""
 
 DAMPING, KICKS, JUMPS, WANDER, NOISE = range(5)
 """The rows of ``rates``: the drag; the variances that a frame adds to velocity, to position and to
@@ -33,7 +34,7 @@ def mode_gains(squares: Array, rates: Array, start: Array, shares: Array, weight
     """
     align_stack()
     modes = len(squares)
-    out = np.zeros((len(shares), 5, modes, LANES))
+    out = np.zeros((len(shares), 6, modes, LANES))
     moves, added = np.empty((modes, 6, LANES)), np.empty((modes, 3, LANES))
     p = np.zeros((modes, 6, LANES))
     for k in range(modes):
@@ -114,5 +115,6 @@ def _update(p: Array, noise: Lanes, out: Array, k: int) -> None:
     store(p, (_QV, 0), qv * noise * inverse)
     store(p, (_QB, 0), qb * noise * inverse)
     store(p, (_VV, 0), load(p, (_VV, 0)) - qv * qv * inverse)
+    store(out, (VELOCITY_VARIANCE, k, 0), load(p, (_VV, 0)))
     store(p, (_VB, 0), load(p, (_VB, 0)) - qv * qb * inverse)
     store(p, (_BB, 0), load(p, (_BB, 0)) - qb * qb * inverse)
