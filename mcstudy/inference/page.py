@@ -87,7 +87,7 @@ def _fit_section(fit: xr.Dataset) -> Section:
 
 def _waves(pictures: Pictures, fit: xr.Dataset | None) -> Section:
     caption = "The power of the currents along the lattice's rows, in the middle of the view."
-    if fit is not None and np.isfinite(fit.charge_e):
+    if fit is not None and fit.attrs["model_fits"]:
         caption += " The lines are the fitted plasma's waves in an endless lattice of that spacing."
     section = Section("Waves")
     section.draw("Phonon spectra", caption, lambda: crystal.spectra(pictures.phonon_spectra(fit)))

@@ -69,7 +69,7 @@ class Pictures:
             "spacing": _described((), found.spacing, "Spacing of the particles used", self.unit),
             "top_frequency": _described((), found.top / stride, "Top of the band", "rad/frame"),
         }
-        if fit is not None and np.isfinite(_checked(fit).charge_e):
+        if fit is not None and fit.attrs["model_fits"]:
             curves = _dispersion(fit, found.spacing, found.wavenumber)
             for name, curve in zip(("longitudinal", "transverse"), curves, strict=True):
                 meaning = f"Frequency of {name} waves in a lattice of the fitted plasma"
@@ -179,7 +179,7 @@ def phonon_spectra(tracks: Any, *, fit: xr.Dataset | None = None) -> xr.Dataset:
 
     Both lie over ``frequency`` and ``wavenumber``, in radians per frame and per pixel. ``tracks``
     are as for `infer`. With its ``fit``, ``longitudinal_fit`` and ``transverse_fit`` are the
-    dispersion curves of that plasma.
+    dispersion curves of that plasma, if the model fits.
     """
     return _pictures(tracks).phonon_spectra(None if fit is None else _checked(fit))
 

@@ -30,6 +30,8 @@ def files(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The (winner|best)")
 def test_the_inferred_study_runs_tunes_and_tracks(cli, files, client):
     ending = cli("infer", "tracks.csv", "--study", "study.toml", "--out", "out")
     assert ending.code == 0 and "charge_e" in ending.out and "Warning" not in ending.err

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from mcstudy.dust.analysis.climb import Summit, Values, kicks_of
 from mcstudy.dust.analysis.detections import Points, Tracks, neighbour_distances, xy
 from mcstudy.dust.analysis.likelihood import LOCKING, Likelihood
+from mcstudy.dust.analysis.stretches import Stretch
 from mcstudy.dust.lattice import Array
 
 _LAGS, _MOMENT_FRAMES = 12, 8
@@ -17,6 +18,8 @@ _MOST_CORRELATION = 0.06
 _MOST_UNEVENNESS, _MOST_UNREST, _MOST_SHAKING = 5.0, 1.6, 2.0  # in variance
 _MOST_OFFSET = 0.001  # in spacings, beyond what the centroids' errors explain
 _MOST_WIDENING = 3.0
+_LEAST_MOTION = 100.0  # in chi-squared, with a degree of freedom for each lag
+_MOST_PHASE = 2.5  # radians per frame
 _FORCES = "strength", "debye_length", "trap"
 _SIGMAS = 4.5  # By how much a figure must pass its limit, so that chance is not blamed.
 
@@ -38,6 +41,21 @@ def require_repulsion(tracks: Tracks, spacing: float) -> None:
             f"the particles do not keep apart as charges do: {close:.0%} have a neighbour within "
             "half the usual spacing"
         )
+
+
+def require_motion(stretches: Sequence[Stretch]) -> None:
+    """Noise alone is white, and any plasma would explain it."""
+    lagged, count = np.zeros(_LAGS + 1), 0
+    for each in stretches:
+        moved = (each.path - each.sites) * each.seen
+        lagged += [np.vdot(moved[lag:], moved[: len(moved) - lag]).real for lag in range(_LAGS + 1)]
+        count += 2 * each.seen.sum()
+        if lagged[0] > 1e-20 * np.vdot(each.path, each.path).real:
+            # Taking out the sites leaves white noise a little anticorrelated.
+            correlations = lagged[1:] / lagged[0] + 1 / len(moved)
+            if count * np.sum(correlations**2) > _LEAST_MOTION:
+                return
+    raise NoFit("no motion shows above the measurement noise, or the frames are too far apart")
 
 
 def examine(
@@ -80,6 +98,7 @@ def examine(
         "the particles disagree about the forces": (
             max(widening.get(name, 1) for name in _FORCES) > _MOST_WIDENING
         ),
+        "the frames are too far apart for its fastest waves": parts[0].fastest(p) > _MOST_PHASE,
         "the search for the likeliest plasma did not settle": not summit.reached,
     }
     figures = {"innovation_correlation": correlation, "offset_px": offset}

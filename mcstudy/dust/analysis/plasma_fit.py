@@ -127,6 +127,7 @@ def _views(
             f"the particles do not keep their places among their neighbours for {FEWEST_FRAMES} "
             "frames at a time, as in a flow or a gas"
         )
+    misfit.require_motion(stretches)
     longest = max(stretches, key=lambda each: each.path.size)
     count, found = len(longest.sites), balance(longest, spacing)
     whole = question.whole

@@ -120,16 +120,17 @@ def _densities(samples: Array, variance: float, noise: float) -> tuple[Array, Ar
 
     Steps over a lag are a little slower than the velocities, so the result is stretched to them.
     """
-    edges = np.linspace(-1, 1, _BINS + 1) * _BIN_REACH * math.sqrt(variance)
-    velocity, width = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
+    width = 2 * _BIN_REACH * math.sqrt(variance) / _BINS
+    edges = width * (np.arange(-2 * _BINS, 2 * _BINS + 2) - 0.5)
+    velocity = edges[1:] - width / 2
     measured = np.histogram(samples, edges)[0] / len(samples) / width
     slowing = math.sqrt(np.clip((np.mean(samples**2) - 2 * noise**2) / variance, 0.25, 1))
-    wide = np.arange(-2 * _BINS, 2 * _BINS + 2) * width - width / 2
-    counts = np.histogram(samples / slowing, wide)[0]
-    apart = (wide[1:, None] - width / 2 - velocity) / max(2**0.5 * noise / slowing, width / 10)
+    counts = np.histogram(samples / slowing, edges)[0]
+    apart = (velocity[:, None] - velocity) / max(2**0.5 * noise / slowing, width / 10)
     blur = np.exp(-(apart**2) / 2)
     blur /= blur.sum(0)
     density = np.exp(-(velocity**2) / (2 * variance))
     for _ in range(_SHARPENINGS):
         density = density * (blur.T @ (counts / np.maximum(blur @ density, 1e-200)))
-    return velocity, measured, density / density.sum() / width
+    shown = abs(velocity) < _BINS / 2 * width
+    return velocity[shown], measured[shown], density[shown] / density.sum() / width

@@ -119,11 +119,12 @@ def _add(array: Array, at: tuple[int, ...], value: Lanes) -> None:
 def _innovations(
     crystal: Crystal, evidence: Evidence, plasmas: Array, t: int, q: Array, out: Array
 ) -> None:
-    turn = crystal.turn[t]
+    align_stack()
+    origin, turn = crystal.origin[t], crystal.turn[t]
     for i in range(len(q)):
-        place = crystal.origin[t] + turn * complex(q[i, 0, 0], q[i, 1, 0])
-        sin_x, cos_x = math.sin(2 * math.pi * place.real), math.cos(2 * math.pi * place.real)
-        sin_y, cos_y = math.sin(2 * math.pi * place.imag), math.cos(2 * math.pi * place.imag)
+        along, across = load(q, (i, 0, 0)), load(q, (i, 1, 0))
+        sin_x, cos_x = _phase(origin.real + turn.real * along - turn.imag * across)
+        sin_y, cos_y = _phase(origin.imag + turn.imag * along + turn.real * across)
         x, y = _locking(plasmas, sin_x, cos_x, cos_y), _locking(plasmas, sin_y, cos_y, cos_x)
         errors = turn.real * x + turn.imag * y, turn.real * y - turn.imag * x
         weight = evidence.seen[t, i] / evidence.shares[t]
@@ -133,7 +134,17 @@ def _innovations(
 
 
 @formula
-def _locking(plasmas: Array, sin: float, cos: float, other: float) -> Lanes:
+def _phase(place: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the sine and cosine of the place in a pixel, to second order about lane 0's."""
+    angle = 2 * math.pi * lane(place, 0)
+    sin, cos, beyond = math.sin(angle), math.cos(angle), 2 * math.pi * place - angle
+    scale = 1.0 / (1.0 + 0.25 * beyond * beyond)
+    near, aside = 2.0 * scale - 1.0, beyond * scale
+    return sin * near + cos * aside, cos * near - sin * aside
+
+
+@formula
+def _locking(plasmas: Array, sin: Lanes, cos: Lanes, other: Lanes) -> Lanes:
     """Return a centroid's error along one axis: the first Fourier terms that a round spot allows.
 
     The angles are those of the place in the pixel, and ``other`` is the cosine of the other axis.
