@@ -58,7 +58,7 @@ def infer(
     elif summary := page.summary(fit):
         print(summary)
     rows = [*(page.fit_rows(fit) if study else ()), *([*row, ""] for row in page.heat_rows(fit))]
-    print("\n".join(aligned(row for row in rows if row[1] != "-" or row[3] == "undetermined")), flush=True)
+    print("\n".join(aligned(row for row in rows if row[1] != "-" or row[3])), flush=True)
     for warning in fit.attrs["warnings"]:
         print(printable(f"Warning: {warning}"), file=sys.stderr)
     if out:

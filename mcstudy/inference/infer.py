@@ -94,9 +94,9 @@ def measure(
         fit = velocities[["variance", "variance_std", "noise"]].assign_attrs(warnings=[])
     else:
         fit = _fitted(pictures, settings, scale, held, progress)
-        if np.isfinite(velocities.variance) or not fit.attrs["model_fits"]:
+        if not velocities.attrs["warnings"] or not fit.attrs["model_fits"]:
             fit = fit.assign(velocities[["kinetic_temperature_k", "kinetic_temperature_k_std"]])
-        else:  # The fitted plasma knows the velocities that the frames do not resolve.
+        else:  # The fitted plasma knows the velocities where the steps alone leave doubt.
             velocities.attrs["warnings"] = []
     fit.attrs["warnings"] = [*fit.attrs["warnings"], *source.doubts, *velocities.attrs["warnings"]]
     if out is not None:

@@ -24,7 +24,7 @@ _ROOM, _MARGIN_PX = 1.4, 16  # Around a lattice, which swells as it relaxes.
 def inferred_study(
     study: Any, options: Mapping[str, Any], fit: xr.Dataset, chosen: Mapping[str, Any]
 ) -> tuple[str, list[str]]:
-    """Return the file's text, and warnings. ``chosen`` are the settings that found the particles."""
+    """Return the file's text, and warnings. ``chosen`` settings found the particles."""
     arguments = study._arguments() if isinstance(study, Study) else read_arguments(study)
     declared = arguments["model"].wiring.parameters
     values = dict(arguments["parameters"])

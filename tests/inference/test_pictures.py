@@ -59,7 +59,7 @@ def test_velocities_lose_their_noise_and_the_crystals_turning():
     places = (places - places.mean()) * np.exp(1e-3j * np.arange(401))[:, None]
     found = mcstudy.velocity_distribution(table(places, 0.04), study=GUESS)
     variance = np.mean(velocity**2)
-    assert 2 * 0.04**2 > 25 * variance
+    assert 25 * variance < 2 * 0.04**2
     assert found.variance == pytest.approx(variance, rel=0.15)
     assert found.noise == pytest.approx(0.04, rel=0.02)
     assert (found.density * found.velocity**2).integrate("velocity") == pytest.approx(

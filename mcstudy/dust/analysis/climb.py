@@ -107,7 +107,7 @@ def _prior(plasma: Values, unknowns: Mapping[str, Unknown]) -> tuple[float, Arra
 
 
 def kicks_of(plasma: Mapping[str, Any]) -> Any:
-    """Return the variance that a frame adds to a velocity. A temperature that is held decides it."""
+    """Return the variance that a frame adds to a velocity. A held temperature decides it."""
     return 2 * plasma["damping"] * plasma["thermal"] if "thermal" in plasma else plasma["kicks"]
 
 

@@ -27,7 +27,7 @@ def rough_noise(stretch: Stretch, spacing: float) -> float:
 
 
 def first_guess(part: Likelihood, length: float, guess: Values, held: Values) -> Values:
-    """Return the likeliest of sixteen plasmas, around what the motion shows and at the ``guess``."""
+    """Return the likeliest of sixteen plasmas, around what the motion shows and the ``guess``."""
     stretch, whole = part.view.stretch, part.view.sheet is None
     noise = rough_noise(stretch, part.spacing)
     balance = balancing_trap(part, length) if whole else 0.0

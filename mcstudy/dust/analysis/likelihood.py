@@ -154,7 +154,7 @@ class Likelihood:
         return mode_gains(squares, rates, start, self.evidence.shares, self._weights)
 
     def _first_steady(self, p: Mapping[str, Array]) -> Array:
-        """In part of a crystal, start from the steady forces that hold each particle at its site."""
+        """In part of a crystal, start from the steady forces that hold all at their sites."""
         free = self.view.free
         if self._crystal.whole:
             return np.zeros((free, 2, len(p["trap"])))
@@ -194,7 +194,7 @@ def _eigenvalue_range(matrix: sparse.csr_array) -> tuple[float, float]:
 
 
 def _moments(scaled: sparse.csr_array, scored: np.ndarray, outside: Surroundings) -> Array:
-    """Return the mean diagonal of each Chebyshev polynomial of a matrix, at the scored particles."""
+    """Return the mean diagonal of each Chebyshev polynomial of a matrix, where it is scored."""
     rows = np.repeat(scored, 2)
     probes = np.eye(len(rows))[:, rows] if rows.sum() <= 2 * _PROBES else _signs(rows)
     blind = outside.blind.reshape(len(outside.blind), 2 * len(outside.blinded))

@@ -19,7 +19,6 @@ _MOST_UNEVENNESS, _MOST_UNREST, _MOST_SHAKING = 5.0, 1.6, 2.0  # in variance
 _MOST_OFFSET = 0.001  # in spacings, beyond what the centroids' errors explain
 _MOST_WIDENING = 3.0
 _LEAST_MOTION = 100.0  # in chi-squared, with a degree of freedom for each lag
-_MOST_PHASE = 2.5  # radians per frame
 _FORCES = "strength", "debye_length", "trap"
 _SIGMAS = 4.5  # By how much a figure must pass its limit, so that chance is not blamed.
 
@@ -92,13 +91,13 @@ def examine(
         f"at times the forecasts are {math.sqrt(unrest):.1f} times worse than usual, as if the "
         "particles were pushed": unrest > _MOST_UNREST,
         "all particles jolt together, as if the camera or the trap shook": shaking > _MOST_SHAKING,
-        f"the particles rest {min(offset / parts[0].spacing, 1):.1%} of a spacing from where equal charges "
-        "in a round, parabolic trap would": offset > 0.5 * error + slack,
+        f"the particles rest {min(offset / parts[0].spacing, 1):.1%} of a spacing from where equal "
+        "charges in a round, parabolic trap would": offset > error / 3 + slack,
         "the particles gain energy faster than kicks can explain": heating > _SIGMAS,
         "the particles disagree about the forces": (
             max(widening.get(name, 1) for name in _FORCES) > _MOST_WIDENING
         ),
-        "the frames are too far apart for its fastest waves": parts[0].fastest(p) > _MOST_PHASE,
+        "the frames are too far apart for its fastest waves": parts[0].fastest(p) > math.pi,
         "the search for the likeliest plasma did not settle": not summit.reached,
     }
     figures = {"innovation_correlation": correlation, "offset_px": offset}

@@ -101,7 +101,7 @@ def _followed(summit: Summit) -> Summit:
 
 
 def _without_spikes(part: Likelihood, verdict: Verdict) -> View:
-    """Drop the detections that are far off their forecast. A push would last, and a spike does not."""
+    """Drop the detections that lie far off their forecast, if their neighbours in time do not."""
     view, surprise = part.view, np.hypot(*np.moveaxis(verdict.whitened, -1, 0))
     surprise *= part.evidence.seen * np.sqrt(part.evidence.shares[:, None])
     spikes = surprise > _SPIKE
@@ -140,7 +140,7 @@ def _views(
     views = [partial_view(each, spacing) for each in stretches]
     if not (views := [view for view in views if view.scored.sum() >= 3]):
         raise NoFit(
-            f"the {count:,} particles in view are not in balance by themselves, and too few of them "
+            f"the {count:,} particles in view are not in balance by themselves, and too few "
             "lie well inside the view. Part of a crystal needs about 50"
         )
     return views, length

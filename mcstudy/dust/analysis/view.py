@@ -1,8 +1,9 @@
-"""What the camera does not see: whether there is more of the crystal, and how that acts on the rest.
+"""What the camera does not see: whether the crystal goes on, and how that acts on the rest.
 
 In part of a crystal, the rim has unseen neighbours. So it is *led*: it pushes from where it was
 measured, and its own motion is not explained. Only particles well inside it are scored. The unseen
-ones are an even sheet of charge that begins half a spacing beyond the rim.
+ones are an even sheet of charge that begins half a spacing beyond the rim. How they move is
+unknown, so the patterns in which that can push the scored particles do not count.
 """
 
 from typing import NamedTuple
