@@ -28,15 +28,15 @@ def outputs_of(name):
     return {
         f"{name}_error": Output(f"Relative error of the fitted {name}", allow_nan=True),
         f"{name}_stated": Output("Its stated standard error, likewise", allow_nan=True),
-        f"{name}_covered": Output("The 95% interval holds the truth", dtype="bool"),
+        f"{name}_covered": Output("The 95% interval holds the truth"),
     }
 
 
 @stage(
     {
         **{key: output for name in FITTED for key, output in outputs_of(name).items()},
-        "misfit": Output("The fit says that the model does not fit", dtype="bool"),
-        "warned": Output("The fit warns of that, or of anything else", dtype="bool"),
+        "misfit": Output("The fit says that the model does not fit"),
+        "warned": Output("The fit warns of that, or of anything else"),
     }
 )
 def fit_plasma(measured, trap_centre, plasma, camera, fit):

@@ -195,12 +195,6 @@ def test_a_crystal_that_lammps_simulated():
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     places = np.array(json.loads(printed.splitlines()[-1])) @ [1, 1j] / 5e-5
     fit = mcstudy.infer(table(places, 0.05), study=GUESS, frame_rate_hz=100.0)
-    print(
-        {
-            name: (float(fit[name] / v - 1), float(fit[f"{name}_std"] / v))
-            for name, v in values.items()
-        }
-    )
     assert_within_errors(fit, values)
     assert fit.charge_e_std < 0.005 * 12000 and fit.debye_length_m_std < 0.015 * 7e-4
 
@@ -212,7 +206,6 @@ def test_intervals_cover_the_truth_in_the_shipped_study(client, tmp_path):
     figures = mcstudy.summarize(
         mcstudy.run(study, tmp_path / "s.zarr", client=client, progress=False)
     )
-    print(figures.to_pandas().to_string())
     assert figures.members == 200 and figures.share_warned < 0.02
     assert figures.charge_rms < 0.013 and figures.debye_length_rms < 0.08
     assert 0.9 <= figures.charge_coverage <= 0.99 and 0.9 <= figures.debye_length_coverage <= 0.99
