@@ -15,7 +15,7 @@ Values = dict[str, float]
 
 _NUDGE = 1e-6  # in a parameter's units
 _LEAST_SHARE = 0.02  # of a step
-_SCREENING = (0.08, 100.0)  # The Debye lengths that are tried, in spacings.
+SCREENING = (0.08, 100.0)  # The Debye lengths that are tried, in spacings.
 _VARIANCES = ("kicks", "jumps", "wander", "noise", "offset")
 
 
@@ -156,9 +156,7 @@ def _moved(part: Likelihood, start: Summit, step: Array) -> Values:
 
     slope = (logs(before * math.exp(1e-4)) - logs(before)) / 1e-4
     foreseen = logs(before) + slope * math.log(new["debye_length"] / before)
-    new["debye_length"] = float(
-        np.clip(new["debye_length"], *np.multiply(_SCREENING, part.spacing))
-    )
+    new["debye_length"] = float(np.clip(new["debye_length"], *np.multiply(SCREENING, part.spacing)))
     stiffness, balance = np.exp(logs(new["debye_length"]) - foreseen)
     trap_follows = whole and "trap" in unknowns
     if "strength" in unknowns:

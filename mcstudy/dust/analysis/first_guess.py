@@ -33,9 +33,8 @@ def first_guess(part: Likelihood, length: float, guess: Values, held: Values) ->
     balance = balancing_trap(part, length) if whole else 0.0
     usual, energy = _oscillation(part, length, balance)
     shown = usual / (part.mean_square + balance)
-    strength = np.r_[
-        shown * 2.0 ** np.arange(-2, 3), (guess["strength"] or shown) * 4.0 ** np.arange(-1, 2)
-    ]
+    guessed = np.clip(guess["strength"], shown / 100, 100 * shown)
+    strength = np.r_[shown * 2.0 ** np.arange(-2, 3), guessed * 4.0 ** np.arange(-1, 2)]
     if "strength" in held or (whole and held.get("trap")):
         strength[:] = held.get("strength") or held["trap"] / balance
     strength = np.tile(strength, 2)

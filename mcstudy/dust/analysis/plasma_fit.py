@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcstudy.dust.analysis import bonds, errors, misfit
-from mcstudy.dust.analysis.climb import Summit, Unknown, Values, climb, kicks_of
+from mcstudy.dust.analysis.climb import SCREENING, Summit, Unknown, Values, climb, kicks_of
 from mcstudy.dust.analysis.detections import Tracks, usual_spacing
 from mcstudy.dust.analysis.first_guess import as_brownian, first_guess, unknowns_of
 from mcstudy.dust.analysis.likelihood import Likelihood, Verdict
@@ -135,13 +135,15 @@ def _views(
         whole = looks_whole(found) or count == question.particles <= LARGEST_CELL
     length = found.debye_length if whole and count > 18 else question.guess["debye_length"]
     length = question.held.get("debye_length") or float(np.clip(length, spacing / 5, 3 * spacing))
+    if length < SCREENING[0] * spacing:
+        raise NoFit("at the Debye length that is held, neighbours would not feel each other")
     if whole:  # A stretch that lacks a particle would be out of balance.
         return [whole_view(each) for each in stretches if len(each.sites) == count], length
     views = [partial_view(each, spacing) for each in stretches]
     if not (views := [view for view in views if view.scored.sum() >= 3]):
         raise NoFit(
-            f"the {count:,} particles in view are not in balance by themselves, and too few "
-            "lie well inside the view. Part of a crystal needs about 50"
+            f"the {count:,} particles in view are taken for part of a crystal, and too few "
+            "lie well inside the view. That needs about 50. If they are all, they are out of balance"
         )
     return views, length
 

@@ -78,7 +78,8 @@ def _fit(lags: np.ndarray, squares: Array) -> tuple[float, float, float, int, st
     mean = squares[:, 0]
     later = np.minimum(np.searchsorted(lags, 1.5 * lags), len(lags) - 1)[:-1]
     slope = (mean[later] - mean[:-1]) / (lags[later] - lags[:-1])
-    falls = np.flatnonzero(slope < 0.7 * np.maximum.accumulate(slope) * (mean[:-1] > 1.1 * mean[0]))
+    risen = mean[:-1] > 1.1 * mean[0]
+    falls = np.flatnonzero(risen & (slope < 0.7 * np.maximum.accumulate(slope)))
     steepest = int(np.argmax(slope[: falls[0] + 1 if len(falls) else None]))
     turning = (lags[steepest] + lags[later[steepest]]) / 2
     used = max(np.count_nonzero(lags <= 0.8 * turning), 4)

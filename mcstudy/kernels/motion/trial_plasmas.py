@@ -106,11 +106,15 @@ def _slow_forces(
     """Find the forces that are held through a step, at ``time`` after the frame."""
     align_stack()
     far, hold = load(plasmas, (FAR, 0)), load(plasmas, (HOLD, 0))
-    trap = load(plasmas, (TRAP, 0)) * (1.0 if crystal.whole else 0.0)
+    trap, drag = load(plasmas, (TRAP, 0)), load(plasmas, (DRAG, 0))
     origin = (1 - time) * crystal.origin[frame] + time * crystal.origin[frame + 1]
     turn = (1 - time) * crystal.turn[frame] + time * crystal.turn[frame + 1]
-    x, y = load(plasmas, (CENTRE_X, 0)) - origin.real, load(plasmas, (CENTRE_Y, 0)) - origin.imag
-    inwards = trap * (turn.real * x + turn.imag * y), trap * (turn.real * y - turn.imag * x)
+    # What the axes' own place and motion add. In part of a crystal the steady forces hold it.
+    drift, weight = crystal.origin[frame + 1] - crystal.origin[frame], 1.0 * crystal.whole
+    x = trap * (load(plasmas, (CENTRE_X, 0)) - origin.real) - drag * drift.real
+    y = trap * (load(plasmas, (CENTRE_Y, 0)) - origin.imag) - drag * drift.imag
+    x, y = weight * (x + crystal.spin * drift.imag), weight * (y - crystal.spin * drift.real)
+    inwards = turn.real * x + turn.imag * y, turn.real * y - turn.imag * x
     for i in range(len(v)):
         for axis in range(2):
             at = i, axis, 0
