@@ -44,11 +44,11 @@ _HOMES = {
     "Tracker": "footage.tracker",
     # Measuring the plasma
     "infer": "inference.infer",
-    "coupling": "inference.pictures",
-    "phonon_spectra": "inference.pictures",
-    "pair_correlation": "inference.pictures",
-    "bond_order": "inference.pictures",
-    "velocity_distribution": "inference.pictures",
+    "coupling": "inference.diagnostics",
+    "phonon_spectra": "inference.diagnostics",
+    "pair_correlation": "inference.diagnostics",
+    "bond_order": "inference.diagnostics",
+    "velocity_distribution": "inference.diagnostics",
 }
 
 __all__ = [*_HOMES, "figures"]

@@ -13,7 +13,8 @@ import xarray as xr
 import mcstudy
 from mcstudy.common.errors import InputError
 from mcstudy.common.replacing import replacing, writing
-from mcstudy.inference.pictures import Pictures, coupling
+from mcstudy.inference.diagnostics import coupling
+from mcstudy.inference.pictures import Pictures
 
 FIT, STUDY, PAGE = "fit.json", "inferred.toml", "report.html"
 _MARK = "mcstudy_infer"

@@ -185,12 +185,18 @@ def _warnings(fit: xr.Dataset, found: PlasmaFit | None, faults: list[str]) -> li
         held = " A fixed value may be wrong." * bool((fit.status == "fixed").any())
         reasons = "; ".join(faults)
         return [f"The Yukawa model does not fit, so its values have no errors: {reasons}.{held}"]
+    doubts = []
+    if found.brownian and found.close_call:
+        doubts.append(
+            "These tracks cannot tell Brownian jumps from thermal kicks, so the study's dynamics "
+            "were kept. For a temperature, give --set dynamics=langevin."
+        )
     # Noise that the motion hides does no harm, and Brownian dynamics have no drag to find.
     harmless = {"measurement_noise_m", "damping_per_s" * found.brownian}
     lacking = fit.parameter.values[np.asarray(fit.status == "undetermined")]
     if not (names := [name for name in lacking if name not in harmless]):
-        return []
+        return doubts
     mend = "Film for longer, or hold what you know with --fix."
     if not found.whole and set(names) <= {"confinement_hz", "trap_x_m", "trap_y_m"}:
         mend = "In part of a crystal, the trap cannot be told from the unseen particles."
-    return [f"These tracks cannot determine {', '.join(names)}. {mend}"]
+    return [f"These tracks cannot determine {', '.join(names)}. {mend}", *doubts]

@@ -9,7 +9,8 @@ import xarray as xr
 
 import mcstudy
 from mcstudy.dust.figures import crystal
-from mcstudy.inference.pictures import Pictures, coupling
+from mcstudy.inference.diagnostics import coupling
+from mcstudy.inference.pictures import Pictures
 from mcstudy.inference.quantities import QUANTITIES
 from mcstudy.report.parts import Page, Section, Table, counted
 from mcstudy.results.tables import with_error

@@ -1,8 +1,6 @@
-"""What this field looks at in a crystal, as labelled data. Only the coupling needs a plasma."""
+"""What this field looks at in a crystal, as labelled data. In pixels and frames."""
 
 import math
-import operator
-import warnings
 from functools import cached_property
 from typing import Any
 
@@ -10,14 +8,13 @@ import numpy as np
 import xarray as xr
 
 from mcstudy.common.errors import InputError
-from mcstudy.common.progress import Progress
 from mcstudy.dust.analysis import spectra, structure, velocities, waves
 from mcstudy.dust.analysis.detections import Tracks, cut_at_jumps, usual_spacing, without_outliers
 from mcstudy.dust.analysis.stretches import Stretch, find_stretches
-from mcstudy.dust.units import BOLTZMANN, COULOMB, ELEMENTARY_CHARGE, PairForce
-from mcstudy.footage.settings import Settings, StudyLike
+from mcstudy.dust.units import PairForce
+from mcstudy.footage.settings import Settings
 from mcstudy.inference.quantities import Scale
-from mcstudy.inference.source import Source, read_source
+from mcstudy.inference.source import Source
 from mcstudy.report.canvas import NotDrawn
 
 _SNAPSHOTS, _FEWEST_STEPS = 32, 8
@@ -153,7 +150,7 @@ def with_std(name: str, pair: Any, meaning: str, units: str = "1") -> dict[str, 
     }
 
 
-def _checked(fit: Any) -> xr.Dataset:
+def checked_fit(fit: Any) -> xr.Dataset:
     if not isinstance(fit, xr.Dataset) or "model_fits" not in fit.attrs:
         raise InputError("fit must be the dataset that mcstudy.infer returns.")
     return fit
@@ -167,74 +164,8 @@ def _dispersion(fit: xr.Dataset, spacing: float, wavenumber: np.ndarray) -> np.n
     return np.sqrt(np.maximum(squares + trap, 0))
 
 
-def _pictures(tracks: Any, settings: Settings | None = None) -> Pictures:
-    source = read_source(tracks, settings or Settings(None, {}), {}, Progress(shown=False))
-    for doubt in source.doubts:
-        warnings.warn(doubt, stacklevel=3)
-    return Pictures(source)
-
-
-def phonon_spectra(tracks: Any, *, fit: xr.Dataset | None = None) -> xr.Dataset:
-    """Return the power of ``longitudinal`` and ``transverse`` waves along the lattice's rows.
-
-    Both lie over ``frequency`` and ``wavenumber``, in radians per frame and per pixel. ``tracks``
-    are as for `infer`. With its ``fit``, ``longitudinal_fit`` and ``transverse_fit`` are the
-    dispersion curves of that plasma, if the model fits.
-    """
-    return _pictures(tracks).phonon_spectra(None if fit is None else _checked(fit))
-
-
-def pair_correlation(tracks: Any) -> xr.Dataset:
-    """Return ``g`` along ``r``, in pixels and corrected for the rim, and the ``spacing``."""
-    return _pictures(tracks).pair_correlation()
-
-
-def bond_order(tracks: Any, *, frame: int | None = None) -> xr.Dataset:
-    """Return ``psi6``, ``neighbours`` and ``defect`` for each particle of a frame.
-
-    By default that is the middle frame. A particle on the ``rim`` is never a defect.
-    """
-    try:
-        frame = None if frame is None else operator.index(frame)
-    except TypeError:
-        raise InputError(f"frame = {frame!r} must be a whole number.") from None
-    return _pictures(tracks).bond_order(frame)
-
-
-def velocity_distribution(tracks: Any, *, study: StudyLike = None) -> xr.Dataset:
-    """Return the ``density`` and the ``variance`` of velocity along an axis, without the noise.
-
-    They are in pixels and frames. With a study's mass and scale, ``kinetic_temperature_k`` too.
-    """
-    settings = Settings(study, {})
-    pictures = _pictures(tracks, settings)
-    found = pictures.velocity_distribution(scale_of(settings, pictures.source))
-    for doubt in found.attrs["warnings"]:
-        warnings.warn(doubt, stacklevel=2)
-    return found
-
-
 def scale_of(settings: Settings, source: Source) -> Scale | None:
     if settings.plasma is None:
         return None
     time = source.stride / settings.scale.frame_rate_hz
     return Scale(settings.scale.pixel_size_m, time, settings.plasma.mass_kg)
-
-
-def coupling(fit: xr.Dataset) -> xr.Dataset:
-    """Return Γ = Q²/(4πε₀ a kT) and κ = a/λ for the result of `infer`, each with its ``_std``.
-
-    T is the kinetic temperature. For ``gamma`` and ``kappa``, a is the lattice's spacing, and for
-    ``gamma_ws`` and ``kappa_ws`` the Wigner-Seitz radius.
-    """
-    names = "charge_e", "debye_length_m", "kinetic_temperature_k"
-    charge, length, kelvin = (float(_checked(fit)[name]) for name in names)
-    of_charge, of_length, of_kelvin = (float(fit[f"{n}_std"] / fit[n]) for n in names)
-    data = {}
-    for suffix, share in ("", 1.0), ("_ws", math.sqrt(math.sqrt(3) / math.tau)):
-        a = share * float(fit.spacing_m)
-        gamma = COULOMB * (charge * ELEMENTARY_CHARGE) ** 2 / (a * BOLTZMANN * kelvin)
-        error = gamma * math.hypot(2 * of_charge, of_kelvin)
-        data |= with_std(f"gamma{suffix}", (gamma, error), "Coupling")
-        data |= with_std(f"kappa{suffix}", (a / length, a / length * of_length), "Screening")
-    return xr.Dataset(data)

@@ -35,7 +35,7 @@ QUANTITIES = {
     "measurement_noise_m": Quantity("Random error of a position, per axis", "m", "noise"),
 }
 _CENTRE = "trap_x_m", "trap_y_m"
-_MOST_RELATIVE_ERROR = 0.4  # Beyond it, two errors reach nearly to zero.
+_MOST_RELATIVE_ERROR = 0.4  # Of a parameter. Beyond it, two errors reach nearly to zero.
 
 
 class Scale(NamedTuple):
@@ -126,7 +126,9 @@ def labelled(fit: PlasmaFit | None, scale: Scale, held: Mapping[str, float]) -> 
         elif math.isnan(value) or math.isinf(error):
             error, state = math.inf, "undetermined"
         else:
-            sure = name in _CENTRE or error < _MOST_RELATIVE_ERROR * value
+            if name == "temperature_k":  # A ratio's error is longer on its upper side.
+                error = value * math.expm1(min(error / value, 10))
+            sure = name in _CENTRE or error < _MOST_RELATIVE_ERROR * QUANTITIES[name].power * value
             state = "fitted" if sure else "undetermined"
         meaning, units = QUANTITIES[name][:2]
         variables[name] = (), value, {"long_name": meaning, "units": units}

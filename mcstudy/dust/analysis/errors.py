@@ -6,13 +6,14 @@ import numpy as np
 
 from mcstudy.dust.analysis import bonds
 from mcstudy.dust.analysis.climb import Summit, kicks_of
-from mcstudy.dust.analysis.likelihood import Likelihood
+from mcstudy.dust.analysis.likelihood import Likelihood, locking_of
 from mcstudy.dust.lattice import Array
 
 # Each is about the bias that simulated views of 150 particles showed.
 _SCREENING = 50.0  # in κ, over the square of the unseen particles' share of the stiffness
 _TRAP = 0.5  # in its stiffness, over theirs
 _HEATING = 1.3  # in the kicks and the drag, over the kicks from the rim's noise
+_LOCKING = 1.5  # in the kicks, for each pixel of locking, as simulated cells showed
 
 
 def widened(summit: Summit) -> tuple[Array, dict[str, float]]:
@@ -29,6 +30,12 @@ def widened(summit: Summit) -> tuple[Array, dict[str, float]]:
     ratio = np.sqrt(np.maximum(np.sum(pulls**2, axis=0) / summit.covariance.diagonal(), 1))
     factors = dict(zip(summit.unknowns, ratio.tolist(), strict=True))
     return summit.covariance * np.outer(ratio, ratio), factors
+
+
+def of_locking(summit: Summit) -> Array:
+    """Return the covariance that pixel locking adds, since a few terms do not describe it all."""
+    heats = np.isin(list(summit.unknowns), ("kicks", "jumps"))
+    return np.diag(heats * (_LOCKING * locking_of(summit.plasma)) ** 2)
 
 
 def of_unseen(part: Likelihood, summit: Summit, covariance: Array) -> Array:

@@ -30,6 +30,11 @@ _TO_SERIES = np.cos(np.outer(np.arange(_MODES), _ANGLES)) * 2 / _MODES
 _TO_SERIES[0] /= 2
 
 
+def locking_of(plasma: Mapping[str, float]) -> float:
+    """Return about the RMS error that pixel locking gives a position along an axis."""
+    return math.sqrt(sum(plasma[name] ** 2 for name in LOCKING) / 2)
+
+
 class Verdict(NamedTuple):
     """What sixteen plasmas make of a stretch. Slopes and products are against the first plasma."""
 

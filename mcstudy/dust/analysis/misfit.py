@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from mcstudy.dust.analysis.climb import Summit, Values, kicks_of
 from mcstudy.dust.analysis.detections import Points, Tracks, neighbour_distances, xy
-from mcstudy.dust.analysis.likelihood import LOCKING, Likelihood
+from mcstudy.dust.analysis.likelihood import Likelihood, locking_of
 from mcstudy.dust.analysis.stretches import Stretch
 from mcstudy.dust.lattice import Array
 
@@ -73,7 +73,7 @@ def examine(
     unevenness = max(each.unevenness() for each in innovations)
     shaking = max(each.shaking() for each in innovations)
     offset = float(np.median([_offset(part, verdict.steady, p) for part, verdict in pairs]))
-    error = math.sqrt(p["noise"] ** 2 + sum(p[name] ** 2 for name in LOCKING) / 2)
+    error = math.hypot(p["noise"], locking_of(p))
     slack = _MOST_OFFSET * parts[0].spacing * (1 if parts[0].view.sheet is None else 2)
     names = list(summit.unknowns)
     heating = 0.0

@@ -42,6 +42,7 @@ class PlasmaFit(NamedTuple):
     views: list[View]
     faults: list[str]  # Why the model does not fit.
     figures: dict[str, float]
+    close_call: bool  # The other dynamics would do as well.
 
     @property
     def brownian(self) -> bool:
@@ -71,7 +72,7 @@ def fit_plasma(
 
     longest = max(views, key=lambda view: view.scored.sum() * len(view.stretch.path))
     opening = longest.stretch.opening(max(_PILOT_FRAMES, _PILOT_DETECTIONS // longest.free))
-    summit = _pilot(likelihood(longest._replace(stretch=opening), 10), length, question)
+    summit, close_call = _pilot(likelihood(longest._replace(stretch=opening), 10), length, question)
     for _ in range(3):  # Until no detection is false, and the modes suit the screening.
         length = _followed(summit).plasma["debye_length"]
         parts = [likelihood(view, _settling(summit.plasma)) for view in views]
@@ -85,13 +86,14 @@ def fit_plasma(
         raise NoFit("the tracks have too many long gaps")
     covariance, widening = errors.widened(summit)
     faults, figures = misfit.examine(parts, summit, widening)
+    covariance = covariance + errors.of_locking(summit)
     if not whole:
         covariance = covariance + errors.of_unseen(
             max(parts, key=lambda part: part.evidence.scored.sum()), summit, covariance
         )
     plasma, unknowns = summit.plasma, dict(summit.unknowns)
     kinetic = errors.kinetic_variance(summit, covariance, int(longest.scored.sum()))
-    return PlasmaFit(plasma, unknowns, covariance, kinetic, views, faults, figures)
+    return PlasmaFit(plasma, unknowns, covariance, kinetic, views, faults, figures, close_call)
 
 
 def _followed(summit: Summit) -> Summit:
@@ -131,8 +133,10 @@ def _views(
     longest = max(stretches, key=lambda each: each.path.size)
     count, found = len(longest.sites), balance(longest, spacing)
     whole = question.whole
-    if whole is None:
-        whole = looks_whole(found) or count == question.particles <= LARGEST_CELL
+    if whole is None and count <= LARGEST_CELL and count <= question.particles:
+        whole = count == question.particles  # A small patch of a lattice is nearly in balance.
+    elif whole is None:
+        whole = looks_whole(found)
     length = found.debye_length if whole and count > 18 else question.guess["debye_length"]
     length = question.held.get("debye_length") or float(np.clip(length, spacing / 5, 3 * spacing))
     if length < SCREENING[0] * spacing:
@@ -143,13 +147,14 @@ def _views(
     if not (views := [view for view in views if view.scored.sum() >= 3]):
         raise NoFit(
             f"the {count:,} particles in view are taken for part of a crystal, and too few "
-            "lie well inside the view. That needs about 50. If they are all, they are out of balance"
+            "lie well inside the view. That needs about 50. If there are no others, give "
+            "--set unseen_force=false"
         )
     return views, length
 
 
-def _pilot(part: Likelihood, length: float, question: Question) -> Summit:
-    """Climb under Langevin's dynamics and under Brownian ones, and return the better."""
+def _pilot(part: Likelihood, length: float, question: Question) -> tuple[Summit, bool]:
+    """Return the likelier of Langevin's and Brownian dynamics, and whether that was a close call."""
     held, far = question.held, question.cutoff is None
     plasma = first_guess(part, length, question.guess, held)
     plasma["far"] *= far
@@ -163,8 +168,10 @@ def _pilot(part: Likelihood, length: float, question: Question) -> Summit:
         if not found or cost < found[False].cost + _HOPELESS:
             unknowns = unknowns_of(part, plasma, held, brownian=True, far=far)
             found[True] = climb([part], plasma, unknowns, 25, within=1.5)
-    handicap = {brownian: _CLEARLY_LIKELIER * (brownian != question.brownian) for brownian in found}
-    return found[min(found, key=lambda brownian: found[brownian].cost + handicap[brownian])]
+    costs = [each.cost for each in found.values()]
+    if len(costs) == 2 and abs(costs[0] - costs[1]) < _CLEARLY_LIKELIER:
+        return found[question.brownian], True
+    return min(found.values(), key=lambda each: each.cost), False
 
 
 def _settling(p: Values) -> int:
