@@ -71,7 +71,7 @@ def coupling(fit: xr.Dataset) -> xr.Dataset:
     names = "charge_e", "debye_length_m", "kinetic_temperature_k"
     charge, length, kelvin = (float(checked_fit(fit)[name]) for name in names)
     of_charge, of_length, of_kelvin = (float(fit[f"{n}_std"] / fit[n]) for n in names)
-    data = {}
+    data: dict[str, Any] = {}
     for suffix, share in ("", 1.0), ("_ws", math.sqrt(math.sqrt(3) / math.tau)):
         a = share * float(fit.spacing_m)
         gamma = COULOMB * (charge * ELEMENTARY_CHARGE) ** 2 / (a * BOLTZMANN * kelvin)

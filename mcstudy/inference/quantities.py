@@ -94,7 +94,7 @@ def _from_study(name: str, plasma: Plasma) -> float:
 
 
 def _checked(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e30:
+    if isinstance(value, bool) or not isinstance(value, Real) or not -1e30 < float(value) < 1e30:
         raise InputError(f"{name} cannot be held at {value!r}. Give a finite number.")
     may_vanish = name in ("damping_per_s", "confinement_hz")
     if name not in _CENTRE and not (float(value) > 1e-30 or (value == 0 and may_vanish)):

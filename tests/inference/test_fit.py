@@ -121,6 +121,18 @@ def test_unscreened_charges_leave_the_debye_length_open():
     assert_within_errors(fit, {"charge_e": 16000})
 
 
+def test_a_small_patch_of_a_larger_crystal_is_not_taken_for_a_cell():
+    patch = table(truth(37, **THERMAL)[:, :7], 0.04)
+    rejected(patch, "too few lie well inside", particles=37)
+    rejected(patch, "", particles=7)
+
+
+def test_a_close_call_for_brownian_jumps_warns():
+    with pytest.warns(UserWarning) as caught:
+        mcstudy.infer(table(truth()[:25], 0.04), study=GUESS)
+    assert any("cannot tell Brownian jumps" in str(each.message) for each in caught)
+
+
 def test_mixed_charges_are_rejected():
     charges = 1 + 0.05 * np.random.default_rng(4).normal(size=19)
     rejected(table(plainly_simulated(19, charges=charges), 0.04), "equal charges")

@@ -1,5 +1,7 @@
 """Yukawa forces and stiffnesses between given points, at unit strength."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
@@ -11,7 +13,7 @@ from mcstudy.dust.units import DROPPED_FORCE, PairForce
 _LONGEST_CUTOFF = 101  # spacings
 
 
-def unit_force(debye_length: float) -> PairForce:
+def unit_force(debye_length: Any) -> PairForce:
     """Return the force that tends to 1/r² at short range."""
     return PairForce(debye_length**-2, debye_length, 0.0)
 

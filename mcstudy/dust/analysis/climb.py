@@ -84,7 +84,7 @@ def _step(start: Summit, slope: Array) -> tuple[Array, bool]:
     variance = np.isin(list(start.unknowns), _VARIANCES)
     stride, covariance = np.where(variance, 2.0, 0.7), start.covariance
 
-    def stiffened(place: int, by: float) -> Array:
+    def stiffened(place: Any, by: float) -> Array:
         column = covariance[place]
         return covariance - np.outer(column, column) * by / (1 + by * column[place])
 

@@ -142,5 +142,5 @@ def rigid_motion(tracks: Tracks) -> tuple[complex, complex, float]:
     arm = tracks.place[1:][linked] - step / 2
     middle = complex(np.average(arm, weights=time))
     arm = arm - middle
-    spin = np.sum((arm.conj() * step).imag) / max(np.sum(time * abs(arm) ** 2), 1e-300)
+    spin = np.sum((arm.conj() * step).imag) / (np.sum(time * abs(arm) ** 2) + 1e-300)
     return middle, complex(step.sum() / time.sum()), float(spin)

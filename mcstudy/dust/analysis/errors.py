@@ -63,7 +63,7 @@ def kinetic_variance(summit: Summit, covariance: Array, particles: int) -> tuple
 
     What the filter cannot see of them is as uncertain as the kicks and the drag are.
     """
-    count, seen, unseen = sum(each.heat for each in summit.verdicts)
+    count, seen, unseen = np.sum([each.heat for each in summit.verdicts], axis=0)
     p, doubt = summit.plasma, 0.0
     for place, (name, unknown) in enumerate(summit.unknowns.items()):
         if name in ("kicks", "jumps", "damping"):

@@ -43,7 +43,7 @@ def first_guess(part: Likelihood, length: float, guess: Values, held: Values) ->
     damping = np.r_[np.clip(guess["damping"], 0.02 * rate, 0.5 * rate)[:8], 1.5 * rate[8:]]
     thermal = np.maximum(strength * energy, 1e-3 * noise**2 * square)
     centre = np.mean(stretch.origin + stretch.turn * stretch.path.mean(1))
-    plasmas = {
+    plasmas: dict[str, float | Array] = {
         "strength": strength,
         "debye_length": length,
         "trap": strength * balance,

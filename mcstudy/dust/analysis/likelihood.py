@@ -41,7 +41,7 @@ class Verdict(NamedTuple):
     costs: Array  # minus the log-likelihood
     slopes: Array  # (free, lane): each particle's part in the change of the cost, to first order
     products: Array  # (lane, lane): Fisher's information
-    whitened: Array  # (frame, free, axis): the first plasma's innovations, over their spread
+    whitened: np.ndarray  # (frame, free, axis): the first plasma's innovations, over their spread
     steady: Points  # its steady forces, at the end
     heat: Array  # the count of its velocities, their sum of squares, and that of their errors
 
@@ -96,8 +96,8 @@ class Likelihood:
         middle, half = (high + low) / 2, (high - low) / 2
         scaled = (matrix - middle * sparse.eye_array(2 * free)) / half
         blocks = scaled.tobsr((2, 2))
-        indices = (each.astype(np.int32) for each in (blocks.indptr, blocks.indices))
-        self._stiffness = filtering.Stiffness(*indices, np.ascontiguousarray(blocks.data))
+        starts, columns = (each.astype(np.int32) for each in (blocks.indptr, blocks.indices))
+        self._stiffness = filtering.Stiffness(starts, columns, np.ascontiguousarray(blocks.data))
         self._squares = middle + half * np.cos(_ANGLES)
         self._weights = _moments(scaled, self.view.scored, self.outside) @ _TO_SERIES
         self.mean_square = float(self._weights @ self._squares)
@@ -110,7 +110,7 @@ class Likelihood:
     def _scale(self, length: Array | float) -> Array:
         """Return the stiffness of a bond under some screening, over that under our own."""
         stiffness = bonds.unit_force(self._length).stiffness(self.spacing)
-        return bonds.unit_force(length).stiffness(self.spacing) / stiffness  # type: ignore[arg-type]
+        return bonds.unit_force(length).stiffness(self.spacing) / stiffness
 
     def judge(self, plasmas: Mapping[str, Array]) -> Verdict:
         """Filter the stretch. Each value of ``plasmas`` has sixteen lanes."""
@@ -178,7 +178,7 @@ def _trusted(view: View, neighbours: np.ndarray, settle: int) -> np.ndarray:
     late = np.cumsum(lost, axis=0)
     lost = late > np.pad(late, [(settle, 0), (0, 0)])[: len(late)]
     spoilt = lost.copy()
-    for i, j in neighbours[lost.any(0)[neighbours].any(1)]:
+    for i, j in neighbours[lost.sum(0)[neighbours].any(1)]:
         spoilt[:, i] |= lost[:, j]
         spoilt[:, j] |= lost[:, i]
     spoilt[:settle] = True

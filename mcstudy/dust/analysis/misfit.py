@@ -121,7 +121,7 @@ class _Innovations(NamedTuple):
 
     def shaking(self) -> float:
         """Return the power that all particles share, over that of independent ones."""
-        chance = 1 + _SIGMAS / math.sqrt(max(np.count_nonzero(self.expected.any(1)), 1))
+        chance = 1 + _SIGMAS / math.sqrt(max(int(np.sum(self.expected.any(1))), 1))
         return float((self.z.sum(1) ** 2).sum() / max((self.z**2).sum(), 1e-30) / chance)
 
 

@@ -154,7 +154,7 @@ def _views(
 
 
 def _pilot(part: Likelihood, length: float, question: Question) -> tuple[Summit, bool]:
-    """Return the likelier of Langevin's and Brownian dynamics, and whether that was a close call."""
+    """Return the likelier of Langevin's and Brownian dynamics, and whether it was a close call."""
     held, far = question.held, question.cutoff is None
     plasma = first_guess(part, length, question.guess, held)
     plasma["far"] *= far

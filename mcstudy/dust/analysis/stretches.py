@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from mcstudy.dust.analysis.bonds import summed
 from mcstudy.dust.analysis.detections import (
     Points,
     Tracks,
@@ -106,7 +107,7 @@ def _settle(tracks: Tracks, first: int, frames: int, spacing: float) -> Stretch 
     frame, number = tracks.frame - first, np.unique(tracks.particle, return_inverse=True)[1]
     origin, turn, spin = _axes(tracks, frames, spacing)
     place = (tracks.place - origin[frame]) / turn[frame]
-    shown = np.count_nonzero(np.bincount(frame))
+    shown = len(np.unique(frame))
     site = _sites_of(number, place, shown, spacing)[number]
     counts = np.bincount(site)
     centre = _means(site, place)
@@ -159,5 +160,4 @@ def _sites_of(number: np.ndarray, place: Points, frames: int, spacing: float) ->
 
 
 def _means(group: np.ndarray, place: Points) -> Points:
-    sums = np.bincount(group, place.real) + 1j * np.bincount(group, place.imag)
-    return sums / np.maximum(np.bincount(group), 1)
+    return summed(group, place, 0) / np.maximum(np.bincount(group), 1)

@@ -82,7 +82,7 @@ def _fit(lags: np.ndarray, squares: Array) -> tuple[float, float, float, int, st
     falls = np.flatnonzero(risen & (slope < 0.7 * np.maximum.accumulate(slope)))
     steepest = int(np.argmax(slope[: falls[0] + 1 if len(falls) else None]))
     turning = (lags[steepest] + lags[later[steepest]]) / 2
-    used = max(np.count_nonzero(lags <= 0.8 * turning), 4)
+    used = max(int(np.sum(lags <= 0.8 * turning)), 4)
 
     def fitted(powers: list[int], used: int = used) -> tuple[Array, Array]:
         terms = np.linalg.lstsq(lags[:used, None] ** np.array(powers, float), squares[:used])[0]

@@ -156,7 +156,7 @@ def _patterns(
     rows = (2 * particles[:, None] + np.arange(2)).ravel()
     springs = bonds.block_matrix(i, j, blocks, (len(scored), j.max() + 1))[rows]
     values, vectors = np.linalg.eigh((springs @ springs.T).toarray())
-    count = min(np.count_nonzero(values > _FAINT**2), int(1.5 * scored.sum()))
+    count = min(int(np.sum(values > _FAINT**2)), int(1.5 * scored.sum()))
     return np.ascontiguousarray(vectors.T[::-1][:count]).reshape(
         count, len(particles), 2
     ), particles

@@ -1,5 +1,7 @@
 """Figures of a filmed crystal. Each takes the dataset of the public function that it shows."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.colors import LogNorm
@@ -59,7 +61,10 @@ def bond_order(data: xr.Dataset) -> Figure:
     figure = canvas.new_figure(4.7, note)
     axes = canvas.add_axes(figure, aspect="equal")
     size = float(np.clip(18_000 / data.sizes["particle"], 1, 150))
-    look = {"s": size, "rasterized": data.sizes["particle"] > canvas.MOST_VECTOR_POINTS}
+    look: dict[str, Any] = {
+        "s": size,
+        "rasterized": data.sizes["particle"] > canvas.MOST_VECTOR_POINTS,
+    }
     dots = axes.scatter(data.x, data.y, c=data.psi6.fillna(0), vmin=0, vmax=1, linewidths=0, **look)
     entries = []
     for chosen, marker, colour, text in (
