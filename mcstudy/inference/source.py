@@ -19,7 +19,7 @@ from mcstudy.footage.reading.selection import Selection
 from mcstudy.footage.settings import Filter, Settings
 from mcstudy.footage.track import track_source
 
-MOST_DETECTIONS, MOST_PARTICLES = 20_000_000, 10_000
+MOST_DETECTIONS, MOST_PARTICLES = 10_000_000, 5_000
 _MEASURED = {"x": "x_measured", "y": "y_measured"}
 _NO_FILTER = Filter(estimator="ptv", sigma_q=1.0, sigma_r=1.0, process_noise="acceleration")
 

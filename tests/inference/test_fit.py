@@ -124,7 +124,7 @@ def test_unscreened_charges_leave_the_debye_length_open():
 def test_a_small_patch_of_a_larger_crystal_is_not_taken_for_a_cell():
     patch = table(truth(37, **THERMAL)[:, :7], 0.04)
     rejected(patch, "too few lie well inside", particles=37)
-    rejected(patch, "", particles=7)
+    rejected(patch, "unseen neighbours", particles=7)
 
 
 def test_a_close_call_for_brownian_jumps_warns():

@@ -64,8 +64,8 @@ def first_guess(part: Likelihood, length: float, guess: Values, held: Values) ->
 def as_brownian(part: Likelihood, plasma: Values, held: Values) -> tuple[Values, float]:
     """Put the likeliest jumps in place of a plasma's kicks. Return that, and its cost."""
     jumps = plasma["kicks"] / max(part.fastest(plasma) ** 2 / 2, plasma["damping"] ** 2, 1e-300)
-    trials = {"kicks": 0.0, "jumps": jumps * np.geomspace(0.1, 10, LANES)}
-    return _likeliest(part, plasma | trials | held)
+    trials: dict[str, float | Array] = {"kicks": 0.0, "jumps": jumps * np.geomspace(0.1, 10, LANES)}
+    return _likeliest(part, {**plasma, **trials, **held})
 
 
 def _likeliest(part: Likelihood, plasmas: Mapping[str, float | Array]) -> tuple[Values, float]:

@@ -12,12 +12,13 @@ from mcstudy.dust.analysis.detections import Points, Tracks, neighbour_distances
 from mcstudy.dust.analysis.likelihood import Likelihood, locking_of
 from mcstudy.dust.analysis.stretches import Stretch
 from mcstudy.dust.lattice import Array
+from mcstudy.dust.units import LARGEST_CELL
 
 _LAGS, _MOMENT_FRAMES = 12, 8
 _MOST_CORRELATION = 0.06
 _MOST_UNEVENNESS, _MOST_UNREST, _MOST_SHAKING = 5.0, 1.6, 2.0  # in variance
 _MOST_OFFSET = 0.001  # in spacings, beyond what the centroids' errors explain
-_MOST_WIDENING = 3.0
+_MOST_WIDENING, _MOST_KAPPA = 3.0, 5.0
 _LEAST_MOTION = 100.0  # in chi-squared, with a degree of freedom for each lag
 _FORCES = "strength", "debye_length", "trap"
 _SIGMAS = 4.5  # By how much a figure must pass its limit, so that chance is not blamed.
@@ -102,6 +103,21 @@ def examine(
     }
     figures = {"innovation_correlation": correlation, "offset_px": offset}
     return [sign for sign, shown in signs.items() if shown], figures
+
+
+def signs_of_a_patch(part: Likelihood, summit: Summit) -> list[str]:
+    """Unseen neighbours hold a few particles much as a stiff trap would, with short forces."""
+    kappa = part.spacing / summit.plasma["debye_length"]
+    if (
+        "debye_length" not in summit.unknowns
+        or kappa < _MOST_KAPPA
+        or part.view.free > LARGEST_CELL
+    ):
+        return []
+    return [
+        f"a screening of κ = {kappa:.0f} suggests that unseen neighbours pass for the trap. If "
+        "there are none, give --set unseen_force=false"
+    ]
 
 
 class _Innovations(NamedTuple):

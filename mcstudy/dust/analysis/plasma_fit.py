@@ -86,6 +86,8 @@ def fit_plasma(
         raise NoFit("the tracks have too many long gaps")
     covariance, widening = errors.widened(summit)
     faults, figures = misfit.examine(parts, summit, widening)
+    if whole and question.whole is None:
+        faults += misfit.signs_of_a_patch(parts[0], summit)
     covariance = covariance + errors.of_locking(summit)
     if not whole:
         covariance = covariance + errors.of_unseen(

@@ -72,7 +72,7 @@ def bond_order(data: xr.Dataset) -> Figure:
         (data.neighbours > 6, "s", INK, "seven or more"),
     ):
         x, y = (data[axis][chosen & data.defect] for axis in "xy")
-        style = look | {"s": 2.2 * size, "linewidths": min(1.3, size / 20)}
+        style: dict[str, Any] = look | {"s": 2.2 * size, "linewidths": min(1.3, size / 20)}
         axes.scatter(x, y, marker=marker, facecolors="none", edgecolors=colour, **style)
         entries.append((axes.plot([], [], marker, mfc="none", mec=colour)[0], text))
     axes.set(xlabel=canvas.plain(canvas.with_units(data.x)))
