@@ -2,7 +2,7 @@
 
 import queue
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -16,15 +16,17 @@ from mcstudy.cluster.demand import Demand
 from mcstudy.cluster.preflight import check_workers
 from mcstudy.common.errors import RunError
 from mcstudy.common.progress import Progress
-from mcstudy.running.backlog import Backlog
+from mcstudy.running.backlog import Backlog, piece_of
 from mcstudy.running.checking import compute_again
 from mcstudy.running.pace import TIMEOUT_ADVICE, Pace
 from mcstudy.running.sending import carrying
 from mcstudy.running.sizing import chunks_per_task
-from mcstudy.running.worker import Done, Order, Piece, run_chunks
+from mcstudy.running.worker import Done, Order, Piece, Share, run_chunks
 from mcstudy.running.workshop import Care
-from mcstudy.store.history import Check
+from mcstudy.store.history import Check, Passage
+from mcstudy.store.manifest import Manifest
 from mcstudy.store.metadata import FIRST
+from mcstudy.store.reuse.source import Lending
 from mcstudy.store.writing import Store
 
 _TASKS_PER_THREAD = 2
@@ -45,6 +47,8 @@ def dispatcher(
         guard = check_workers(client, store.files.url, FIRST)
         job = stack.enter_context(carrying(client, cargo, pace.hear))
         order = Order(job, guard, store.layout.chunking, store.files.url, store.claim.key)
+        if store.lending:
+            order = replace(order, reuse=store.lending.source.files.url, retry=store.retry_failed)
         sender = Dispatcher(client, store, order, pace, demand, Care(timeout=timeout))
         stack.callback(lambda: sender.cancel(list(sender.in_flight)))
         yield sender
@@ -76,33 +80,36 @@ class Dispatcher:
 
     def fill(self, again: dict[int, tuple[int, ...]]) -> None:
         """Compute every unfinished chunk, and ``again`` some failed members of others."""
-        store, backlog, start = self._store, Backlog(self._store, again), time.monotonic()
-        with self._progress.counting(store.finished, store.members, "members") as advance:
-            while backlog or self.in_flight:
-                self._recount()
-                self._submit(backlog)
-                if time.monotonic() - start > _PATIENCE_S and self._pace.member_s is None:
-                    self._advise()
-                for done in self._collect(backlog):
-                    if gained := done.receipt.members - store.held.get(done.chunk, 0):
-                        advance(gained)
-                        self._pace.add(done.seconds, done.receipt.members)
-                    if done.crashed:  # Others will too, and each would cost a worker its tasks.
-                        self._care = replace(self._care, isolated=True)
-                    backlog.record(done)
+        store, chunks = self._store, list(self._store.unfinished())
+        retries = {chunk: again[chunk] for chunk in sorted(again.keys() - {*chunks})}
+        lent = [chunk for chunk in chunks if store.loans(chunk)]
+        backlogs = [Backlog(store, lent, {}), Backlog(store, sorted({*chunks} - {*lent}), retries)]
+        points = len(store.layout.plan.points)
+        is_cut = any(len(backlog.portions) > 1 for backlog in backlogs)
+        scale, unit = (points, "members × points") if is_cut else (1, "members")
+        with self._progress.counting(
+            store.finished * scale, store.members * scale, unit
+        ) as advance:
+            for backlog in backlogs:
+                self._work_off(backlog, advance, scale)
+                if lent:  # Their time says nothing of chunks that are computed whole.
+                    self._pace.forget()
         self._demand.tell(0)
-        backlog.finish()
+        for backlog in backlogs:
+            backlog.finish()
 
     def compute_again(self) -> Check:
         """Check some stored members against the present code."""
-        reason = self._store.passage.change.phrases()[0]
-        self._progress.say(f"Computing stored members again, since {reason}.")
-        check = compute_again(self._store, self._order, self._care, self._future)
-        if check.loose:
-            self._progress.say(
-                f"Only averages, at most, can be compared in {', '.join(check.loose)}."
-            )
-        return check
+        store = self._store
+        pieces = [Piece(chunk, store.held[chunk]) for chunk in store.comparable()]
+        return self._check(pieces, store.manifest, store.passage)
+
+    def check_reused(self, chunks: Iterable[int], lending: Lending) -> Check:
+        """Check some of what an older store has for some chunks, if other code wrote it."""
+        if not lending.passage.change:
+            return Check()
+        pieces = [piece_of(self._store, chunk) for chunk in chunks]
+        return self._check(pieces, lending.source.manifest, lending.passage)
 
     def cancel(self, futures: list[Future]) -> None:
         if futures and self._client.status == "running":
@@ -113,6 +120,42 @@ class Dispatcher:
     def _threads(self) -> int:
         return max(1, sum(self._workers.values()))
 
+    def _check(self, pieces: list[Piece], manifest: Manifest, passage: Passage) -> Check:
+        self._progress.say(f"Computing stored members again, since {passage.change.phrases()[0]}.")
+        check = compute_again(pieces, manifest, passage, self._order, self._care, self._future)
+        if check.loose:
+            self._progress.say(
+                f"Only averages, at most, can be compared in {', '.join(check.loose)}."
+            )
+        return check
+
+    def _work_off(self, backlog: Backlog, advance: Callable[[int], None], scale: int) -> None:
+        """``advance`` counts ``scale`` for each member at all its points."""
+        store, start = self._store, time.monotonic()
+        while backlog or self.in_flight:
+            self._recount()
+            self._submit(backlog)
+            if time.monotonic() - start > _PATIENCE_S and self._pace.member_s is None:
+                self._advise()
+            for result in self._collect(backlog):
+                if isinstance(result, Share):
+                    chunk, members = result.piece.chunk, result.piece.members
+                    count, done = len(result.piece.points), backlog.gather(result)
+                else:
+                    chunk, members, count, done = (
+                        result.chunk,
+                        result.receipt.members,
+                        scale,
+                        result,
+                    )
+                if gained := members - store.held.get(chunk, 0):
+                    advance(gained * count)
+                    self._pace.add(result.seconds * scale / count, members)
+                if result.crashed:  # Others will too, and each would cost a worker its tasks.
+                    self._care = replace(self._care, isolated=True)
+                if done is not None:
+                    backlog.record(done)
+
     def _recount(self) -> None:
         if time.monotonic() >= self._recount_at:
             self._workers = {w: n for w, n in usable_threads(self._client).items() if n}
@@ -120,10 +163,11 @@ class Dispatcher:
 
     def _submit(self, backlog: Backlog) -> None:
         store, usual = self._store, self._pace.member_s
-        seconds = usual * store.layout.chunking.chunk if usual and store.has_results else None
+        size = min(store.layout.chunking.chunk, store.members) / len(backlog.portions)
+        seconds = usual * size if usual and store.has_results else None
         isolated = replace(self._care, isolated=True)
         left = len(backlog) + sum(len(task.pieces) for task in self.in_flight.values())
-        self._demand.tell(left, self._pace.seconds(store.layout.chunking.chunk))
+        self._demand.tell(left, self._pace.seconds(size))
         # Until their time is known, chunks wait here, where a worker that joins late can get them.
         most = _TASKS_PER_THREAD * self._threads + 1 if usual else self._threads
         while backlog and len(self.in_flight) < most:
@@ -173,7 +217,7 @@ class Dispatcher:
         self._number += 1
         return self._client.submit(task, key=(self._order.job, self._number), **place)
 
-    def _collect(self, backlog: Backlog) -> Iterator[Done]:
+    def _collect(self, backlog: Backlog) -> Iterator[Done | Share]:
         """Wait a while for tasks to end, and yield the chunks of those that have."""
         ended = []
         with suppress(queue.Empty):
