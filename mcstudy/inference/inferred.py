@@ -14,6 +14,8 @@ from mcstudy.common.errors import InputError, printable
 from mcstudy.dust.lattice import lattice_sites
 from mcstudy.dust.parameters import Camera, Locate, Plasma
 from mcstudy.dust.units import to_pixels
+from mcstudy.study.axes import Axis
+from mcstudy.study.fixing import fixing
 from mcstudy.study.study import Study
 from mcstudy.study.studyfile import read_arguments
 
@@ -26,17 +28,17 @@ def inferred_study(
 ) -> tuple[str, list[str]]:
     """Return the file's text, and warnings. ``chosen`` settings found the particles."""
     arguments = study._arguments() if isinstance(study, Study) else read_arguments(study)
-    declared = arguments["model"].wiring.parameters
-    values = dict(arguments["parameters"])
-    values |= {
-        name: value for name, value in options.items() if name in declared and value != "auto"
-    }
+    wiring = arguments["model"].wiring
+    declared = wiring.parameters
+    changes = {k: value for k, value in options.items() if k in declared and value != "auto"}
     if fit.attrs["model_fits"]:
         notes = ["The study with the plasma that was fitted. Its errors are in fit.json."]
-        values |= _plasma(fit, values, notes)
+        changes |= _plasma(fit, arguments["parameters"] | changes, notes)
     else:
         notes = ["The plasma here is only the first guess, since none could be fitted."]
-    sweep = {k: v for k, v in arguments.get("sweep", {}).items() if k not in values}
+    arguments = fixing(arguments, changes, wiring)
+    values = dict(arguments["parameters"])
+    sweep = {k: v.entry if isinstance(v, Axis) else v for k, v in arguments["sweep"].items()}
     if arguments.get("tune") is None:
         arguments["tune"] = {"minimize": "nll", "trials": 60, "space": _TUNED}
         if dropped := [name for name in sweep if name not in _TUNED]:

@@ -18,7 +18,8 @@ _LAGS, _MOMENT_FRAMES = 12, 8
 _MOST_CORRELATION = 0.06
 _MOST_UNEVENNESS, _MOST_UNREST, _MOST_SHAKING = 5.0, 1.6, 2.0  # in variance
 _MOST_OFFSET = 0.001  # in spacings, beyond what the centroids' errors explain
-_MOST_WIDENING, _MOST_KAPPA = 3.0, 5.0
+_MOST_WIDENING = 3.0
+_MOST_KAPPA, _MOST_VAGUE_KAPPA, _VAGUE = 7.0, 3.0, 0.15  # The last is a relative error.
 _LEAST_MOTION = 100.0  # in chi-squared, with a degree of freedom for each lag
 _FORCES = "strength", "debye_length", "trap"
 _SIGMAS = 4.5  # By how much a figure must pass its limit, so that chance is not blamed.
@@ -106,13 +107,16 @@ def examine(
 
 
 def signs_of_a_patch(part: Likelihood, summit: Summit) -> list[str]:
-    """Unseen neighbours hold a few particles much as a stiff trap would, with short forces."""
+    """Unseen neighbours hold a few particles much as a stiff trap would, with short forces.
+
+    The modes of a true cell would fix so short a screening well.
+    """
+    if "debye_length" not in summit.unknowns or part.view.free > LARGEST_CELL:
+        return []
+    place = list(summit.unknowns).index("debye_length")
+    vague = summit.covariance[place, place] > _VAGUE**2
     kappa = part.spacing / summit.plasma["debye_length"]
-    if (
-        "debye_length" not in summit.unknowns
-        or kappa < _MOST_KAPPA
-        or part.view.free > LARGEST_CELL
-    ):
+    if kappa < (_MOST_VAGUE_KAPPA if vague else _MOST_KAPPA):
         return []
     return [
         f"a screening of κ = {kappa:.0f} suggests that unseen neighbours pass for the trap. If "
