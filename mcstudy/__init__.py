@@ -46,6 +46,13 @@ _HOMES = {
     "locate": "footage.locate",
     "track": "footage.track",
     "Tracker": "footage.tracker",
+    # Measuring the plasma
+    "infer": "inference.infer",
+    "coupling": "inference.diagnostics",
+    "phonon_spectra": "inference.diagnostics",
+    "pair_correlation": "inference.diagnostics",
+    "bond_order": "inference.diagnostics",
+    "velocity_distribution": "inference.diagnostics",
 }
 
 __all__ = [*_HOMES, "figures"]
