@@ -34,11 +34,11 @@ def test_each_is_valid_and_opens_with_its_question(name):
 @every_file
 def test_each_gives_every_member_a_value_at_a_tiny_size(summary, name):
     study = load(name)
-    short = (
-        {"frames": 12, "burn_in_frames": 2, "drive_start_s": 0.0}
-        if study.model.name == "dust"
-        else {}
-    )
+    shorter = {
+        "dust": {"frames": 12, "burn_in_frames": 2, "drive_start_s": 0.0},
+        "inference": {"frames": 40},
+    }
+    short = shorter.get(study.model.name, {})
     if study.model.name == "tracker trial":
         study, short = study.replace(sweep={"scene": study.sweep["scene"]}), {"frames": 12}
     if "draw" in study.sweep:

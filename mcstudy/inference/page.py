@@ -1,13 +1,10 @@
 """The page of a measurement: the fit, and the pictures by which to judge it."""
 
 import math
-from importlib import resources
 
-import jinja2
 import numpy as np
 import xarray as xr
 
-import mcstudy
 from mcstudy.dust.figures import crystal
 from mcstudy.inference.diagnostics import coupling
 from mcstudy.inference.pictures import Pictures
@@ -22,11 +19,9 @@ def page_text(fit: xr.Dataset, pictures: Pictures, velocities: xr.Dataset) -> st
     sections = [] if plasma is None else [_fit_section(plasma)]
     sections += [_waves(pictures, plasma), _structure(pictures), _heat(velocities, plasma)]
     title = "The particles' order and motion" if plasma is None else "The plasma, from the tracks"
-    page = Page(title, lead(fit, pictures), fit.attrs["warnings"], sections)
-    source = resources.files("mcstudy.report").joinpath("page.html").read_text(encoding="utf-8")
-    source = source.replace("Monte Carlo standard error", "standard error")
-    template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    return template.render(page=page, version=mcstudy.__version__)
+    return Page(
+        title, lead(fit, pictures), fit.attrs["warnings"], sections, "standard error"
+    ).html()
 
 
 def lead(fit: xr.Dataset, pictures: Pictures) -> str:

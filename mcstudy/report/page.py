@@ -1,13 +1,10 @@
 """Writing the report: one HTML file that needs nothing else."""
 
 import os
-from importlib import resources
 from pathlib import Path
 
-import jinja2
 import xarray as xr
 
-import mcstudy
 from mcstudy.common.errors import InputError
 from mcstudy.common.replacing import replacing, writing
 from mcstudy.model.code.loading import ModelCode, built_in
@@ -49,10 +46,8 @@ def write_report(
     else:
         sweep = Sweep(results)
         page = sweep_page(sweep, _model_of(sweep.manifest, study))
-    source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     with replacing(path) as draft:
-        draft.write_text(template.render(page=page, version=mcstudy.__version__), "utf-8")
+        draft.write_text(page.html(), "utf-8")
     return path
 
 

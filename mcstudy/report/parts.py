@@ -6,12 +6,15 @@ import json
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from importlib import resources
 from typing import Any
 
+import jinja2
 import matplotlib
 import xarray as xr
 from matplotlib.figure import Figure
 
+import mcstudy
 from mcstudy.model.wiring import STUDY_KEYS
 from mcstudy.report.canvas import NotDrawn, with_units
 from mcstudy.results.tables import column, figures, label
@@ -65,6 +68,12 @@ class Page:
     lead: str
     warnings: Sequence[str]
     sections: Sequence[Section]
+    error: str = "Monte Carlo standard error"  # What follows a ±.
+
+    def html(self) -> str:
+        source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+        template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+        return template.render(page=self, version=mcstudy.__version__)
 
 
 def points_table(
