@@ -1,5 +1,6 @@
 """The tracker on trial: scenes with known truth, tracked with no settings, beside trackpy."""
 
+import threading
 import warnings
 from typing import Literal
 
@@ -12,6 +13,7 @@ from mcstudy import Mean, Model, Output, Proportion, Section, parameter, stage
 
 HONEST = (0.7, 1.4)  # The velocity's error, over its stated standard deviation.
 TIE = 0.002  # Shares of wrong links that differ by less are the same to a user.
+ONE_PEER = threading.Lock()  # trackpy numbers its tracks with a counter that all threads share.
 
 
 class Scene(Section):
@@ -87,7 +89,7 @@ def peer_tracks(table):
 
 
 def score_peer(table):
-    with warnings.catch_warnings(action="ignore"):
+    with ONE_PEER, warnings.catch_warnings(action="ignore"):
         tracks = peer_tracks(table)
     wrong, lost = link_faults(tracks)
     error = rms(steps(tracks, "particle") - tracks[["true_vx", "true_vy"]].to_numpy())

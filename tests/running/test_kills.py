@@ -137,7 +137,7 @@ def test_a_dead_workers_chunks_are_redone_while_a_second_driver_is_refused(launc
         kill([process for process in family_of(driver) if not process.children()][:1])
         before = chunks_in(store)
         wait_for(lambda old=before: chunks_in(store) > old + 4, driver)
-    assert driver.wait() == 0
+    assert driver.wait() == 0, driver.communicate()[1]
     run(study, tmp_path / "whole")
     assert files_of(store) == files_of(tmp_path / "whole")
 

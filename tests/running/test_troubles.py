@@ -52,6 +52,15 @@ def test_a_member_that_passes_the_timeout_fails_alone(run, tmp_path, action):
     assert_only_the_worst_failed(tmp_path / "s", "timeout of 0.5 s")
 
 
+@pytest.mark.slow
+def test_a_process_that_is_killed_while_it_loads_the_model_is_replaced(run, tmp_path):
+    once = f"os.mkdir({str(tmp_path / 'killed')!r})"
+    top = f"if os.getpid() != {os.getpid()}:\n try: {once}; os.kill(os.getpid(), 9)"
+    top += "\n except OSError: pass"
+    np.testing.assert_array_equal(run(troubled(tmp_path, "pass", top=top), timeout=9).x, DRAWN[:64])
+    assert (tmp_path / "killed").exists()
+
+
 def test_importing_does_not_count_against_the_timeout(run, tmp_path):
     (tmp_path / "heavy.py").write_text("import time\ntime.sleep(1.5)")
     assert run(troubled(tmp_path, "import heavy"), timeout=0.5).x.notnull().all()

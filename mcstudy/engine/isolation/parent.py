@@ -158,6 +158,8 @@ class Isolated(Invoker):
                 self._pipe.send((self._code, self.copies))
             self.opened |= self._receive(None)
         except _Ended as ending:
+            if ending.fault.passing:  # Killed from outside, which says nothing of the model.
+                raise
             raise RunError(f"A worker cannot load the model: {ending.fault.reason}.") from None
 
     def _kill(self) -> None:
