@@ -212,8 +212,9 @@ class Wiring:
                 self._refuse(
                     f'metric "{name}" reads "{read}", which is not always stored. Leave out store=.'
                 )
-            if name in output.dims:
-                self._refuse(f'metric "{name}" has the name of a dimension of "{read}".')
+            for dim in output.dims if not output.summed else ():
+                if dim in self.model.metrics:
+                    self._refuse(f'metric "{dim}" has the name of a dimension of "{read}".')
 
     def _require(self, name: str, known: Iterable[str], fault: str) -> None:
         if name not in known:

@@ -63,6 +63,7 @@ def test_trackpy_accepts_the_table():
     assert trackpy.emsd(tracks, 1, 1).loc[2.0] == pytest.approx(1.04, rel=0.03)
 
 
+@pytest.mark.slow
 def test_tracks_can_be_a_dataset_and_a_picture(cli, tiff):
     for _ in range(2):
         assert cli("track", tiff, "--out", "tracks.zarr", "--plot", "tracks.png").code == 0

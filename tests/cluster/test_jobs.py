@@ -63,6 +63,7 @@ def site(tmp_path, monkeypatch):
     site.cancel(*site.jobs())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "system", ["pbs", *(pytest.param(name, marks=pytest.mark.slow) for name in ("sge", "lsf"))]
 )

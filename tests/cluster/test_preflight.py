@@ -67,6 +67,7 @@ def test_another_version_is_named_even_without_a_store(client, part, message):
         client.submit(guard).result()
 
 
+@pytest.mark.slow
 def test_a_late_worker_with_other_source_runs_no_task(dask_cluster, other_mcstudy, store, caplog):
     address, add_worker = dask_cluster()
     with connect(scheduler=address) as client, caplog.at_level(logging.INFO, "mcstudy.cluster"):

@@ -126,6 +126,7 @@ def held_jobs(driver, folder):
     return [path.name.removeprefix("held-") for path in folder.glob("held-*")]
 
 
+@pytest.mark.slow
 def test_a_sweep_on_slurm_survives_a_cancelled_job(
     slurm_jobs, run, tmp_path, eventually, local_result
 ):
@@ -141,6 +142,7 @@ def test_a_sweep_on_slurm_survives_a_cancelled_job(
     assert not list(tmp_path.rglob("*.pem"))
 
 
+@pytest.mark.slow
 def test_sigterm_cancels_the_slurm_jobs(slurm_jobs, run, tmp_path, eventually):
     (tmp_path / "hold").touch()
     driver = run("--out=s.zarr", "--cluster=slurm.toml")
@@ -195,6 +197,7 @@ def test_a_job_that_slurm_can_never_start_stops_the_run(slurm_jobs, run, tmp_pat
     eventually(lambda: not slurm_jobs())
 
 
+@pytest.mark.slow
 def test_a_sweep_over_tls_equals_the_local_one(
     dask_cluster, tls_settings, run, tmp_path, local_result
 ):
@@ -229,6 +232,7 @@ def s3(start, free_port, eventually, tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_a_store_on_s3_grows_heals_and_holds_no_credentials(s3, run, tmp_path, local_result):
     import s3fs
 

@@ -189,6 +189,7 @@ def test_bad_arguments_are_named(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_diagnostics_and_figures_load_no_numba():
     code = "import mcstudy, sys; mcstudy.cramer_rao_bound(); mcstudy.figures; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

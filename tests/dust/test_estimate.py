@@ -287,6 +287,7 @@ def test_dropped_forces_are_put_back_for_the_outer_particles():
     assert every < nearest < 1.1 * every < none < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("particles", "size"), [(7, 64), (100, 280)])
 def test_a_cut_off_on_a_shell_is_no_worse_than_dropping_every_pair(particles, size):
     crystal = {"particles": particles, "width_px": size, "height_px": size, "frames": 150}

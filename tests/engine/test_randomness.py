@@ -19,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Runs of me
 SEEDING = "def library(seed=0):\n np.random.seed(seed)\n random.seed(seed)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("top", "body"),
     [

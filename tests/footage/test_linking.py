@@ -67,6 +67,7 @@ def test_a_dense_field_with_a_wide_gate_is_linked():
     assert linked(drift(points, 3), gate_px=35) == 1
 
 
+@pytest.mark.slow
 def test_the_order_of_the_rows_does_not_matter_even_with_ties():
     table = detections(vortex(GAS / 4, 8, 3, 30), 0.5, 0.1).round()
     first, second = (mcstudy.track(table.sample(frac=1, random_state=k)) for k in (1, 2))

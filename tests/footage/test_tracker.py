@@ -59,6 +59,7 @@ def test_empty_and_dropped_frames_take_their_time():
     assert set(tracker.update(FRAMES[30], number=30).particle).isdisjoint(after.particle)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(does not fit|probably chance)")
 def test_memory_does_not_grow_while_tracks_come_and_go():
     tracker, sizes = mcstudy.Tracker(memory_frames=0), []

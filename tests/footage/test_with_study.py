@@ -27,6 +27,7 @@ def live(frames, truth, **settings):
     return tracks.sort_values(["frame", "identity"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"estimator": "imm", "smooth": True}])
 def test_false_detections_push_no_particle(calm, settings):
     study, _, table = calm
@@ -68,6 +69,7 @@ def test_settings_given_back_give_the_same_tracks(calm, region, settings):
     pd.testing.assert_frame_equal(again, tracks)
 
 
+@pytest.mark.slow
 def test_a_chosen_imm_finds_the_trap_as_one_that_is_asked_for():
     push = {"drive_x_m": -0.002, "drive_width_m": 0.002, "drive_start_s": 0.06, "drive_m_s2": 0.3}
     study, motion = simulated(SHOCK | {"particles": 40, "frames": 120} | push)

@@ -56,6 +56,7 @@ def test_the_inferred_study_runs_tunes_and_tracks(cli, files, client):
     assert error("out/inferred.toml") < 1.05 * error(study_of())
 
 
+@pytest.mark.slow
 def test_footage_detections_and_tracks_give_one_fit(tmp_path):
     study = study_of(frames=150)
     frames = mcstudy.render(study)

@@ -38,7 +38,7 @@ def staged(function, outputs=None, **options):
         ({"stages": [staged(lambda: 0, {"x": "x"})]}, "mcstudy.Output"),
         ({"stages": [staged(lambda: 0, {"x": Output("", dims=("t",))})]}, 'the dimension "t"'),
         ({"stages": [staged(lambda: 0, {"x": Output("", store="never")})]}, "not always stored"),
-        ({"stages": [staged(lambda: 0, {"x": Output("", summed=True)})]}, "one number for each"),
+        ({"stages": [staged(lambda: 0, {"x": Output("", summed=True)})]}, "Leave out summed="),
         ({"metrics": {"m": Mean("y")}}, 'reads the unknown output "y"'),
         ({"metrics": {"size": Mean("x")}}, "name of another parameter"),
         ({"objective": "n"}, "unknown metric"),

@@ -42,6 +42,7 @@ def test_the_papers_page_has_every_figure_and_needs_no_other_file(paper, cli, tm
     assert any(row[0] == "moment" and "underconfident" in row for row in page.rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sweep", "figures"),
     [
@@ -96,6 +97,7 @@ def test_failed_members_are_counted_and_their_error_is_shown(stored, tmp_path):
     assert ["6, …", "sense", "trouble = declared", "the sensor is blind"] in page.rows
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*members failed")
 def test_points_where_no_target_is_seen_leave_the_other_figures(stored, tmp_path):
     sweep = {"flux": [0.0, 1700.0], "estimator": ["ptv"]}

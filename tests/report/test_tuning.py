@@ -42,6 +42,7 @@ def test_the_history_follows_the_direction_of_the_search(walk):
     assert figures.tuning_slice(walk, "gain").axes[0].get_xscale() == "log"
 
 
+@pytest.mark.slow
 def test_a_dust_run_has_its_landscape_and_the_winners_diagnostics(client, tmp_path):
     space = {"sigma_q": {"log": [0.001, 1]}, "sigma_r": {"log": [0.01, 1]}}
     tune = {"minimize": "nll", "trials": 10, "space": space}

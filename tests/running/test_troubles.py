@@ -34,6 +34,7 @@ def assert_only_the_worst_failed(store, error):
     np.testing.assert_array_equal(xr.open_zarr(store).x, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("action", "error"),
     [
@@ -61,6 +62,7 @@ def test_a_process_that_is_killed_while_it_loads_the_model_is_replaced(run, tmp_
     assert (tmp_path / "killed").exists()
 
 
+@pytest.mark.slow
 def test_importing_does_not_count_against_the_timeout(run, tmp_path):
     (tmp_path / "heavy.py").write_text("import time\ntime.sleep(1.5)")
     assert run(troubled(tmp_path, "import heavy"), timeout=0.5).x.notnull().all()

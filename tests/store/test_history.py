@@ -105,6 +105,7 @@ def test_changed_logic_is_refused_before_any_cluster_starts(study, store, edit):
         mcstudy.run(study(edit=edit), store, cluster="never-read.toml")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "said"),
     [
@@ -133,6 +134,7 @@ def test_an_accepted_change_names_the_later_members_that_it_did_not_write(study,
         run(study(192, edit=("* a", "+ a")), store, accept_changes=True)
 
 
+@pytest.mark.slow
 def test_outputs_that_never_repeat_are_compared_on_average_and_prove_nothing(study, run, tmp_path):
     unseeded = "__import__('numpy').random.default_rng().normal()"
 
@@ -150,6 +152,7 @@ def test_outputs_that_never_repeat_are_compared_on_average_and_prove_nothing(stu
         go_on(edit=("* a", "* a * 1.01"))
 
 
+@pytest.mark.slow
 def test_a_folder_of_data_is_watched_as_a_file_is(study, run, tmp_path):
     (tmp_path / "data").mkdir()
     edit = ("metrics=", "sources=['data'], metrics=")
@@ -160,11 +163,13 @@ def test_a_folder_of_data_is_watched_as_a_file_is(study, run, tmp_path):
         run(study(edit=edit), tmp_path / "s")
 
 
+@pytest.mark.slow
 def test_other_arrays_cannot_be_accepted(study, store, run):
     with pytest.raises(InputError, match='the type of "x" has changed'):
         run(study(edit=('Output("x")', 'Output("x", dtype="float32")')), store, accept_changes=True)
 
 
+@pytest.mark.slow
 def test_a_store_without_members_takes_any_code(study, run, tmp_path):
     with pytest.raises(InputError, match="undeclared"):
         run(study(edit=('"x": x,', '"y": x,')), tmp_path / "s")
@@ -172,6 +177,7 @@ def test_a_store_without_members_takes_any_code(study, run, tmp_path):
     assert history(tmp_path / "s") == []
 
 
+@pytest.mark.slow
 def test_in_format_1_an_edited_file_goes_on_only_if_all_members_agree(
     study, store, run, monkeypatch
 ):
@@ -198,6 +204,7 @@ def tune(client, study, tmp_path):
     return go_on
 
 
+@pytest.mark.slow
 def test_a_tuning_folder_takes_a_new_metric_but_not_a_new_objective(tune):
     with pytest.warns(UserWarning, match="The first 8 trials have no size"):
         best, trials = tune(edit=MORE_METRICS, trials=12)
@@ -207,6 +214,7 @@ def test_a_tuning_folder_takes_a_new_metric_but_not_a_new_objective(tune):
         tune(edit=('Mean("x")', 'RMS("x")'))
 
 
+@pytest.mark.slow
 def test_a_tuning_folder_checks_a_new_library(tune):
     _, trials = tune(version="1.1", trials=10)
     assert [(w["first"], w["accepted"]) for w in json.loads(trials.history)] == [(8, False)]
@@ -217,6 +225,7 @@ def test_a_tuning_folder_checks_a_new_library(tune):
         assert tune(accept_changes=True, **changed)[0]["trial"] in (10, 11)
 
 
+@pytest.mark.slow
 def test_a_tuning_folder_of_format_1_checks_an_edited_file(tune, tmp_path):
     as_format_1(tmp_path / "t/_mcstudy/tuning.json", lambda table: table["manifest"])
     with pytest.raises(InputError, match=r"in m.py.*differ in mean"):

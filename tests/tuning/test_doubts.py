@@ -34,6 +34,7 @@ def test_a_winner_that_cannot_be_told_from_a_far_trial_gets_a_note(tune, objecti
     assert [said in note for note in notes] == [True] * bool(said)
 
 
+@pytest.mark.slow
 def test_a_trial_with_a_member_that_hangs_fails_by_the_timeout(tune):
     study = toys.study(2, every=2).replace(
         tune={"minimize": "signal", "trials": 2, "space": {"trouble": ["hang", "none"]}}

@@ -46,6 +46,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)
 def test_a_torn_journal_and_a_stale_lock_resume_to_the_same_trials(tune, bowl, tmp_path, sampler):
     study, folder = bowl(parameters=TROUBLED, members=8, trials=30), tmp_path / "out"
@@ -60,6 +61,7 @@ def test_a_torn_journal_and_a_stale_lock_resume_to_the_same_trials(tune, bowl, t
         xr.testing.assert_identical(again[1], trials)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)
 def test_more_trials_carry_on_as_if_asked_for_at_once(tune, bowl, tmp_path, sampler):
     for trials in (5, 19, 30):
@@ -123,6 +125,7 @@ def test_no_other_folder_or_file_is_written_to(tune, bowl, run, tmp_path):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_a_live_driver_blocks_others_and_a_dead_one_does_not(tune, bowl_file, tmp_path):
     study, folder = bowl_file(tables={"aim": {"pause_s": 0.02}}, trials=1000), tmp_path / "out"
     with subprocess.Popen(command(study, "--out", folder, "--workers", 1)) as driver:

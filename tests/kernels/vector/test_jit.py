@@ -54,6 +54,7 @@ def test_a_kernel_compiles_once_and_again_when_a_callee_changes(answer):
     assert [answer(1), answer(1), answer(2)] == [(1, True), (1, False), (2, True)]
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_is_rebuilt(answer, tmp_path):
     answer(1)
     for path in (tmp_path / "cache").rglob("*.nb?"):
@@ -61,6 +62,7 @@ def test_a_damaged_cache_is_rebuilt(answer, tmp_path):
     assert [answer(1), answer(1)] == [(1, True), (1, False)]
 
 
+@pytest.mark.slow
 def test_an_unusable_cache_folder_gives_way_to_the_next(answer, tmp_path):
     (tmp_path / "file").touch()
     blocked = {

@@ -142,6 +142,7 @@ def test_a_model_object_is_known_by_the_code_and_data_that_it_reaches(run, tmp_p
         run(scaled_by(factor, table), tmp_path / "s")
 
 
+@pytest.mark.slow
 def test_a_script_without_a_main_guard_runs_its_own_model_on_worker_processes(tmp_path):
     write(tmp_path)
     code = """
