@@ -57,9 +57,10 @@ def more_workers(folder: Path, members: int) -> None:
         cost = measure("run", PAPER, "--members", members, "--workers", workers, "--out", store)
         costs.append(show(f"run, {members:,} paper members, {workers} worker(s)", cost))
     print(f"  two workers: {costs[0].wall_s / costs[1].wall_s:.2f}x as fast as one (aim 1.8)")
-    chunks = Layout(mcstudy.Study.from_file(PAPER)).chunking
+    study = mcstudy.Study.from_file(PAPER)
+    here, million = (Layout(study.replace(members=n)).chunking.count(n) for n in (members, 10**6))
     files = sum(path.is_file() for path in store.rglob("*") if path.name != "zarr.json")
-    per_million = files // chunks.count(members) * chunks.count(10**6)
+    per_million = files // here * million
     print(f"  files per million paper members: {per_million:,}")
 
 
