@@ -94,14 +94,21 @@ def measure(
         fit = velocities[["variance", "variance_std", "noise"]].assign_attrs(warnings=[])
     else:
         fit = _fitted(pictures, settings, scale, held, progress)
-        if not velocities.attrs["warnings"] or not fit.attrs["model_fits"]:
+        if not fit.attrs["model_fits"] or _heat_error(velocities) < _heat_error(fit):
             fit = fit.assign(velocities[["kinetic_temperature_k", "kinetic_temperature_k_std"]])
-        else:  # The fitted plasma knows the velocities where the steps alone leave doubt.
+        else:  # The fitted plasma knows the velocities better than the steps alone tell them.
             velocities.attrs["warnings"] = []
     fit.attrs["warnings"] = [*fit.attrs["warnings"], *source.doubts, *velocities.attrs["warnings"]]
     if out is not None:
         folder.write_folder(out, fit, pictures, velocities, study, options)
     return fit
+
+
+def _heat_error(data: xr.Dataset) -> float:
+    """Return the kinetic temperature's relative error, or infinity if the steps leave doubt."""
+    if "model_fits" not in data.attrs and data.attrs["warnings"]:
+        return math.inf
+    return float(data.kinetic_temperature_k_std / data.kinetic_temperature_k)
 
 
 def _settings(study: StudyLike, options: Mapping[str, Any]) -> Settings:

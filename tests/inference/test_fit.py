@@ -69,6 +69,14 @@ def test_other_plasmas_and_cameras(parameters):
     assert_within_errors(fit, {"kinetic_temperature_k": kinetic})
 
 
+def test_the_kinetic_temperature_is_the_filters_where_noise_blurs_the_steps():
+    plasma = {"damping_per_s": 10.0, "temperature_k": 3000.0, "initial_jitter_m": 0.0}
+    tracks = table(truth(19, **plasma), 0.2)
+    fit, steps = (f(tracks, study=GUESS) for f in (mcstudy.infer, mcstudy.velocity_distribution))
+    assert_within_errors(fit, {"kinetic_temperature_k": 3000.0})
+    assert fit.kinetic_temperature_k_std < min(300, steps.kinetic_temperature_k_std)
+
+
 def test_brownian_jumps_are_told_from_kicks():
     fit = mcstudy.infer(table(truth(dynamics="brownian"), 0.04), study=study_of())
     assert_within_errors(fit, {"charge_e": 16000, "diffusion_m2_s": 1e-10, "damping_per_s": 0})

@@ -69,6 +69,13 @@ def test_velocities_lose_their_noise_and_the_crystals_turning():
     assert found.kinetic_temperature_k == pytest.approx(float(kelvin))
 
 
+def test_drag_is_not_taken_for_brownian_jumps():
+    plasma = {"damping_per_s": 20.0, "temperature_k": 10000.0, "initial_jitter_m": 0.0}
+    variance = np.mean(simulated(37, **plasma)[1]["truth_velocity"] ** 2)
+    found = mcstudy.velocity_distribution(table(truth(37, **plasma), 0.01))
+    assert found.variance == pytest.approx(variance, rel=0.05)
+
+
 def test_diffusing_particles_have_no_kinetic_temperature():
     walks = LATTICE + 0.1 * normal(np.random.default_rng(1), (80, 301)).cumsum(0)
     with pytest.warns(UserWarning, match="do not resolve the velocities"):

@@ -90,7 +90,10 @@ def _fit(lags: np.ndarray, squares: Array) -> tuple[float, float, float, int, st
 
     terms, errors = fitted([0, 2, 3, 4])
     with_jumps, its_errors = fitted([0, 2, 4, 1], max(used, 5))
-    jumping = with_jumps[3] > 3 * its_errors[3]
+    # Drag gives a third power, which passes for the first power of jumps unless both are fitted.
+    with_both = fitted([0, 2, 4, 1, 3], max(used, 5))[0]
+    may_jump = with_jumps[3] > 3 * its_errors[3]
+    jumping = may_jump and with_both[3] > with_jumps[3] / 2
     if jumping:
         terms, errors = with_jumps, its_errors
     noise, variance = math.sqrt(max(terms[0], 0) / 2), float(terms[1])
@@ -101,7 +104,7 @@ def _fit(lags: np.ndarray, squares: Array) -> tuple[float, float, float, int, st
         )
         return math.nan, math.nan, math.nan, 0, doubt
     # How much the result owes to the powers that were chosen is part of its error.
-    rival = fitted([0, 2, 3, 4, 1] if jumping else [0, 2, 4, 6], max(used, 4 + jumping))[0][1]
+    rival = with_both[1] if may_jump else fitted([0, 2, 4, 6])[0][1]
     flows = steepest == len(slope) - 1 or (not len(falls) and slope[-1] > 1.5 * slope[0] > 0)
     doubt = (
         "The particles keep their velocities for as long as they are followed, so the kinetic "
