@@ -58,7 +58,7 @@ def write_folder(
 
     texts = {}
     if study is not None:
-        texts[STUDY], doubts = inferred_study(study, options, fit, pictures.source.chosen)
+        texts[STUDY], doubts = inferred_study(study, options, fit, pictures.source)
         fit.attrs["warnings"] += doubts
     texts[PAGE] = page_text(fit, pictures, velocities)
     texts[FIT] = _json_text(fit if study is None else fit.assign(coupling(fit)))

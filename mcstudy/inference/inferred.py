@@ -14,6 +14,8 @@ from mcstudy.common.errors import InputError, printable
 from mcstudy.dust.lattice import lattice_sites
 from mcstudy.dust.parameters import Camera, Locate, Plasma
 from mcstudy.dust.units import to_pixels
+from mcstudy.footage.reading.column_names import PIXELS
+from mcstudy.inference.source import Source
 from mcstudy.study.axes import Axis
 from mcstudy.study.fixing import fixing
 from mcstudy.study.study import Study
@@ -24,9 +26,10 @@ _ROOM, _MARGIN_PX = 1.4, 16  # Around a lattice, which swells as it relaxes.
 
 
 def inferred_study(
-    study: Any, options: Mapping[str, Any], fit: xr.Dataset, chosen: Mapping[str, Any]
+    study: Any, options: Mapping[str, Any], fit: xr.Dataset, source: Source
 ) -> tuple[str, list[str]]:
-    """Return the file's text, and warnings. ``chosen`` settings found the particles."""
+    """Return the file's text, and warnings."""
+    chosen = source.chosen
     arguments = study._arguments() if isinstance(study, Study) else read_arguments(study)
     wiring = arguments["model"].wiring
     declared = wiring.parameters
@@ -36,6 +39,10 @@ def inferred_study(
         changes |= _plasma(fit, arguments["parameters"] | changes, notes)
     else:
         notes = ["The plasma here is only the first guess, since none could be fitted."]
+    if source.unit != PIXELS:
+        notes.append(
+            "pixel_size_m is the table's unit, for track. For run and tune, put in the camera's."
+        )
     arguments = fixing(arguments, changes, wiring)
     values = dict(arguments["parameters"])
     sweep = {k: v.entry if isinstance(v, Axis) else v for k, v in arguments["sweep"].items()}

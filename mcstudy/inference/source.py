@@ -1,6 +1,7 @@
 """From whatever a user gives to measured positions along tracks."""
 
 import copy
+import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,7 +16,9 @@ from mcstudy.common.progress import Progress
 from mcstudy.dust.analysis.detections import Tracks, in_order
 from mcstudy.footage.detections import is_table, read_detections
 from mcstudy.footage.doubts import gathering
+from mcstudy.footage.reading.column_names import METRES
 from mcstudy.footage.reading.selection import Selection
+from mcstudy.footage.reading.units import Unit
 from mcstudy.footage.settings import Filter, Settings
 from mcstudy.footage.track import track_source
 
@@ -47,7 +50,7 @@ def read_source(
     if is_table(given):
         with gathering() as doubts:
             found = read_detections(given, progress.say, Selection(**part))
-            found.unit.scaled(settings)
+            _check_unit(found.unit, settings)
         _check_size(found.columns["frame"])
         if "particle" in found.columns:
             table = found.columns
@@ -75,6 +78,17 @@ def read_source(
         )
     _check_size(tracks.frame)
     return Source(tracks, first, stride, found.unit.label, chosen, list(doubts))
+
+
+def _check_unit(unit: Unit, settings: Settings) -> None:
+    """Any scale fits as well as the right one, so a wrong one would give tight, wrong figures."""
+    size, metres = settings.scale.pixel_size_m, METRES.get(unit.name)
+    if settings.plasma is not None and metres and not math.isclose(size, metres, rel_tol=1e-6):
+        raise InputError(
+            f"The table's positions are in {unit.name}, but the study takes them for pixels of "
+            f"{size:g} m. Give --set pixel_size_m={metres:g}."
+        )
+    unit.scaled(settings)  # It doubts a table that states no unit and does not look like pixels.
 
 
 def _positions(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -108,6 +108,16 @@ def test_bad_input_is_refused(cli, files, flags, message):
     assert (files / "report.html").read_text() == "mine"
 
 
+@pytest.mark.parametrize("dropped", [[], ["particle"]])
+def test_a_table_in_millimetres_needs_that_scale(dropped):
+    tracks = table(0.05 * truth(), 0.002).drop(columns=dropped)
+    tracks = tracks.rename(columns={"x": "x_mm", "y": "y_mm"})
+    with pytest.raises(mcstudy.InputError, match=r"pixel_size_m=0\.001"):
+        mcstudy.infer(tracks, study=GUESS)
+    fit = mcstudy.infer(tracks, study=GUESS, pixel_size_m=1e-3)
+    assert fit.charge_e == pytest.approx(16000, rel=0.03)
+
+
 def test_bad_tracks_are_refused(monkeypatch):
     tracks = table(truth())
     for bad, message in (
