@@ -71,6 +71,8 @@ def coupling(fit: xr.Dataset) -> xr.Dataset:
     names = "charge_e", "debye_length_m", "kinetic_temperature_k"
     charge, length, kelvin = (float(checked_fit(fit)[name]) for name in names)
     of_charge, of_length, of_kelvin = (float(fit[f"{n}_std"] / fit[n]) for n in names)
+    if not fit.attrs["model_fits"]:  # Even what was held may be wrong.
+        of_charge = of_length = math.inf
     data: dict[str, Any] = {}
     for suffix, share in ("", 1.0), ("_ws", math.sqrt(math.sqrt(3) / math.tau)):
         a = share * float(fit.spacing_m)

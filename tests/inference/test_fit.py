@@ -32,6 +32,7 @@ def rejected(tracks, sign, **options):
         fit = mcstudy.infer(tracks, study=GUESS, **options)
     assert "does not fit" in str(caught[0].message) and sign in str(caught[0].message)
     assert not fit.model_fits
+    assert not any(np.isfinite(mcstudy.coupling(fit)[f"{name}_std"]) for name in ("gamma", "kappa"))
     assert all(np.isinf(fit[f"{name}_std"]) for name in true_values() if name not in str(options))
 
 
