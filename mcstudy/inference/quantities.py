@@ -117,7 +117,7 @@ def labelled(fit: PlasmaFit | None, scale: Scale, held: Mapping[str, float]) -> 
             covariance = slopes @ fit.covariance @ slopes.T
     errors = np.nan_to_num(np.sqrt(covariance.diagonal()), nan=math.inf, posinf=math.inf)
     variables: dict[str, Any] = {}
-    states = []
+    states, part = [], fit is not None and not fit.whole
     for name, value, error in zip(names, values, errors, strict=True):
         if name in held:
             value, error, state = held[name], 0.0, "fixed"
@@ -128,8 +128,11 @@ def labelled(fit: PlasmaFit | None, scale: Scale, held: Mapping[str, float]) -> 
         else:
             if name == "temperature_k":  # A ratio's error is longer on its upper side.
                 error = value * math.expm1(min(error / value, 10))
+            if name == "debye_length_m" and part:  # Two errors reach as far up as two of κ do.
+                error /= max(1 - 2 * error / value, 0.2)
             sure = name in _CENTRE or error < _MOST_RELATIVE_ERROR * QUANTITIES[name].power * value
-            state = "fitted" if sure else "undetermined"
+            mimicked = part and name == "confinement_hz"  # by the unseen particles
+            state = "fitted" if sure and not mimicked else "undetermined"
         meaning, units = QUANTITIES[name][:2]
         variables[name] = (), value, {"long_name": meaning, "units": units}
         variables[f"{name}_std"] = (), error, {"long_name": f"Error of {name}", "units": units}

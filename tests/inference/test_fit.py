@@ -10,6 +10,10 @@ import pandas as pd
 import pytest
 
 import mcstudy
+from mcstudy.dust.analysis.climb import Unknown
+from mcstudy.dust.analysis.plasma_fit import PlasmaFit
+from mcstudy.dust.analysis.view import View
+from mcstudy.inference.quantities import QUANTITIES, Scale, labelled
 from tests.inference.recordings import (
     GUESS,
     THERMAL,
@@ -184,6 +188,17 @@ def test_a_lattice_that_stands_still_gives_no_charge(noise):
     with pytest.warns(UserWarning):
         fit = mcstudy.infer(table(np.tile(truth(**THERMAL)[0], (60, 1)), noise), study=GUESS)
     assert fit.status.loc["charge_e"] == "undetermined"
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_in_part_of_a_crystal_the_errors_allow_for_weaker_screening_and_any_trap(whole):
+    plasma = dict.fromkeys((each.parameter for each in QUANTITIES.values()), 1.0)
+    unknowns = dict.fromkeys(("debye_length", "trap"), Unknown(None, 1.0, 1.0))
+    views = [View(None, 0, None, None if whole else "sheet")]
+    found = PlasmaFit(plasma, unknowns, 0.1**2 * np.eye(2), (1, 1), views, [], {}, False)
+    fit = labelled(found, Scale(1.0, 1.0, 1.0), {})
+    assert 1 + 2 * fit.debye_length_m_std == pytest.approx(1.2 if whole else 1 / 0.8)
+    assert fit.status.loc["confinement_hz"] == ("fitted" if whole else "undetermined")
 
 
 @pytest.mark.slow
