@@ -29,7 +29,6 @@ def inferred_study(
     study: Any, options: Mapping[str, Any], fit: xr.Dataset, source: Source
 ) -> tuple[str, list[str]]:
     """Return the file's text, and warnings."""
-    chosen = source.chosen
     arguments = study._arguments() if isinstance(study, Study) else read_arguments(study)
     wiring = arguments["model"].wiring
     declared = wiring.parameters
@@ -51,7 +50,8 @@ def inferred_study(
         if dropped := [name for name in sweep if name not in _TUNED]:
             notes.append(f"So that it can be tuned, it does not sweep {', '.join(dropped)}.")
             sweep = {name: sweep[name] for name in sweep if name in _TUNED}
-            values |= {k: v for k, v in chosen.items() if k in Locate.model_fields and v != "auto"}
+            chosen = source.chosen.items()
+            values |= {k: v for k, v in chosen if k in Locate.model_fields and v != "auto"}
     arguments |= {"parameters": values, "sweep": sweep}
     doubts = _make_room(arguments)
     code = arguments["model"]
