@@ -10,6 +10,10 @@ import pandas as pd
 import pytest
 
 import mcstudy
+from mcstudy.dust.analysis.climb import Unknown
+from mcstudy.dust.analysis.plasma_fit import PlasmaFit
+from mcstudy.dust.analysis.view import View
+from mcstudy.inference.quantities import QUANTITIES, Scale, labelled
 from tests.inference.recordings import (
     GUESS,
     THERMAL,
@@ -32,6 +36,7 @@ def rejected(tracks, sign, **options):
         fit = mcstudy.infer(tracks, study=GUESS, **options)
     assert "does not fit" in str(caught[0].message) and sign in str(caught[0].message)
     assert not fit.model_fits
+    assert not any(np.isfinite(mcstudy.coupling(fit)[f"{name}_std"]) for name in ("gamma", "kappa"))
     assert all(np.isinf(fit[f"{name}_std"]) for name in true_values() if name not in str(options))
 
 
@@ -67,6 +72,14 @@ def test_other_plasmas_and_cameras(parameters):
     )
     kinetic = fit.mass_kg * np.mean(velocity**2) / 1.380649e-23
     assert_within_errors(fit, {"kinetic_temperature_k": kinetic})
+
+
+def test_the_kinetic_temperature_is_the_filters_where_noise_blurs_the_steps():
+    plasma = {"damping_per_s": 10.0, "temperature_k": 3000.0, "initial_jitter_m": 0.0}
+    tracks = table(truth(19, **plasma), 0.2)
+    fit, steps = (f(tracks, study=GUESS) for f in (mcstudy.infer, mcstudy.velocity_distribution))
+    assert_within_errors(fit, {"kinetic_temperature_k": 3000.0})
+    assert fit.kinetic_temperature_k_std < min(300, steps.kinetic_temperature_k_std)
 
 
 def test_brownian_jumps_are_told_from_kicks():
@@ -175,6 +188,17 @@ def test_a_lattice_that_stands_still_gives_no_charge(noise):
     with pytest.warns(UserWarning):
         fit = mcstudy.infer(table(np.tile(truth(**THERMAL)[0], (60, 1)), noise), study=GUESS)
     assert fit.status.loc["charge_e"] == "undetermined"
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_in_part_of_a_crystal_the_errors_allow_for_weaker_screening_and_any_trap(whole):
+    plasma = dict.fromkeys((each.parameter for each in QUANTITIES.values()), 1.0)
+    unknowns = dict.fromkeys(("debye_length", "trap"), Unknown(None, 1.0, 1.0))
+    views = [View(None, 0, None, None if whole else "sheet")]
+    found = PlasmaFit(plasma, unknowns, 0.1**2 * np.eye(2), (1, 1), views, [], {}, False)
+    fit = labelled(found, Scale(1.0, 1.0, 1.0), {})
+    assert 1 + 2 * fit.debye_length_m_std == pytest.approx(1.2 if whole else 1 / 0.8)
+    assert fit.status.loc["confinement_hz"] == ("fitted" if whole else "undetermined")
 
 
 @pytest.mark.slow
