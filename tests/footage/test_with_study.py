@@ -38,6 +38,7 @@ def test_false_detections_push_no_particle(calm, settings):
     assert len(tracks) == len(flawed) and tracks.notna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_false_detections_push_no_particle_in_a_live_tracker(calm):
     study, truth, _ = calm
     flawed = [np.r_[p, p[:1] + 7] if k in (20, 50, 80) else p for k, p in enumerate(truth)]

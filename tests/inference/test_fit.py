@@ -82,9 +82,11 @@ def test_the_kinetic_temperature_is_the_filters_where_noise_blurs_the_steps():
     assert fit.kinetic_temperature_k_std < min(300, steps.kinetic_temperature_k_std)
 
 
-def test_brownian_jumps_are_told_from_kicks():
-    fit = mcstudy.infer(table(truth(dynamics="brownian"), 0.04), study=study_of())
-    assert_within_errors(fit, {"charge_e": 16000, "diffusion_m2_s": 1e-10, "damping_per_s": 0})
+@pytest.mark.parametrize(("diffusion", "noise"), [(1e-10, 0.04), (3e-9, 0.02)])
+def test_brownian_jumps_are_told_from_kicks(diffusion, noise):
+    places = truth(dynamics="brownian", diffusion_m2_s=diffusion)
+    fit = mcstudy.infer(table(places, noise), study=study_of())
+    assert_within_errors(fit, {"charge_e": 16000, "diffusion_m2_s": diffusion, "damping_per_s": 0})
     assert fit.dynamics == "brownian" and np.isnan(fit.temperature_k)
 
 

@@ -62,10 +62,17 @@ def first_guess(part: Likelihood, length: float, guess: Values, held: Values) ->
 
 
 def as_brownian(part: Likelihood, plasma: Values, held: Values) -> tuple[Values, float]:
-    """Put the likeliest jumps in place of a plasma's kicks. Return that, and its cost."""
+    """Put the likeliest jumps in place of a plasma's kicks. Return that, and its cost.
+
+    A fit of kicks to jumps has made up for them with drag and noise, so those are sought again.
+    """
     jumps = plasma["kicks"] / max(part.fastest(plasma) ** 2 / 2, plasma["damping"] ** 2, 1e-300)
     trials: dict[str, float | Array] = {"kicks": 0.0, "jumps": jumps * np.geomspace(0.1, 10, LANES)}
-    return _likeliest(part, {**plasma, **trials, **held})
+    plasma, cost = _likeliest(part, {**plasma, **trials, **held})
+    for name, least, most in ("damping", 1e-3, 1), ("noise", 0.1, 1), ("jumps", 0.5, 2):
+        trials = {name: plasma[name] * np.geomspace(least, most, LANES)}
+        plasma, cost = _likeliest(part, {**plasma, **trials, **held})
+    return plasma, cost
 
 
 def _likeliest(part: Likelihood, plasmas: Mapping[str, float | Array]) -> tuple[Values, float]:
