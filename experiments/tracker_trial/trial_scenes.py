@@ -154,7 +154,10 @@ def shear(rng, frames, speed):
 
 def stream(rng, frames, speed):
     """A gas that moves by spacings a frame. In half of the scenes it is at rest at first."""
-    most, onset = speed * between(rng, 0.7, 1.4), rng.choice([-50, rng.uniform(10, frames / 2)])
+    most, onset = (
+        speed * between(rng, 0.7, 1.4),
+        rng.choice([-50, rng.uniform(frames / 8, frames / 2)]),
+    )
     start = gas(rng, SIDE + 1.3 * most * frames) - 0.65 * most * frames
     bow = rng.uniform(0, 0.2) * (2 * start.imag / SIDE) ** 2
     velocity = most * (1 - bow + between(rng, 0.005, 0.03) * normal(rng, len(start)))
