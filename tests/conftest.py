@@ -6,6 +6,7 @@ import pytest
 
 import mcstudy
 from mcstudy.cli.app import main
+from tests.loopback import THREADS
 
 
 class Ending(NamedTuple):
@@ -22,14 +23,9 @@ def client():
     with Client(
         n_workers=1,
         threads_per_worker=2,
-        processes=False,
-        host="127.0.0.1",
-        protocol="tcp://",
-        dashboard_address="127.0.0.1:0",
-        worker_dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
-        memory_limit=0,
         set_as_default=False,
+        **THREADS,
     ) as started:
         yield started
 

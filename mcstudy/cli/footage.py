@@ -31,6 +31,9 @@ Frames = Annotated[
 Dark = Annotated[
     str | None, Option("--dark", metavar="FOOTAGE", help="Subtract the mean of these frames.")
 ]
+Columns = Annotated[
+    str | None, Option("--columns", metavar="frame=A,x=B,y=C", help="Name a table's columns.")
+]
 
 
 def locate(
@@ -56,7 +59,7 @@ def locate(
         output.check_place(out, (".csv",), tuple(footage))
     with options.plain_warnings(), Progress() as progress:
         part = Selection(region=region, mask=mask, frames=frames, dark=dark)
-        found = locate_frames(_source(footage), checked.locate, progress, part)
+        found = locate_frames(source_of(footage), checked.locate, progress, part)
     table = as_table(found.columns, found.chosen)
     output.write_csv(table, out or sys.stdout)
     _report(f"{len(table):,} detections in {len(found.frames):,} frames", found.chosen, out)
@@ -80,10 +83,7 @@ def track(
     mask: Mask = None,
     frames: Frames = None,
     dark: Dark = None,
-    columns: Annotated[
-        str | None,
-        Option("--columns", metavar="frame=A,x=B,y=C", help="Name a table's columns."),
-    ] = None,
+    columns: Columns = None,
 ) -> None:
     """Locate particles, link them into tracks, and filter the tracks."""
     from mcstudy.common.progress import Progress
@@ -97,7 +97,7 @@ def track(
         output.check_picture(plot, (*footage, mask, dark))
     part = {"region": region, "mask": mask, "frames": frames, "dark": dark, "columns": columns}
     with Progress() as progress:
-        tracks, found = track_source(_source(footage), checked, part, progress)
+        tracks, found = track_source(source_of(footage), checked, part, progress)
     if out and out.suffix.lower() == ".zarr":
         output.write_dataset(output.to_dataset(tracks, found), out)
     else:
@@ -109,7 +109,7 @@ def track(
     _report(f"{counts} in {len(found.frames):,} frames", tracks.attrs["settings"], out)
 
 
-def _source(footage: list[str]) -> str | list[Path]:
+def source_of(footage: list[str]) -> str | list[Path]:
     """Several names come from a shell that expanded a glob, in its own order."""
     from mcstudy.footage.reading.files import in_order
 

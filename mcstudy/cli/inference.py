@@ -36,10 +36,7 @@ def infer(
     mask: footage.Mask = None,
     frames: footage.Frames = None,
     dark: footage.Dark = None,
-    columns: Annotated[
-        str | None,
-        Option("--columns", metavar="frame=A,x=B,y=C", help="Name a table's columns."),
-    ] = None,
+    columns: footage.Columns = None,
 ) -> None:
     """Measure the charge, the screening, the trap, the drag and the temperature from tracks."""
     from mcstudy.common.progress import Progress
@@ -52,7 +49,7 @@ def infer(
     given, fixed = parse_settings(settings or (), SECTIONS), dict(map(_held, fix or ()))
     part = {"region": region, "mask": mask, "frames": frames, "dark": dark, "columns": columns}
     with Progress() as progress:
-        fit = measure(footage._source(source), study, given, fixed, part, out, progress)
+        fit = measure(footage.source_of(source), study, given, fixed, part, out, progress)
     if study is None:
         print("No plasma is fitted without --study, which gives the mass and the scale.")
     elif summary := page.summary(fit):

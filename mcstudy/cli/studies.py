@@ -70,17 +70,12 @@ def run(
     with options.early_workers(local=not (cluster or scheduler or dry_run)):
         from mcstudy.common.progress import Progress
         from mcstudy.running.precision import Precision
-        from mcstudy.running.preparing import Options, prepare
+        from mcstudy.running.preparing import Options, place_of, prepare
         from mcstudy.running.run import asides, execute
 
         loaded = options.load_study(study, settings, members)
         precision = Precision(dict(map(_target, until or [])), max_members, loaded)
-        where = {
-            "workers": workers,
-            "cluster": cluster,
-            "scheduler": scheduler,
-            "dashboard": dashboard,
-        }
+        where = place_of(None, workers, cluster, scheduler, dashboard)
         chosen = Options(timeout, retry_failed, chunk_size, accept_changes, reuse)
         flags = {"set": settings, "members": members, "until": until, "max_members": max_members}
         command = partial(_command, study, flags | where | vars(chosen) | {"chunk_size": None})

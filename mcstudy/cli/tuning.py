@@ -32,7 +32,7 @@ def tune(
     """Search for the best parameters, then score them on fresh members."""
     with options.early_workers(local=not (cluster or scheduler)), options.running_model():
         from mcstudy.common.progress import Progress
-        from mcstudy.running.preparing import Options
+        from mcstudy.running.preparing import Options, place_of
         from mcstudy.study.studyfile import naming
         from mcstudy.tuning.problem import Problem
         from mcstudy.tuning.tune import solve
@@ -40,12 +40,7 @@ def tune(
         loaded = options.load_study(study, settings, members)
         with naming(study):
             problem = Problem(_overridden(loaded, settings or (), trials))
-        where = {
-            "workers": workers,
-            "cluster": cluster,
-            "scheduler": scheduler,
-            "dashboard": dashboard,
-        }
+        where = place_of(None, workers, cluster, scheduler, dashboard)
         best = solve(
             problem, out, where, Progress(), options=Options(timeout, accept_changes=accept_changes)
         )

@@ -85,6 +85,19 @@ def prepare(
         ) from None
 
 
+def place_of(
+    client: Any, workers: int | None, cluster: Any, scheduler: str | None, dashboard: bool
+) -> dict[str, Any]:
+    """Return where to run, as the arguments of `connect`."""
+    return {
+        "client": client,
+        "workers": workers,
+        "cluster": cluster,
+        "scheduler": scheduler,
+        "dashboard": dashboard,
+    }
+
+
 def check_place(layout: Layout, where: Mapping[str, Any]) -> None:
     """Refuse more than one place to run, and a study too large for local workers."""
     given = places_given(where)

@@ -13,7 +13,7 @@ from mcstudy.cluster.connect import connect
 from mcstudy.common.progress import Progress
 from mcstudy.model.code.random_state import keeping_random_state
 from mcstudy.running.precision import Precision
-from mcstudy.running.preparing import Options, prepare
+from mcstudy.running.preparing import Options, place_of, prepare
 from mcstudy.running.workshop import Cargo
 from mcstudy.store.files import Location
 from mcstudy.store.reading import open_store
@@ -68,13 +68,7 @@ def run(
         progress: Show progress on standard error.
     """
     study = as_study(study)
-    where: dict[str, Any] = {
-        "client": client,
-        "workers": workers,
-        "cluster": cluster,
-        "scheduler": scheduler,
-    }
-    where |= {"dashboard": dashboard}
+    where = place_of(client, workers, cluster, scheduler, dashboard)
     precision = Precision(until or {}, max_members, study)
     options = Options(timeout, retry_failed, chunk_size, accept_changes, reuse)
     with keeping_random_state():

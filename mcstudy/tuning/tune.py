@@ -15,7 +15,7 @@ from mcstudy.cluster.connect import connect
 from mcstudy.common.errors import InputError, RunError
 from mcstudy.common.progress import Progress
 from mcstudy.model.code.random_state import keeping_random_state
-from mcstudy.running.preparing import Options, check_place
+from mcstudy.running.preparing import Options, check_place, place_of
 from mcstudy.running.workshop import Cargo
 from mcstudy.store.history import accepted_changes
 from mcstudy.study.study import Study, as_study
@@ -72,13 +72,7 @@ def tune(
         progress: Show progress on standard error.
     """
     problem = Problem(as_study(study))
-    where: dict[str, Any] = {
-        "client": client,
-        "workers": workers,
-        "cluster": cluster,
-        "scheduler": scheduler,
-    }
-    where |= {"dashboard": dashboard}
+    where = place_of(client, workers, cluster, scheduler, dashboard)
     options = Options(timeout, accept_changes=accept_changes)
     with keeping_random_state():
         best = solve(problem, folder, where, Progress(progress), sampler, options=options)

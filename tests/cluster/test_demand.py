@@ -7,6 +7,7 @@ import mcstudy
 from mcstudy.cluster.demand import Demand, workers_wanted
 from mcstudy.cluster.preflight import check_workers
 from tests import toys
+from tests.loopback import THREADS
 from tests.tuning.conftest import MODEL
 
 DRIVER = """
@@ -24,15 +25,7 @@ with connect(scheduler=sys.argv[1]) as client, Demand(client) as demand:
 def cluster():
     """A cluster with no workers yet, which are threads of this process."""
     with LocalCluster(
-        n_workers=0,
-        threads_per_worker=1,
-        processes=False,
-        host="127.0.0.1",
-        protocol="tcp://",
-        dashboard_address="127.0.0.1:0",
-        worker_dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-        memory_limit=0,
+        n_workers=0, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **THREADS
     ) as started:
         yield started
 

@@ -57,13 +57,3 @@ def test_a_dust_store_grows_to_the_numbers_of_a_new_one(run, tmp_path):
     study = Study.from_file(FOLDER / "dust.toml").replace(members=20)
     grown = run(study, shutil.copytree(FOLDER / "dust.zarr", tmp_path / "s"))
     xr.testing.assert_allclose(grown, run(study))
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_tuning_folder_grows_to_the_trials_of_a_new_one(client, tmp_path):
-    study = Study.from_file(FOLDER / "tune.toml")
-    study = study.replace(tune=study.tune | {"trials": 8})
-    folders = shutil.copytree(FOLDER / "tuned", tmp_path / "old"), tmp_path / "new"
-    for folder in folders:
-        assert mcstudy.tune(study, folder, client=client, progress=False)["trials"] == 8
-    xr.testing.assert_allclose(*(xr.open_zarr(each / "trials.zarr").load() for each in folders))

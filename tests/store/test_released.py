@@ -17,6 +17,7 @@ STUDIES = {
     "dust.zarr": FOLDER / "dust.toml",
     "option.zarr": Path(__file__).parents[2] / "experiments/own_model/study.toml",
 }
+FEW_MEMBERS = pytest.mark.filterwarnings("ignore:The winner cannot be told")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
@@ -55,10 +56,15 @@ def test_a_store_resumes_and_grows_to_the_numbers_of_a_new_one(run, tmp_path, na
 
 
 @pytest.mark.filterwarnings("ignore:The best sigma")
-def test_a_tuning_folder_grows_to_the_trials_of_a_new_one(client, tmp_path):
-    study = Study.from_file(FOLDER / "tune.toml")
+@pytest.mark.parametrize(
+    "version",
+    [FOLDER, pytest.param(FOLDER.with_name("format-2"), marks=FEW_MEMBERS)],
+    ids=["1", "2"],
+)
+def test_a_tuning_folder_grows_to_the_trials_of_a_new_one(client, tmp_path, version):
+    study = Study.from_file(version / "tune.toml")
     study = study.replace(tune=study.tune | {"trials": 12})
-    folders = shutil.copytree(FOLDER / "tuned", tmp_path / "old"), tmp_path / "new"
+    folders = shutil.copytree(version / "tuned", tmp_path / "old"), tmp_path / "new"
     for folder in folders:
         assert mcstudy.tune(study, folder, client=client, progress=False)["trials"] == 12
     xr.testing.assert_allclose(*(xr.open_zarr(each / "trials.zarr").load() for each in folders))

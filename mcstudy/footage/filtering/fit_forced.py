@@ -82,16 +82,24 @@ def fit_forced(
         if best.pushes is not None:
             forces, usual = own, its_usual
     whole = not forces.chosen["unseen_force"]
-    judged = single if whole else best  # Particles beyond the image push those at its edge.
-    faults = plasma_faults(judged, usual, whole=whole)
-    if faults and judged.damping is None:  # The paper's step has errors of its own, and no drag.
-        damping = asked.force_scale * _physics(settings, stride).damping
-        faults = plasma_faults(replace(judged, damping=damping), usual, whole=whole)
+    # In a part of a crystal, particles beyond the image push those at its edge.
+    faults = _faults(single if whole else best, settings, usual, stride, whole=whole)
     if live and not whole and asked.sigma_q == "auto":
         # Steady forces from few frames are rough, and later frames feel that as process noise.
         least = rounded(_ROUGHNESS * best.sigma_r / len(np.unique(rows.tick)) ** 2)
         best = replace(best, sigma_q=max(best.sigma_q, least))
     return best, forces, faults
+
+
+def _faults(
+    tuning: Tuning, settings: Settings, rows: Rows, stride: int, *, whole: bool
+) -> dict[str, str]:
+    """The paper's step has errors of its own, and no drag, so Verlet's must confirm a fault."""
+    faults = plasma_faults(tuning, rows, whole=whole)
+    if not faults or tuning.damping is not None:
+        return faults
+    damping = settings.filter.force_scale * _physics(settings, stride).damping
+    return plasma_faults(replace(tuning, damping=damping), rows, whole=whole)
 
 
 def _physics(settings: Settings, stride: int) -> Physics:

@@ -44,7 +44,7 @@ from mcstudy.kernels.motion.yukawa import ForceLaw
 from mcstudy.kernels.vector.aligned import aligned
 from mcstudy.kernels.vector.simd import LANES
 
-_MOST_SMOOTHED = {"imm": 9_000_000, "": 25_000_000}  # Frames times live tracks: 4 GB.
+_MOST_SMOOTHED, _MOST_WITH_PUSHES = 25_000_000, 9_000_000  # Frames times live tracks: 4 GB.
 
 
 class Pushes(NamedTuple):
@@ -82,7 +82,7 @@ def resume_filter(
     if not len(rows.tick):
         return np.empty((RESULTS, 0)), state
     needed = (int(rows.tick[-1]) + 1) * _padded(rows)
-    most = _MOST_SMOOTHED.get(tuning.estimator, _MOST_SMOOTHED[""])
+    most = _MOST_SMOOTHED if tuning.pushes is None else _MOST_WITH_PUSHES
     if smooth and needed > most and tuning.estimator != "ptv":
         raise InputError(
             f"smooth = true holds at most {most:,} particle-frames, and this needs "

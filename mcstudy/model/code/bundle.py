@@ -167,12 +167,20 @@ class _Loader(importlib.machinery.SourceFileLoader):
         return compile(self._source, self.path, "exec", dont_inherit=True)
 
 
+def bindings(tree: ast.AST) -> Iterator[tuple[str, str, str]]:
+    """Yield each name that an import binds, what it then stands for, and what was imported."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            for alias in node.names:
+                top = alias.name.partition(".")[0]
+                yield alias.asname or top, alias.name if alias.asname else top, alias.name
+        elif isinstance(node, ast.ImportFrom):
+            home = "." * node.level + (f"{node.module}." if node.module else "")
+            yield from ((a.asname or a.name, home + a.name, home + a.name) for a in node.names)
+
+
 def _imports(source: bytes, package: str) -> Iterator[str]:
     """Yield the names that may be modules in a file's imports. Its errors show on loading it."""
     with suppress(SyntaxError, ValueError, ImportError):
-        for node in ast.walk(ast.parse(source)):
-            if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                name = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-                yield from (f"{name}.{alias.name}" for alias in node.names)
+        for _, _, imported in bindings(ast.parse(source)):
+            yield importlib.util.resolve_name(imported, package)

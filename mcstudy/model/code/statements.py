@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import mcstudy
+from mcstudy.model.code.bundle import bindings
 from mcstudy.model.code.fingerprint import global_names
 
 # For each declaration, the places and keywords of the arguments that decide no member's result.
@@ -74,7 +75,7 @@ def statements_of(file: str, content: bytes, package: str) -> list[Statement]:
 class _Cutter(ast.NodeTransformer):
     def __init__(self, file: str, tree: ast.Module, package: str) -> None:
         self._file, self._tree, self._package = file, tree, package
-        self._origins = {name: origin for name, origin, _ in _bindings(tree)}
+        self._origins = {name: origin for name, origin, _ in bindings(tree)}
         self._aside: set[str] = set()
         self._orphans: set[str] = set()  # Set aside by statements of which nothing is left.
 
@@ -176,7 +177,7 @@ class _Cutter(ast.NodeTransformer):
 
     def _defines(self, node: ast.stmt) -> set[str]:
         if isinstance(node, ast.Import | ast.ImportFrom):
-            return {name for name, _, _ in _bindings(node)} - {"*"}
+            return {name for name, _, _ in bindings(node)} - {"*"}
         if isinstance(node, ast.FunctionDef | ast.ClassDef):
             return {node.name} if all(map(self._is_pure, node.decorator_list)) else set()
         if not isinstance(node, ast.Assign | ast.AnnAssign):
@@ -206,22 +207,10 @@ class _Cutter(ast.NodeTransformer):
         return self._origins.get(node.id, "mcstudy." * is_starred + node.id)
 
     def _imports(self, node: ast.stmt) -> Iterator[str]:
-        for _, _, imported in _bindings(node):
+        for _, _, imported in bindings(node):
             with suppress(ImportError, ValueError):
                 parts = importlib.util.resolve_name(imported, self._package).split(".")
                 yield from (".".join(parts[: depth + 1]) for depth in range(len(parts)))
-
-
-def _bindings(tree: ast.AST) -> Iterator[tuple[str, str, str]]:
-    """Yield each name that an import binds, what it then stands for, and what was imported."""
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            for alias in node.names:
-                top = alias.name.partition(".")[0]
-                yield alias.asname or top, alias.name if alias.asname else top, alias.name
-        elif isinstance(node, ast.ImportFrom):
-            home = "." * node.level + (f"{node.module}." if node.module else "")
-            yield from ((a.asname or a.name, home + a.name, home + a.name) for a in node.names)
 
 
 def _single_imports(node: ast.stmt) -> list[ast.stmt]:
