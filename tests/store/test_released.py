@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import pytest
@@ -17,7 +18,6 @@ STUDIES = {
     "dust.zarr": FOLDER / "dust.toml",
     "option.zarr": Path(__file__).parents[2] / "experiments/own_model/study.toml",
 }
-FEW_MEMBERS = pytest.mark.filterwarnings("ignore:The winner cannot be told")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
@@ -55,16 +55,16 @@ def test_a_store_resumes_and_grows_to_the_numbers_of_a_new_one(run, tmp_path, na
     assert json.loads(grown.history)[0]["versions"]["mcstudy"] == mcstudy.__version__
 
 
-@pytest.mark.filterwarnings("ignore:The best sigma")
 @pytest.mark.parametrize(
-    "version",
-    [FOLDER, pytest.param(FOLDER.with_name("format-2"), marks=FEW_MEMBERS)],
-    ids=["1", "2"],
+    ("version", "notes"),
+    [("format-1", "The best sigma"), ("format-2", "The best sigma|The winner cannot be told")],
 )
-def test_a_tuning_folder_grows_to_the_trials_of_a_new_one(client, tmp_path, version):
-    study = Study.from_file(version / "tune.toml")
+def test_a_tuning_folder_grows_to_the_trials_of_a_new_one(client, tmp_path, version, notes):
+    warnings.filterwarnings("ignore", notes)  # These searches are tiny, and say so.
+    study = Study.from_file(FOLDER.with_name(version) / "tune.toml")
     study = study.replace(tune=study.tune | {"trials": 12})
-    folders = shutil.copytree(version / "tuned", tmp_path / "old"), tmp_path / "new"
+    old = shutil.copytree(FOLDER.with_name(version) / "tuned", tmp_path / "old")
+    folders = old, tmp_path / "new"
     for folder in folders:
         assert mcstudy.tune(study, folder, client=client, progress=False)["trials"] == 12
     xr.testing.assert_allclose(*(xr.open_zarr(each / "trials.zarr").load() for each in folders))
