@@ -8,8 +8,8 @@ import numpy as np
 
 import mcstudy
 from benchmarks.peers.study import FRAME_S, PIXEL_M, SPACING, VARIANCE_PER_KELVIN, Pulse, Study
-from mcstudy.dust.crystal import starting_sites
-from mcstudy.dust.units import to_pixels
+from mcstudy.physics.crystal import starting_sites
+from mcstudy.physics.units import to_pixels
 
 _EXPERIMENTS = Path(__file__).parents[1] / "experiments"
 

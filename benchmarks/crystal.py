@@ -6,6 +6,7 @@ import mcstudy
 from benchmarks import stages
 from mcstudy.engine.evaluate import evaluate
 from mcstudy.engine.plan import Plan
+from mcstudy.study.study import resolved
 
 FRAMES = 100
 PIXELS_PER_PARTICLE = 650
@@ -17,7 +18,7 @@ def main() -> None:
         side = math.isqrt(PIXELS_PER_PARTICLE * particles)
         size = {"particles": particles, "width_px": side, "height_px": side, "frames": FRAMES}
         study = mcstudy.Study(parameters=size | {"targets": "all", "estimator": "ekf-tracked"})
-        plan = Plan(study._grid, ["estimate_mse", "lost_tracks", "identity_swaps"])
+        plan = Plan(resolved(study).grid, ["estimate_mse", "lost_tracks", "identity_swaps"])
         evaluate(plan, study.seed, range(1))
         stages.kernel_seconds()
         found = evaluate(plan, study.seed, range(1, 2)).arrays

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from mcstudy.dust.lattice import lattice_sites
 from mcstudy.kernels.motion.dynamics import relax
 from mcstudy.kernels.motion.neighbours import make_grid
 from mcstudy.kernels.motion.pairs import ForceLaw
 from mcstudy.kernels.motion.slots import whole_lanes
 from mcstudy.kernels.motion.yukawa import pushes, whole_field
+from mcstudy.physics.lattice import lattice_sites
 
 PARTICLES, STEPS = 11_600, 100
 

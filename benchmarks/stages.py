@@ -20,9 +20,10 @@ import mcstudy.dust
 from benchmarks.cases import PAPER
 from benchmarks.peers.driver import Result
 from mcstudy.cluster.serving import keep_freed_memory
-from mcstudy.dust.parameters import Locate
 from mcstudy.engine.evaluate import evaluate
 from mcstudy.engine.plan import Plan
+from mcstudy.study.study import resolved
+from mcstudy.tracking.parameters import Locate
 
 CHUNK = 256
 SCORES = ("measured_mse", "estimate_mse", "velocity_mse", "nees")
@@ -75,8 +76,10 @@ def run(study: mcstudy.Study, members: range) -> Result:
     The first call for a study also loads its kernels and relaxes its crystal.
     """
     keep_freed_memory()  # As a worker does.
-    wiring = study._code.wiring
-    plan = Plan(study._grid, [name for name in wiring.outputs if wiring.storage(name) == "always"])
+    wiring = resolved(study).wiring
+    plan = Plan(
+        resolved(study).grid, [name for name in wiring.outputs if wiring.storage(name) == "always"]
+    )
     kernel_seconds()
     start = time.process_time()
     arrays = evaluate(plan, study.seed, members, batch=CHUNK).arrays

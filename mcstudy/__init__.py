@@ -22,6 +22,7 @@ _HOMES = {
     "write_report": "report.page",
     "InputError": "common.errors",
     "RunError": "common.errors",
+    "ResultWarning": "common.errors",
     # Writing models
     "Model": "model.model",
     "Section": "model.model",

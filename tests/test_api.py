@@ -35,7 +35,7 @@ def python_lines():
         if name == "figures":
             for figure in thing.__all__:
                 yield from arguments(f"figures.{figure}", getattr(thing, figure))
-        elif name in ("InputError", "RunError", "Section"):
+        elif name in ("InputError", "RunError", "ResultWarning", "Section"):
             yield f"{name} is a {thing.__base__.__name__}"
         else:
             yield from arguments(name, thing)

@@ -23,7 +23,7 @@ GROUPS = {
     "infer": "Measuring the plasma",
     "figures": "Figures",
 }
-BARE = (mcstudy.InputError, mcstudy.RunError, mcstudy.Section)
+BARE = (mcstudy.InputError, mcstudy.RunError, mcstudy.ResultWarning, mcstudy.Section)
 
 
 def call(name, thing):

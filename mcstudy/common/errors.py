@@ -1,4 +1,4 @@
-"""The two errors that users meet. The command line prints them without a traceback."""
+"""The errors and the warning that users meet. The command line prints them without a traceback."""
 
 import os
 import re
@@ -7,11 +7,15 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Bad input. The message names the input, what is wrong and the mend. Exit status 2."""
+    """Bad input. The message names the input, what is wrong and the fix. Exit status 2."""
 
 
 class RunError(RuntimeError):
     """A run that started and could not finish. Exit status 1."""
+
+
+class ResultWarning(UserWarning):
+    """A result may be wrong, or falls short of what was asked. The message says why."""
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

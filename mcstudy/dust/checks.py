@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from mcstudy.dust.crystal import fewest_steps, is_relaxed, starting_sites, steps_per_frame
-from mcstudy.dust.lattice import lattice_sites
-from mcstudy.dust.parameters import FILTERED_CENTROIDS, Camera, Drive, Locate, Plasma
-from mcstudy.dust.units import count_targets, forcing_of, to_pixels
+from mcstudy.physics.crystal import fewest_steps, is_relaxed, starting_sites, steps_per_frame
+from mcstudy.physics.lattice import lattice_sites
+from mcstudy.physics.parameters import Camera, Drive, Plasma
+from mcstudy.physics.units import forcing_of, to_pixels
+from mcstudy.tracking.parameters import FILTERED_CENTROIDS, Locate, count_targets
 
 LARGEST_JOINT_CELL = 19
 _MOST_STEPS_PER_FRAME = 10_000

@@ -2,19 +2,17 @@
 
 import math
 
-from mcstudy.dust.crystal import steps_per_frame
-from mcstudy.dust.parameters import (
+from mcstudy.physics.crystal import steps_per_frame
+from mcstudy.physics.parameters import Camera, Drive, Optics, Plasma
+from mcstudy.physics.units import LARGEST_CELL, background_noise, to_pixels
+from mcstudy.tracking.parameters import (
     FILTERED_CENTROIDS,
     TRACKED_ESTIMATORS,
-    Camera,
-    Drive,
     Filter,
     Link,
     Locate,
-    Optics,
-    Plasma,
+    count_targets,
 )
-from mcstudy.dust.units import LARGEST_CELL, background_noise, count_targets, to_pixels
 
 _NANOSECOND = 1e-9
 _LANES = 16

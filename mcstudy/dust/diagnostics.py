@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from mcstudy.common.errors import InputError
-from mcstudy.dust.lattice import Array
-from mcstudy.dust.parameters import Optics, Plasma
-from mcstudy.dust.units import PairForce
 from mcstudy.model.parameters import build_section, find, parameters_of, show
+from mcstudy.physics.lattice import Array
+from mcstudy.physics.parameters import Optics, Plasma
+from mcstudy.physics.units import PairForce
 from mcstudy.results.samples import Samples
 from mcstudy.results.statistics import Moments
 from mcstudy.store.files import Location

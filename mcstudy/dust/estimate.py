@@ -7,13 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcstudy.dust.field import believed_field
-from mcstudy.dust.kernel_arguments import grid_for
-from mcstudy.dust.lattice import Array
-from mcstudy.dust.parameters import TRACKED_ESTIMATORS, Filter
 from mcstudy.dust.scoring import Tally, slots_for
 from mcstudy.dust.sharing import in_groups
-from mcstudy.dust.units import Physics, count_targets, noise_is_on_position, steps_by_verlet
 from mcstudy.kernels.filtering.ekf import STATE_ROWS, Noise, make_noise
 from mcstudy.kernels.filtering.imm import IMM_ROWS, Switching
 from mcstudy.kernels.filtering.imm_smoother import smooth_modes
@@ -31,6 +26,17 @@ from mcstudy.kernels.filtering.stepping import Verlet, make_verlet
 from mcstudy.kernels.motion.slots import Slots
 from mcstudy.kernels.motion.yukawa import Field
 from mcstudy.kernels.vector.simd import LANES
+from mcstudy.physics.kernel_arguments import grid_for
+from mcstudy.physics.lattice import Array
+from mcstudy.physics.units import Physics
+from mcstudy.tracking.field import believed_field
+from mcstudy.tracking.parameters import (
+    TRACKED_ESTIMATORS,
+    Filter,
+    count_targets,
+    noise_is_on_position,
+    steps_by_verlet,
+)
 
 _VARIANTS_PER_BANK = 32
 _DIVERGED_PX = 1e6

@@ -11,9 +11,10 @@ import numpy as np
 
 from mcstudy.common.errors import InputError, RunError
 from mcstudy.common.replacing import replacing
-from mcstudy.dust.parameters import NO_DRIVE, Camera, Drive, Optics, Plasma
 from mcstudy.model.streams import Streams
-from mcstudy.study.study import MAX_MEMBERS, Study
+from mcstudy.physics.parameters import NO_DRIVE, Camera, Drive, Optics, Plasma
+from mcstudy.study.resolved import MAX_MEMBERS
+from mcstudy.study.study import Study, resolved
 from mcstudy.study.sweep import check_count
 
 FILMED = {name for each in (Plasma, Drive, Camera, Optics) for name in each.model_fields}
@@ -38,7 +39,7 @@ class Film:
         self._streams = Streams(
             study.seed, np.array([check_count(member, "member", 0, MAX_MEMBERS - 1)]), "simulate"
         )
-        point = study.replace(parameters=study._firsts(apart_from=FILMED)).point()
+        point = study.replace(parameters=resolved(study).firsts(apart_from=FILMED)).point()
         self._plasma, self._camera = cast(Plasma, point["plasma"]), cast(Camera, point["camera"])
         self._optics = cast(Optics, point["optics"])
         self._drive = cast(Drive, point.get("drive", NO_DRIVE))
@@ -47,10 +48,10 @@ class Film:
         self.nbytes = math.prod(self.shape) * self.dtype.itemsize
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        from mcstudy.dust.kernel_arguments import frozen, gain_of, sensor_of
-        from mcstudy.dust.simulate import simulate_batch
         from mcstudy.kernels.camera.render import draw_frames, make_canvas
         from mcstudy.kernels.camera.sensor import Shot
+        from mcstudy.physics.kernel_arguments import frozen, gain_of, sensor_of
+        from mcstudy.physics.motion import simulate_batch
 
         motion = simulate_batch(self._plasma, self._camera, self._streams, self._drive)
         member = int(self._streams.members[0])

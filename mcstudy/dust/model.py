@@ -10,21 +10,13 @@ from typing import Any
 import numpy as np
 
 from mcstudy.dust import checks, costs
-from mcstudy.dust.parameters import (
-    NO_DRIVE,
-    Camera,
-    Drive,
-    Filter,
-    Link,
-    Locate,
-    Optics,
-    Plasma,
-    Score,
-)
-from mcstudy.dust.units import count_targets, to_pixels
+from mcstudy.dust.parameters import Score
 from mcstudy.model.metrics import RMS, Faults, Mean, Nonuniformity
 from mcstudy.model.model import Chapter, Model, Output, stage
 from mcstudy.model.streams import Streams
+from mcstudy.physics.parameters import NO_DRIVE, Camera, Drive, Optics, Plasma
+from mcstudy.physics.units import to_pixels
+from mcstudy.tracking.parameters import Filter, Link, Locate, count_targets
 
 Outputs = dict[str, Any]
 
@@ -65,7 +57,7 @@ def _position_scores(name: str, adjective: str) -> dict[str, Output]:
     seconds=costs.simulate_seconds,
 )
 def simulate(plasma: Plasma, camera: Camera, streams: Streams, drive: Drive = NO_DRIVE) -> Outputs:
-    from mcstudy.dust.simulate import simulate_batch
+    from mcstudy.physics.motion import simulate_batch
 
     return simulate_batch(plasma, camera, streams, drive)
 
@@ -170,8 +162,8 @@ def estimate(
     It names ``missed`` only so that members whose target was never seen do not come here.
     """
     from mcstudy.dust.estimate import Evidence, estimate_batch
-    from mcstudy.dust.kernel_arguments import frozen
     from mcstudy.dust.scoring import make_reference
+    from mcstudy.physics.kernel_arguments import frozen
 
     evidence = Evidence(
         physics=to_pixels(plasma, camera),

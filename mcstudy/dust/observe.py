@@ -6,11 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcstudy.dust.crystal import closest_sites
-from mcstudy.dust.kernel_arguments import METHODS, frozen, gain_of, sensor_of
-from mcstudy.dust.parameters import FILTERED_CENTROIDS, Camera, Link, Locate, Optics, Plasma
 from mcstudy.dust.sharing import in_groups
-from mcstudy.dust.units import background_noise, to_pixels
 from mcstudy.kernels.camera.bounds import find_bounds
 from mcstudy.kernels.camera.film_and_locate import (
     RECIPE,
@@ -33,6 +29,11 @@ from mcstudy.kernels.linking.against_truth import (
 from mcstudy.kernels.linking.gated import LinkSettings
 from mcstudy.kernels.locating.bandpass import make_band_pass
 from mcstudy.model.streams import Streams
+from mcstudy.physics.crystal import closest_sites
+from mcstudy.physics.kernel_arguments import METHODS, frozen, gain_of, sensor_of
+from mcstudy.physics.parameters import Camera, Optics, Plasma
+from mcstudy.physics.units import background_noise, to_pixels
+from mcstudy.tracking.parameters import FILTERED_CENTROIDS, Link, Locate
 
 Variant = tuple[Locate, Link]
 Band = tuple[float, float]

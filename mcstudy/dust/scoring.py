@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from mcstudy.dust.kernel_arguments import frozen, layouts
-from mcstudy.dust.lattice import Array
-from mcstudy.dust.units import LARGEST_CELL
 from mcstudy.kernels.filtering import score
 from mcstudy.kernels.filtering.score import Judge, Reference, Totals, make_judge
 from mcstudy.kernels.filtering.scored_runs import score_raw
 from mcstudy.kernels.motion.slots import Slots, whole_lanes
 from mcstudy.kernels.vector.simd import LANES
+from mcstudy.physics.kernel_arguments import frozen, layouts
+from mcstudy.physics.lattice import Array
+from mcstudy.physics.units import LARGEST_CELL
 
 
 def make_reference(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mcstudy.common.errors import InputError
-from mcstudy.footage.doubts import doubt
+from mcstudy.common.warnings import warn
 from mcstudy.footage.locate import Detections
 from mcstudy.footage.reading import column_names
 from mcstudy.footage.reading.column_names import METRES, NEEDED, tidy, unit_of
@@ -59,7 +59,7 @@ def read_detections(
         _refuse(table, where, each, np.abs(values) > _FARTHEST_PX, "a position in pixels")
     wanted = _wanted(name, frame, selection.frames)
     if len(seen) and not seen.any():
-        doubt(f"{name}: no row has both {names[1]} and {names[2]}.")
+        warn(f"{name}: no row has both {names[1]} and {names[2]}.")
     if missed := np.count_nonzero(~seen & (wanted | np.isnan(frame))):
         say(f"Rows without x or y count as missed: there are {missed:,}.")
 
@@ -157,7 +157,7 @@ def _warn_of_depth(name: str, others: dict[str, np.ndarray]) -> None:
             mend = "Track each layer by itself."
             if label.lower() == "slice":
                 mend += f" If it counts the frames, give --columns frame={label}."
-            doubt(
+            warn(
                 f'{name}: "{label}" varies, but tracks are linked and filtered in x and y alone, '
                 f"so particles at different depths may be confused. {mend}"
             )

@@ -8,12 +8,12 @@ import pandas as pd
 
 from mcstudy.common.errors import InputError
 from mcstudy.common.progress import Progress
-from mcstudy.footage.locating.locator import Locator
 from mcstudy.footage.reading.recording import open_recording
 from mcstudy.footage.reading.selection import EVERYTHING, Selection
 from mcstudy.footage.reading.units import Unit
 from mcstudy.footage.settings import Locate, Settings, StudyLike
 from mcstudy.kernels.locating.uneven_spots import EDGE, MASS, SIZE, X, Y
+from mcstudy.tracking.locating.locator import Locator
 
 
 class Detections(NamedTuple):

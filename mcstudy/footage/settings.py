@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from mcstudy.common.errors import InputError
-from mcstudy.dust import parameters as dust
-from mcstudy.dust.parameters import Auto, Camera, Centroid, Plasma
 from mcstudy.model.model import Section, declared, parameter
 from mcstudy.model.parameters import build_section, find, parameters_of
+from mcstudy.physics.parameters import Auto, Camera, Plasma
 from mcstudy.study.fixing import swept_parameters
-from mcstudy.study.study import Study
+from mcstudy.study.study import Study, resolved
 from mcstudy.study.studyfile import naming, read_arguments
+from mcstudy.tracking import parameters as dust
+from mcstudy.tracking.parameters import Centroid
 
 StudyLike = Study | str | os.PathLike[str] | None
 FORCED_ESTIMATORS = ("ekf", "ekf-tracked", "imm")
@@ -179,7 +180,7 @@ def _read_study(study: Any) -> tuple[dict[str, Any], set[str]]:
     """A file is spared its simulation's checks, since a real crystal may outgrow the image."""
     if isinstance(study, Study):
         _require_dust(study.model.sections)
-        fixed, swept = dict(study.parameters), swept_parameters(study.sweep, study._code.wiring)
+        fixed, swept = dict(study.parameters), swept_parameters(study.sweep, resolved(study).wiring)
     else:
         arguments = read_arguments(study)
         with naming(study):

@@ -1,7 +1,6 @@
 """Tracking a whole recording: locate, link, fit the filter, and filter."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,20 +9,20 @@ import numpy as np
 import pandas as pd
 
 from mcstudy.common.progress import Progress
+from mcstudy.common.warnings import collect_warnings, warn
 from mcstudy.footage.detections import is_table, read_detections
-from mcstudy.footage.doubts import gathering
-from mcstudy.footage.filtering.fitting import first_tuning, fit_filter
-from mcstudy.footage.filtering.run import run_filter, subset
-from mcstudy.footage.filtering.strays import with_strays
-from mcstudy.footage.first_steps import pairs
-from mcstudy.footage.linking.linker import link_table
 from mcstudy.footage.locate import Detections, as_table, locate_frames
 from mcstudy.footage.output import check_picture, to_dataset, write_picture
-from mcstudy.footage.quality import judge
 from mcstudy.footage.reading.selection import Selection
 from mcstudy.footage.settings import Settings, StudyLike, rounded
 from mcstudy.kernels.filtering.track_filter import VARIANCES, VX, VY, Rows, X, Y
 from mcstudy.kernels.linking.along_flow import Links
+from mcstudy.tracking.filtering.fitting import first_tuning, fit_filter
+from mcstudy.tracking.filtering.run import run_filter, subset
+from mcstudy.tracking.filtering.strays import with_strays
+from mcstudy.tracking.linking.linker import link_table
+from mcstudy.tracking.points import pairs
+from mcstudy.tracking.quality import judge
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -68,7 +67,7 @@ def track(
     part = {"region": region, "mask": mask, "frames": frames, "dark": dark, "columns": columns}
     tracks, found = track_source(footage, checked, part, Progress(shown=False))
     for warning in tracks.attrs["quality"]["warnings"]:
-        warnings.warn(warning, stacklevel=2)
+        warn(warning, stacklevel=2)
     if plot is not None:
         write_picture(tracks, found, Path(plot))
     return to_dataset(tracks, found) if dataset else tracks
@@ -79,7 +78,7 @@ def track_source(
 ) -> tuple[pd.DataFrame, Detections]:
     """Return the tracks, and the detections behind them. ``part`` has a `Selection`'s options."""
     first_tuning(settings)  # Refuses bad settings before the footage is read.
-    with gathering() as doubts:
+    with collect_warnings() as doubts:
         if is_table(source):
             found = read_detections(source, progress.say, Selection(**part))
         else:

@@ -1,7 +1,6 @@
 """Tracking one frame at a time, for live use."""
 
 import operator
-import warnings
 from collections import deque
 from typing import Any, NamedTuple
 
@@ -9,19 +8,20 @@ import numpy as np
 import pandas as pd
 
 from mcstudy.common.errors import InputError
-from mcstudy.footage.filtering.fitting import Fit, first_tuning, fit_filter
-from mcstudy.footage.filtering.run import joined, resume_filter, subset
-from mcstudy.footage.filtering.strays import find_strays, vacate, with_strays
-from mcstudy.footage.linking.linker import Linking, make_links
+from mcstudy.common.warnings import warn
 from mcstudy.footage.locate import as_table, spot_columns
-from mcstudy.footage.locating.locator import Locator
-from mcstudy.footage.quality import NO_VERDICT, judge
 from mcstudy.footage.reading.recording import Greys
 from mcstudy.footage.reading.selection import Selection
 from mcstudy.footage.reading.units import Unit
 from mcstudy.footage.settings import Settings, StudyLike
 from mcstudy.footage.track import linked_rows, track_columns
 from mcstudy.kernels.filtering.track_filter import AGE, RESULTS, VX, VY, Rows
+from mcstudy.tracking.filtering.fitting import Fit, first_tuning, fit_filter
+from mcstudy.tracking.filtering.run import joined, resume_filter, subset
+from mcstudy.tracking.filtering.strays import find_strays, vacate, with_strays
+from mcstudy.tracking.linking.linker import Linking, make_links
+from mcstudy.tracking.locating.locator import Locator
+from mcstudy.tracking.quality import NO_VERDICT, judge
 
 _FIT_AFTER_FRAMES = (4, 8, 16, 32, 64)
 _KEPT_FRAMES = 64
@@ -177,4 +177,4 @@ class Tracker:
         self._verdict = judge(self._fit, rows, doubt, np.concatenate(self._results, axis=1))
         for kind, warning in self._verdict.faults.items():
             if kind not in before:
-                warnings.warn(warning, stacklevel=4)
+                warn(warning, stacklevel=4)

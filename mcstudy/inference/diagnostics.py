@@ -2,23 +2,23 @@
 
 import math
 import operator
-import warnings
 from typing import Any
 
 import xarray as xr
 
 from mcstudy.common.errors import InputError
 from mcstudy.common.progress import Progress
-from mcstudy.dust.units import BOLTZMANN, COULOMB, ELEMENTARY_CHARGE
+from mcstudy.common.warnings import warn
 from mcstudy.footage.settings import Settings, StudyLike
 from mcstudy.inference.pictures import Pictures, checked_fit, scale_of, with_std
 from mcstudy.inference.source import read_source, unstated_scale
+from mcstudy.physics.units import BOLTZMANN, COULOMB, ELEMENTARY_CHARGE
 
 
 def _pictures(tracks: Any, settings: Settings | None = None) -> Pictures:
     source = read_source(tracks, settings or Settings(None, {}), {}, Progress(shown=False))
     for doubt in source.doubts:
-        warnings.warn(doubt, stacklevel=3)
+        warn(doubt, stacklevel=3)
     return Pictures(source)
 
 
@@ -59,7 +59,7 @@ def velocity_distribution(tracks: Any, *, study: StudyLike = None) -> xr.Dataset
     found = pictures.velocity_distribution(scale_of(settings, pictures.source))
     found.attrs["warnings"] = [*unstated_scale(settings), *found.attrs["warnings"]]
     for doubt in found.attrs["warnings"]:
-        warnings.warn(doubt, stacklevel=2)
+        warn(doubt, stacklevel=2)
     return found
 
 

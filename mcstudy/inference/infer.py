@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,15 +11,16 @@ import xarray as xr
 
 from mcstudy.common.errors import InputError
 from mcstudy.common.progress import Progress
-from mcstudy.dust.analysis.misfit import NoFit
-from mcstudy.dust.analysis.plasma_fit import PlasmaFit, Question, fit_plasma
-from mcstudy.dust.analysis.structure import lattice_spacing
-from mcstudy.dust.parameters import Plasma
+from mcstudy.common.warnings import warn
 from mcstudy.footage.settings import Filter, Settings, StudyLike
 from mcstudy.inference import folder
+from mcstudy.inference.fitting.misfit import NoFit
+from mcstudy.inference.fitting.plasma_fit import PlasmaFit, Question, fit_plasma
+from mcstudy.inference.fitting.structure import lattice_spacing
 from mcstudy.inference.pictures import Pictures, scale_of, with_std
 from mcstudy.inference.quantities import Scale, held_values, labelled
 from mcstudy.inference.source import read_source, unstated_scale
+from mcstudy.physics.parameters import Plasma
 
 Fixed = Iterable[str] | Mapping[str, float | None]
 
@@ -67,7 +67,7 @@ def infer(
     place = None if out is None else Path(out).expanduser()
     fit = measure(tracks, study, settings, fixed, part, place, Progress(shown=False))
     for warning in fit.attrs["warnings"]:
-        warnings.warn(warning, stacklevel=2)
+        warn(warning, stacklevel=2)
     return fit
 
 

@@ -11,15 +11,16 @@ import xarray as xr
 from scipy import optimize
 
 from mcstudy.common.errors import InputError, printable
-from mcstudy.dust.lattice import lattice_sites
-from mcstudy.dust.parameters import Camera, Locate, Plasma
-from mcstudy.dust.units import to_pixels
 from mcstudy.footage.reading.column_names import PIXELS
 from mcstudy.inference.source import Source
+from mcstudy.physics.lattice import lattice_sites
+from mcstudy.physics.parameters import Camera, Plasma
+from mcstudy.physics.units import to_pixels
 from mcstudy.study.axes import Axis
 from mcstudy.study.fixing import fixing
-from mcstudy.study.study import Study
+from mcstudy.study.study import Study, resolved
 from mcstudy.study.studyfile import read_arguments
+from mcstudy.tracking.parameters import Locate
 
 _TUNED = {"sigma_q": {"log": [0.0001, 1.0]}, "sigma_r": {"log": [0.01, 1.0]}}
 _ROOM, _MARGIN_PX = 1.4, 16  # Around a lattice, which swells as it relaxes.
@@ -29,7 +30,7 @@ def inferred_study(
     study: Any, options: Mapping[str, Any], fit: xr.Dataset, source: Source
 ) -> tuple[str, list[str]]:
     """Return the file's text, and warnings."""
-    arguments = study._arguments() if isinstance(study, Study) else read_arguments(study)
+    arguments = resolved(study).arguments() if isinstance(study, Study) else read_arguments(study)
     wiring = arguments["model"].wiring
     declared = wiring.parameters
     changes = {k: value for k, value in options.items() if k in declared and value != "auto"}

@@ -8,13 +8,19 @@ import numpy as np
 import xarray as xr
 
 from mcstudy.common.errors import InputError
-from mcstudy.dust.analysis import spectra, structure, velocities, waves
-from mcstudy.dust.analysis.detections import Tracks, cut_at_jumps, usual_spacing, without_outliers
-from mcstudy.dust.analysis.stretches import Stretch, find_stretches
-from mcstudy.dust.units import PairForce
 from mcstudy.footage.settings import Settings
+from mcstudy.inference.fitting import spectra, structure, velocities
+from mcstudy.inference.fitting.detections import (
+    Tracks,
+    cut_at_jumps,
+    usual_spacing,
+    without_outliers,
+)
+from mcstudy.inference.fitting.stretches import Stretch, find_stretches
 from mcstudy.inference.quantities import Scale
 from mcstudy.inference.source import Source
+from mcstudy.physics import waves
+from mcstudy.physics.units import PairForce
 from mcstudy.report.canvas import NotDrawn
 
 _SNAPSHOTS, _FEWEST_STEPS = 32, 8

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from mcstudy.common.errors import InputError, suggest
-from mcstudy.dust.analysis.plasma_fit import PlasmaFit
-from mcstudy.dust.parameters import Camera, Plasma
-from mcstudy.dust.units import BOLTZMANN, COULOMB, ELEMENTARY_CHARGE, to_pixels
+from mcstudy.inference.fitting.plasma_fit import PlasmaFit
+from mcstudy.physics.parameters import Camera, Plasma
+from mcstudy.physics.units import BOLTZMANN, COULOMB, ELEMENTARY_CHARGE, to_pixels
 
 
 class Quantity(NamedTuple):

@@ -13,14 +13,14 @@ import xarray as xr
 
 from mcstudy.common.errors import InputError
 from mcstudy.common.progress import Progress
-from mcstudy.dust.analysis.detections import Tracks, in_order
+from mcstudy.common.warnings import collect_warnings
 from mcstudy.footage.detections import is_table, read_detections
-from mcstudy.footage.doubts import gathering
 from mcstudy.footage.reading.column_names import METRES
 from mcstudy.footage.reading.selection import Selection
 from mcstudy.footage.reading.units import Unit
 from mcstudy.footage.settings import Filter, Settings
 from mcstudy.footage.track import track_source
+from mcstudy.inference.fitting.detections import Tracks, in_order
 
 MOST_DETECTIONS, MOST_PARTICLES = 10_000_000, 5_000
 _MEASURED = {"x": "x_measured", "y": "y_measured"}
@@ -48,7 +48,7 @@ def read_source(
         given = _as_table(given)
     table, chosen, doubts = None, {}, []
     if is_table(given):
-        with gathering() as doubts:
+        with collect_warnings() as doubts:
             found = read_detections(given, progress.say, Selection(**part))
             _check_unit(found.unit, settings)
         _check_size(found.columns["frame"])

@@ -2,7 +2,6 @@
 
 import inspect
 import sys
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mcstudy.common.errors import InputError
+from mcstudy.common.warnings import warn
 from mcstudy.model.code.loading import ModelCode
 from mcstudy.model.model import Chapter, Drawing
 from mcstudy.report.canvas import NotDrawn
@@ -68,7 +68,7 @@ def _figure_of(function: Drawing, title: str, sweep: Sweep) -> Figure:
         figure.draw_without_rendering()
     except Exception as error:
         reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        warnings.warn(f'The figure "{title}" is not drawn. {reason}', stacklevel=2)
+        warn(f'The figure "{title}" is not drawn. {reason}', stacklevel=2)
         raise NotDrawn(reason) from error
     finally:  # Or the next function would draw on them.
         for number in _open_figures() - before:

@@ -14,7 +14,7 @@ from mcstudy.report.trials import Trials, is_tuning
 from mcstudy.report.tuning_page import tuning_page
 from mcstudy.store.files import Location
 from mcstudy.store.manifest import Manifest
-from mcstudy.study.study import Study, as_study
+from mcstudy.study.study import Study, as_study, resolved
 
 _OPENINGS = (b"<!doctype html", b"<html")
 
@@ -54,7 +54,7 @@ def write_report(
 def _model_of(manifest: Manifest, study: Study | str | os.PathLike[str] | None) -> ModelCode | None:
     if study is None:
         return built_in(manifest.study["model"])
-    code = as_study(study)._code
+    code = resolved(as_study(study)).code
     if (name := code.wiring.model.name) != manifest.model:
         raise InputError(
             f'The study is of the model "{name}", and the results of "{manifest.model}". '

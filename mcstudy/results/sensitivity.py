@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mcstudy.common.errors import InputError
+from mcstudy.common.warnings import warn
 from mcstudy.model.metrics import Metric
 from mcstudy.results.estimators.moments import Estimate
 from mcstudy.results.estimators.smooth import CLEAR_OF_ZERO
@@ -48,7 +48,7 @@ def sensitivity(
     # Among many metrics, some may well be mere noise.
     if metrics or all(each.isnull().all() for each in indices.values()):
         for sentence in drowned(indices):
-            warnings.warn(sentence, stacklevel=2)
+            warn(sentence, stacklevel=2)
     return warning(indices)
 
 

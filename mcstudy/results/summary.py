@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mcstudy.common.errors import InputError, suggest
+from mcstudy.common.warnings import warn
 from mcstudy.model.metrics import Metric, Nonuniformity, Quantile
 from mcstudy.model.parameters import show
 from mcstudy.results.estimators.smooth import Fit
@@ -132,7 +132,7 @@ def difference(
 def warning(summary: xr.Dataset) -> xr.Dataset:
     """Warn the caller of a public function of a summary's doubts, and return the summary."""
     for sentence in doubts(summary):
-        warnings.warn(sentence, stacklevel=3)
+        warn(sentence, stacklevel=3)
     return summary
 
 

@@ -12,6 +12,7 @@ from mcstudy.running.timing import time_members
 from mcstudy.store.files import before_any_work
 from mcstudy.store.layout import Layout
 from mcstudy.store.writing import Store
+from mcstudy.study.study import resolved
 
 _PATIENCE_S = 2.0
 
@@ -35,7 +36,7 @@ def forecast(store: Store, threads: int, chunk_size: int | None = None) -> Forec
         store.survey()
     if is_guessed(store, chunk_size):
         study = store.layout.study
-        with study._code.active():
+        with resolved(study).code.active():
             timing = time_members(store.layout, partial(evaluate, store.layout.plan, study.seed))
         if timing is not None:
             fit_chunks(store, timing)

@@ -10,7 +10,8 @@ from mcstudy.common.errors import InputError, suggest
 from mcstudy.model.metrics import Quantile
 from mcstudy.model.parameters import show
 from mcstudy.store.writing import Store
-from mcstudy.study.study import MAX_MEMBERS, Study
+from mcstudy.study.resolved import MAX_MEMBERS
+from mcstudy.study.study import Study
 from mcstudy.study.sweep import check_count, check_table
 
 _DEFAULT_CAP = 1_000_000

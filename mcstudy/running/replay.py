@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import os
-import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from mcstudy.common.errors import InputError
 from mcstudy.common.progress import Progress
+from mcstudy.common.warnings import warn
 from mcstudy.engine.faults import Failure
 from mcstudy.results.status import warning_text
 from mcstudy.store.chunking import Chunking
@@ -17,7 +17,8 @@ from mcstudy.store.layout import Layout
 from mcstudy.store.manifest import Manifest
 from mcstudy.store.metadata import find_manifest, write_metadata
 from mcstudy.store.reading import open_store
-from mcstudy.study.study import MAX_MEMBERS, Study, as_study
+from mcstudy.study.resolved import MAX_MEMBERS
+from mcstudy.study.study import Study, as_study, resolved
 from mcstudy.study.sweep import check_count
 
 if TYPE_CHECKING:
@@ -31,14 +32,14 @@ def replay(study: Study | str | os.PathLike[str], store: Location, *, member: in
     """
     study = as_study(study)
     for failure in replay_member(study, store, member):
-        warnings.warn(f"{failure}\n{failure.trace}".strip(), stacklevel=2)
+        warn(f"{failure}\n{failure.trace}".strip(), stacklevel=2)
     return open_store(store)
 
 
 def replay_member(study: Study, location: Location, member: int) -> list[Failure]:
     """Write the store of one member, and return its failures."""
     member = check_count(member, "member", 0, MAX_MEMBERS - 1)
-    study._require_single()
+    resolved(study).require_single()
     layout = Layout(study.replace(members=1), Chunking(1, 1), everything=True)
     layout.check_memory(1)
     layout.check_chunks()
@@ -57,5 +58,5 @@ def replay_member(study: Study, location: Location, member: int) -> list[Failure
     files.write(contents)
     for remark, count in receipt.remarks.items():
         if not remark.is_doubt:
-            warnings.warn(warning_text(remark.stage, remark.text, count), stacklevel=3)
+            warn(warning_text(remark.stage, remark.text, count), stacklevel=3)
     return receipt.failures

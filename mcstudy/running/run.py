@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Mapping, Sized
 from contextlib import ExitStack
 from functools import cache
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from mcstudy.cluster.connect import connect
 from mcstudy.common.progress import Progress
+from mcstudy.common.warnings import warn
 from mcstudy.model.code.random_state import keeping_random_state
 from mcstudy.running.precision import Precision
 from mcstudy.running.preparing import Options, place_of, prepare
@@ -19,7 +19,7 @@ from mcstudy.running.workshop import Cargo
 from mcstudy.store.files import Location
 from mcstudy.store.reading import open_store
 from mcstudy.store.writing import Store
-from mcstudy.study.study import Study, as_study
+from mcstudy.study.study import Study, as_study, resolved
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -76,7 +76,7 @@ def run(
         prepared = prepare(study, store, where, options)
         shortfalls = execute(prepared, where, options, precision, Progress(progress))
         for warning in (*shortfalls, *asides(prepared, precision), *_doubts(store)):
-            warnings.warn(warning, stacklevel=2)
+            warn(warning, stacklevel=2)
         return open_store(store)
 
 
@@ -93,7 +93,7 @@ def execute(
     """
     cargo = Cargo.pack(store.layout.study)
     with progress, ExitStack() as stack:
-        modules = store.layout.study._code.shared_modules()
+        modules = resolved(store.layout.study).code.shared_modules()
         start_cluster = cache(lambda: stack.enter_context(connect(**where, modules=modules)))
 
         @cache

@@ -24,6 +24,7 @@ from mcstudy.store.mending import mend
 from mcstudy.store.receipts import Receipt, chunk_keys
 from mcstudy.store.reuse.source import Loan, Source
 from mcstudy.store.reuse.taking import Taking
+from mcstudy.study.study import resolved
 
 _QUICK_S = 2.0
 _MANY_MEMBERS = 50  # One more of them costs 2%.
@@ -188,7 +189,7 @@ def _run_share(order: Order, piece: Piece, care: Care, check: Repeating | None) 
     def compute(invoker: Invoker) -> list[Part]:
         if piece.loans:
             return _taking(order, piece).complete(invoker, check)
-        portion = Portion(study._grid, stored_outputs(study), np.array(piece.points))
+        portion = Portion(resolved(study).grid, stored_outputs(study), np.array(piece.points))
         options = {"batch": order.chunking.batch, "invoker": invoker, "repeating": check}
         return [portion.compute(study.seed, _members(order, piece), **options)]
 

@@ -11,7 +11,7 @@ from mcstudy.common.errors import InputError, RunError
 from mcstudy.engine.invoking import Call, Invoker
 from mcstudy.engine.isolation.parent import Isolated
 from mcstudy.model.code.data_files import DataFile, DataWatch
-from mcstudy.study.study import Study, rebuilt
+from mcstudy.study.study import Study, rebuilt, resolved
 
 Result = TypeVar("Result")
 
@@ -34,9 +34,9 @@ class Cargo:
 
     @classmethod
     def pack(cls, study: Study) -> bytes:
-        code = pickle.dumps(study._code)
-        arguments = pickle.dumps(study._arguments() | {"model": None})
-        return pickle.dumps(cls(arguments, code, study._code.data))
+        code = pickle.dumps(resolved(study).code)
+        arguments = pickle.dumps(resolved(study).arguments() | {"model": None})
+        return pickle.dumps(cls(arguments, code, resolved(study).code.data))
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Workshop:
             edited = self._data.edited()
             touches, invoker = self._data.touches, self._borrow(care, edited)
             try:
-                with self.study._code.active():
+                with resolved(self.study).code.active():
                     result = compute(invoker)
             except InputError:
                 if self._is_untouched(touches):

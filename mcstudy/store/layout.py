@@ -18,7 +18,7 @@ from mcstudy.store.arrays import DONE, FAILED, PENDING, SUMMED, StoredArray
 from mcstudy.store.chunking import Chunking, Timing, choose_chunking, with_few_files
 from mcstudy.store.coordinates import along, coordinate, sweep_coordinates
 from mcstudy.store.receipts import Receipt, checksums, receipt_key
-from mcstudy.study.study import Study
+from mcstudy.study.study import Study, resolved
 
 Chunk = tuple[dict[str, bytes], Receipt]
 
@@ -40,8 +40,8 @@ class Layout:
         self, study: Study, chunking: Chunking | None = None, *, everything: bool = False
     ) -> None:
         self.study = study
-        outputs = study._code.wiring.outputs if everything else stored_outputs(study)
-        self.plan = Plan(study._grid, outputs)
+        outputs = resolved(study).wiring.outputs if everything else stored_outputs(study)
+        self.plan = Plan(resolved(study).grid, outputs)
         self.chunking = chunking or choose_chunking(self.plan, self._arrays(1))
         self.arrays = self._arrays(self.chunking.chunk)
 
@@ -105,7 +105,7 @@ class Layout:
 
     def coordinates(self) -> Iterator[tuple[StoredArray, Sequence[Any]]]:
         """Yield the coordinates of the sweep, and that of each dimension of the model."""
-        for axis in self.study._axes:
+        for axis in resolved(self.study).axes:
             yield from sweep_coordinates(axis, self.plan.wiring)
         for dim, labels in self.plan.labels.items():
             if any(dim in array.chunk_shape for array in self.arrays):
@@ -118,7 +118,7 @@ class Layout:
         """
         if array.name == "status":
             return np.where(results.failed, np.int8(FAILED), np.int8(DONE))
-        values, axes = results.arrays.pop(array.name), self.study._axes
+        values, axes = results.arrays.pop(array.name), resolved(self.study).axes
         if len(values) == math.prod(array.chunk_shape.get(axis.name, 1) for axis in axes):
             return values
         variants = self.plan.variant_at[self.plan.wiring.producers[array.name]]
@@ -133,7 +133,7 @@ class Layout:
         repeating: Repeating | None = None,
     ) -> Chunk:
         """Return a chunk's files, in the order in which they must appear, and its receipt."""
-        with self.study._code.active():
+        with resolved(self.study).code.active():
             results = evaluate(
                 self.plan,
                 self.study.seed,
@@ -170,7 +170,7 @@ class Layout:
         return files
 
     def _arrays(self, members: int) -> list[StoredArray]:
-        wiring, axes = self.plan.wiring, self.study._axes
+        wiring, axes = self.plan.wiring, resolved(self.study).axes
         arrays = []
         for name in self.plan.outputs:
             output = wiring.outputs[name]
@@ -186,7 +186,7 @@ class Layout:
 
 
 def stored_outputs(study: Study) -> list[str]:
-    wiring = study._code.wiring
+    wiring = resolved(study).wiring
     return [n for n in wiring.outputs if n in study.keep or wiring.storage(n) == "always"]
 
 

@@ -13,6 +13,7 @@ from mcstudy.store.chunking import Chunking
 from mcstudy.store.coordinates import Cases
 from mcstudy.store.layout import Layout
 from mcstudy.study.axes import labels_of
+from mcstudy.study.study import resolved
 
 FORMAT_VERSION = 2
 _UNSEEDED = (
@@ -114,13 +115,13 @@ class Manifest:
             title=study.title,
             model=model.name,
             model_version=str(model.version),
-            study=study._tables(),
+            study=resolved(study).tables(),
             metrics={name: {"kind": m.kind, **asdict(m)} for name, m in model.metrics.items()},
             objective=model.objective or "",
-            code=study._code.hashes(),
-            logic=study._code.logic(),
-            doubts=[_UNSEEDED.format(name) for name in study._code.file_logic.unseeded],
-            versions=study._code.versions(),
+            code=resolved(study).code.hashes(),
+            logic=resolved(study).code.logic(),
+            doubts=[_UNSEEDED.format(name) for name in resolved(study).code.file_logic.unseeded],
+            versions=resolved(study).code.versions(),
             members_per_chunk=layout.chunking.chunk,
             members_per_batch=layout.chunking.batch,
         )

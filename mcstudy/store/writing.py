@@ -15,6 +15,7 @@ from mcstudy.store.manifest import Manifest, Writer
 from mcstudy.store.metadata import find_manifest, reshaped, stored_axes, write_metadata
 from mcstudy.store.receipts import RECEIPTS, Receipt, audit, chunk_keys
 from mcstudy.store.reuse.source import Lending, Loan, common
+from mcstudy.study.study import resolved
 
 _BLOCK_BYTES = 4096
 _OF_THE_CODE = ("model_version", "code", "logic", "versions", "history", "doubts")
@@ -249,6 +250,10 @@ class Store:
     def _keep_draws(self, stored: Manifest) -> None:
         """Go on with sampled cases as the store has them, should they be drawn otherwise here."""
         study = self.layout.study
-        axes = zip(stored_axes(self.files, stored) or study._axes, study._axes, strict=True)
+        axes = zip(
+            stored_axes(self.files, stored) or resolved(study).axes,
+            resolved(study).axes,
+            strict=True,
+        )
         if kept := {a.name: a for a, b in axes if a.seed is not None and a.columns != b.columns}:
             self.layout = Layout(study.replace(sweep={**study.sweep, **kept}), stored.chunking)

@@ -12,7 +12,7 @@ from mcstudy.common.errors import InputError
 from mcstudy.common.replacing import replacing
 from mcstudy.model.code.loading import ModelCode
 from mcstudy.model.parameters import Parameter, show
-from mcstudy.study.study import Study
+from mcstudy.study.study import Study, resolved
 
 _WIDTH = 96
 _CASES = [
@@ -41,11 +41,14 @@ def study_text(study: Study, folder: Path, *, sweep: Mapping[str, Any] | None = 
 
     ``sweep`` is the study's sweep as it should be spelt, for example with ranges.
     """
-    wiring = study._code.wiring
+    wiring = resolved(study).wiring
     optional = [show(name) for name in wiring.outputs if wiring.storage(name) == "kept"]
-    entries, cases = sweep or study.sweep, [axis.name for axis in study._axes if axis.has_cases]
+    entries, cases = (
+        sweep or study.sweep,
+        [axis.name for axis in resolved(study).axes if axis.has_cases],
+    )
     lines = [
-        _entry("model", _reference(study._code, folder)),
+        _entry("model", _reference(resolved(study).code, folder)),
         _entry("title", study.title),
         _entry("members", study.members),
         _entry("seed", study.seed),
@@ -88,12 +91,12 @@ def _parameter_lines(parameter: Parameter, study: Study) -> list[str]:
     choices = f" Takes {parameter.allowed}." if '"' in parameter.allowed else ""
     meaning = f"{parameter.meaning.rstrip('.')}{units}." if parameter.info.description else ""
     lines = _comment(f"{meaning}{choices}".strip())
-    axis = next((axis for axis in study._axes if parameter.name in axis.columns), None)
+    axis = next((axis for axis in resolved(study).axes if parameter.name in axis.columns), None)
     if axis and not (axis.has_cases and axis.seed is None):
         return [*lines, f"# {parameter.name} is in [sweep]."]
     if axis:
         lines.append(f"# For the cases of [sweep.{axis.name}] that leave it out.")
-    value = study._values.get(parameter.name)
+    value = resolved(study).values.get(parameter.name)
     return [*lines, f"# {parameter.name} =" if value is None else _entry(parameter.name, value)]
 
 

@@ -1,25 +1,18 @@
 """A study: a model, its parameters, a sweep and an ensemble."""
 
-import copy
 import os
-import shlex
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from types import MappingProxyType
 from typing import Any
 
-from mcstudy.common.errors import InputError, suggest
+from mcstudy.common.errors import InputError
 from mcstudy.model.code.loading import ModelCode, load_model
 from mcstudy.model.model import Model, Section
-from mcstudy.model.parameters import parse_settings, show
-from mcstudy.model.wiring import Wiring
-from mcstudy.study.axes import Axis, changes_of, read_axes
-from mcstudy.study.fixing import MAX_SEED, case_dims, fixing, read_values
-from mcstudy.study.points import Points
+from mcstudy.model.parameters import parse_settings
+from mcstudy.study.fixing import case_dims, fixing
+from mcstudy.study.resolved import MAX_MEMBERS, ResolvedStudy
 from mcstudy.study.studyfile import naming, read_arguments
-from mcstudy.study.sweep import check_count, check_keys, check_table, read_tuning
-
-MAX_MEMBERS = 100_000_000
+from mcstudy.study.sweep import check_count, check_keys, check_table
 
 
 class Study:
@@ -52,36 +45,13 @@ class Study:
         tune: Mapping[str, Any] | None = None,
     ) -> None:
         code = model if isinstance(model, ModelCode) else load_model(model, Path.cwd())
-        self._read(code, members, seed, parameters, sweep, keep, title, tune)
-        self._grid.check()
+        self._adopt(ResolvedStudy(code, members, seed, parameters, sweep, keep, title, tune))
+        self._resolved.grid.check()
 
-    def _read(
-        self,
-        model: ModelCode,
-        members: Any,
-        seed: Any,
-        parameters: Any,
-        sweep: Any,
-        keep: Any,
-        title: Any,
-        tune: Any,
-    ) -> None:
-        self._code, wiring = model, model.wiring
-        self.model = wiring.model
-        self.members = check_count(members, "members", 1, MAX_MEMBERS)
-        self.seed = check_count(seed, "seed", 0, MAX_SEED)
-        self._values = read_values(parameters or {}, wiring)
-        self._axes = read_axes({} if sweep is None else sweep, wiring, self.seed, self._values)
-        self.sweep = MappingProxyType({axis.name: copy.deepcopy(axis.entry) for axis in self._axes})
-        self.parameters = MappingProxyType(_unswept(self._values, self._axes, wiring))
-        self.keep = _read_keep(keep, wiring)
-        if not isinstance(title, str):
-            raise InputError(f"title = {show(title)} must be text, in quotes.")
-        self.title = title
-        self.tune = copy.deepcopy(tune)
-        self._tuning = None if tune is None else read_tuning(tune, wiring)
-        first = {name: value for axis in self._axes for name, value in axis.case(0).items()}
-        self._grid = Points(wiring, self.parameters | first, changes_of(self._axes))
+    def _adopt(self, spec: ResolvedStudy) -> None:
+        self._resolved, self.model = spec, spec.wiring.model
+        self.members, self.seed, self.parameters = spec.members, spec.seed, spec.parameters
+        self.sweep, self.keep, self.title, self.tune = spec.sweep, spec.keep, spec.title, spec.tune
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Study":
@@ -94,75 +64,21 @@ class Study:
         ``parameters`` are laid over the present ones. One that was swept is swept no longer.
         Among them, a dimension of cases with one of its labels chooses that case.
         """
-        present = self._arguments()
+        present = self._resolved.arguments()
         check_keys(changes, present, "A study")
         fixed = check_table(changes.pop("parameters", {}), "parameters")
         present["seed"] = changes.get("seed", self.seed)
         if "model" in changes:  # Its parameters may take other values.
             present["sweep"] = dict(self.sweep)
-        return Study(**fixing(present, fixed, self._code.wiring) | changes)
+        return Study(**fixing(present, fixed, self._resolved.wiring) | changes)
 
     def point(self, *outputs: str) -> dict[str, Section]:
         """Return the sections at the study's only point, as far as some outputs can tell.
 
         A sweep that does not affect those outputs (by default all) stands at its first value.
         """
-        self._require_single(outputs)
-        return {name: self._grid.setting(0, name) for name in self.model.sections}
-
-    def _require_single(self, outputs: Iterable[str] = (), *, but: Iterable[str] = ()) -> None:
-        """Ask for ``--set`` on the swept names, other than ``but``, that affect some outputs."""
-        producers = self._code.wiring.producers
-        nodes = [producers[name] for name in outputs or producers]
-        read = frozenset().union(*(node.depends for node in nodes)).difference(but)
-        firsts = self._firsts(apart_from=read)
-        if open_axes := [a for a in self._axes if len(a.labels) > 1 and a.name not in firsts]:
-            names = " and ".join(axis.name for axis in open_axes)
-            flags = " ".join(f"--set {shlex.quote(f'{a.name}={a.labels[0]}')}" for a in open_axes)
-            raise InputError(
-                f"This needs a single point, but the study sweeps {names}. "
-                f"Choose one, for example with {flags}"
-            )
-
-    def _firsts(self, apart_from: Iterable[str] = ()) -> dict[str, Any]:
-        """Return the first label of each dimension that sets none of some parameters."""
-        names = set(apart_from)
-        return {axis.name: axis.labels[0] for axis in self._axes if names.isdisjoint(axis.columns)}
-
-    def _points(self, changes: Sequence[Mapping[str, Any]]) -> Points:
-        """Return checked points that depart from the first point of the sweep."""
-        points = Points(self._code.wiring, self._grid.base, changes)
-        points.check()
-        return points
-
-    def _arguments(self) -> dict[str, Any]:
-        """Sampled cases go as they were drawn, so that all machines have the same."""
-        gridded = [axis.name for axis in self._axes if not axis.has_cases]
-        return {
-            "model": self._code,
-            "members": self.members,
-            "seed": self.seed,
-            "parameters": {k: v for k, v in self._values.items() if k not in gridded},
-            "sweep": {axis.name: axis.entry if axis.seed is None else axis for axis in self._axes},
-            "keep": self.keep,
-            "title": self.title,
-            "tune": self.tune,
-        }
-
-    def _tables(self) -> dict[str, Any]:
-        """Return the study as the keys and tables of its file, with every parameter."""
-        return {
-            "model": self._code.reference,
-            "title": self.title,
-            "members": self.members,
-            "seed": self.seed,
-            "keep": list(self.keep),
-            **{
-                name: {k: self.parameters[k] for k in kind.model_fields if k in self.parameters}
-                for name, kind in self.model.sections.items()
-            },
-            "sweep": {a.name: a.entry if a.has_cases else list(a.entry) for a in self._axes},
-        }
+        self._resolved.require_single(outputs)
+        return {name: self._resolved.grid.setting(0, name) for name in self.model.sections}
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self):
@@ -170,11 +86,16 @@ class Study:
         super().__setattr__(name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return rebuilt, (self._arguments(),)
+        return rebuilt, (self._resolved.arguments(),)
 
     def __repr__(self) -> str:
-        sweep = ", ".join(f"{axis.name}: {len(axis.labels)}" for axis in self._axes)
+        sweep = ", ".join(f"{axis.name}: {len(axis.labels)}" for axis in self._resolved.axes)
         return f"<Study of {self.model.name}: {self.members} members, sweep ({sweep})>"
+
+
+def resolved(study: Study) -> ResolvedStudy:
+    """Return what the rest of the package needs of a study, and its users do not."""
+    return study._resolved
 
 
 def read_study(
@@ -204,26 +125,5 @@ def as_study(study: Study | str | os.PathLike[str]) -> Study:
 def rebuilt(arguments: dict[str, Any]) -> Study:
     """Return the study that gave some arguments. Checking many points again would take long."""
     study = Study.__new__(Study)
-    study._read(**arguments)
+    study._adopt(ResolvedStudy(**arguments))
     return study
-
-
-def _unswept(values: Mapping[str, Any], axes: Sequence[Axis], wiring: Wiring) -> dict[str, Any]:
-    """Return the value of every parameter that is not swept."""
-    swept = {name for axis in axes for name in axis.columns}
-    for name, parameter in wiring.parameters.items():
-        if name not in values and name not in swept:
-            raise InputError(f"[{parameter.section}] {name} has no default. Give it a value.")
-    return {name: value for name, value in values.items() if name not in swept}
-
-
-def _read_keep(keep: Any, wiring: Wiring) -> tuple[str, ...]:
-    if isinstance(keep, str | Mapping) or not isinstance(keep, Iterable):
-        raise InputError(f"keep = {show(keep)} must be a list of names.")
-    names = [str(name) for name in keep]
-    optional = [name for name in wiring.outputs if wiring.storage(name) == "kept"]
-    for name in names:
-        if name not in wiring.outputs or wiring.storage(name) == "never":
-            hint = suggest(name, optional)
-            raise InputError(f'keep: the model has no array "{name}" to keep. {hint}'.strip())
-    return tuple(name for name in optional if name in names)

@@ -8,7 +8,7 @@ from mcstudy.common.errors import InputError
 from mcstudy.engine.plan import Plan
 from mcstudy.store.chunking import batch_size
 from mcstudy.store.layout import Layout, size_text
-from mcstudy.study.study import Study
+from mcstudy.study.study import Study, resolved
 from mcstudy.tuning.space import Params
 
 BATCH = 8
@@ -30,12 +30,12 @@ class Problem:
     """
 
     def __init__(self, study: Study) -> None:
-        if (tuning := study._tuning) is None:
+        if (tuning := resolved(study).tuning) is None:
             raise InputError(
                 'The study has no [tune] table. Add one with minimize = "METRIC", and under '
                 "[tune.space] a line such as NAME = { log = [0.01, 1] }."
             )
-        wiring = study._code.wiring
+        wiring = resolved(study).wiring
         self.metrics = {
             name: metric
             for name, metric in study.model.metrics.items()
@@ -49,10 +49,10 @@ class Problem:
                 "number. Return the element that matters as an output, with a metric of its own."
             )
         self.outputs = tuple(dict.fromkeys(o for m in self.metrics.values() for o in m.outputs))
-        study._require_single(
+        resolved(study).require_single(
             {o for m in study.model.metrics.values() for o in m.outputs}, but=tuning.space
         )
-        self.study = study.replace(parameters=study._firsts())
+        self.study = study.replace(parameters=resolved(study).firsts())
         self.objective, self.space, self.trials = tuning.metric, tuning.space, tuning.trials
         self.direction: Literal["minimize", "maximize"] = (
             "maximize" if tuning.maximize else "minimize"
@@ -71,7 +71,7 @@ class Problem:
 
     def plan(self, points: Sequence[Params]) -> Plan:
         """Plan some points, or raise `InputError` for the first that the model refuses."""
-        return Plan(self.study._points(points), self.outputs)
+        return Plan(resolved(self.study).points(points), self.outputs)
 
     def chunks(self, members: range) -> list[range]:
         return [members[at : at + self.chunk] for at in range(0, len(members), self.chunk)]

@@ -15,7 +15,7 @@ from mcstudy.store.history import continued
 from mcstudy.store.layout import Layout
 from mcstudy.store.manifest import Manifest
 from mcstudy.study.starter import study_text
-from mcstudy.study.study import Study
+from mcstudy.study.study import Study, resolved
 from mcstudy.tuning.folder import BEST, TRIALS, TUNED, Folder
 from mcstudy.tuning.holdout import Holdout
 from mcstudy.tuning.problem import Problem
@@ -92,7 +92,9 @@ def _tuned_text(tuned: Study, best: Mapping[str, Any], folder: Path) -> str:
         f"# The study at its best {', '.join(best['params'])}, by {best['objective']}.\n"
         "# Its members are those that the trials saw. Another seed gives fresh ones.\n"
     )
-    return heading + study_text(tuned.replace(model=by_file(tuned._code) or tuned._code), folder)
+    return heading + study_text(
+        tuned.replace(model=by_file(resolved(tuned).code) or resolved(tuned).code), folder
+    )
 
 
 def _columns(
@@ -101,7 +103,7 @@ def _columns(
     counts = [value is not None for value in values(problem, trials)]
     yield "trial", range(len(trials)), {"long_name": "trial"}
     for name in problem.space:
-        parameter = problem.study._code.wiring.parameters[name]
+        parameter = resolved(problem.study).wiring.parameters[name]
         described = {"long_name": parameter.meaning, "units": parameter.units or "1"}
         yield name, [trial.params[name] for trial in trials], described
     for name, described in holdout.attributes.items():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from functools import cache, partial
@@ -14,11 +13,12 @@ from optuna.samplers import BaseSampler
 from mcstudy.cluster.connect import connect
 from mcstudy.common.errors import InputError, RunError
 from mcstudy.common.progress import Progress
+from mcstudy.common.warnings import warn
 from mcstudy.model.code.random_state import keeping_random_state
 from mcstudy.running.preparing import Options, check_place, place_of
 from mcstudy.running.workshop import Cargo
 from mcstudy.store.history import accepted_changes
-from mcstudy.study.study import Study, as_study
+from mcstudy.study.study import Study, as_study, resolved
 from mcstudy.tuning import notes
 from mcstudy.tuning.folder import Folder
 from mcstudy.tuning.holdout import hold_out
@@ -77,7 +77,7 @@ def tune(
     with keeping_random_state():
         best = solve(problem, folder, where, Progress(progress), sampler, options=options)
     for note in best["notes"]:
-        warnings.warn(note, stacklevel=2)
+        warn(note, stacklevel=2)
     return best
 
 
@@ -195,7 +195,7 @@ def _conclude(
         *(ridges or rivals),
         *notes.edges(problem, trials, best),
     ]
-    if by_file(problem.study._code) is None:
+    if by_file(resolved(problem.study).code) is None:
         remarks.append('Before you run tuned.toml, name the model in it as "file.py:object".')
     table = best_table(problem, trials, winner, holdout, remarks)
     folder.conclude(table, result_files(problem, trials, holdout, table, folder))

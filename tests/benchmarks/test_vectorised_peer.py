@@ -7,10 +7,11 @@ from benchmarks.agreement import MOST_STANDARD_ERRORS, worst_gap
 from benchmarks.cases import CASES
 from benchmarks.peers import driver
 from benchmarks.peers.study import balancing_trap
-from mcstudy.dust.crystal import closest_sites, steps_per_frame
-from mcstudy.dust.units import to_pixels
 from mcstudy.engine.evaluate import evaluate
 from mcstudy.engine.plan import Plan
+from mcstudy.physics.crystal import closest_sites, steps_per_frame
+from mcstudy.physics.units import to_pixels
+from mcstudy.study.study import resolved
 
 pytestmark = pytest.mark.slow
 pytest.importorskip("cv2", reason="OpenCV is not installed")
@@ -22,7 +23,9 @@ SCORES = ["measured_mse", "estimate_mse", "velocity_mse", "nees"]
 
 def computed(case, members, *outputs):
     study = case.study()
-    return evaluate(Plan(study._grid, [*SCORES, *outputs]), study.seed, range(members)).arrays
+    return evaluate(
+        Plan(resolved(study).grid, [*SCORES, *outputs]), study.seed, range(members)
+    ).arrays
 
 
 @pytest.mark.parametrize("name", ["paper", "crystal", "shock"])

@@ -9,6 +9,7 @@ import pytest
 
 import mcstudy
 from mcstudy import Study
+from mcstudy.study.study import resolved
 from tests import toys
 
 PAPER = Path(__file__).parents[2] / "experiments/paper.toml"
@@ -49,9 +50,9 @@ def test_init_writes_the_papers_study_with_every_parameter_and_overwrites_nothin
     path = tmp_path / "s.toml"
     assert cli("init", path).code == 0
     written, paper = Study.from_file(path), Study.from_file(PAPER)
-    assert written.replace(title=paper.title)._tables() == paper._tables()
+    assert resolved(written.replace(title=paper.title)).tables() == resolved(paper).tables()
     tables = tomllib.loads(path.read_text())
-    assert all(tables[name] == paper._tables()[name] for name in paper.model.sections)
+    assert all(tables[name] == resolved(paper).tables()[name] for name in paper.model.sections)
     path.write_text("mine")
     assert cli("init", path).code == 2
     assert path.read_text() == "mine"

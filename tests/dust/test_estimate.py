@@ -4,11 +4,13 @@ from filterpy.kalman import ExtendedKalmanFilter
 from scipy import linalg, stats
 from scipy.spatial import distance_matrix
 
-from mcstudy.dust.kernel_arguments import force_law
 from mcstudy.dust.model import estimate, simulate
-from mcstudy.dust.parameters import Camera, Filter, Plasma, Score
-from mcstudy.dust.units import to_pixels
+from mcstudy.dust.parameters import Score
 from mcstudy.model.streams import Streams
+from mcstudy.physics.kernel_arguments import force_law
+from mcstudy.physics.parameters import Camera, Plasma
+from mcstudy.physics.units import to_pixels
+from mcstudy.tracking.parameters import Filter
 from tests.dust.twins import acceleration, outputs
 
 CAMERA, BURN_IN = Camera(frames=30), 8

@@ -3,9 +3,9 @@ import pytest
 from scipy import stats
 
 import mcstudy
-from mcstudy.dust.kernel_arguments import sensor_of
-from mcstudy.dust.parameters import Camera, Optics
 from mcstudy.kernels.camera.bounds import find_bounds
+from mcstudy.physics.kernel_arguments import sensor_of
+from mcstudy.physics.parameters import Camera, Optics
 from tests.dust.twins import centroids, outputs
 
 METHODS = ["threshold", "moment", "moment-baseline"]

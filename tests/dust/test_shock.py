@@ -7,8 +7,9 @@ import pytest
 
 import mcstudy
 from mcstudy.dust.model import estimate, simulate
-from mcstudy.dust.parameters import Filter, Score
+from mcstudy.dust.parameters import Score
 from mcstudy.model.streams import Streams
+from mcstudy.tracking.parameters import Filter
 from tests.dust.twins import outputs
 
 pytestmark = pytest.mark.slow

@@ -6,14 +6,15 @@ from scipy import ndimage, special
 import mcstudy
 from mcstudy.engine.evaluate import evaluate
 from mcstudy.engine.plan import Plan
+from mcstudy.study.study import resolved
 
 
 def outputs(members=1, *, seed=7, sweep=None, **parameters):
     """Run the model, and return every output: by point first, if there is a sweep."""
     study = mcstudy.Study(seed=seed, parameters=parameters, sweep=sweep)
-    names = list(study._code.wiring.outputs)
+    names = list(resolved(study).wiring.outputs)
     members = range(members) if isinstance(members, int) else members
-    results = evaluate(Plan(study._grid, names), seed, members)
+    results = evaluate(Plan(resolved(study).grid, names), seed, members)
     found = {name: results.at(name) for name in names} | {"failed": results.failed}
     found = found if sweep else {name: value[0] for name, value in found.items()}
     return found | {"errors": [failure.error for failure in results.failures]}

@@ -9,6 +9,7 @@ from mcstudy import InputError, Model, Output, RunError, Section, Study, paramet
 from mcstudy.engine.evaluate import StageCache, evaluate
 from mcstudy.engine.plan import Plan
 from mcstudy.results.statistics import estimate
+from mcstudy.study.study import resolved
 from tests import toys
 
 OUTPUTS = ["path", "end", "reading", "reading_sum", "digits", "alarm"]
@@ -16,7 +17,7 @@ TOY = toys.study()
 
 
 def results_at(changes, members=range(20), study=TOY, outputs=OUTPUTS, **options):
-    return evaluate(Plan(study._points(changes), outputs), 1, members, **options)
+    return evaluate(Plan(resolved(study).points(changes), outputs), 1, members, **options)
 
 
 class Knobs(Section):
@@ -105,7 +106,7 @@ def test_a_cache_tells_members_and_parameters_apart():
 def test_upstream_results_are_dropped_as_a_sweep_moves_on():
     def working_bytes(count):
         changes = [{"gain": gain, "spread": float(s)} for gain in (1.0, 2.0) for s in range(count)]
-        return Plan(TOY._points(changes), OUTPUTS).working_bytes()
+        return Plan(resolved(TOY).points(changes), OUTPUTS).working_bytes()
 
     assert working_bytes(50) == working_bytes(1)
 
@@ -153,7 +154,7 @@ def test_stages_and_members_have_noise_of_their_own():
 
 
 def test_a_standard_error_matches_the_spread_over_independent_seeds():
-    plan = Plan(TOY._points([{}]), ["end"])
+    plan = Plan(resolved(TOY).points([{}]), ["end"])
     ends = np.concatenate([evaluate(plan, seed, range(50)).at("end") for seed in range(200)])
     found = estimate(toys.model.metrics["distance"], lambda: [ends])
     assert found.mcse.mean() == pytest.approx(found.value.std(), rel=4 / np.sqrt(2 * 200))
@@ -209,7 +210,7 @@ def test_a_result_unlike_its_declaration_stops_the_run(returned, message):
 def test_a_size_must_follow_from_what_its_stage_takes():
     made = stage({"x": Output("", dims=("n",))})(lambda: {"x": [1]})
     with pytest.raises(InputError, match="does not take the parameter"):
-        Plan(study_of(made, dims={"n": lambda a: a})._points([{"a": 1}, {"a": 2}]), ["x"])
+        Plan(resolved(study_of(made, dims={"n": lambda a: a})).points([{"a": 1}, {"a": 2}]), ["x"])
 
 
 def test_a_missing_library_is_not_held_against_a_member():

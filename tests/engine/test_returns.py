@@ -11,6 +11,7 @@ import mcstudy
 from mcstudy import InputError, Model, Output, Study, stage
 from mcstudy.engine.evaluate import evaluate
 from mcstudy.engine.plan import Plan
+from mcstudy.study.study import resolved
 from tests.toys import study_from
 
 DIMS = {"term": ["intercept", "slope"], "level": [0.1, 0.3], "pair": 2, "other": 2}
@@ -24,7 +25,7 @@ def results_of(values, dims=(), batched=False, **options):
     output = Output("", dims=dims, store="always", **options)
     made = stage({"x": output}, batched=batched)(lambda: {"x": next(waiting)})
     study = Study(Model("m", sections={}, stages=[made], metrics={}, dims=DIMS))
-    return evaluate(Plan(study._grid, ["x"]), 0, range(2 if batched else len(values)))
+    return evaluate(Plan(resolved(study).grid, ["x"]), 0, range(2 if batched else len(values)))
 
 
 def doubts_of(*arguments, **options):

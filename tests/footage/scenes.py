@@ -6,8 +6,8 @@ from scipy.spatial import KDTree
 from scipy.special import erf
 
 import mcstudy
-from mcstudy.dust.simulate import simulate_batch
 from mcstudy.model.streams import Streams
+from mcstudy.physics.motion import simulate_batch
 
 
 def draw(points, shape, sigma=1.5, peak=100.0):

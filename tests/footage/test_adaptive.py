@@ -7,8 +7,8 @@ from filterpy.common import van_loan_discretization
 from filterpy.kalman import IMMEstimator, KalmanFilter
 
 import mcstudy
-from mcstudy.footage.filtering.likeliest_mode import INERTIAL, Series, likeliest
 from mcstudy.kernels.filtering.along_tracks import by_track, surprise_sums
+from mcstudy.tracking.filtering.likeliest_mode import INERTIAL, Series, likeliest
 from tests.footage.scenes import detections, lattice, rms_error, swinging
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

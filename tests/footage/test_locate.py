@@ -4,7 +4,7 @@ import pytest
 from scipy import ndimage
 
 import mcstudy
-from mcstudy.footage.locating.defects import find_defects
+from mcstudy.tracking.locating.defects import find_defects
 from tests.footage.scenes import as_bytes, draw, drift, f1_score, film, lattice, match
 
 SHAPE = (120, 170)

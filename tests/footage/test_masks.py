@@ -10,7 +10,7 @@ from PIL import Image
 from scipy import ndimage
 
 import mcstudy
-from mcstudy.footage.locating.blanks import blank_value
+from mcstudy.tracking.locating.blanks import blank_value
 from tests.footage.scenes import as_bytes, draw, drift, f1_score, film, lattice, match
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -6,8 +6,9 @@ import pytest
 
 import mcstudy
 from mcstudy.dust.model import estimate, simulate
-from mcstudy.dust.parameters import Filter, Score
+from mcstudy.dust.parameters import Score
 from mcstudy.model.streams import Streams
+from mcstudy.tracking.parameters import Filter
 from tests.footage.scenes import detections, film, match, rms_error
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]

@@ -7,9 +7,9 @@ import pandas as pd
 
 import mcstudy
 from mcstudy.dust.observe import observe_batch
-from mcstudy.dust.simulate import simulate_batch
-from mcstudy.dust.units import to_pixels
 from mcstudy.model.streams import Streams
+from mcstudy.physics.motion import simulate_batch
+from mcstudy.physics.units import to_pixels
 
 THERMAL = {"initial_jitter_m": 0.0, "initial_temperature_k": 600.0}
 GUESS = mcstudy.Study(parameters={"charge_e": 32000.0, "debye_length_m": 5e-4})

@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 
 import mcstudy
-from mcstudy.dust.analysis.climb import Unknown
-from mcstudy.dust.analysis.plasma_fit import PlasmaFit
-from mcstudy.dust.analysis.view import View
+from mcstudy.inference.fitting.climb import Unknown
+from mcstudy.inference.fitting.plasma_fit import PlasmaFit
+from mcstudy.inference.fitting.view import View
 from mcstudy.inference.quantities import QUANTITIES, Scale, labelled
 from tests.inference.recordings import (
     GUESS,

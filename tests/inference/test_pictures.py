@@ -5,9 +5,9 @@ import pytest
 from scipy import constants
 
 import mcstudy
-from mcstudy.dust.analysis.bonds import unit_force
-from mcstudy.dust.analysis.waves import dispersion
-from mcstudy.dust.lattice import lattice_sites
+from mcstudy.inference.fitting.bonds import unit_force
+from mcstudy.physics.lattice import lattice_sites
+from mcstudy.physics.waves import dispersion
 from tests.inference.recordings import GUESS, THERMAL, normal, simulated, table, truth
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -12,6 +12,7 @@ from mcstudy.engine.plan import Plan
 from mcstudy.store.files import open_files
 from mcstudy.store.metadata import find_manifest, stored_axes
 from mcstudy.study import designs
+from mcstudy.study.study import resolved
 from tests import toys
 
 SETUP = {"a": {"gain": 2}, "long": {"steps": 6, "trouble": "declared"}, "c": {"offset": 1}}
@@ -43,7 +44,7 @@ def test_each_cell_holds_what_its_point_gives_alone(run, tmp_path):
 
 
 def test_cases_share_the_stages_that_they_do_not_change():
-    plan = Plan(toys.study(sweep={"setup": SETUP})._grid, ["reading"])
+    plan = Plan(resolved(toys.study(sweep={"setup": SETUP})).grid, ["reading"])
     assert [len(variants) for variants in plan.variants.values()] == [2, 3]
 
 
@@ -59,7 +60,7 @@ def test_a_store_keeps_its_draws_if_they_would_now_be_others(run, tmp_path, monk
     expected = run(crossed(4, every=[9]), chunk_size=2)
     run(crossed(2, every=[9]), tmp_path / "s", chunk_size=2)
     monkeypatch.setattr(designs, "_NO_MEMBER", 2**63)
-    assert crossed()._axes[2].columns["spread"] != expected["spread"].values.tolist()
+    assert resolved(crossed()).axes[2].columns["spread"] != expected["spread"].values.tolist()
     xr.testing.assert_identical(run(crossed(4, every=[9]), tmp_path / "s"), expected)
 
 
@@ -102,4 +103,4 @@ def test_lists_and_mixed_types_reach_the_stage_and_come_back_from_the_store(run,
     sums = (found["weights"] == "[1.0, 2.0]") * 3
     assert sums.sum() == 9 and (found["x"] == sums + 100 * (found["kind"] == "true")).all()
     files = open_files(tmp_path / "s")
-    assert stored_axes(files, find_manifest(files)) == study._axes
+    assert stored_axes(files, find_manifest(files)) == resolved(study).axes

@@ -8,7 +8,7 @@ from scipy import stats
 from mcstudy import InputError, Study
 from mcstudy.study.designs import SAMPLES, unit_design
 from mcstudy.study.starter import starter_text, study_text
-from mcstudy.study.study import read_study
+from mcstudy.study.study import read_study, resolved
 from tests import toys
 
 DRAW = "[sweep.draw]\nsample = 'sobol'\nnum = 8\n[sweep.draw.inputs]\n"
@@ -26,7 +26,7 @@ steps = [2, 3]
 
 def drawn(num=512, sample="sobol", seed=1, **inputs):
     study = toys.study(seed=seed, sweep={"draw": {"sample": sample, "num": num, "inputs": inputs}})
-    return study._axes[0].columns
+    return resolved(study).axes[0].columns
 
 
 @pytest.mark.parametrize(
@@ -148,11 +148,11 @@ def test_set_chooses_a_case_or_fixes_a_parameter_and_leaves_the_other_draws(tmp_
     whole = read_study(file)
     one = read_study(file, ["setup=in focus", "draw=5", "gain=7", "spread=9"])
     assert not one.sweep
-    expected = whole._axes[1].case(5) | {"inverted": True, "gain": 7, "spread": 9}
+    expected = resolved(whole).axes[1].case(5) | {"inverted": True, "gain": 7, "spread": 9}
     assert expected.items() <= one.parameters.items()
     fewer = read_study(file, ["spread=9", "gain=7", "inverted=false"])
     assert list(fewer.sweep) == ["draw"]
-    assert fewer._axes[0].columns == {"steps": whole._axes[1].columns["steps"]}
+    assert resolved(fewer).axes[0].columns == {"steps": resolved(whole).axes[1].columns["steps"]}
     for setting, message in [
         ("setup=focus", 'no case "focus". Did you mean "in focus"'),
         ("draw=8", "numbers from 0 to 7"),
@@ -167,7 +167,7 @@ def test_set_chooses_a_case_or_fixes_a_parameter_and_leaves_the_other_draws(tmp_
 def test_fixing_an_input_of_saltellis_design_drops_its_block_and_keeps_the_numbers():
     inputs = {"gain": {"normal": [0, 1]}, "spread": {"uniform": [0, 1]}}
     study = toys.study(sweep={"draw": {"sample": "saltelli", "num": 2, "inputs": inputs}})
-    (whole,), (rest,) = study._axes, study.replace(parameters={"gain": 1})._axes
+    (whole,), (rest,) = resolved(study).axes, resolved(study.replace(parameters={"gain": 1})).axes
     assert rest.labels == [0, 1, 2, 3, 6, 7]
     assert rest.columns == {"spread": [whole.columns["spread"][case] for case in rest.labels]}
 
@@ -176,13 +176,15 @@ def test_cases_survive_pickling_and_writing_out_and_follow_the_seed(tmp_path):
     study = Study.from_file(toys.study_file(tmp_path, BOTH))
     (tmp_path / "copy.toml").write_text(study_text(study, tmp_path))
     for copy in (pickle.loads(pickle.dumps(study)), Study.from_file(tmp_path / "copy.toml")):
-        assert (copy._axes, copy._values["gain"]) == (study._axes, 3)
+        assert (resolved(copy).axes, resolved(copy).values["gain"]) == (resolved(study).axes, 3)
     again = toys.study(seed=5, sweep=study.sweep)
-    assert study._axes != study.replace(seed=5)._axes == again._axes
+    assert resolved(study).axes != resolved(study.replace(seed=5)).axes == resolved(again).axes
 
 
 def test_the_starters_examples_work_once_uncommented(tmp_path):
-    head, _, examples = starter_text(toys.study()._code, tmp_path).partition("# [sweep.setup")
+    head, _, examples = starter_text(resolved(toys.study()).code, tmp_path).partition(
+        "# [sweep.setup"
+    )
     examples = re.sub(r"^# (?!Or)", "", "[sweep.setup" + examples, flags=re.MULTILINE)
     examples = examples.replace("NAME = VALUE", "steps = 2").replace("NAME", "gain")
     (tmp_path / "new.toml").write_text(head + examples)

@@ -8,6 +8,7 @@ import pytest
 from mcstudy import InputError, Study
 from mcstudy.model.parameters import parse_settings
 from mcstudy.study.starter import study_text
+from mcstudy.study.study import resolved
 from mcstudy.study.sweep import Range, Tuning
 from tests import toys
 
@@ -123,7 +124,7 @@ def test_the_tune_table_is_read():
     space = {"gain": {"log": [1, 2]}, "steps": {"linear": [1, 9]}, "name": ["a", "b"]}
     study = toys.study().replace(tune={"maximize": "level", "trials": 5, "space": space})
     expected = {"gain": Range(1.0, 2.0, True), "steps": Range(1, 9, False), "name": ("a", "b")}
-    assert study._tuning == Tuning("level", True, expected, 5)
+    assert resolved(study).tuning == Tuning("level", True, expected, 5)
 
 
 def test_a_study_survives_pickling_and_writing_out(tmp_path):

@@ -11,12 +11,12 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from mcstudy.dust.analysis import waves
 from mcstudy.dust.figures import featuring
-from mcstudy.dust.lattice import Array
-from mcstudy.dust.parameters import Camera, Drive, Plasma
-from mcstudy.dust.units import ELEMENTARY_CHARGE, forcing_of, to_pixels
 from mcstudy.model.parameters import build_section, show
+from mcstudy.physics import waves
+from mcstudy.physics.lattice import Array
+from mcstudy.physics.parameters import Camera, Drive, Plasma
+from mcstudy.physics.units import ELEMENTARY_CHARGE, forcing_of, to_pixels
 from mcstudy.report import canvas
 from mcstudy.report.canvas import COLOURS, INK, NotDrawn
 from mcstudy.report.sweep import Point, Results, Sweep, at

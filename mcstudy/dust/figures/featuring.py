@@ -16,7 +16,7 @@ from mcstudy.results.tables import label
 from mcstudy.store.chunking import batch_size
 from mcstudy.store.manifest import Manifest
 from mcstudy.study.points import Points
-from mcstudy.study.study import Study
+from mcstudy.study.study import Study, resolved
 
 NOISES = ("sigma_q", "sigma_r")
 MOST_SECONDS = 10.0
@@ -127,7 +127,7 @@ def recompute(
     study: Study, outputs: Sequence[str], members: range, points: Points | None = None
 ) -> dict[str, np.ndarray]:
     """Compute outputs in this process, as (point, member, ...), at the study's or other points."""
-    plan = Plan(points or study._grid, outputs)
+    plan = Plan(points or resolved(study).grid, outputs)
     if seconds(plan, len(members)) > MOST_SECONDS:
         raise TooLarge("The store lacks its data, and this study is too large to recompute here.")
     results = evaluate(plan, study.seed, members, batch=batch_size(plan, len(members)))
@@ -164,7 +164,9 @@ def replay(
 ) -> list[dict[str, np.ndarray]]:
     """Recompute a member at some points, and check it by its stored errors."""
     study = study_at(sweep.manifest, sweep.parameters(points[0]))
-    together = Points(study._grid.wiring, study._grid.base, [swept(sweep, p) for p in points])
+    together = Points(
+        resolved(study).grid.wiring, resolved(study).grid.base, [swept(sweep, p) for p in points]
+    )
     arrays = recompute(study, [*outputs, "estimate_mse"], range(member, member + 1), together)
     stored = [float(at(sweep.dataset["estimate_mse"], p | {"member": member})) for p in points]
     if not np.allclose(arrays["estimate_mse"][:, 0], stored, 1e-3, 0):

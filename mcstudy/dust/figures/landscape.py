@@ -15,7 +15,7 @@ from mcstudy.report import canvas
 from mcstudy.report.canvas import INK, NotDrawn
 from mcstudy.report.sweep import Point, Results, Sweep, at
 from mcstudy.report.trials import Trials, is_tuning
-from mcstudy.study.study import Study
+from mcstudy.study.study import Study, resolved
 
 _OUTPUTS = ("estimate_mse", "nll", "nees")
 _FACTORS = np.geomspace(0.1, 10, 13)
@@ -97,7 +97,7 @@ def _small_grid(sweep: Sweep, point: Point) -> tuple[xr.Dataset, int]:
     error = float(at(sweep.summary["measured_rms"], point)) / 2**0.5
     for members, stride in _GRID_SIZES:
         grid = study.replace(sweep=_around(study, error, stride))
-        if featuring.seconds(Plan(grid._grid, _OUTPUTS), members) <= _QUICK_SECONDS:
+        if featuring.seconds(Plan(resolved(grid).grid, _OUTPUTS), members) <= _QUICK_SECONDS:
             break
     arrays = featuring.recompute(grid, _OUTPUTS, range(members))
     featuring.replay(sweep, [point], featuring.sample_member(sweep, [point]), [])

@@ -8,7 +8,7 @@ from mcstudy.dust import diagnostics
 from mcstudy.dust.figures import accuracy, camera, driven, featuring
 from mcstudy.dust.figures.landscape import noise_landscape
 from mcstudy.dust.frames import FILMED
-from mcstudy.dust.parameters import Optics
+from mcstudy.physics.parameters import Optics
 from mcstudy.report.canvas import NotDrawn, point_text
 from mcstudy.report.parts import Section, Table, counted, figure_text
 from mcstudy.report.sweep import Point, Sweep, at

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mcstudy.common.errors import InputError
-from mcstudy.footage.doubts import doubt
+from mcstudy.common.warnings import warn
 from mcstudy.footage.reading.formats import damaged, ends_early, needs_extra, not_read
 from mcstudy.footage.reading.numbering import ticks_of
 from mcstudy.footage.reading.stack import Stack, check_size
@@ -124,7 +124,7 @@ def norpix_stack(path: Path, resources: ExitStack) -> Stack:
     times = np.array([film.get_time_float(index) for index in range(count)])
     numbers = ticks_of(times)
     if numbers is None and np.ptp(times):
-        doubt(
+        warn(
             f"{path} has uneven time stamps. Its frames are taken as evenly spaced, so velocities "
             "are wrong wherever the camera dropped one."
         )

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mcstudy.common.errors import InputError
-from mcstudy.footage.doubts import doubt
+from mcstudy.common.warnings import warn
 from mcstudy.footage.reading.cameras import norpix_stack, phantom_stack, photron_stack
 from mcstudy.footage.reading.formats import damaged, format_of, not_read, reading
 from mcstudy.footage.reading.stack import MOST_PIXELS, Stack, array_stack, check_size
@@ -128,7 +128,7 @@ def _picture_stack(path: Path, resources: ExitStack) -> Stack:
         ) from None
     check_size(path, picture.height, picture.width)
     if picture.mode in ("RGB", "RGBA") and any(map(_is_deep, picture.tile)):
-        doubt(
+        warn(
             f"{path.parent} has {picture.format} images of 16-bit colour, of which only the upper "
             "8 bits are read. Save them in grey, or as TIFF without compression."
         )

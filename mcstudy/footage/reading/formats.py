@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mcstudy.common.errors import InputError
 from mcstudy.common.progress import Relay
-from mcstudy.footage.doubts import doubt
+from mcstudy.common.warnings import warn
 
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf")
 PICTURE_SUFFIXES = (".png", ".bmp", ".jpg", ".jpeg", ".pgm", ".ppm")
@@ -74,7 +74,7 @@ def ends_early(path: Path, good: int, promised: int) -> None:
     share = f"{good:,} of its {promised:,}" if promised > good else f"{good:,}"
     if not good:
         raise damaged(path, "it has no whole frame")
-    doubt(f"{path} is truncated or damaged. Only the first {share} frames are used.")
+    warn(f"{path} is truncated or damaged. Only the first {share} frames are used.")
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mcstudy.footage.doubts import doubt
+from mcstudy.common.warnings import warn
 from mcstudy.footage.reading.files import padded_names, places_of
 
 JITTER = 0.3  # How far a clock's step may be from a whole number of frames.
@@ -87,7 +87,7 @@ def check_order(source: str, files: list[Path]) -> None:
     is_one_series = len({tuple(place[::2]) for place in places}) == 1
     if is_one_series and min(sum(a < b for a, b in steps), sum(a > b for a, b in steps)) > 1:
         after = next(k for k, (a, b) in enumerate(steps) if a > b)
-        doubt(
+        warn(
             f"{source}: the list is not in the order of the numbers in its names, as "
             f"{files[after + 1].name} follows {files[after].name}. It is read as it stands. "
             "Give the folder or a glob, and they are sorted."
@@ -101,7 +101,7 @@ def check_parts(source: str, files: list[Path]) -> None:
         steps = [int(b) - int(a) for a, b in itertools.pairwise(column)]
         if steps and min(steps) == 1 < max(steps):
             before = files[steps.index(max(steps))]
-            doubt(
+            warn(
                 f"{source}: a file seems to be missing after {before.name}. "
                 "The frames are numbered in turn, so no time passes across the gap."
             )
@@ -151,7 +151,7 @@ def _times_of_day(digits: Sequence[str]) -> Iterator[np.ndarray]:
 
 
 def _warn(source: str, files: list[Path], steps: np.ndarray, how: str) -> None:
-    doubt(
+    warn(
         f"{source}: the times or numbers in the names are uneven, as after "
         f"{files[int(steps.argmax())].name}. The frames are numbered {how}, so velocities are "
         "wrong wherever one was dropped."

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcstudy.common.errors import InputError, suggest
-from mcstudy.footage.doubts import doubt
+from mcstudy.common.warnings import warn
 from mcstudy.footage.reading.column_names import NEEDED
 from mcstudy.footage.reading.files import places_of
 from mcstudy.footage.reading.recording import ALL_FRAMES, open_recording
@@ -151,9 +151,7 @@ def _mask(given: Any) -> np.ndarray:
     if len(np.unique(image)) <= _MOST_LABELS:
         return image > 0
     if np.mean(np.abs(image / top - 0.5) < 0.4) > 0.2:
-        doubt(
-            "mask is not black and white. Only what is over half its brightest pixel is searched."
-        )
+        warn("mask is not black and white. Only what is over half its brightest pixel is searched.")
     return image > top / 2
 
 

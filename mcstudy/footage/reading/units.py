@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from mcstudy.common.errors import InputError
-from mcstudy.footage.doubts import doubt
+from mcstudy.common.warnings import warn
 from mcstudy.footage.reading.column_names import METRES, PIXELS
 from mcstudy.footage.settings import SECTIONS, Settings
 from mcstudy.model.model import Section, declared
@@ -70,7 +70,7 @@ class Unit(NamedTuple):
             what, size = "do not look like pixels", "METRES, the length of their unit"
         else:
             return
-        doubt(
+        warn(
             f"The table's positions {what}, but the study takes them for pixels of {size_m:g} m, "
             f"so its forces are wrong. Give --set pixel_size_m={size}."
         )

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from mcstudy.footage.doubts import doubt
+from mcstudy.common.warnings import warn
 from mcstudy.footage.reading.formats import (
     damaged,
     ends_early,
@@ -69,7 +69,7 @@ def _numbered(path: Path, container: Any, is_named_video: bool) -> Iterator[tupl
             clock.skip_pause()
         if clock.fault and not is_doubted:
             is_doubted = True
-            doubt(
+            warn(
                 f"{path} has time stamps that {clock.fault} its rate of "
                 f"{float(1 / (clock.period * stream.time_base)):.5g} frames a second. Frames are "
                 "numbered by that rate, so velocities may be wrong. If none was dropped, export "

@@ -20,7 +20,7 @@ from mcstudy.store.chunking import Chunking
 from mcstudy.store.layout import Layout
 from mcstudy.store.receipts import Receipt
 from mcstudy.study.points import Points
-from mcstudy.study.study import Study
+from mcstudy.study.study import Study, resolved
 from mcstudy.tuning.space import Params
 
 Stored = tuple[dict[str, bytes], Receipt]
@@ -55,7 +55,7 @@ class TrialWork:
     varying: Sequence[str]
 
     def on(self, job: str, study: Study) -> Callable[[range, Invoker], Scores]:
-        plan = Plan(Points(study._code.wiring, study.parameters, self.points), self.outputs)
+        plan = Plan(Points(resolved(study).wiring, study.parameters, self.points), self.outputs)
 
         def run(members: range, invoker: Invoker) -> Scores:
             cache = _cache(job, invoker, self.varying)

@@ -5,12 +5,12 @@ import pytest
 from scipy import linalg
 from scipy.integrate import solve_ivp
 
-from mcstudy.dust.analysis.climb import in_lanes
-from mcstudy.dust.analysis.likelihood import LOCKING, Likelihood
-from mcstudy.dust.analysis.stretches import Stretch
-from mcstudy.dust.analysis.view import View, _sheet, whole_view
-from mcstudy.dust.lattice import lattice_sites
+from mcstudy.inference.fitting.climb import in_lanes
+from mcstudy.inference.fitting.likelihood import LOCKING, Likelihood
+from mcstudy.inference.fitting.stretches import Stretch
+from mcstudy.inference.fitting.view import View, _sheet, whole_view
 from mcstudy.kernels.filtering.mode_gains import mode_gains
+from mcstudy.physics.lattice import lattice_sites
 
 PLASMA = {"strength": 24.0, "debye_length": 20.0, "trap": 0.0055, "centre_x": 0.02}
 PLASMA |= {"centre_y": -0.01, "damping": 0.01, "kicks": 2e-6, "jumps": 1e-5, "wander": 1e-10}

@@ -1,9 +1,6 @@
 import numpy as np
 import pytest
 
-from mcstudy.dust.kernel_arguments import by_slot, force_law, frozen
-from mcstudy.dust.parameters import Camera, Plasma
-from mcstudy.dust.units import to_pixels
 from mcstudy.kernels.filtering.ekf import make_noise
 from mcstudy.kernels.filtering.joint import make_joint, run_joint, smooth_joint
 from mcstudy.kernels.filtering.joint_motion import make_cell
@@ -15,6 +12,9 @@ from mcstudy.kernels.filtering.scored_runs import (
 )
 from mcstudy.kernels.motion.slots import cell_slots
 from mcstudy.kernels.motion.yukawa import whole_field
+from mcstudy.physics.kernel_arguments import by_slot, force_law, frozen
+from mcstudy.physics.parameters import Camera, Plasma
+from mcstudy.physics.units import to_pixels
 from tests.dust.twins import outputs
 
 ROWS = [[4, 5, 7, 8], [5, 6, 9, 10], [7, 9, 11, 12], [8, 10, 12, 13]]

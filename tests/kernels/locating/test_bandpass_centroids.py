@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from mcstudy.footage.locating.finder import Finder
 from mcstudy.kernels.locating.bandpass_centroids import MOMENT_FILTERED, QUADRATIC
 from mcstudy.kernels.locating.uneven_spots import MASS, SIGNAL, X, Y
+from mcstudy.tracking.locating.finder import Finder
 
 SHAPE = (60, 150)
 ROWS, COLUMNS = np.indices(SHAPE)

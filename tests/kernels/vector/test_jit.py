@@ -10,7 +10,8 @@ import numba
 import pytest
 
 import mcstudy
-from mcstudy.dust import estimate, observe, simulate
+from mcstudy.dust import estimate, observe
+from mcstudy.physics import motion
 from tests.dust.twins import outputs
 
 SCRIPT = """
@@ -99,7 +100,7 @@ def test_processors_of_two_kinds_share_no_file(answer, tmp_path):
 @pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it reads x86 assembly")
 @pytest.mark.parametrize(
-    ("module", "name"), [(simulate, "integrate"), (observe, "detect"), (estimate, "run_filters")]
+    ("module", "name"), [(motion, "integrate"), (observe, "detect"), (estimate, "run_filters")]
 )
 def test_hot_loops_multiply_in_vector_registers(module, name, monkeypatch):
     cached = getattr(module, name)

@@ -60,7 +60,7 @@ def test_a_model_and_its_siblings_reach_a_process_that_lacks_the_files(tmp_path)
     code = """
         import pickle
         study = pickle.load(open("cargo", "rb"))
-        with study._code.active():
+        with resolved(study).code.active():
             print(study.model.stages[0]())
     """
     assert python(code, tmp_path) == "{'x': 4321.0}"

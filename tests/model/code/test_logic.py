@@ -3,6 +3,7 @@
 import pytest
 
 from mcstudy import Mean, Model, Output, Study, stage
+from mcstudy.study.study import resolved
 
 MODEL = '''
 """A model."""
@@ -55,7 +56,7 @@ def logic_after(folder, *edits):
         files[name] = files[name].replace(old, new, 1)
     for name, text in files.items():
         (folder / name).write_text(text)
-    return Study(f"{folder / 'model.py'}:model")._code.file_logic.hashes
+    return resolved(Study(f"{folder / 'model.py'}:model")).code.file_logic.hashes
 
 
 @pytest.mark.parametrize(
@@ -135,7 +136,9 @@ def logic_of_object(source, meaning="x"):
     namespace = {"__name__": "__main__"}
     exec(source, namespace)
     stages = [stage({"x": Output(meaning)})(namespace["draw"])]
-    return Study(Model("m", sections={}, stages=stages, metrics={"m": Mean("x")}))._code.logic()
+    return resolved(
+        Study(Model("m", sections={}, stages=stages, metrics={"m": Mean("x")}))
+    ).code.logic()
 
 
 def test_a_model_in_a_notebook_is_known_by_its_instructions():

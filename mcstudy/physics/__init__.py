@@ -1,0 +1,1 @@
+"""The plasma and the camera: their parameters, units, forces and motion."""

@@ -1,0 +1,1 @@
+"""The methods of locating, linking and filtering, which studies and footage share."""
