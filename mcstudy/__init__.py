@@ -37,6 +37,7 @@ _HOMES = {
     "Quantile": "model.metrics",
     "Ratio": "model.metrics",
     # The dusty plasma
+    "dust_model": "dust.own_model",
     "render": "dust.frames",
     "consistency": "dust.diagnostics",
     "cramer_rao_bound": "dust.diagnostics",

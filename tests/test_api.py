@@ -13,7 +13,7 @@ import mcstudy
 from mcstudy.cli.app import make_app
 from mcstudy.cluster.queues.description import Description
 from mcstudy.dust.model import model
-from mcstudy.footage.settings import SECTIONS
+from mcstudy.footage.settings import PARAMETERS
 from mcstudy.model.parameters import parameters_of, show
 from mcstudy.results.status import Status
 
@@ -59,7 +59,7 @@ def file_lines():
     for stage in model.stages:
         yield from (f"dust output {name}{output.dims}" for name, output in stage.outputs.items())
     yield from (f"dust metric {name}" for name in model.metrics)
-    yield from (f"footage setting {name}" for name in parameters_of(SECTIONS))
+    yield from (f"footage setting {name}" for name in PARAMETERS)
     yield from (f"cluster file {name}" for name in Description.model_fields)
 
 

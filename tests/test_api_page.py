@@ -18,7 +18,7 @@ else is private."""
 GROUPS = {
     "Study": "Running studies",
     "Model": "Writing models",
-    "render": "The dusty plasma",
+    "dust_model": "The dusty plasma",
     "locate": "Real footage",
     "infer": "Measuring the plasma",
     "figures": "Figures",

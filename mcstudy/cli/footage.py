@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -59,7 +60,7 @@ def locate(
         output.check_place(out, (".csv",), tuple(footage))
     with options.plain_warnings("Warning: "), Progress() as progress:
         part = Selection(region=region, mask=mask, frames=frames, dark=dark)
-        found = locate_frames(source_of(footage), checked.locate, progress, part)
+        found = locate_frames(source_of(footage), checked, progress, part)
     table = as_table(found.columns, found.chosen)
     output.write_csv(table, out or sys.stdout)
     _report(f"{len(table):,} detections in {len(found.frames):,} frames", found.chosen, out)
@@ -117,10 +118,9 @@ def source_of(footage: list[str]) -> str | list[Path]:
 
 
 def _settings(study: Path | None, settings: list[str] | None) -> Settings:
-    from mcstudy.footage.settings import SECTIONS, Settings
-    from mcstudy.model.parameters import parse_settings
+    from mcstudy.footage.settings import Settings, parse_flags
 
-    return Settings(study, parse_settings(settings or (), SECTIONS))
+    return Settings(study, parse_flags(study, settings))
 
 
 def _report_quality(quality: dict[str, Any]) -> None:
@@ -135,5 +135,7 @@ def _report_quality(quality: dict[str, Any]) -> None:
 
 def _report(counts: str, chosen: dict[str, Any], out: Path | None) -> None:
     """Say what was chosen as flags, to be changed and given back."""
-    flags = " ".join(f"--set {name}={str(value).lower()}" for name, value in chosen.items())
+    from mcstudy.model.parameters import as_text
+
+    flags = " ".join(f"--set {shlex.quote(f'{k}={as_text(value)}')}" for k, value in chosen.items())
     print(f"{counts}, with these settings:\n  {flags}", file=sys.stdout if out else sys.stderr)

@@ -4,13 +4,15 @@ import math
 
 import numpy as np
 
+from mcstudy.dust.routes import filters_as_on_footage
 from mcstudy.physics.crystal import fewest_steps, is_relaxed, starting_sites, steps_per_frame
 from mcstudy.physics.lattice import lattice_sites
 from mcstudy.physics.parameters import Camera, Drive, Plasma
 from mcstudy.physics.units import forcing_of, to_pixels
-from mcstudy.tracking.parameters import FILTERED_CENTROIDS, Locate, count_targets
+from mcstudy.tracking.filtering.estimator import count_targets
+from mcstudy.tracking.linking.linkers import FLOW
+from mcstudy.tracking.parameters import Filter, Link, Locate
 
-LARGEST_JOINT_CELL = 19
 _MOST_STEPS_PER_FRAME = 10_000
 _MOST_SWELLING = 1.35
 """Relaxing in the balancing trap widens a Yukawa lattice by less than this factor."""
@@ -112,20 +114,19 @@ def targets_exist(targets: int | str, particles: int) -> None:
         raise ValueError(f'targets = {targets} exceeds particles = {particles}. Use "all" for all.')
 
 
-def joint_state_is_small(estimator: str, particles: int) -> None:
-    if estimator == "ekf-joint" and particles > LARGEST_JOINT_CELL:
+def methods_can_run(particles: int, locate: Locate, link: Link, filter: Filter) -> None:
+    for section in locate, link, filter:
+        section.method.check(section, particles)
+    cuts_off = filter.method.uses_forces and filter.neighbour_cutoff != "auto"
+    if cuts_off and filters_as_on_footage(link, filter):
         raise ValueError(
-            f'estimator = "ekf-joint" takes at most {LARGEST_JOINT_CELL} particles, not '
-            f'{particles}. Use "ekf-tracked".'
+            "neighbour_cutoff needs a fixed set of particles. This filter runs as on footage, "
+            f'since it has settings to fit or the linker is "{FLOW.name}".'
         )
 
 
-def band_is_open(locate: Locate) -> None:
-    if (
-        locate.centroid in FILTERED_CENTROIDS
-        and locate.background_sigma_px <= locate.smooth_sigma_px
-    ):
-        raise ValueError(
-            f"background_sigma_px = {locate.background_sigma_px:g} must exceed "
-            f"smooth_sigma_px = {locate.smooth_sigma_px:g}, or the band-pass passes nothing."
-        )
+def levels_suit_the_camera(threshold: float | str, sigma_r: float | str) -> None:
+    """Footage may hold other numbers than counts, and a table other lengths than pixels."""
+    for name, value, least in ("threshold", threshold, 0), ("sigma_r", sigma_r, 1e-6):
+        if isinstance(value, float) and value < least:
+            raise ValueError(f"{name} = {value:g} must be at least {least:g} in a study.")

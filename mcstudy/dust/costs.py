@@ -2,20 +2,16 @@
 
 import math
 
+from mcstudy.dust.routes import filters_as_on_footage, observes_as_on_footage
 from mcstudy.physics.crystal import steps_per_frame
 from mcstudy.physics.parameters import Camera, Drive, Optics, Plasma
 from mcstudy.physics.units import LARGEST_CELL, background_noise, to_pixels
-from mcstudy.tracking.parameters import (
-    FILTERED_CENTROIDS,
-    TRACKED_ESTIMATORS,
-    Filter,
-    Link,
-    Locate,
-    count_targets,
-)
+from mcstudy.tracking.filtering.estimator import count_targets
+from mcstudy.tracking.parameters import Filter, Link, Locate
 
 _NANOSECOND = 1e-9
 _LANES = 16
+_CALIBRATION_S, _FIT_S = 0.02, 0.05  # Once for each member that is tracked as footage is.
 
 
 def members_at_once(particles: int) -> int:
@@ -30,14 +26,19 @@ def simulate_seconds(plasma: Plasma, camera: Camera, drive: Drive) -> float:
 def observe_seconds(
     particles: int, camera: Camera, optics: Optics, locate: Locate, link: Link
 ) -> float:
-    filtered = locate.centroid in FILTERED_CENTROIDS
-    gain = optics.shot_noise_gain
-    margin = (locate.threshold - optics.background) / max(background_noise(optics), 1e-9)
+    pixels = camera.width_px * camera.height_px
+    if observes_as_on_footage(locate, link):
+        per_frame = locate.method.seconds + link.method.seconds
+        return _CALIBRATION_S + camera.frames * (
+            per_frame + (1000 * particles + 5 * pixels) * _NANOSECOND
+        )
+    filtered, gain = locate.method.band_passed, optics.shot_noise_gain
+    above = math.inf if filtered else locate.threshold - optics.background
+    margin = above / max(background_noise(optics), 1e-9)
     drawn = 1.0 if filtered or margin < 4 or particles > LARGEST_CELL else 0.15 * (gain > 0)
     per_pixel = drawn * (2.5 if gain else 1.0) + 2.0 * filtered
-    pixels = camera.width_px * camera.height_px
-    alarms = 0.0 if filtered else min(math.erfc(margin / math.sqrt(2)) / 2, 0.1)  # per pixel
-    rivals = alarms * min(math.pi * link.gate_px**2, pixels)
+    alarms = min(math.erfc(margin / math.sqrt(2)) / 2, 0.1)  # per pixel
+    rivals = alarms * min(math.pi * float(link.gate_px) ** 2, pixels)
     per_pixel += alarms * 200 * (1 + rivals)
     return camera.frames * (80 * particles + per_pixel * pixels) * _NANOSECOND
 
@@ -46,31 +47,21 @@ def score_seconds(particles: int, frames: int, targets: int | str) -> float:
     return frames * 10 * count_targets(targets, particles) * _NANOSECOND
 
 
-def estimate_seconds(plasma: Plasma, camera: Camera, filter: Filter) -> float:
-    particles = plasma.particles
-    filters = count_targets(
-        "all" if filter.estimator in TRACKED_ESTIMATORS else filter.targets, particles
-    )
-    neighbours = 0 if filter.estimator in ("kalman", "ptv") else _neighbours(plasma, camera)
-    own = 40 if filter.estimator == "imm" else 8
-    per_frame = (
-        300 + 12.0 * particles**3
-        if filter.estimator == "ekf-joint"
-        else filters * (own + 2 * neighbours)
-    )
-    return camera.frames * per_frame * (3 if filter.smooth else 1) * _NANOSECOND
+def estimate_seconds(plasma: Plasma, camera: Camera, link: Link, filter: Filter) -> float:
+    per_frame = filter.method.nanoseconds(filter, plasma.particles, _neighbours(plasma, camera))
+    seconds = camera.frames * per_frame * (3 if filter.smooth else 1) * _NANOSECOND
+    if filters_as_on_footage(link, filter):
+        seconds += _FIT_S + camera.frames * plasma.particles * 2000 * _NANOSECOND
+    return seconds
 
 
 def observe_bytes(particles: int, camera: Camera) -> float:
     return 24 * camera.width_px * camera.height_px / members_at_once(particles)
 
 
-def estimate_bytes(particles: int, frames: int, filter: Filter) -> float:
-    if filter.estimator == "ekf-joint":
-        smoothed = filter.smooth * 4 * particles * (4 * particles + 32) / _LANES
-        return 8 * frames * (20 * particles + smoothed)
-    rows = 52 if filter.estimator == "imm" else 20
-    return 8 * frames * rows * count_targets(filter.targets, particles) * filter.smooth
+def estimate_bytes(particles: int, frames: int, link: Link, filter: Filter) -> float:
+    rows = 100 * particles * filters_as_on_footage(link, filter)
+    return 8 * frames * (rows + filter.method.numbers_held(filter, particles))
 
 
 def _neighbours(plasma: Plasma, camera: Camera) -> float:

@@ -1,160 +1,101 @@
 """The last stage: filter the measurements, and score the estimates."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from operator import attrgetter
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from mcstudy.dust.scoring import Tally, slots_for
+from mcstudy.dust.routes import filters_as_on_footage
+from mcstudy.dust.scoring import Scores
 from mcstudy.dust.sharing import in_groups
-from mcstudy.kernels.filtering.ekf import STATE_ROWS, Noise, make_noise
-from mcstudy.kernels.filtering.imm import IMM_ROWS, Switching
-from mcstudy.kernels.filtering.imm_smoother import smooth_modes
-from mcstudy.kernels.filtering.joint import make_joint, run_joint, smooth_joint
-from mcstudy.kernels.filtering.joint_motion import make_cell
-from mcstudy.kernels.filtering.score import Judge, Reference
-from mcstudy.kernels.filtering.scored_runs import (
-    make_bank,
-    make_history,
-    run_filters,
-    score_history,
-    smooth_history,
-)
-from mcstudy.kernels.filtering.stepping import Verlet, make_verlet
-from mcstudy.kernels.motion.slots import Slots
-from mcstudy.kernels.motion.yukawa import Field
-from mcstudy.kernels.vector.simd import LANES
-from mcstudy.physics.kernel_arguments import grid_for
+from mcstudy.kernels.filtering.score import Reference
 from mcstudy.physics.lattice import Array
-from mcstudy.physics.units import Physics
-from mcstudy.tracking.field import believed_field
-from mcstudy.tracking.parameters import (
-    TRACKED_ESTIMATORS,
-    Filter,
-    count_targets,
-    noise_is_on_position,
-    steps_by_verlet,
-)
+from mcstudy.tracking.filtering.batch import MemberBatch, score_results
+from mcstudy.tracking.filtering.estimator import count_targets
+from mcstudy.tracking.filtering.estimators.adaptive import AUTO
+from mcstudy.tracking.filtering.field import believed_field
+from mcstudy.tracking.filtering.run import TrackFilter
+from mcstudy.tracking.parameters import Link
 
 _VARIANTS_PER_BANK = 32
 _DIVERGED_PX = 1e6
-_NOISES = {"sigma_q", "sigma_r", "process_noise", "push_sigma", "push_on_chance", "push_off_chance"}
-_STRUCTURE = attrgetter(*(name for name in Filter.model_fields if name not in _NOISES))
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Observations:
     """What the filters of a batch are told, and the truth that scores them."""
 
-    physics: Physics
-    dynamics: str
+    link: Link
     measured: Array
+    linked_rows: Array
     trap_centre: Array
     members: np.ndarray
     reference: Reference
     keep: bool
 
 
-class _Pass(NamedTuple):
-    """One layout of the batch, as the kernels take it."""
+def estimate_batch(seen: Observations, variants: Sequence[TrackFilter]) -> Iterator[dict[str, Any]]:
+    def identity(asked: TrackFilter) -> Hashable:
+        return asked.estimator.identity(asked.settings, asked.context)
 
-    field: Field
-    slots: Slots
-    measured: Array
-    judge: Judge
-    verlet: Verlet | None
+    def structure(asked: TrackFilter) -> Hashable:
+        """Variants that agree in this can run together."""
+        method, settings = asked.estimator, asked.settings
+        if not method.shared or filters_as_on_footage(seen.link, settings):
+            return method, settings.targets, identity(asked), None
+        own = (getattr(settings, name) for name in method.parameters if name not in method.shared)
+        return method, settings.targets, *own
+
+    def compute(group: list[TrackFilter]) -> Iterator[dict[str, Any]]:
+        keys = list(map(identity, group))
+        distinct = dict(zip(keys, group, strict=True))
+        results = dict(zip(distinct, _sound_estimates(seen, [*distinct.values()]), strict=True))
+        return map(results.__getitem__, keys)
+
+    return in_groups(variants, key=structure, compute=compute, window=_VARIANTS_PER_BANK)
 
 
-def estimate_batch(evidence: Evidence, variants: Sequence[Filter]) -> Iterator[dict[str, Any]]:
-    def compute(group: list[Filter]) -> Iterator[dict[str, Any]]:
-        if group[0].estimator == "ptv":
-            return iter(_estimate(evidence, group[:1], []) * len(group))
-        results = _estimate(evidence, group, [])
-        return (_without_diverged(evidence, *each) for each in zip(group, results, strict=True))
-
-    return in_groups(variants, key=_STRUCTURE, compute=compute, window=_VARIANTS_PER_BANK)
-
-
-def _without_diverged(
-    evidence: Evidence, settings: Filter, outputs: dict[str, Any]
-) -> dict[str, Any]:
+def _sound_estimates(seen: Observations, group: list[TrackFilter]) -> Iterator[dict[str, Any]]:
     """Score again where a filter diverged, so that its member stays out of the sums."""
-    sound = np.isfinite(outputs["nll"] + outputs["velocity_mse"])
-    sound &= outputs["estimate_mse"] < _DIVERGED_PX**2
-    if sound.all():
-        return outputs
-    rows = np.flatnonzero(~sound).tolist()
-    failed = dict.fromkeys(rows, "the filter diverged")
-    return _estimate(evidence, [settings], rows)[0] | {"failed": failed}
+    results, has_covariance = _estimate(seen, group, [])
+    for asked, outputs in zip(group, results, strict=True):
+        sound = np.isfinite(outputs["velocity_mse"] + (outputs["nll"] if has_covariance else 0))
+        if rows := np.flatnonzero(~(sound & (outputs["estimate_mse"] < _DIVERGED_PX**2))).tolist():
+            failed = dict.fromkeys(rows, f"{asked.estimator.label} diverged")
+            outputs = _estimate(seen, [asked], rows)[0][0] | {"failed": failed}
+        yield outputs
 
 
-def _estimate(evidence: Evidence, group: list[Filter], left_out: list[int]) -> list[dict[str, Any]]:
-    """Run filters that differ only in their noises."""
-    settings = group[0]
-    targets = count_targets(settings.targets, evidence.physics.particles)
-    reference = evidence.reference._replace(targets=targets)
-    tally = Tally(reference, evidence.members, len(group), keep=evidence.keep)
-    if settings.estimator == "ptv":
-        tally.score_positions(evidence.measured, left_out, hold=True)
-        return tally.estimate_outputs(has_covariance=False)
-    noises = [
-        make_noise(f.sigma_q, f.sigma_r, on_position=noise_is_on_position(f, evidence.dynamics))
-        for f in group
-    ]
-    run = _run_joint if settings.estimator == "ekf-joint" else _run_separate
-    physics, centre, measured = evidence.physics, evidence.trap_centre, evidence.measured
-    verlet = (
-        make_verlet(settings.force_scale * physics.damping) if steps_by_verlet(settings) else None
+def _estimate(
+    seen: Observations, group: list[TrackFilter], left_out: list[int]
+) -> tuple[list[dict[str, Any]], bool]:
+    """Return the outputs of filters that can run together, and whether they have covariances."""
+    first, filters = group[0], [each.pilot() for each in group]
+    targets = count_targets(first.settings.targets, seen.measured.shape[2])
+    scores = Scores(
+        seen.reference._replace(targets=targets), seen.members, len(group), keep=seen.keep
     )
-    with tally.judging(left_out) as batch:
-        fields = [believed_field(physics, settings, centre, measured, slots) for slots, _ in batch]
-        for field, (slots, judge) in zip(fields, batch, strict=True):
-            run(_Pass(field, slots, measured, judge, verlet), group, noises)
-    return tally.estimate_outputs(has_covariance=True)
+    has_covariance, is_fitted = False, filters_as_on_footage(seen.link, first.settings)
+    with scores.scoring(left_out) as layouts:
+        fields = [
+            believed_field(filters[0], seen.trap_centre, seen.measured, s) for s, _ in layouts
+        ]
+        for field, (slots, scorer) in zip(fields, layouts, strict=True):
+            batch = MemberBatch(field, slots, seen.measured, scorer, seen.members)
+            if is_fitted:
+                has_covariance |= score_results(batch, 0, lambda row: _fitted(seen, first, row))
+            else:
+                has_covariance |= first.estimator.filter_batch(batch, filters)
+    return scores.estimate_outputs(has_covariance=has_covariance), has_covariance
 
 
-def _run_separate(work: _Pass, group: list[Filter], noises: list[Noise]) -> None:
-    (field, slots, measured, judge, verlet), settings = work, group[0]
-    tracked, grid = settings.estimator in TRACKED_ESTIMATORS, grid_for(field.law.particles)
-    scored = slots_for(judge.reference.targets, judge.reference)
-    size = len(slots.row) if tracked else scored
-    rows = IMM_ROWS if settings.estimator == "imm" else STATE_ROWS
-    if not settings.smooth:
-        bank = make_bank(noises, size, slots, tracked=tracked, rows=rows)
-        run_filters(field, grid, slots, measured, bank, judge, None, verlet, _switchings(group))
-        return
-    history = make_history(measured.shape[1], scored, rows)
-    for variant, noise in enumerate(noises):
-        bank = make_bank([noise], size, slots, tracked=tracked, rows=rows)
-        switchings = _switchings([group[variant]])
-        run_filters(field, grid, slots, measured, bank, None, history, verlet, switchings)
-        if switchings is None:
-            smooth_history(history, noise, verlet)
-        else:
-            smooth_modes(history.states, history.pushes, noise, Switching(*switchings[0]), verlet)
-        score_history(slots, history, judge, variant)
+def _fitted(seen: Observations, asked: TrackFilter, row: int) -> np.ndarray:
+    from mcstudy.dust.as_footage import filter_member
 
-
-def _switchings(group: list[Filter]) -> Array | None:
-    if group[0].estimator != "imm":
-        return None
-    return np.array(
-        [Switching(f.push_sigma**2, f.push_on_chance, f.push_off_chance) for f in group]
+    plasma = None if asked.estimator is AUTO else asked.context.plasma
+    asked = replace(
+        asked, context=asked.context._replace(plasma=plasma, member=int(seen.members[row]))
     )
-
-
-def _run_joint(work: _Pass, group: list[Filter], noises: list[Noise]) -> None:
-    field, slots, measured, judge, verlet = work
-    frames, smooth = measured.shape[1], group[0].smooth
-    history = make_history(frames, len(slots.row))
-    joint = make_joint(field.law.particles, frames if smooth else 2)
-    cells = {lane: make_cell(field, lane) for lane in range(LANES) if slots.real[lane]}
-    for variant, noise in enumerate(noises):
-        for lane, cell in cells.items():
-            states, positions = history.states, measured[slots.row[lane]]
-            run_joint(cell, positions, noise, joint, states, history.nis, lane, verlet)
-            if smooth:
-                smooth_joint(cell, noise, joint, states, lane, verlet)
-        score_history(slots, history, judge, variant)
+    table = seen.linked_rows[row] if seen.link.method.models_motion else None
+    return filter_member(asked, seen.measured[row], table)

@@ -20,7 +20,6 @@ from mcstudy.study.sweep import check_count
 FILMED = {name for each in (Plasma, Drive, Camera, Optics) for name in each.model_fields}
 """The parameters on which the frames depend."""
 
-_PIXELS_AT_ONCE = 2**17
 _LARGEST_ARRAY_BYTES = 4e9
 _LARGEST_PLAIN_TIFF_BYTES = 3.9e9
 
@@ -48,24 +47,21 @@ class Film:
         self.nbytes = math.prod(self.shape) * self.dtype.itemsize
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        from mcstudy.kernels.camera.render import draw_frames, make_canvas
-        from mcstudy.kernels.camera.sensor import Shot
-        from mcstudy.physics.kernel_arguments import frozen, gain_of, sensor_of
+        from mcstudy.physics.film import MemberFilm
+        from mcstudy.physics.kernel_arguments import gain_of, sensor_of
         from mcstudy.physics.motion import simulate_batch
 
         motion = simulate_batch(self._plasma, self._camera, self._streams, self._drive)
         member = int(self._streams.members[0])
         if motion["failed"]:
             raise RunError(f"Member {member} has no frames: {motion['failed'][0]}.")
-        camera = sensor_of(self._camera, self._optics, self._streams.seed)
-        canvas, gain = make_canvas(camera, self._plasma.particles), gain_of(self._optics)
-        position, velocity = frozen(motion["truth"][0]), frozen(motion["truth_velocity"][0])
-        count = max(_PIXELS_AT_ONCE // (camera.height * camera.width), 1)
-        for first in range(0, len(position), count):
-            some, shot = slice(first, first + count), Shot(member, first)
-            frames = np.empty((len(position[some]), *self.shape[1:]), np.uint16)
-            draw_frames(camera, gain, canvas, shot, position[some], velocity[some], frames)
-            yield from frames.astype(self.dtype, copy=False)
+        sensor, gain = (
+            sensor_of(self._camera, self._optics, self._streams.seed),
+            gain_of(self._optics),
+        )
+        return MemberFilm(
+            sensor, gain, member, motion["truth"][0], motion["truth_velocity"][0]
+        ).frames()
 
     def write_tiff(self, path: Path) -> None:
         """Write a page per frame. A file already there is replaced only by a finished one."""

@@ -4,19 +4,20 @@ The stages import their kernels, and the report its figures, when they first run
 loads neither Numba nor matplotlib.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from mcstudy.dust import checks, costs
+from mcstudy.dust import checks, costs, routes
 from mcstudy.dust.parameters import Score
 from mcstudy.model.metrics import RMS, Faults, Mean, Nonuniformity
 from mcstudy.model.model import Chapter, Model, Output, stage
 from mcstudy.model.streams import Streams
 from mcstudy.physics.parameters import NO_DRIVE, Camera, Drive, Optics, Plasma
-from mcstudy.physics.units import to_pixels
-from mcstudy.tracking.parameters import Filter, Link, Locate, count_targets
+from mcstudy.tracking.filtering.estimator import count_targets
+from mcstudy.tracking.method import Context
+from mcstudy.tracking.parameters import Filter, Link, Locate
 
 Outputs = dict[str, Any]
 
@@ -78,6 +79,12 @@ def score_truth(
         "lost_tracks": Output("Times that a particle's track ended"),
         "identity_swaps": Output("Times that a particle's track strayed by half a spacing"),
         "false_alarms": Output("Detections that belong to no particle's track", units="1/frame"),
+        "linked_rows": Output(
+            'All detections as linker = "flow" has linked them, false ones included',
+            dims=("linked_row", "linked_column"),
+            store="never",
+            allow_nan=True,
+        ),
     },
     batched=True,
     together=("locate", "link"),
@@ -93,10 +100,12 @@ def observe(
     locate: list[Locate],
     link: list[Link],
     streams: Streams,
+    _values: Sequence[dict[str, Any]] = (),
 ) -> Iterator[Outputs]:
     from mcstudy.dust.observe import observe_batch
 
-    variants = list(zip(locate, link, strict=True))
+    contexts = _contexts(plasma, camera, streams, _values, len(locate))
+    variants = list(zip(locate, link, contexts, strict=True))
     return observe_batch(truth, truth_velocity, (plasma, camera, optics), variants, streams)
 
 
@@ -149,32 +158,44 @@ def estimate(
     truth_velocity: np.ndarray,
     trap_centre: np.ndarray,
     measured: np.ndarray,
+    linked_rows: np.ndarray,
     missed: np.ndarray,
     plasma: Plasma,
     camera: Camera,
+    link: Link,
     filter: list[Filter],
     score: Score,
     streams: Streams,
     wanted: Collection[str],
+    _values: Sequence[dict[str, Any]] = (),
 ) -> Iterator[Outputs]:
     """Estimating and scoring are one stage, so that no estimate is stored unless it is kept.
 
     It names ``missed`` only so that members whose target was never seen do not come here.
     """
-    from mcstudy.dust.estimate import Evidence, estimate_batch
+    from mcstudy.dust.estimate import Observations, estimate_batch
     from mcstudy.dust.scoring import make_reference
     from mcstudy.physics.kernel_arguments import frozen
+    from mcstudy.tracking.filtering.run import TrackFilter
 
-    evidence = Evidence(
-        physics=to_pixels(plasma, camera),
-        dynamics=plasma.dynamics,
+    seen = Observations(
+        link=link,
         measured=frozen(measured),
+        linked_rows=linked_rows,
         trap_centre=trap_centre,
         members=streams.members,
         reference=make_reference(truth, score.burn_in_frames, plasma.particles, truth_velocity),
         keep="estimate" in wanted or "estimate_velocity" in wanted,
     )
-    return estimate_batch(evidence, filter)
+    variants = zip(filter, _contexts(plasma, camera, streams, _values, len(filter)), strict=True)
+    return estimate_batch(seen, [TrackFilter(f, link.memory_frames, c) for f, c in variants])
+
+
+def _contexts(
+    plasma: Plasma, camera: Camera, streams: Streams, values: Sequence[dict[str, Any]], count: int
+) -> list[Context]:
+    """Return each variant's. Only `dust_model` gives the ``values`` that users' methods ask for."""
+    return [Context(plasma, camera, each, streams.seed) for each in values or [{}] * count]
 
 
 def _report_sections(sweep: Any, trials: Any) -> list[Any]:
@@ -233,6 +254,8 @@ model = Model(
         "particle": lambda particles: particles,
         "target": count_targets,
         "axis": ["x", "y"],
+        "linked_row": routes.linked_rows_held,
+        "linked_column": routes.LINKED_COLUMNS,
         "group": 8,
         "bin_y": _BIN_CENTRES,
         "bin_x": _BIN_CENTRES,
@@ -242,8 +265,8 @@ model = Model(
         checks.drive_acts,
         checks.some_frames_are_scored,
         checks.targets_exist,
-        checks.joint_state_is_small,
-        checks.band_is_open,
+        checks.methods_can_run,
+        checks.levels_suit_the_camera,
     ],
     batch=costs.members_at_once,
     objective="estimate_rms",

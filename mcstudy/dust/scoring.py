@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mcstudy.kernels.filtering import score
-from mcstudy.kernels.filtering.score import Judge, Reference, Totals, make_judge
+from mcstudy.kernels.filtering.score import Reference, Scorer, Totals, make_scorer
 from mcstudy.kernels.filtering.scored_runs import score_raw
 from mcstudy.kernels.motion.slots import Slots, whole_lanes
 from mcstudy.kernels.vector.simd import LANES
@@ -30,7 +30,7 @@ def slots_for(particles: int, reference: Reference) -> int:
     return whole_lanes(particles) if reference.one_member else particles * LANES
 
 
-class Tally:
+class Scores:
     """The scores of some variants, over the members of a batch that are not left out."""
 
     def __init__(
@@ -46,7 +46,7 @@ class Tally:
         )
 
     @contextmanager
-    def judging(self, left_out: list[int]) -> Iterator[list[tuple[Slots, Judge]]]:
+    def scoring(self, left_out: list[int]) -> Iterator[list[tuple[Slots, Scorer]]]:
         """Give the caller each layout of the batch to score, and then collect their sums.
 
         All are made at once: between two kernels, with its caches cold, Python is far slower.
@@ -55,18 +55,18 @@ class Tally:
         batch = list(layouts(self._members, reference.truth.shape[2]))
         if left_out:
             batch = [s._replace(real=s.real & ~np.isin(s.row, left_out)) for s in batch]
-        judges = [make_judge(reference, self._totals, slots, size) for slots in batch]
-        yield list(zip(batch, judges, strict=True))
+        scorers = [make_scorer(reference, self._totals, slots, size) for slots in batch]
+        yield list(zip(batch, scorers, strict=True))
         if reference.one_member:
-            self.by_member = np.stack([judge.by_slot.sum(-1) for judge in judges], axis=-1)
+            self.by_member = np.stack([scorer.by_slot.sum(-1) for scorer in scorers], axis=-1)
         else:
-            by_target = [j.by_slot.reshape(*j.by_slot.shape[:2], -1, LANES) for j in judges]
+            by_target = [j.by_slot.reshape(*j.by_slot.shape[:2], -1, LANES) for j in scorers]
             self.by_member = np.concatenate(by_target, -1).sum(2)[..., : len(self._members)]
 
-    def score_positions(self, positions: Array, left_out: list[int], *, hold: bool = False) -> None:
+    def score_positions(self, positions: Array, left_out: list[int]) -> None:
         """Score unfiltered positions (member, frame, particle, axis), as the only variant."""
-        with self.judging(left_out) as batch:
-            score_raw(batch, frozen(positions), hold=hold)
+        with self.scoring(left_out) as batch:
+            score_raw(batch, frozen(positions), hold=False)
 
     def position_outputs(self, name: str) -> dict[str, Array]:
         """Return what measurements and estimates have in common, with the variant's axis first."""
@@ -101,9 +101,9 @@ class Tally:
 
 
 def count_true_subpixels(reference: Reference, members: np.ndarray) -> Array:
-    tally = Tally(reference, members, 1)
-    tally.score_positions(reference.truth, [])
-    return tally.position_outputs("truth")["truth_subpixel"][0]
+    scores = Scores(reference, members, 1)
+    scores.score_positions(reference.truth, [])
+    return scores.position_outputs("truth")["truth_subpixel"][0]
 
 
 def score_measurements(
@@ -113,16 +113,16 @@ def score_measurements(
     scored = measured[:, reference.burn_in :, : reference.targets, 0]
     # Nearly every target is seen at once, which spares a pass over all of its frames.
     unseen = np.isnan(scored[:, 0])
-    doubtful = unseen.any(axis=1)
-    unseen[doubtful] = np.isnan(scored[doubtful]).all(axis=1)
+    late = unseen.any(axis=1)
+    unseen[late] = np.isnan(scored[late]).all(axis=1)
     failed = {
         int(row): f"target {unseen[row].argmax()} was never seen in the scored frames"
         for row in np.flatnonzero(unseen.any(axis=1))
     }
-    tally = Tally(reference, members, 1)
-    tally.score_positions(measured, list(failed))
-    missed = 1 - tally.by_member[0, score.COUNT] / scored[0].size
-    return _variant(tally.position_outputs("measured"), 0) | {"missed": missed, "failed": failed}
+    scores = Scores(reference, members, 1)
+    scores.score_positions(measured, list(failed))
+    missed = 1 - scores.by_member[0, score.COUNT] / scored[0].size
+    return _variant(scores.position_outputs("measured"), 0) | {"missed": missed, "failed": failed}
 
 
 def _variant(outputs: dict[str, Array], index: int) -> dict[str, Any]:

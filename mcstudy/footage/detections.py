@@ -154,12 +154,12 @@ def _warn_of_depth(name: str, others: dict[str, np.ndarray]) -> None:
     labels = list(others)
     for label in (labels[place] for place in column_names.usual_places("z", labels)):
         if pd.Series(others[label]).nunique() > 1:
-            mend = "Track each layer by itself."
+            fix = "Track each layer by itself."
             if label.lower() == "slice":
-                mend += f" If it counts the frames, give --columns frame={label}."
+                fix += f" If it counts the frames, give --columns frame={label}."
             warn(
                 f'{name}: "{label}" varies, but tracks are linked and filtered in x and y alone, '
-                f"so particles at different depths may be confused. {mend}"
+                f"so particles at different depths may be confused. {fix}"
             )
             return
 

@@ -11,7 +11,7 @@ from mcstudy.common.progress import Progress
 from mcstudy.footage.reading.recording import open_recording
 from mcstudy.footage.reading.selection import EVERYTHING, Selection
 from mcstudy.footage.reading.units import Unit
-from mcstudy.footage.settings import Locate, Settings, StudyLike
+from mcstudy.footage.settings import Settings, StudyLike
 from mcstudy.kernels.locating.uneven_spots import EDGE, MASS, SIZE, X, Y
 from mcstudy.tracking.locating.locator import Locator
 
@@ -52,20 +52,20 @@ def locate(
         A row per detection: ``frame``, ``x``, ``y``, ``mass``, ``size`` and ``edge``.
         ``attrs["settings"]`` holds what was chosen.
     """
-    asked = Settings(study, settings).locate
+    asked = Settings(study, settings)
     selection = Selection(region=region, mask=mask, frames=frames, dark=dark)
     found = locate_frames(footage, asked, Progress(shown=False), selection)
     return as_table(found.columns, found.chosen)
 
 
 def locate_frames(
-    footage: Any, asked: Locate, progress: Progress, selection: Selection = EVERYTHING
+    footage: Any, asked: Settings, progress: Progress, selection: Selection = EVERYTHING
 ) -> Detections:
     if selection.columns:
         raise InputError("columns is for a table of detections, and this is footage.")
     numbers, tables = [], []
-    with open_recording(footage, selection.frames) as recording:
-        locator = Locator(recording.sample, asked, progress.say, selection)
+    with asked.active(), open_recording(footage, selection.frames) as recording:
+        locator = Locator(recording.sample, asked.locate, asked.context(), selection, progress.say)
         length = recording.length
         with progress.counting(0, length, "frames") if length else nullcontext(int) as advance:
             for number, frame in recording.frames:
@@ -79,7 +79,9 @@ def locate_frames(
             "No particles were found. If there are some, set a lower threshold than the one chosen."
         )
     columns = spot_columns(frames, np.concatenate(tables))
-    return Detections(columns, np.array(numbers), locator.chosen, backdrop)
+    return Detections(
+        columns, np.array(numbers), locator.chosen | asked.own_values("locate"), backdrop
+    )
 
 
 def spot_columns(frames: np.ndarray, spots: np.ndarray) -> dict[str, Any]:

@@ -1,148 +1,166 @@
-"""The settings of locating and tracking, and what a study says of them."""
+"""The settings of locating and tracking footage, and what a study says of them.
 
+They are the study's own parameters. Only their defaults differ: footage chooses what it can.
+"""
+
+import copy
 import os
-from collections.abc import Mapping
-from typing import Any, Literal
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 from mcstudy.common.errors import InputError
-from mcstudy.model.model import Section, declared, parameter
-from mcstudy.model.parameters import build_section, find, parameters_of
-from mcstudy.physics.parameters import Auto, Camera, Plasma
-from mcstudy.study.fixing import swept_parameters
+from mcstudy.model.code.loading import ModelCode, load_model
+from mcstudy.model.code.versions import PACKAGE
+from mcstudy.model.parameters import Parameter, build_section, find, parse_settings
+from mcstudy.physics.parameters import Plasma
+from mcstudy.study.fixing import MAX_SEED, swept_parameters
 from mcstudy.study.study import Study, resolved
 from mcstudy.study.studyfile import naming, read_arguments
-from mcstudy.tracking import parameters as dust
-from mcstudy.tracking.parameters import Centroid
+from mcstudy.study.sweep import check_count
+from mcstudy.tracking.filtering.estimator import AssumedForces
+from mcstudy.tracking.filtering.estimators.adaptive import ADAPTIVE, AUTO
+from mcstudy.tracking.filtering.estimators.imm import IMM, Pushes
+from mcstudy.tracking.filtering.run import TrackFilter
+from mcstudy.tracking.linking.linkers import FLOW
+from mcstudy.tracking.locating.centroids import LEVELS
+from mcstudy.tracking.method import Context, Method
+from mcstudy.tracking.own import OwnMethod
 
 StudyLike = Study | str | os.PathLike[str] | None
-FORCED_ESTIMATORS = ("ekf", "ekf-tracked", "imm")
 
-
-def _like(section: type[Section], name: str, default: Any = "auto", **limits: Any) -> Any:
-    """Declare a parameter with the meaning and the limits that it has in a study."""
-    info = section.model_fields[name]
-    return parameter(default, info.description or name, **declared(info) | limits)
-
-
-class Locate(Section):
-    """How particles are found."""
-
-    invert: bool | Auto = parameter("auto", "The particles are darker than the background")
-    repair: bool = parameter(True, "Remove hot and dead pixels, and a stamp in an outer row")
-    centroid: Centroid | Auto = _like(dust.Locate, "centroid")
-    threshold: float | Auto = parameter(
-        "auto", "A blob's pixels lie strictly above this", units="counts"
-    )
-    min_area_px: int = _like(dust.Locate, "min_area_px", 1)
-    smooth_sigma_px: float | Auto = _like(dust.Locate, "smooth_sigma_px")
-    background_sigma_px: float | Auto = _like(dust.Locate, "background_sigma_px")
-    filtered_threshold: float | Auto = _like(dust.Locate, "filtered_threshold")
-    split: float | Auto = parameter(
-        "auto",
-        "A spot is what lies above this share of its own peak; 0 takes whole blobs",
-        ge=0,
-        le=0.95,
-    )
-
-
-class Link(Section):
-    """How detections become tracks."""
-
-    gate_px: float | Auto = _like(dust.Link, "gate_px")
-    memory_frames: int = _like(dust.Link, "memory_frames", dust.Link().memory_frames)
-    flow_x_px: float | Auto = parameter(
-        "auto", "A hint at the step in one frame, across", units="px", ge=-1e5, le=1e5
-    )
-    flow_y_px: float | Auto = parameter(
-        "auto", "A hint at the step in one frame, down", units="px", ge=-1e5, le=1e5
-    )
-
-
-class Filter(Section):
-    """How tracks are filtered."""
-
-    estimator: Literal["auto", "adaptive", "kalman", "ekf", "ekf-tracked", "imm", "ptv"] = _like(
-        dust.Filter, "estimator"
-    )
-    sigma_q: float | Auto = _like(dust.Filter, "sigma_q")
-    sigma_r: float | Auto = _like(dust.Filter, "sigma_r", ge=1e-15)  # A table may be in metres.
-    process_noise: Literal["auto", "position", "acceleration"] = parameter(
-        "auto", "Where sigma_q acts"
-    )
-    motion: str = parameter("auto", "The adaptive filter's modes, as an earlier result gives them")
-    smooth: bool = _like(dust.Filter, "smooth", False)
-    force_scale: float = _like(dust.Filter, "force_scale", 1.0)
-    prediction: Literal["auto", "paper", "verlet"] = _like(dust.Filter, "prediction")
-    push_sigma: float | Auto = _like(dust.Filter, "push_sigma")
-    push_on_chance: float | Auto = _like(dust.Filter, "push_on_chance")
-    push_off_chance: float = _like(dust.Filter, "push_off_chance", dust.Filter().push_off_chance)
-    trap_x_px: float | Auto = parameter("auto", "The trap's centre, across", units="px")
-    trap_y_px: float | Auto = parameter("auto", "The trap's centre, down", units="px")
-    unseen_force: bool | Auto = parameter(
-        "auto", "Give each track a steady force, for the particles outside the image"
-    )
-
-
-class Scale(Section):
-    """What turns a plasma's SI units into pixels and frames."""
-
-    frame_rate_hz: float = _like(Camera, "frame_rate_hz", Camera().frame_rate_hz)
-    pixel_size_m: float = _like(Camera, "pixel_size_m", Camera().pixel_size_m)
-
-
-SECTIONS: dict[str, type[Section]] = {
-    "locate": Locate,
-    "link": Link,
-    "filter": Filter,
-    "plasma": Plasma,
-    "camera": Scale,
+SCALE = ("frame_rate_hz", "pixel_size_m")
+_KINDS = {"locate": "centroid", "link": "linker", "filter": "estimator"}
+_NOISES = ("sigma_q", "sigma_r")
+_DEFAULTS = {
+    **dict.fromkeys(("centroid", *LEVELS, "gate_px", "estimator", *IMM.fitted), "auto"),
+    "linker": FLOW.name,
 }
-_PARAMETERS = parameters_of(SECTIONS)
-_PHYSICAL = {*Plasma.model_fields, *Scale.model_fields}
+_OF_A_SIMULATION = {"targets", "neighbour_cutoff", "centre_error_px"}
+_OF_A_SIMULATION |= {"charge_error", "debye_length_error", "confinement_error"}
 
 
 class Settings:
     """Checked settings. ``plasma`` is None unless a study or a setting describes one.
 
     A study's [locate] applies even at its defaults, so that its rendered frames give its own
-    centroids. With ``any_camera``, one that it has not changed is left to the footage.
+    centroids. With ``any_camera``, one that it has not changed is left to the footage. A ``live``
+    tracker takes only methods that can run frame by frame.
+
+    Attributes:
+        parameters: Those that footage takes: see `footage_parameters`.
+        inherited: What the study alone has set. Its lengths are in the study's own pixels.
+        stated: The names that the user has set, and not a default. A `Study` states all.
     """
 
     def __init__(
-        self, study: StudyLike, given: Mapping[str, Any], *, any_camera: bool = False
+        self,
+        study: StudyLike,
+        given: Mapping[str, Any],
+        *,
+        any_camera: bool = False,
+        live: bool = False,
     ) -> None:
-        values = {k: find(_PARAMETERS, k, "").check(value, "") for k, value in given.items()}
-        # What the study alone has set. Its lengths are in its own pixels, whatever a table's unit.
-        self.inherited: dict[str, Any] = {}
-        self.study_pixel_m = Scale().pixel_size_m
-        self.stated = set(values)  # By the user, and not by a default. A `Study` states all.
+        self._code, self._seed, fixed, swept = _read_study(study)
+        wiring, self.parameters = self._code.wiring, footage_parameters(self._code)
+        given = {k: find(self.parameters, k, "").check(value, "") for k, value in given.items()}
+        self.stated, values = {*given, *fixed}, dict[str, Any]()
         if study is not None:
-            fixed, swept = _read_study(study)
-            self.stated |= fixed.keys()
-            own = _from_study(fixed, swept, values, any_camera)
-            self.inherited = {name: own[name] for name in own.keys() - values.keys()}
-            self.study_pixel_m = own.get("pixel_size_m", self.study_pixel_m)
-            values = own | values
-        self.locate: Locate = _build("locate", values)
-        self.link: Link = _build("link", values)
-        self.filter: Filter = _build("filter", values)
-        self.scale: Scale = _build("camera", values)
-        described = study is not None or not values.keys().isdisjoint(Plasma.model_fields)
-        self.plasma: Plasma | None = _build("plasma", values) if described else None
-        if self.plasma is None:
-            _refuse_without_plasma(values)
+            values = _from_study(self._code, fixed, swept, given, any_camera)
+        self.inherited = {k: v for k, v in values.items() if k in self.parameters.keys() - given}
+        self.study_pixel_m = values.get("pixel_size_m", wiring.defaults()["pixel_size_m"])
+        values = _DEFAULTS | self.inherited | given
+        used = {parameter.section for parameter in self.parameters.values()}
+        self._sections: dict[str, Any] = {
+            name: build_section(name, wiring.model.sections[name], values) for name in used
+        }
+        self._has_plasma = study is not None or not given.keys().isdisjoint(Plasma.model_fields)
+        if not self._has_plasma:
+            _refuse_without_plasma(given, self.filter.method)
+        self._settle_methods(given, live)
+
+    locate = property(lambda self: self._sections["locate"])
+    link = property(lambda self: self._sections["link"])
+    filter = property(lambda self: self._sections["filter"])
+    camera = property(lambda self: self._sections["camera"])
+    scale = camera
+
+    @property
+    def plasma(self) -> Plasma | None:
+        return self._sections["plasma"] if self._has_plasma else None
+
+    @property
+    def values(self) -> dict[str, Any]:
+        return {name: value for section in self._sections.values() for name, value in section}
+
+    def changed(self, **values: Any) -> "Settings":
+        """Return a copy with other values, which are not checked."""
+        other = copy.copy(self)
+        other._sections = {
+            name: section.model_copy(update={k: values[k] for k, _ in section if k in values})
+            for name, section in self._sections.items()
+        }
+        return other
+
+    def context(self, stride: int = 1) -> Context:
+        """Return what methods know of a recording whose steps are ``stride`` frames long."""
+        stepped = self.changed(frame_rate_hz=self.camera.frame_rate_hz / stride)
+        # As in the study, which scored the filter that is chosen without a plasma.
+        plasma = None if self.inherited.get("estimator") == AUTO.name else self.plasma
+        return Context(plasma, stepped.camera, stepped.values | stepped._sections, self._seed)
+
+    def track_filter(self, stride: int = 1) -> TrackFilter:
+        return TrackFilter(self.filter, self.link.memory_frames, self.context(stride))
+
+    def own_values(self, *sections: str) -> dict[str, Any]:
+        """Return the parameters of users' own sections that the methods of some sections read."""
+        wiring = self._code.wiring
+        names = wiring.reach(k for name in sections for k in self._sections[name].method.asks)
+        return {k: v for k, v in self.values.items() if k in names and k not in PARAMETERS}
+
+    def active(self) -> AbstractContextManager[None]:
+        """Within this, users' methods can import the modules beside their file."""
+        return self._code.active() if self._code.bundle.paths else nullcontext()
+
+    def _settle_methods(self, given: Mapping[str, Any], live: bool) -> None:
+        """Refuse methods that cannot run. A study's built-in filter gives way to its stand-in."""
+        for name, kind in _KINDS.items():
+            section, method = self._sections[name], self._sections[name].method
+            try:
+                if live and not method.live:
+                    raise ValueError(
+                        f'{kind} = "{method.name}" takes a whole recording, so it cannot run frame '
+                        f"by frame. Use mcstudy.track, or give Tracker another {kind}."
+                    )
+                method.check(section, self._sections["plasma"].particles)
+            except ValueError as error:
+                if name != "filter" or kind in given or isinstance(method, OwnMethod):
+                    raise InputError(str(error)) from None
+                self._sections[name] = method.stand_in(section, self.context())
 
 
-def _build(section: str, values: Mapping[str, Any]) -> Any:
-    return build_section(section, SECTIONS[section], values)
+def footage_parameters(code: ModelCode) -> dict[str, Parameter]:
+    """Return those of the tracker, the plasma and its scale, and what users' methods ask for."""
+    wiring = code.wiring
+    methods = (each for name in _KINDS for each in _section(code, name).methods.values())
+    names = wiring.reach([*_KINDS, "plasma", *SCALE]) - _OF_A_SIMULATION
+    names |= wiring.reach(name for method in methods for name in method.asks if name not in _KINDS)
+    return {name: each for name, each in wiring.parameters.items() if name in names}
 
 
-def _refuse_without_plasma(values: Mapping[str, Any]) -> None:
-    forces = "force_scale", "trap_x_px", "trap_y_px", "unseen_force"
-    pushes = "prediction", "push_sigma", "push_on_chance", "push_off_chance"
-    idle = [name for name in (*forces, *pushes, *Scale.model_fields) if name in values]
-    if values.get("estimator") in FORCED_ESTIMATORS:
-        idle.insert(0, f'estimator = "{values["estimator"]}"')
+def parse_flags(study: StudyLike, flags: Iterable[str] | None) -> dict[str, Any]:
+    """Turn each ``--set NAME=VALUE`` into a value. A study's model may have more names."""
+    return parse_settings(flags, _read_study(study)[0].wiring.model.sections) if flags else {}
+
+
+def _section(code: ModelCode, name: str) -> Any:
+    return code.wiring.model.sections[name]
+
+
+def _refuse_without_plasma(given: Mapping[str, Any], estimator: Any) -> None:
+    idle = [k for k in (*AssumedForces.model_fields, *Pushes.model_fields, *SCALE) if k in given]
+    if estimator.uses_forces:
+        idle.insert(0, f'estimator = "{estimator.name}"')
     if idle:
         raise InputError(
             f"{idle[0]} is for a filter that knows the plasma's forces. Give a study that "
@@ -151,52 +169,70 @@ def _refuse_without_plasma(values: Mapping[str, Any]) -> None:
 
 
 def _from_study(
-    fixed: Mapping[str, Any], swept: set[str], given: Mapping[str, Any], any_camera: bool
+    code: ModelCode,
+    fixed: Mapping[str, Any],
+    swept: set[str],
+    given: Mapping[str, Any],
+    any_camera: bool,
 ) -> dict[str, Any]:
-    """Return what a study fixes. What it sweeps, or has not tuned, is left to the footage."""
-    if open_names := sorted(swept & _PHYSICAL - given.keys()):
+    """Return what a study fixes. What it sweeps, or has not tuned, is left to the footage.
+
+    A user's method has no way to choose, so it gets even the study's defaults.
+    """
+    if open_names := sorted(swept & {*Plasma.model_fields, *SCALE} - given.keys()):
         raise InputError(
             f"The study sweeps {open_names[0]}, but footage has one plasma. "
             f"Choose it with --set {open_names[0]}=VALUE."
         )
-    untuned = dust.Locate().model_dump() | dust.Link().model_dump() | dust.Filter().model_dump()
-    values = untuned | dict(fixed)
-    left_out = set(swept)
-    noises = ["sigma_q", "sigma_r"]
-    if "estimator" in swept or given.get("estimator") in ("auto", "adaptive"):
-        left_out.update(noises)  # They suit one filter.
-    groups = [["gate_px"], noises, ["push_sigma"], ["push_on_chance"], ["estimator", *noises]]
-    for names in [*groups, list(dust.Locate.model_fields)] if any_camera else groups:
+    untuned, locating = code.wiring.defaults(), list(_section(code, "locate").model_fields)
+    values, left_out = untuned | dict(fixed), set[str]()
+    if "estimator" in swept or given.get("estimator") in (AUTO.name, ADAPTIVE.name):
+        left_out.update(_NOISES)  # They suit one filter.
+    groups = [["linker"], ["gate_px"], _NOISES, ["push_sigma"], ["push_on_chance"]]
+    for names in [*groups, ["estimator", *_NOISES], *[locating] * any_camera]:
         if all(values[name] == untuned[name] for name in names):
             left_out.update(names)
     if given.get("centroid", "auto" if "centroid" in swept else "") == "auto":
-        left_out.update(dust.Locate.model_fields)
-    if values["estimator"] == "ekf-joint":  # It needs a fixed, small set of particles.
-        values["estimator"] = "ekf-tracked"
-    return {name: values[name] for name in _PARAMETERS if name in values.keys() - left_out}
+        left_out.update(locating)
+    elif given.get("centroid", values["centroid"]) == "auto":
+        left_out.update(LEVELS)
+    for name, kind in _KINDS.items():
+        method: Method = _section(code, name).methods[given.get(kind, values[kind])]
+        if kind in given or kind not in swept:
+            left_out -= code.wiring.reach(method.asks)
+    return {name: values[name] for name in values.keys() - left_out - swept}
 
 
-def _read_study(study: Any) -> tuple[dict[str, Any], set[str]]:
-    """A file is spared its simulation's checks, since a real crystal may outgrow the image."""
+def _read_study(study: Any) -> tuple[ModelCode, int, dict[str, Any], set[str]]:
+    """Return its model and seed, what it fixes, and what it sweeps.
+
+    A file is spared its simulation's checks, since a real crystal may outgrow the image.
+    """
+    if study is None:
+        return _DUST, 0, {}, set()
     if isinstance(study, Study):
-        _require_dust(study.model.sections)
-        fixed, swept = dict(study.parameters), swept_parameters(study.sweep, resolved(study).wiring)
+        code, seed, fixed = resolved(study).code, study.seed, dict(study.parameters)
+        _require_dust(code)
+        swept = swept_parameters(study.sweep, code.wiring)
     else:
         arguments = read_arguments(study)
         with naming(study):
-            wiring = arguments["model"].wiring
-            _require_dust(wiring.model.sections)
+            code, seed = (
+                arguments["model"],
+                check_count(arguments.get("seed", 0), "seed", 0, MAX_SEED),
+            )
+            _require_dust(code)
             given = arguments["parameters"].items()
-            fixed = {name: wiring.parameters[name].check(value, "") for name, value in given}
-            swept = swept_parameters(arguments.get("sweep", {}), wiring)
-    return {name: fixed[name] for name in fixed.keys() - swept}, swept
+            fixed = {name: code.wiring.parameters[name].check(value, "") for name, value in given}
+            swept = swept_parameters(arguments.get("sweep", {}), code.wiring)
+    return code, seed, {name: fixed[name] for name in fixed.keys() - swept}, swept
 
 
-def _require_dust(sections: Mapping[str, type[Section]]) -> None:
-    if sections.get("plasma") is not Plasma:
-        raise InputError('Footage needs a study of the model "dust".')
+def _require_dust(code: ModelCode) -> None:
+    if code.wiring.model.sections.get("plasma") is not Plasma:
+        raise InputError('Footage needs a study of the model "dust", or of a dust_model().')
 
 
-def rounded(value: float) -> float:
-    """Keep three digits of a chosen value, so that what is printed is what was used."""
-    return float(f"{value:.3g}")
+_DUST = load_model("dust", PACKAGE)
+PARAMETERS = footage_parameters(_DUST)
+SECTIONS = _DUST.wiring.model.sections

@@ -14,14 +14,14 @@ from mcstudy.footage.detections import is_table, read_detections
 from mcstudy.footage.locate import Detections, as_table, locate_frames
 from mcstudy.footage.output import check_picture, to_dataset, write_picture
 from mcstudy.footage.reading.selection import Selection
-from mcstudy.footage.settings import Settings, StudyLike, rounded
-from mcstudy.kernels.filtering.track_filter import VARIANCES, VX, VY, Rows, X, Y
-from mcstudy.kernels.linking.along_flow import Links
-from mcstudy.tracking.filtering.fitting import first_tuning, fit_filter
-from mcstudy.tracking.filtering.run import run_filter, subset
-from mcstudy.tracking.filtering.strays import with_strays
-from mcstudy.tracking.linking.linker import link_table
-from mcstudy.tracking.points import pairs
+from mcstudy.footage.settings import Settings, StudyLike
+from mcstudy.kernels.filtering.track_filter import VARIANCES, VX, VY, X, Y
+from mcstudy.tracking.filtering.estimators.adaptive import ADAPTIVE
+from mcstudy.tracking.filtering.estimators.kalman import KALMAN
+from mcstudy.tracking.filtering.fitting import fit_filter
+from mcstudy.tracking.linking.linkers import FLOW
+from mcstudy.tracking.linking.tables import error_chances, linked_rows
+from mcstudy.tracking.method import rounded
 from mcstudy.tracking.quality import judge
 
 if TYPE_CHECKING:
@@ -77,43 +77,47 @@ def track_source(
     source: Any, settings: Settings, part: Mapping[str, Any], progress: Progress
 ) -> tuple[pd.DataFrame, Detections]:
     """Return the tracks, and the detections behind them. ``part`` has a `Selection`'s options."""
-    first_tuning(settings)  # Refuses bad settings before the footage is read.
-    with collect_warnings() as doubts:
+    with collect_warnings() as input_warnings:
         if is_table(source):
             found = read_detections(source, progress.say, Selection(**part))
         else:
-            found = locate_frames(source, settings.locate, progress, Selection(**part))
+            found = locate_frames(source, settings, progress, Selection(**part))
         settings = found.unit.scaled(settings)
-    tracks = found.unit.restored(_follow(found, settings, progress), found.columns)
-    tracks.attrs["quality"]["warnings"][:0] = doubts
+    with settings.active():
+        tracks = found.unit.restored(_follow(found, settings, progress), found.columns, settings)
+    tracks.attrs["quality"]["warnings"][:0] = input_warnings
     return tracks, found
 
 
 def _follow(found: Detections, settings: Settings, progress: Progress) -> pd.DataFrame:
     """Link and filter, in the tracker's pixels."""
-    columns, memory = found.columns, settings.link.memory_frames
-    ticks, stride = _ticks(found.frames, memory, progress)
-    ticks = ticks[np.searchsorted(found.frames, columns["frame"])]
+    columns, link = found.columns, settings.link
+    ticks, stride = _ticks(found.frames, link.memory_frames, progress)
+    ticks, context = (
+        ticks[np.searchsorted(found.frames, columns["frame"])],
+        settings.context(stride),
+    )
     points = found.unit.scale * (columns["x"] + 1j * columns["y"])
-    links, gate = link_table(ticks, points, settings.link, stride)
-    if settings.link.gate_px == "auto" and gate:
+    links, gate = link.method.link_table(ticks, points, link, context, stride)
+    if link.gate_px == "auto" and gate:
         mean = f"{rounded(gate / found.unit.scale):g} {found.unit.label}"
-        progress.say(f"Each track has its own gate. The mean is {mean}.")
+        own = "Each track has its own gate. The mean" if link.method is FLOW else "The gate"
+        progress.say(f"{own} is {mean}.")
+    if not link.method.models_motion:
+        second, _ = FLOW.link_table(ticks, points, link.changed(gate_px="auto"), context, stride)
+        links = links._replace(p_wrong=error_chances(links.number, second))
 
-    rows = linked_rows(ticks, points, links)
-    fit = fit_filter(settings, rows, stride)
-    if fit.tuning.process_noise == "position" and fit.tuning.estimator in ("kalman", "adaptive"):
+    fit = fit_filter(settings.track_filter(stride), linked_rows(ticks, points, links))
+    tuned, method = fit.tuned.settings, fit.tuned.estimator
+    if tuned.process_noise == "position" and method in (KALMAN, ADAPTIVE):
         progress.say("The particles are taken to diffuse, so vx and vy are their drift.")
-    if settings.filter.sigma_r == "auto" and fit.tuning.sigma_r < fit.tuning.sigma_q / 5:
+    is_fitted = settings.filter.sigma_r == "auto" and "sigma_r" in method.parameters
+    if is_fitted and tuned.sigma_r < tuned.sigma_q / 5:
         progress.say("The motion hides the measurement noise, so x_std and y_std are rough.")
-    if fit.tuning.estimator != "ptv":
-        rows = fit.rows
-    real, smooth = subset(rows, ~fit.strays) if fit.strays.any() else rows, settings.filter.smooth
-    results = run_filter(fit.tuning, real, smooth=smooth)
-    results = with_strays(results, fit.tuning, rows, fit.strays, smooth=smooth)
-    chosen = found.chosen | settings.link.model_dump() | fit.chosen
+    results = fit.results()
+    chosen = found.chosen | dict(link) | fit.chosen | settings.own_values("link", "filter")
     tracks = as_table(track_columns(columns, links.number, results, stride), chosen)
-    tracks.attrs["quality"] = judge(fit, rows, links.doubt, results).quality
+    tracks.attrs["quality"] = judge(fit, fit.rows, links.p_wrong, results).quality
     return tracks
 
 
@@ -129,11 +133,6 @@ def _ticks(frames: np.ndarray, memory: int, progress: Progress) -> tuple[np.ndar
     if missing := int((steps // stride - 1).sum()):
         progress.say(f"Time passes across missing frames: there are {missing:,}.")
     return np.cumsum([0, *np.minimum(steps // stride, memory + 2)]), stride
-
-
-def linked_rows(ticks: np.ndarray, points: np.ndarray, links: Links) -> Rows:
-    unknown = np.full((len(ticks), 2), np.nan)
-    return Rows(ticks, links.number, links.seat, pairs(points), links.start, unknown)
 
 
 def track_columns(

@@ -12,7 +12,7 @@ import xarray as xr
 from mcstudy.common.errors import InputError
 from mcstudy.common.progress import Progress
 from mcstudy.common.warnings import warn
-from mcstudy.footage.settings import Filter, Settings, StudyLike
+from mcstudy.footage.settings import SCALE, Settings, StudyLike
 from mcstudy.inference import folder
 from mcstudy.inference.fitting.misfit import NoFit
 from mcstudy.inference.fitting.plasma_fit import PlasmaFit, Question, fit_plasma
@@ -21,6 +21,7 @@ from mcstudy.inference.pictures import Pictures, scale_of, with_std
 from mcstudy.inference.quantities import Scale, held_values, labelled
 from mcstudy.inference.source import read_source, unstated_scale
 from mcstudy.physics.parameters import Plasma
+from mcstudy.tracking.parameters import Filter
 
 Fixed = Iterable[str] | Mapping[str, float | None]
 
@@ -148,7 +149,7 @@ def _fitted(
     fit.attrs = {
         "model_fits": not faults,
         "warnings": _warnings(fit, found, faults),
-        **settings.scale.model_dump(),
+        **{name: settings.values[name] for name in SCALE},
         "mass_kg": scale.mass,
     }
     if found is not None and view is not None:

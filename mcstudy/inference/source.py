@@ -1,6 +1,5 @@
 """From whatever a user gives to measured positions along tracks."""
 
-import copy
 import math
 import os
 from collections.abc import Mapping
@@ -18,13 +17,19 @@ from mcstudy.footage.detections import is_table, read_detections
 from mcstudy.footage.reading.column_names import METRES
 from mcstudy.footage.reading.selection import Selection
 from mcstudy.footage.reading.units import Unit
-from mcstudy.footage.settings import Filter, Settings
+from mcstudy.footage.settings import SCALE, Settings
 from mcstudy.footage.track import track_source
 from mcstudy.inference.fitting.detections import Tracks, in_order
+from mcstudy.tracking.filtering.estimators.ptv import PTV
 
 MOST_DETECTIONS, MOST_PARTICLES = 10_000_000, 5_000
 _MEASURED = {"x": "x_measured", "y": "y_measured"}
-_NO_FILTER = Filter(estimator="ptv", sigma_q=1.0, sigma_r=1.0, process_noise="acceleration")
+_NO_FILTER = {
+    "estimator": PTV.name,
+    "sigma_q": 1.0,
+    "sigma_r": 1.0,
+    "process_noise": "acceleration",
+}
 
 
 class Source(NamedTuple):
@@ -58,9 +63,7 @@ def read_source(
             given = pd.DataFrame({"frame": found.columns["frame"], **_positions(found.columns)})
             part = {}
     if table is None:
-        unfiltered = copy.copy(settings)
-        unfiltered.filter = _NO_FILTER
-        tracked, found = track_source(given, unfiltered, part, progress)
+        tracked, found = track_source(given, settings.changed(**_NO_FILTER), part, progress)
         table = {name: tracked[name].to_numpy() for name in tracked}
         chosen, doubts = tracked.attrs["settings"], tracked.attrs["quality"]["warnings"]
         _check_size(table["frame"])
@@ -84,7 +87,7 @@ def unstated_scale(settings: Settings) -> list[str]:
     """Return a warning if a default stands in for what only the user can know."""
     if settings.plasma is None:
         return []
-    needed = {"mass_kg": settings.plasma.mass_kg, **settings.scale.model_dump()}
+    needed = {name: settings.values[name] for name in ("mass_kg", *SCALE)}
     taken = [f"{name} = {v:g}" for name, v in needed.items() if name not in settings.stated]
     if not taken:
         return []
@@ -96,7 +99,7 @@ def unstated_scale(settings: Settings) -> list[str]:
 
 def _check_unit(unit: Unit, settings: Settings) -> None:
     """Any scale fits as well as the right one, so a wrong one would give tight, wrong figures."""
-    size, metres = settings.scale.pixel_size_m, METRES.get(unit.name)
+    size, metres = settings.camera.pixel_size_m, METRES.get(unit.name)
     if settings.plasma is not None and metres and not math.isclose(size, metres, rel_tol=1e-6):
         raise InputError(
             f"The table's positions are in {unit.name}, but the study takes them for pixels of "

@@ -7,8 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcstudy.kernels.camera.sensor import Sensor
-from mcstudy.kernels.locating.bandpass_centroids import MOMENT_FILTERED, QUADRATIC
-from mcstudy.kernels.locating.blobs import MOMENT, MOMENT_BASELINE, THRESHOLD
 from mcstudy.kernels.motion.drive import DriveLaw
 from mcstudy.kernels.motion.neighbours import Grid, make_grid
 from mcstudy.kernels.motion.pairs import ForceLaw
@@ -18,14 +16,6 @@ from mcstudy.kernels.vector.simd import LANES
 from mcstudy.physics.lattice import Array
 from mcstudy.physics.parameters import Camera, Optics
 from mcstudy.physics.units import LARGEST_CELL, Forcing, Physics
-
-METHODS = {
-    "threshold": THRESHOLD,
-    "moment": MOMENT,
-    "moment-baseline": MOMENT_BASELINE,
-    "moment-filtered": MOMENT_FILTERED,
-    "quadratic": QUADRATIC,
-}
 
 
 def force_law(physics: Physics) -> ForceLaw:

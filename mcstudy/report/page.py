@@ -53,7 +53,7 @@ def write_report(
 
 def _model_of(manifest: Manifest, study: Study | str | os.PathLike[str] | None) -> ModelCode | None:
     if study is None:
-        return built_in(manifest.study["model"])
+        return built_in(manifest.study["model"], manifest.model)
     code = resolved(as_study(study)).code
     if (name := code.wiring.model.name) != manifest.model:
         raise InputError(

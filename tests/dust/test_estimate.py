@@ -10,7 +10,7 @@ from mcstudy.model.streams import Streams
 from mcstudy.physics.kernel_arguments import force_law
 from mcstudy.physics.parameters import Camera, Plasma
 from mcstudy.physics.units import to_pixels
-from mcstudy.tracking.parameters import Filter
+from mcstudy.tracking.parameters import Filter, Link
 from tests.dust.twins import acceleration, outputs
 
 CAMERA, BURN_IN = Camera(frames=30), 8
@@ -29,7 +29,18 @@ class Case:
         measured[rng.random(truth.shape) < 0.06] = np.nan  # Mostly half of a measurement.
         measured[0, 0, 0, 1] = measured[0, :3, 2] = measured[0, 12:16, 0] = np.nan
         (self.found,) = estimate(
-            *(truth, velocity, centre, measured, None, self.plasma, CAMERA, [self.filter]),
+            *(
+                truth,
+                velocity,
+                centre,
+                measured,
+                None,
+                None,
+                self.plasma,
+                CAMERA,
+                Link(),
+                [self.filter],
+            ),
             *(Score(burn_in_frames=BURN_IN), STREAMS, ["estimate"]),
         )
         centre = centre + np.array([self.filter.centre_error_px, 0])

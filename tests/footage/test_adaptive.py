@@ -7,8 +7,8 @@ from filterpy.common import van_loan_discretization
 from filterpy.kalman import IMMEstimator, KalmanFilter
 
 import mcstudy
-from mcstudy.kernels.filtering.along_tracks import by_track, surprise_sums
-from mcstudy.tracking.filtering.likeliest_mode import INERTIAL, Series, likeliest
+from mcstudy.kernels.filtering.along_tracks import by_track, innovation_sums
+from mcstudy.tracking.filtering.fit_mode import INERTIAL, Series, likeliest
 from tests.footage.scenes import detections, lattice, rms_error, swinging
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -95,12 +95,12 @@ def test_the_fit_finds_the_mode_that_made_the_series():
 
 def test_the_sums_of_innovations_equal_the_obvious_ones():
     rng = np.random.default_rng(0)
-    number, surprises = rng.integers(0, 5, 300), rng.uniform(-3, 3, (2, 300))
+    number, whitened = rng.integers(0, 5, 300), rng.uniform(-3, 3, (2, 300))
     order = by_track(number)
     np.testing.assert_array_equal(order, np.argsort(number, kind="stable"))
     age = pd.Series(number).groupby(number).cumcount().to_numpy(float) + 1
-    count, squares, products, runs, _ = surprise_sums(order, age, surprises)
-    series = [surprises[:, number == k][:, 2:] for k in range(5)]
+    count, squares, products, runs, _ = innovation_sums(order, age, whitened)
+    series = [whitened[:, number == k][:, 2:] for k in range(5)]
     assert (count, runs) == (580, sum(s.shape[1] // 8 for s in series))
     lagged = [sum((s[:, k:] * s[:, : s.shape[1] - k]).sum() for s in series) for k in range(5)]
     np.testing.assert_allclose([squares, *products], [lagged[0], *lagged])

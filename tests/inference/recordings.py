@@ -38,7 +38,7 @@ def filmed(particles=7, members=1, **parameters):
     point, motion = simulated(particles, members, **parameters)
     setup = point["plasma"], point["camera"], point["optics"]
     variants, streams = (
-        [(point["locate"], point["link"])],
+        [(point["locate"], point["link"], None)],
         Streams(13, np.arange(members), "observe"),
     )
     (seen,) = observe_batch(motion["truth"], motion["truth_velocity"], setup, variants, streams)

@@ -16,11 +16,10 @@ from mcstudy.footage.reading.formats import format_of, not_read
 from mcstudy.footage.reading.numbering import check_order, check_parts, frame_numbers
 from mcstudy.footage.reading.stack import Stack, array_stack, check_size
 from mcstudy.footage.reading.video import video_frames
+from mcstudy.tracking.locating.locator import sample_places, sample_size
 
 ALL_FRAMES = range(2**62)
 
-_SAMPLE_FRAMES = 8
-_SAMPLE_PIXELS = 2**20  # Three frames, at least.
 _LUMINANCE = np.array([0.2125, 0.7154, 0.0721], np.float32)
 
 Raw = tuple[int, str, Any]  # A frame's number, its name in messages, and its pixels.
@@ -171,9 +170,7 @@ def _indexed(
     if numbers and not places:
         raise none_wanted(name, wanted, numbers[0], numbers[-1])
     grey, length = Greys(), len(places)
-    # Any first few of these lie far apart.
-    eighths = (0, 4, 6, 2, 7, 3, 5, 1) if length else ()
-    spread = list(dict.fromkeys(places[length * k // 8] for k in eighths))
+    spread = [places[k] for k in sample_places(length)]
     known = dict(zip(spread, _take_sample(name, map(read, spread), grey), strict=False))
     frames = (known.get(place) or _greyed(read(place), grey) for place in places)
     return Recording(name, length, [frame for _, frame in known.values()], frames)
@@ -209,7 +206,7 @@ def _take_sample(name: str, raws: Iterator[Raw], grey: Greys) -> list[tuple[int,
     sample = []
     for raw in raws:
         sample.append(_greyed(raw, grey))
-        if len(sample) >= np.clip(_SAMPLE_PIXELS // sample[0][1].size, 3, _SAMPLE_FRAMES):
+        if len(sample) >= sample_size(sample[0][1].size):
             break
     if not sample:
         raise InputError(f"There are no frames in {name}.")

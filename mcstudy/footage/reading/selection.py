@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,20 +14,12 @@ from mcstudy.common.warnings import warn
 from mcstudy.footage.reading.column_names import NEEDED
 from mcstudy.footage.reading.files import places_of
 from mcstudy.footage.reading.recording import ALL_FRAMES, open_recording
+from mcstudy.tracking.locating.view import Area, Region
 
 _MOST_LABELS = 32  # A mask with more grey levels has been blurred or compressed.
 
 
-class Region(NamedTuple):
-    """A rectangle that includes its first column and row, and not its last."""
-
-    x0: float
-    y0: float
-    x1: float
-    y1: float
-
-
-class Selection:
+class Selection(Area):
     """Checked options of input. Each may also be given as the text of a command's flag."""
 
     def __init__(
@@ -42,40 +34,8 @@ class Selection:
         self.region = None if region is None else _region(region)
         self.frames = ALL_FRAMES if frames is None else _frames(frames)
         self.columns = {} if columns is None else _columns(columns)
-        self.mask = None if mask is None else _mask(mask)  # True where particles are sought.
+        self.mask = None if mask is None else _mask(mask)
         self.dark = None if dark is None else _mean_frame("dark", dark)
-
-    def searched(self, shape: tuple[int, ...]) -> np.ndarray | None:
-        """Check the options against a frame, and return which of its pixels to search, or None."""
-        for name, image in ("mask", self.mask), ("dark", self.dark):
-            if image is not None and image.shape != shape:
-                raise InputError(
-                    f"{name} is {image.shape[1]} × {image.shape[0]} pixels, but the frames are "
-                    f"{shape[1]} × {shape[0]}. It must cover the whole frame, whatever the region."
-                )
-        if self.region is None and self.mask is None:
-            return None
-        inside = self.holds(np.arange(shape[1])[None], np.arange(shape[0])[:, None])
-        if min(np.count_nonzero(inside.any(axis=axis)) for axis in (0, 1)) < 3:
-            given = " within ".join(n for n in ("mask", "region") if getattr(self, n) is not None)
-            raise InputError(
-                f"The {given} leaves less than 3 × 3 of the frame's {shape[1]} × {shape[0]} pixels."
-            )
-        return inside
-
-    def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Tell which positions lie within both the region and the mask."""
-        inside = np.ones(np.broadcast_shapes(x.shape, y.shape), bool)
-        if self.region is not None:
-            x0, y0, x1, y1 = self.region
-            inside &= (x0 <= x) & (x < x1) & (y0 <= y) & (y < y1)
-        if self.mask is not None:
-            rows, columns = (
-                np.rint(values).clip(0, size - 1).astype(int)
-                for values, size in zip((y, x), self.mask.shape, strict=True)
-            )
-            inside &= self.mask[rows, columns]
-        return inside
 
 
 def _region(given: Any) -> Region:

@@ -1,6 +1,5 @@
 """Tables in other units than pixels. The tracker works on a scaled copy, of the usual size."""
 
-import copy
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -12,8 +11,7 @@ from scipy.spatial import KDTree
 from mcstudy.common.errors import InputError
 from mcstudy.common.warnings import warn
 from mcstudy.footage.reading.column_names import METRES, PIXELS
-from mcstudy.footage.settings import SECTIONS, Settings
-from mcstudy.model.model import Section, declared
+from mcstudy.footage.settings import Settings
 
 # In pixels: the least, the usual and the most. Spacings come first, then a lone particle's steps.
 _SPACING_PX, _STEP_PX = (2.0, 20.0, 8192.0), (3e-3, 1.0, 300.0)
@@ -36,29 +34,27 @@ class Unit(NamedTuple):
     def scaled(self, settings: Settings) -> Settings:
         """Return the settings in the tracker's pixels. Users give lengths in the table's unit."""
         if settings.plasma is not None:
-            self._check_pixel_size(settings.scale.pixel_size_m)
+            self._check_pixel_size(settings.camera.pixel_size_m)
         sigma_r, least = settings.filter.sigma_r, _LEAST_NOISE_PX / self.scale
         if sigma_r != "auto" and sigma_r < least and "sigma_r" not in settings.inherited:
             raise InputError(f"sigma_r = {sigma_r:g} must be at least {least:.3g} {self.label}.")
         if self.scale == 1:
             return settings
-        scaled, size = copy.copy(settings), settings.scale.pixel_size_m / self.scale
-        inherited = _lengths_times(settings.inherited, settings.study_pixel_m / size)
-        for name, section in vars(settings).items():
-            if isinstance(section, Section):
-                values = _lengths_times(section.model_dump(), self.scale)
-                values |= {key: inherited[key] for key in values.keys() & inherited.keys()}
-                setattr(scaled, name, section.model_copy(update=values))
-        scaled.scale = settings.scale.model_copy(update={"pixel_size_m": size})
-        return scaled
+        size = settings.camera.pixel_size_m / self.scale
+        values = _lengths_times(settings, settings.values, self.scale)
+        values |= _lengths_times(settings, settings.inherited, settings.study_pixel_m / size)
+        return settings.changed(**values, pixel_size_m=size)
 
-    def restored(self, tracks: pd.DataFrame, detections: Mapping[str, Any]) -> pd.DataFrame:
+    def restored(
+        self, tracks: pd.DataFrame, detections: Mapping[str, Any], settings: Settings
+    ) -> pd.DataFrame:
         """Take tracks of the scaled detections, row for row, back to the table's unit."""
         if self.scale != 1:
             for name in _RESULTS:
                 tracks[name] = tracks[name] / self.scale
             tracks["x_measured"], tracks["y_measured"] = detections["x"], detections["y"]
-            tracks.attrs["settings"] |= _lengths_times(tracks.attrs["settings"], 1 / self.scale)
+            chosen = tracks.attrs["settings"]
+            chosen |= _lengths_times(settings, chosen, 1 / self.scale)
         return tracks
 
     def _check_pixel_size(self, size_m: float) -> None:
@@ -76,13 +72,12 @@ class Unit(NamedTuple):
         )
 
 
-def _lengths_times(values: Mapping[str, Any], factor: float) -> dict[str, Any]:
-    """Return those settings that are numbers of pixels, or of pixels a frame, times a factor."""
+def _lengths_times(settings: Settings, values: Mapping[str, Any], factor: float) -> dict[str, Any]:
+    """Return those values that are numbers of pixels, or of pixels a frame, times a factor."""
     return {
         name: float(f"{values[name] * factor:.9g}")
-        for section in SECTIONS.values()
-        for name, field in section.model_fields.items()
-        if declared(field)["units"].split("/")[0] == "px" and isinstance(values.get(name), float)
+        for name, parameter in settings.parameters.items()
+        if parameter.units.split("/")[0] == "px" and isinstance(values.get(name), float)
     }
 
 

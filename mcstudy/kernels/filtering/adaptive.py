@@ -1,8 +1,8 @@
-"""The adaptive filter: each axis of each track moves by one of a few `swing` models, its modes.
+"""The adaptive filter: each axis of each track moves as one of a few oscillators, its modes.
 
 It is an interacting multiple-model filter. In each frame a track leaves its mode with that mode's
 chance, and draws another whichever it left, so mixing takes one pass over the modes. A block of
-sixteen lanes holds both axes of eight seats.
+sixteen lanes holds both axes of eight slots.
 """
 
 from typing import NamedTuple
@@ -11,17 +11,17 @@ import numpy as np
 from numpy import uint64 as u
 
 from mcstudy.kernels.filtering.ekf import START_VELOCITY_VARIANCE
-from mcstudy.kernels.filtering.swing import (
-    BELIEF_ROWS,
+from mcstudy.kernels.filtering.oscillator import (
+    GAUSSIAN_ROWS,
     MODEL_ROWS,
-    Belief,
+    AxisState,
     diagonal,
-    first_belief,
+    first_gaussian,
     innovation,
-    load_belief,
+    load_gaussian,
     moments,
     predict,
-    store_belief,
+    store_gaussian,
     transition,
     update,
 )
@@ -29,9 +29,10 @@ from mcstudy.kernels.filtering.track_filter import (
     AGE,
     LOG_DETERMINANT,
     NIS,
-    SURPRISES,
     VARIANCES,
     VX,
+    WHITENED,
+    XY_COVARIANCE,
     Rows,
     X,
 )
@@ -52,10 +53,10 @@ from mcstudy.kernels.vector.maths import exp_of_product, log
 from mcstudy.kernels.vector.matrix import Matrix, choose, entries, halves, matrix
 from mcstudy.kernels.vector.simd import LANES, Lanes
 
-SEATS = LANES // 2  # In a block.
-CHANCE, _MISFIT, _SURPRISE, _WEIGHT, STATE_ROWS = range(BELIEF_ROWS, BELIEF_ROWS + 5)
+BLOCK_SLOTS = LANES // 2  # In a block.
+CHANCE, _NIS, _WHITENED, _WEIGHT, STATE_ROWS = range(GAUSSIAN_ROWS, GAUSSIAN_ROWS + 5)
 # What a block is given: the measurement; and for a new track, its velocity and that one's variance.
-_Z, _START, _DOUBT, _GIVEN_ROWS = range(4)
+_Z, _START, _START_VARIANCE, _GIVEN_ROWS = range(4)
 _JUMP = 200.0  # A squared innovation, over its variance.
 
 
@@ -66,16 +67,16 @@ class Modes(NamedTuple):
     arriving: np.ndarray  # The chance of each in that draw.
 
 
-class Bank(NamedTuple):
+class ModeBank(NamedTuple):
     """The live filters."""
 
     state: np.ndarray  # (block, mode, row, lane)
-    book: np.ndarray  # (seat, 2): the track's number and its age.
+    book: np.ndarray  # (slot, 2): the track's number and its age.
     clock: np.ndarray
 
 
 @kernel
-def filter_modes(rows: Rows, bank: Bank, modes: Modes, chances: Array, results: Array) -> None:
+def filter_axes(rows: Rows, bank: ModeBank, modes: Modes, chances: Array, results: Array) -> None:
     """Run the filters up to the last row's tick, and fill ``results`` as `filter_rows` does.
 
     ``chances`` (tick, block, mode, lane) gets those of the modes, unless it is empty.
@@ -91,17 +92,21 @@ def filter_modes(rows: Rows, bank: Bank, modes: Modes, chances: Array, results: 
             for mode in range(len(modes.share) if len(chances) else 0):
                 store(chances, (tick, block, mode, 0), load(bank.state, (block, mode, CHANCE, 0)))
         for index in range(first, end):
-            row, seat = u(index), rows.seat[u(index)]
-            found, x, y = out[u(seat // SEATS)], u(seat % SEATS), u(seat % SEATS + SEATS)
-            _report(found, seat, index, results)
+            row, slot = u(index), rows.slot[u(index)]
+            found, x, y = (
+                out[u(slot // BLOCK_SLOTS)],
+                u(slot % BLOCK_SLOTS),
+                u(slot % BLOCK_SLOTS + BLOCK_SLOTS),
+            )
+            _report(found, slot, index, results)
             results[NIS, row] = found[4, x] + found[4, y]
             results[LOG_DETERMINANT, row] = found[5, x] + found[5, y]
-            results[SURPRISES, row], results[SURPRISES + 1, row] = found[6, x], found[6, y]
-            results[AGE, row] = bank.book[u(seat), 1]
+            results[WHITENED, row], results[WHITENED + 1, row] = found[6, x], found[6, y]
+            results[AGE, row] = bank.book[u(slot), 1]
 
 
 @kernel
-def smooth_modes(rows: Rows, modes: Modes, chances: Array, results: Array) -> None:
+def smooth_axes(rows: Rows, modes: Modes, chances: Array, results: Array) -> None:
     """Replace the filtered results by smoothed ones.
 
     The modes' chances are smoothed first. They blend the modes into one model for each frame, whose
@@ -110,38 +115,40 @@ def smooth_modes(rows: Rows, modes: Modes, chances: Array, results: Array) -> No
     align_stack()
     ticks, blocks = chances.shape[0], chances.shape[1]
     given, out = np.empty((ticks, blocks, _GIVEN_ROWS, LANES)), np.empty((ticks, blocks, 4, LANES))
-    book, end = np.full((blocks * SEATS, 2), -1), 0
+    book, end = np.full((blocks * BLOCK_SLOTS, 2), -1), 0
     for tick in range(ticks):
         end = _hand_out(rows, end, tick, book, given[tick])
-    models, priors = np.empty((ticks, MODEL_ROWS, LANES)), np.zeros((ticks, BELIEF_ROWS, LANES))
+    models, priors = np.empty((ticks, MODEL_ROWS, LANES)), np.zeros((ticks, GAUSSIAN_ROWS, LANES))
     for block in range(blocks):
         for tick in range(ticks - 2, -1, -1):
             _look_back(
                 chances[tick, block], chances[tick + 1, block], modes, given[tick + 1, block]
             )
-        belief = first_belief(modes.models[0], 0.0, 0.0, 1.0)
+        gaussian = first_gaussian(modes.models[0], 0.0, 0.0, 1.0)
         for tick in range(ticks):
             model, now = models[tick], given[tick, block]
             _blend(modes.models, chances[tick, block], model)
-            prior = _or_first(model, now, predict(model, belief))
-            store_belief(priors[tick], prior)
+            prior = _or_first(model, now, predict(model, gaussian))
+            store_gaussian(priors[tick], prior)
             error, weight = _weighed(model, now, prior)
-            belief = update(prior, error, weight)
-        slope, curve = 0.0 * belief.mean, 0.0 * belief.spread
+            gaussian = update(prior, error, weight)
+        slope, curve = 0.0 * gaussian.mean, 0.0 * gaussian.covariance
         for tick in range(ticks - 1, -1, -1):
-            model, now, prior = models[tick], given[tick, block], load_belief(priors[tick])
+            model, now, prior = models[tick], given[tick, block], load_gaussian(priors[tick])
             error, weight = _weighed(model, now, prior)
-            mean, spread = update(prior, error, weight)
-            smoothed = Belief(mean + spread @ slope, spread - spread @ curve @ spread)
+            mean, covariance = update(prior, error, weight)
+            smoothed = AxisState(
+                mean + covariance @ slope, covariance - covariance @ curve @ covariance
+            )
             for entry, value in enumerate(entries(moments(smoothed))):
                 store(out, (tick, block, entry, 0), value)
             seen = matrix(((1.0,), (0.0,), (0.0,), (0.0,)))
-            kept = diagonal(1.0, 1.0, 1.0, 1.0) - weight * (prior.spread @ seen @ seen.T)
+            kept = diagonal(1.0, 1.0, 1.0, 1.0) - weight * (prior.covariance @ seen @ seen.T)
             back = where(_is_new(now), 0.0, 1.0) * transition(model).T
             slope = back @ (kept.T @ slope + (weight * error) * seen)
             curve = back @ (kept.T @ curve @ kept + weight * (seen @ seen.T)) @ back.T
     for k in range(len(rows.tick)):
-        _report(out[rows.tick[k], rows.seat[k] // SEATS], rows.seat[k], k, results)
+        _report(out[rows.tick[k], rows.slot[k] // BLOCK_SLOTS], rows.slot[k], k, results)
 
 
 @step
@@ -149,18 +156,20 @@ def _hand_out(rows: Rows, first: int, tick: int, book: Array, given: Array) -> i
     """Give the blocks the rows of one tick, from ``first`` on, and return where they end."""
     for block in range(len(given)):
         store(given, (block, _Z, 0), np.nan)
-        store(given, (block, _DOUBT, 0), np.nan)
+        store(given, (block, _START_VARIANCE, 0), np.nan)
     end = first
     while end < len(rows.tick) and rows.tick[u(end)] == tick:
-        row, seat = u(end), rows.seat[u(end)]
-        is_new = book[u(seat), 0] != rows.number[row]
-        book[u(seat), 0], book[u(seat), 1] = rows.number[row], 1 if is_new else book[u(seat), 1] + 1
+        row, slot = u(end), rows.slot[u(end)]
+        is_new = book[u(slot), 0] != rows.number[row]
+        book[u(slot), 0], book[u(slot), 1] = rows.number[row], 1 if is_new else book[u(slot), 1] + 1
         for axis in range(2):
-            block, lane = seat // SEATS, seat % SEATS + axis * SEATS
+            block, lane = slot // BLOCK_SLOTS, slot % BLOCK_SLOTS + axis * BLOCK_SLOTS
             given[block, _Z, lane] = rows.measured[row, axis]
             if is_new:
                 given[block, _START, lane] = rows.start[row, axis]
-                given[block, _DOUBT, lane] = START_VELOCITY_VARIANCE + rows.start[row, 2] ** 2
+                given[block, _START_VARIANCE, lane] = (
+                    START_VELOCITY_VARIANCE + rows.start[row, 2] ** 2
+                )
         end += 1
     return end
 
@@ -174,23 +183,23 @@ def _advance(state: Array, modes: Modes, given: Array, out: Array) -> None:
         own, model = state[mode], modes.models[mode]
         arrived = left * modes.arriving[mode]
         chance = arrived + load(own, (CHANCE, 0)) * (1.0 - modes.leaving[mode])
-        prior = predict(model, _mixed(load_belief(own), pool, arrived / chance))
+        prior = predict(model, _mixed(load_gaussian(own), pool, arrived / chance))
         if bits(is_new):
             prior, chance = _or_first(model, given, prior), where(is_new, modes.share[mode], chance)
         error, weight = _weighed(model, given, prior)
-        store_belief(own, update(prior, error, weight))
-        root, misfit = sqrt(weight), error * error * weight
+        store_gaussian(own, update(prior, error, weight))
+        root, nis = sqrt(weight), error * error * weight
         store(own, (CHANCE, 0), chance)
         store(own, (_WEIGHT, 0), where(weight > 0.0, root, 1.0))
-        store(own, (_MISFIT, 0), misfit)
-        store(own, (_SURPRISE, 0), error * root)
-        least = at_most(least, misfit)
+        store(own, (_NIS, 0), nis)
+        store(own, (_WHITENED, 0), error * root)
+        least = at_most(least, nis)
     if bits(least > _JUMP):
         _restart(state, modes, given, least > _JUMP, entries(moments(prior))[1], error)
     total = splat(0.0)
     for mode in range(len(state)):
         own = state[mode]
-        likelihood = exp_of_product(at_most(load(own, (_MISFIT, 0)) - least, 200.0), -0.5)
+        likelihood = exp_of_product(at_most(load(own, (_NIS, 0)) - least, 200.0), -0.5)
         chance = load(own, (CHANCE, 0)) * load(own, (_WEIGHT, 0)) * likelihood
         store(own, (CHANCE, 0), chance)
         total = total + chance
@@ -206,51 +215,53 @@ def _restart(
     """Start afresh the lanes that no mode can follow, with the ``error`` added to their step."""
     z = load(given, (_Z, 0))
     for mode in range(len(state)):
-        new = first_belief(modes.models[mode], z, velocity + error, 0.25 * error * error)
-        store_belief(state[mode], _chosen(jumped, new, load_belief(state[mode])))
+        new = first_gaussian(modes.models[mode], z, velocity + error, 0.25 * error * error)
+        store_gaussian(state[mode], _chosen(jumped, new, load_gaussian(state[mode])))
 
 
 @formula
-def _chosen(mask: Lanes, new: Belief, old: Belief) -> Belief:
-    return Belief(choose(mask, new.mean, old.mean), choose(mask, new.spread, old.spread))
+def _chosen(mask: Lanes, new: AxisState, old: AxisState) -> AxisState:
+    return AxisState(choose(mask, new.mean, old.mean), choose(mask, new.covariance, old.covariance))
 
 
 @formula
-def _pool(state: Array, modes: Modes) -> tuple[Belief, Lanes]:
-    """Return the belief of what leaves the modes in this frame, and its chance."""
-    anchor = load_belief(state[0])
-    left, shift, spread = splat(0.0), 0.0 * anchor.mean, 0.0 * anchor.spread
+def _pool(state: Array, modes: Modes) -> tuple[AxisState, Lanes]:
+    """Return the estimate of what leaves the modes in this frame, and its chance."""
+    anchor = load_gaussian(state[0])
+    left, shift, covariance = splat(0.0), 0.0 * anchor.mean, 0.0 * anchor.covariance
     for mode in range(len(state)):
         weight = load(state, (mode, CHANCE, 0)) * modes.leaving[mode]
-        own = load_belief(state[mode])
+        own = load_gaussian(state[mode])
         apart = own.mean - anchor.mean
         left, shift = left + weight, shift + weight * apart
-        spread = spread + weight * (own.spread + apart @ apart.T)
+        covariance = covariance + weight * (own.covariance + apart @ apart.T)
     scale = 1.0 / left
     shift = scale * shift
-    return Belief(anchor.mean + shift, scale * spread - shift @ shift.T), left
+    return AxisState(anchor.mean + shift, scale * covariance - shift @ shift.T), left
 
 
 @formula
-def _mixed(own: Belief, other: Belief, share: Lanes) -> Belief:
+def _mixed(own: AxisState, other: AxisState, share: Lanes) -> AxisState:
     apart = other.mean - own.mean
-    spread = own.spread + share * (other.spread - own.spread + ((1.0 - share) * apart) @ apart.T)
-    return Belief(own.mean + share * apart, spread)
+    covariance = own.covariance + share * (
+        other.covariance - own.covariance + ((1.0 - share) * apart) @ apart.T
+    )
+    return AxisState(own.mean + share * apart, covariance)
 
 
 @formula
 def _combine(state: Array, scale: Lanes, out: Array) -> None:
-    """Scale the chances, and give the mixture's moments, its NIS and its surprise."""
-    anchor = halves(moments(load_belief(state[0])))[0]
+    """Scale the chances, and give the mixture's moments, its NIS and its whitened innovation."""
+    anchor = halves(moments(load_gaussian(state[0])))[0]
     shift = variances = fit = 0.0 * anchor
     for mode in range(len(state)):
         own = state[mode]
         chance = scale * load(own, (CHANCE, 0))
         store(own, (CHANCE, 0), chance)
-        mean, variance = halves(moments(load_belief(own)))
+        mean, variance = halves(moments(load_gaussian(own)))
         shift = shift + chance * (mean - anchor)
         variances = variances + chance * (variance + _squares(mean - anchor))
-        fit = fit + chance * matrix(((load(own, (_MISFIT, 0)),), (load(own, (_SURPRISE, 0)),)))
+        fit = fit + chance * matrix(((load(own, (_NIS, 0)),), (load(own, (_WHITENED, 0)),)))
     for row, value in enumerate(
         entries(matrix(((anchor + shift,), (variances - _squares(shift),))))
     ):
@@ -267,17 +278,21 @@ def _squares(pair: Matrix) -> Matrix:
 
 @formula
 def _is_new(given: Array) -> Lanes:
-    return load(given, (_DOUBT, 0)) > 0.0
+    return load(given, (_START_VARIANCE, 0)) > 0.0
 
 
 @formula
-def _or_first(model: Array, given: Array, old: Belief) -> Belief:
-    z, velocity, doubt = load(given, (_Z, 0)), load(given, (_START, 0)), load(given, (_DOUBT, 0))
-    return _chosen(_is_new(given), first_belief(model, z, velocity, doubt), old)
+def _or_first(model: Array, given: Array, old: AxisState) -> AxisState:
+    z, velocity, velocity_variance = (
+        load(given, (_Z, 0)),
+        load(given, (_START, 0)),
+        load(given, (_START_VARIANCE, 0)),
+    )
+    return _chosen(_is_new(given), first_gaussian(model, z, velocity, velocity_variance), old)
 
 
 @formula
-def _weighed(model: Array, given: Array, prior: Belief) -> tuple[Lanes, Lanes]:
+def _weighed(model: Array, given: Array, prior: AxisState) -> tuple[Lanes, Lanes]:
     """Return the innovation and its weight. Both are 0 for a miss, and at a track's start."""
     z = load(given, (_Z, 0))
     error, variance = innovation(model, prior, z)
@@ -315,10 +330,11 @@ def _blend(models: Array, chances: Array, blend: Array) -> None:
 
 
 @formula
-def _report(found: Array, seat: int, index: int, results: Array) -> None:
+def _report(found: Array, slot: int, index: int, results: Array) -> None:
     row = u(index)
+    results[XY_COVARIANCE, row] = 0.0
     for axis in range(2):
-        lane = u(seat % SEATS + axis * SEATS)
+        lane = u(slot % BLOCK_SLOTS + axis * BLOCK_SLOTS)
         results[X + axis, row], results[VX + axis, row] = found[0, lane], found[1, lane]
         results[VARIANCES + axis, row] = max(found[2, lane], 0.0)
         results[VARIANCES + 2 + axis, row] = max(found[3, lane], 0.0)

@@ -11,7 +11,7 @@ _NEARBY = 6  # Bends on either side that tell how rough a track is around one of
 _JUMP_NEARBY = 25.0
 _LAG = 3
 _LAGS = 4
-_RUN, _ASTRAY = 8, 5.0  # A run of innovations is astray if their mean square exceeds this.
+_RUN, _DIVERGING = 8, 5.0  # A run of innovations diverges if their mean square exceeds this.
 
 
 @kernel
@@ -103,15 +103,15 @@ def cut_pieces(
 
 
 @kernel
-def surprise_sums(
-    order: np.ndarray, age: np.ndarray, surprises: np.ndarray
+def innovation_sums(
+    order: np.ndarray, age: np.ndarray, whitened: np.ndarray
 ) -> tuple[int, float, np.ndarray, int, int]:
     """Sum standardised innovations (axis, row), from each track's third on. ``order`` is by track.
 
     Return their count; their squares; their products at each lag from 0, with outliers clipped; the
-    number of runs; and the number of runs that are astray.
+    number of runs; and the number of runs that diverge.
     """
-    count = runs = astray = held = 0
+    count = runs = diverging = held = 0
     squares, run, products = 0.0, 0.0, np.zeros(_LAGS + 1)
     recent = np.zeros(_LAGS + 1, np.complex128)
     for place, row in enumerate(order):
@@ -119,7 +119,7 @@ def surprise_sums(
             held, run = 0, 0.0
         if age[u(row)] <= 2:
             continue
-        x, y = surprises[0, u(row)], surprises[1, u(row)]
+        x, y = whitened[0, u(row)], whitened[1, u(row)]
         for lag in range(_LAGS, 0, -1):
             recent[lag] = recent[lag - 1]
         recent[0] = complex(min(max(x, -4.0), 4.0), min(max(y, -4.0), 4.0))
@@ -132,8 +132,8 @@ def surprise_sums(
             run + _square(recent[0]),
         )
         if held % _RUN == 0:
-            runs, astray, run = runs + 1, astray + (run > 2 * _RUN * _ASTRAY), 0.0
-    return count, squares, products, runs, astray
+            runs, diverging, run = runs + 1, diverging + (run > 2 * _RUN * _DIVERGING), 0.0
+    return count, squares, products, runs, diverging
 
 
 @formula

@@ -31,7 +31,7 @@ class Noise(NamedTuple):
     measurement: float
 
 
-class Belief(NamedTuple):
+class GaussianState(NamedTuple):
     """Position and velocity, and the blocks of their covariance."""
 
     q: Matrix
@@ -73,30 +73,34 @@ def advance(
         waiting = ~has_started(state, i)
         z = load_pair(measured, 0, i)
         prior = predict(
-            load_belief(state, i), load_pair(push, 0, i), load_symmetric(push, 2, i), noise, verlet
+            load_gaussian(state, i),
+            load_pair(push, 0, i),
+            load_symmetric(push, 2, i),
+            noise,
+            verlet,
         )
-        belief, surprise = update(prior, z, noise.measurement)
+        gaussian, normalised = update(prior, z, noise.measurement)
         if bits(waiting):
-            belief = choose_belief(waiting, first_belief(z, noise.measurement), belief)
-        store_belief(state, i, belief)
-        store(nis, i, surprise)
+            gaussian = choose_gaussian(waiting, first_gaussian(z, noise.measurement), gaussian)
+        store_gaussian(state, i, gaussian)
+        store(nis, i, normalised)
 
 
 @formula
 def predict(
-    now: Belief, a: Matrix, jacobian: Matrix, noise: Noise, verlet: Verlet | None = None
-) -> Belief:
+    now: GaussianState, a: Matrix, jacobian: Matrix, noise: Noise, verlet: Verlet | None = None
+) -> GaussianState:
     """Step one frame on. The covariance is F P F' + Q: for the paper's sparse F, block by block."""
     q, v = moved(now.q, now.v, a, verlet)
     if verlet is not None:
         f = transition(jacobian, verlet)
-        return _belief(q, v, f @ _covariance(now) @ f.T + _process(noise))
+        return _gaussian(q, v, f @ _covariance(now) @ f.T + _process(noise))
     aq, av = jacobian @ now.qq, jacobian @ now.qv
     # The covariances of the new position and velocity with the old.
     qq, qv = now.qq + now.qv.T + 0.5 * aq, now.qv + now.vv + 0.5 * av
     vq, vv = now.qv.T + aq, now.vv + av
     qa = qq @ jacobian
-    return Belief(
+    return GaussianState(
         q,
         v,
         _plus_diagonal(qq + qv + 0.5 * qa, noise.qq),
@@ -106,7 +110,7 @@ def predict(
 
 
 @formula
-def update(prior: Belief, z: Matrix, variance: float) -> tuple[Belief, Lanes]:
+def update(prior: GaussianState, z: Matrix, variance: float) -> tuple[GaussianState, Lanes]:
     """Take in a measurement, in the Joseph form: (I - K H) P (I - K H)' + K R K'."""
     weight = inverse(_plus_diagonal(prior.qq, variance))
     gain_q, gain_v = _symmetric(prior.qq @ weight), prior.qv.T @ weight
@@ -115,7 +119,7 @@ def update(prior: Belief, z: Matrix, variance: float) -> tuple[Belief, Lanes]:
     qq, qv = _symmetric(kept @ prior.qq), kept @ prior.qv
     vq, vv = prior.qv.T - gain_v @ prior.qq, prior.vv - gain_v @ prior.qv
     innovation = z - prior.q
-    posterior = Belief(
+    posterior = GaussianState(
         prior.q + gain_q @ innovation,
         prior.v + gain_v @ innovation,
         qq @ kept + variance * gain_q @ gain_q,
@@ -125,16 +129,16 @@ def update(prior: Belief, z: Matrix, variance: float) -> tuple[Belief, Lanes]:
     (nis,) = entries(innovation.T @ (weight @ innovation))
     missed = ~is_seen(z)
     if bits(missed):
-        posterior = choose_belief(missed, prior, posterior)
+        posterior = choose_gaussian(missed, prior, posterior)
     return posterior, nis
 
 
 @formula
-def innovation_fit(prior: Belief, z: Matrix, variance: float) -> tuple[Lanes, Lanes]:
+def innovation_fit(prior: GaussianState, z: Matrix, variance: float) -> tuple[Lanes, Lanes]:
     """Return the normalised innovation squared, and the determinant of its covariance."""
-    spread, innovation = _plus_diagonal(prior.qq, variance), z - prior.q
-    xx, xy, _, yy = entries(spread)
-    return entries(innovation.T @ inverse(spread) @ innovation)[0], xx * yy - xy * xy
+    covariance, innovation = _plus_diagonal(prior.qq, variance), z - prior.q
+    xx, xy, _, yy = entries(covariance)
+    return entries(innovation.T @ inverse(covariance) @ innovation)[0], xx * yy - xy * xy
 
 
 @formula
@@ -146,29 +150,38 @@ def smooth(
     ``push`` is the one that predicted from ``state``.
     """
     for i in range(0, state.shape[1], LANES):
-        now, a, jacobian = load_belief(state, i), load_pair(push, 0, i), load_symmetric(push, 2, i)
-        belief = smoothed(now, load_belief(later, i), a, jacobian, noise, verlet)
-        store_belief(state, i, choose_belief(has_started(state, i), belief, now))
+        now, a, jacobian = (
+            load_gaussian(state, i),
+            load_pair(push, 0, i),
+            load_symmetric(push, 2, i),
+        )
+        gaussian = smoothed(now, load_gaussian(later, i), a, jacobian, noise, verlet)
+        store_gaussian(state, i, choose_gaussian(has_started(state, i), gaussian, now))
 
 
 @formula
 def smoothed(
-    now: Belief, after: Belief, a: Matrix, jacobian: Matrix, noise: Noise, verlet: Verlet | None
-) -> Belief:
+    now: GaussianState,
+    after: GaussianState,
+    a: Matrix,
+    jacobian: Matrix,
+    noise: Noise,
+    verlet: Verlet | None,
+) -> GaussianState:
     """The covariance is a sum of positive terms, so that rounding cannot make it indefinite."""
     one, zero = _diagonal(1.0), _diagonal(0.0)
     prior, f = predict(now, a, jacobian, noise, verlet), transition(jacobian, verlet)
     gain = _divided(_covariance(now) @ f.T, prior)
     dq, dv = halves(gain @ matrix(((after.q - prior.q,), (after.v - prior.v,))))
     kept = matrix(((one, zero), (zero, one))) - gain @ f
-    spread = (
+    covariance = (
         kept @ _covariance(now) @ kept.T + gain @ (_process(noise) + _covariance(after)) @ gain.T
     )
-    return _belief(now.q + dq, now.v + dv, spread)
+    return _gaussian(now.q + dq, now.v + dv, covariance)
 
 
 @formula
-def _divided(numerator: Matrix, by: Belief) -> Matrix:
+def _divided(numerator: Matrix, by: GaussianState) -> Matrix:
     """Multiply on the right by the inverse of a covariance, by block elimination."""
     first, second = halves(numerator.T)
     position = inverse(by.qq)
@@ -178,12 +191,14 @@ def _divided(numerator: Matrix, by: Belief) -> Matrix:
 
 
 @formula
-def first_belief(z: Matrix, variance: float) -> Belief:
+def first_gaussian(z: Matrix, variance: float) -> GaussianState:
     seen = is_seen(z)
     speed = where(seen, 0.0, np.nan)
     rest = matrix(((speed,), (speed,)))
-    spread = _diagonal(where(seen, variance, NOT_STARTED))
-    return Belief(z + rest, rest, spread, _diagonal(0.0), _diagonal(START_VELOCITY_VARIANCE))
+    covariance = _diagonal(where(seen, variance, NOT_STARTED))
+    return GaussianState(
+        z + rest, rest, covariance, _diagonal(0.0), _diagonal(START_VELOCITY_VARIANCE)
+    )
 
 
 @formula
@@ -222,15 +237,15 @@ def _plus_diagonal(value: Matrix, term: float) -> Matrix:
 
 
 @formula
-def _covariance(belief: Belief) -> Matrix:
-    return matrix(((belief.qq, belief.qv), (belief.qv.T, belief.vv)))
+def _covariance(gaussian: GaussianState) -> Matrix:
+    return matrix(((gaussian.qq, gaussian.qv), (gaussian.qv.T, gaussian.vv)))
 
 
 @formula
-def _belief(q: Matrix, v: Matrix, covariance: Matrix) -> Belief:
+def _gaussian(q: Matrix, v: Matrix, covariance: Matrix) -> GaussianState:
     upper, lower = halves(covariance)
     (qq, vq), (_, vv) = halves(upper.T), halves(lower.T)
-    return Belief(q, v, qq, vq.T, vv)
+    return GaussianState(q, v, qq, vq.T, vv)
 
 
 @formula
@@ -240,9 +255,9 @@ def _process(noise: Noise) -> Matrix:
 
 
 @formula
-def choose_belief(mask: Lanes, a: Belief, b: Belief) -> Belief:
+def choose_gaussian(mask: Lanes, a: GaussianState, b: GaussianState) -> GaussianState:
     q, v = choose(mask, a.q, b.q), choose(mask, a.v, b.v)
-    return Belief(
+    return GaussianState(
         q, v, choose(mask, a.qq, b.qq), choose(mask, a.qv, b.qv), choose(mask, a.vv, b.vv)
     )
 
@@ -259,21 +274,21 @@ def load_symmetric(array: Array, row: int, i: int) -> Matrix:
 
 
 @formula
-def load_belief(state: Array, i: int) -> Belief:
+def load_gaussian(state: Array, i: int) -> GaussianState:
     qv = matrix(((load_pair(state, 7, i), load_pair(state, 9, i)),)).T
     qq, vv = load_symmetric(state, X_VARIANCE, i), load_symmetric(state, VX_VARIANCE, i)
-    return Belief(load_pair(state, 0, i), load_pair(state, 2, i), qq, qv, vv)
+    return GaussianState(load_pair(state, 0, i), load_pair(state, 2, i), qq, qv, vv)
 
 
 @formula
-def store_belief(state: Array, i: int, belief: Belief) -> None:
-    upper, lower = halves(belief.qv)
-    store_pair(state, 0, i, belief.q)
-    store_pair(state, 2, i, belief.v)
-    _store_symmetric(state, X_VARIANCE, i, belief.qq)
+def store_gaussian(state: Array, i: int, gaussian: GaussianState) -> None:
+    upper, lower = halves(gaussian.qv)
+    store_pair(state, 0, i, gaussian.q)
+    store_pair(state, 2, i, gaussian.v)
+    _store_symmetric(state, X_VARIANCE, i, gaussian.qq)
     store_pair(state, 7, i, upper.T)
     store_pair(state, 9, i, lower.T)
-    _store_symmetric(state, VX_VARIANCE, i, belief.vv)
+    _store_symmetric(state, VX_VARIANCE, i, gaussian.vv)
 
 
 @formula

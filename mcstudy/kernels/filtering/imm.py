@@ -4,8 +4,8 @@ A particle is either quiet, or pushed by a force that the filter does not know. 
 extended Kalman filter, and the two differ only in their process noise.
 
 A state is an array (row, slot). It begins with the rows of an `ekf` state, which hold the combined
-belief, so that whatever reads those can read these. The modes' own rows follow. While a slot's
-``CHANCE`` is NaN, as after its first measurement, both modes will start from the combined belief.
+estimate, so that whatever reads those can read these. The modes' own rows follow. While a slot's
+``CHANCE`` is NaN, as after its first measurement, both modes will start from the combined estimate.
 """
 
 import math
@@ -15,18 +15,18 @@ import numpy as np
 
 from mcstudy.kernels.filtering.ekf import (
     STATE_ROWS,
-    Belief,
+    GaussianState,
     Noise,
-    choose_belief,
-    first_belief,
+    choose_gaussian,
+    first_gaussian,
     has_started,
     innovation_fit,
     is_seen,
-    load_belief,
+    load_gaussian,
     load_pair,
     load_symmetric,
     predict,
-    store_belief,
+    store_gaussian,
     store_pair,
     update,
 )
@@ -38,12 +38,12 @@ from mcstudy.kernels.vector.maths import exp_of_product, log
 from mcstudy.kernels.vector.matrix import Matrix, entries
 from mcstudy.kernels.vector.simd import LANES, Lanes
 
-QUIET, PUSHED = STATE_ROWS, 2 * STATE_ROWS  # The first row of each mode's belief.
+QUIET, PUSHED = STATE_ROWS, 2 * STATE_ROWS  # The first row of each mode's estimate.
 CHANCE = 3 * STATE_ROWS  # of being pushed
 MEASURED = CHANCE + 1  # The last frame's x and y, for the smoother.
 LOG_LIKELIHOOD = MEASURED + 2  # of that measurement, given those before. NaN where the NIS is.
-SURPRISE = LOG_LIKELIHOOD + 1  # Its innovation along x and y, in standard deviations.
-IMM_ROWS = SURPRISE + 2
+INNOVATION = LOG_LIKELIHOOD + 1  # Its innovation along x and y, in standard deviations.
+IMM_ROWS = INNOVATION + 2
 
 _LEAST_LOG = -600.0
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -67,7 +67,7 @@ def advance_modes(
     switching: Switching,
     verlet: Verlet | None,
 ) -> None:
-    """Do what `ekf.advance` does. ``push`` is that at the combined belief's `force_point`."""
+    """Do what `ekf.advance` does. ``push`` is that at the combined estimate's `force_point`."""
     mix(state, switching)
     predict_modes(state, push, noise, switching, verlet)
     update_modes(state, measured, noise, nis)
@@ -80,12 +80,12 @@ def mix(state: Array, switching: Switching) -> None:
     align_stack()
     on, off = switching.on, switching.off
     for i in range(0, state.shape[1], LANES):
-        known, combined = has_modes(state, i), load_belief(state, i)
-        quiet = choose_belief(known, load_belief(state[QUIET:], i), combined)
-        pushed = choose_belief(known, load_belief(state[PUSHED:], i), combined)
+        known, combined = has_modes(state, i), load_gaussian(state, i)
+        quiet = choose_gaussian(known, load_gaussian(state[QUIET:], i), combined)
+        pushed = choose_gaussian(known, load_gaussian(state[PUSHED:], i), combined)
         chance = where(known, load(state, (CHANCE, i)), on / (on + off))
         for mode in (QUIET, PUSHED):
-            store_belief(state[mode:], i, _blend(quiet, pushed, origin(mode, chance, switching)))
+            store_gaussian(state[mode:], i, _blend(quiet, pushed, origin(mode, chance, switching)))
         store(state, (CHANCE, i), chance * (1.0 - off) + (1.0 - chance) * on)
 
 
@@ -97,9 +97,9 @@ def predict_modes(
     for mode in (QUIET, PUSHED):
         own_noise = with_push(noise, switching.variance if mode == PUSHED else 0.0)
         for i in range(0, state.shape[1], LANES):
-            now = load_belief(state[mode:], i)
+            now = load_gaussian(state[mode:], i)
             a, jacobian = push_on(now, state, push, i, verlet)
-            store_belief(state[mode:], i, predict(now, a, jacobian, own_noise, verlet))
+            store_gaussian(state[mode:], i, predict(now, a, jacobian, own_noise, verlet))
 
 
 @step
@@ -109,29 +109,29 @@ def update_modes(state: Array, measured: Array, noise: Noise, nis: Array) -> Non
     r = noise.measurement
     for i in range(0, state.shape[1], LANES):
         z, chance = load_pair(measured, 0, i), load(state, (CHANCE, i))
-        quiet, pushed = load_belief(state[QUIET:], i), load_belief(state[PUSHED:], i)
+        quiet, pushed = load_gaussian(state[QUIET:], i), load_gaussian(state[PUSHED:], i)
         prior = _blend(quiet, pushed, chance)
         store(nis, i, innovation_fit(prior, z, r)[0])
         (dx, dy), (xx, _, _, yy) = entries(z - prior.q), entries(prior.qq)
-        store(state, (SURPRISE, i), dx / sqrt(xx + r))
-        store(state, (SURPRISE + 1, i), dy / sqrt(yy + r))
+        store(state, (INNOVATION, i), dx / sqrt(xx + r))
+        store(state, (INNOVATION + 1, i), dy / sqrt(yy + r))
         after, evidence = _bayes(chance, _log_density(quiet, z, r), _log_density(pushed, z, r))
         store(state, (CHANCE, i), where(is_seen(z), after, chance))
         store(state, (LOG_LIKELIHOOD, i), evidence)
         store_pair(state, MEASURED, i, z)
         for mode in (QUIET, PUSHED):
-            store_belief(state[mode:], i, update(load_belief(state[mode:], i), z, r)[0])
+            store_gaussian(state[mode:], i, update(load_gaussian(state[mode:], i), z, r)[0])
 
 
 @step
 def combine(state: Array, noise: Noise) -> None:
-    """Blend the modes into the combined belief, or start that at a slot's first measurement."""
+    """Blend the modes into the combined estimate, or start that at a slot's first measurement."""
     align_stack()
     for i in range(0, state.shape[1], LANES):
         started, chance = has_started(state, i), load(state, (CHANCE, i))
-        belief = _blend(load_belief(state[QUIET:], i), load_belief(state[PUSHED:], i), chance)
-        first = first_belief(load_pair(state, MEASURED, i), noise.measurement)
-        store_belief(state, i, choose_belief(started, belief, first))
+        gaussian = _blend(load_gaussian(state[QUIET:], i), load_gaussian(state[PUSHED:], i), chance)
+        first = first_gaussian(load_pair(state, MEASURED, i), noise.measurement)
+        store_gaussian(state, i, choose_gaussian(started, gaussian, first))
         store(state, (CHANCE, i), where(started, chance, np.nan))
 
 
@@ -159,20 +159,20 @@ def with_push(noise: Noise, variance: Lanes) -> Noise:
 
 @formula
 def push_on(
-    belief: Belief, state: Array, push: Array, i: int, verlet: Verlet | None
+    gaussian: GaussianState, state: Array, push: Array, i: int, verlet: Verlet | None
 ) -> tuple[Matrix, Matrix]:
-    """Carry the acceleration from the combined belief to another, along its Jacobian."""
-    combined, jacobian = load_belief(state, i), load_symmetric(push, 2, i)
-    offset = force_point(belief.q - combined.q, belief.v - combined.v, verlet)
+    """Carry the acceleration from the combined estimate to another, along its Jacobian."""
+    combined, jacobian = load_gaussian(state, i), load_symmetric(push, 2, i)
+    offset = force_point(gaussian.q - combined.q, gaussian.v - combined.v, verlet)
     return load_pair(push, 0, i) + jacobian @ offset, jacobian
 
 
 @formula
-def _blend(a: Belief, b: Belief, share: Lanes) -> Belief:
+def _blend(a: GaussianState, b: GaussianState, share: Lanes) -> GaussianState:
     """Return the mean and covariance of a mixture that has this share of ``b``."""
     dq, dv, rest = b.q - a.q, b.v - a.v, 1.0 - share
     both = share * rest
-    return Belief(
+    return GaussianState(
         a.q + share * dq,
         a.v + share * dv,
         rest * a.qq + share * b.qq + both * dq @ dq.T,
@@ -182,7 +182,7 @@ def _blend(a: Belief, b: Belief, share: Lanes) -> Belief:
 
 
 @formula
-def _log_density(prior: Belief, z: Matrix, variance: float) -> Lanes:
+def _log_density(prior: GaussianState, z: Matrix, variance: float) -> Lanes:
     nis, determinant = innovation_fit(prior, z, variance)
     return -0.5 * (nis + log(determinant)) - LOG_TWO_PI
 

@@ -6,14 +6,14 @@ and not three, but ends worse than the filter where a push begins or the quiet n
 """
 
 from mcstudy.kernels.filtering.ekf import (
-    Belief,
+    GaussianState,
     Noise,
-    choose_belief,
-    load_belief,
+    choose_gaussian,
+    load_gaussian,
     load_pair,
     predict,
     smoothed,
-    store_belief,
+    store_gaussian,
     update,
 )
 from mcstudy.kernels.filtering.imm import (
@@ -41,7 +41,7 @@ _REFILTERED = QUIET  # The modes' rows are free by then.
 def smooth_modes(
     states: Array, pushes: Array, noise: Noise, switching: Switching, verlet: Verlet | None
 ) -> None:
-    """Smooth the combined beliefs and the chances of ``states`` (frame, row, slot), in place.
+    """Smooth the combined estimates and the chances of ``states`` (frame, row, slot), in place.
 
     A frame's push is the one that predicted it. Nothing passes between the tracks that follow each
     other in a slot.
@@ -50,23 +50,23 @@ def smooth_modes(
     for frame in range(len(states) - 2, -1, -1):
         _smooth_chances(states[frame], states[frame + 1], switching)
     for i in range(0, states.shape[2], LANES):
-        store_belief(states[0][_REFILTERED:], i, load_belief(states[0], i))
+        store_gaussian(states[0][_REFILTERED:], i, load_gaussian(states[0], i))
     for frame in range(1, len(states)):
         state, push, later = states[frame - 1], pushes[frame], states[frame]
         for i in range(0, states.shape[2], LANES):
             now, a, jacobian, own = _transition(state, push, later, i, noise, switching, verlet)
             prior = predict(now, a, jacobian, own, verlet)
-            belief, _ = update(prior, load_pair(later, MEASURED, i), noise.measurement)
-            belief = choose_belief(has_modes(later, i), belief, load_belief(later, i))
-            store_belief(later[_REFILTERED:], i, belief)
+            gaussian, _ = update(prior, load_pair(later, MEASURED, i), noise.measurement)
+            gaussian = choose_gaussian(has_modes(later, i), gaussian, load_gaussian(later, i))
+            store_gaussian(later[_REFILTERED:], i, gaussian)
     for i in range(0, states.shape[2], LANES):
-        store_belief(states[-1], i, load_belief(states[-1][_REFILTERED:], i))
+        store_gaussian(states[-1], i, load_gaussian(states[-1][_REFILTERED:], i))
     for frame in range(len(states) - 1, 0, -1):
         state, push, later = states[frame - 1], pushes[frame], states[frame]
         for i in range(0, states.shape[2], LANES):
             now, a, jacobian, own = _transition(state, push, later, i, noise, switching, verlet)
-            belief = smoothed(now, load_belief(later, i), a, jacobian, own, verlet)
-            store_belief(state, i, choose_belief(has_modes(later, i), belief, now))
+            gaussian = smoothed(now, load_gaussian(later, i), a, jacobian, own, verlet)
+            store_gaussian(state, i, choose_gaussian(has_modes(later, i), gaussian, now))
 
 
 @formula
@@ -87,8 +87,8 @@ def _transition(
     noise: Noise,
     switching: Switching,
     verlet: Verlet | None,
-) -> tuple[Belief, Matrix, Matrix, Noise]:
-    """Return the second filter's belief, and the push, Jacobian and noise that carry it on."""
-    now = load_belief(state[_REFILTERED:], i)
+) -> tuple[GaussianState, Matrix, Matrix, Noise]:
+    """Return the second filter's estimate, and the push, Jacobian and noise that carry it on."""
+    now = load_gaussian(state[_REFILTERED:], i)
     a, jacobian = push_on(now, state, push, i, verlet)
     return now, a, jacobian, with_push(noise, load(later, (CHANCE, i)) * switching.variance)

@@ -84,9 +84,9 @@ def run_joint(
         _predict(cell, noise, joint, frame - 1, mean, covariance, verlet)
         for particle in range(len(first_frames)):
             dx, dy, xx, xy, yy = _innovation(mean, covariance, noise, measured[frame], particle)
-            surprise = xx * dx * dx + 2.0 * xy * dx * dy + yy * dy * dy
+            normalised = xx * dx * dx + 2.0 * xy * dx * dy + yy * dy * dy
             has_started = first_frames[particle] < frame
-            nis[frame, particle * LANES + lane] = surprise if has_started else np.nan
+            nis[frame, particle * LANES + lane] = normalised if has_started else np.nan
         for particle in range(len(first_frames)):
             if math.isnan(measured[frame, particle, 0] + measured[frame, particle, 1]):
                 continue

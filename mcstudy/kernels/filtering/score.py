@@ -53,7 +53,7 @@ class Totals(NamedTuple):
     kept: Array  # (variant, position or velocity, member, frame, target, axis); may be empty
 
 
-class Judge(NamedTuple):
+class Scorer(NamedTuple):
     """All that it takes to score one layout."""
 
     reference: Reference
@@ -65,44 +65,44 @@ class Judge(NamedTuple):
     cells: NDArray[np.int32]  # scratch
 
 
-def make_judge(reference: Reference, totals: Totals, slots: Slots, size: int) -> Judge:
+def make_scorer(reference: Reference, totals: Totals, slots: Slots, size: int) -> Scorer:
     """Prepare to score the targets among the first ``size`` slots."""
     scored = slots.real[:size] & (slots.particle[:size] < reference.targets)
     group = (slots.member[:size] % GROUPS).astype(np.int32)
     first_cell = np.where(scored, group * BINS**2, np.int32(-1))
     by_slot, truth = aligned((len(totals.histogram), SLOT_SUMS, size)), aligned((2, 2, size))
     cells = aligned((LANES,), dtype=np.int32)
-    return Judge(reference, totals, by_slot, truth[0], truth[1], first_cell, cells)
+    return Scorer(reference, totals, by_slot, truth[0], truth[1], first_cell, cells)
 
 
 @formula
-def show_truth(judge: Judge, slots: Slots, frame: int) -> None:
-    gather(slots, judge.reference.truth, frame, judge.position)
-    gather(slots, judge.reference.velocity, frame, judge.velocity)
+def show_truth(scorer: Scorer, slots: Slots, frame: int) -> None:
+    gather(slots, scorer.reference.truth, frame, scorer.position)
+    gather(slots, scorer.reference.velocity, frame, scorer.velocity)
 
 
 @formula
 def score_frame(
-    judge: Judge, slots: Slots, variant: int, frame: int, state: Array, nis: Array
+    scorer: Scorer, slots: Slots, variant: int, frame: int, state: Array, nis: Array
 ) -> None:
     """Score a variant's filters that have started, against the frame last shown."""
-    sums, by_frame = judge.by_slot[u(variant)], judge.totals.by_frame[u(frame), u(variant)]
+    sums, by_frame = scorer.by_slot[u(variant)], scorer.totals.by_frame[u(frame), u(variant)]
     member_squared = splat(0.0)
-    for i in range(0, judge.position.shape[1], LANES):
-        scored = has_started(state, i) & (load(judge.first_cell, i) >= 0)
-        x, y = entries(load_pair(state, 0, i) - load_pair(judge.position, 0, i))
+    for i in range(0, scorer.position.shape[1], LANES):
+        scored = has_started(state, i) & (load(scorer.first_cell, i) >= 0)
+        x, y = entries(load_pair(state, 0, i) - load_pair(scorer.position, 0, i))
         xx, xy, _, yy = entries(load_symmetric(state, X_VARIANCE, i))
         determinant = xx * yy - xy * xy
         nees = where(scored, (yy * x * x - 2.0 * xy * x * y + xx * y * y) / determinant, 0.0)
-        squared, surprise = where(scored, x * x + y * y, 0.0), load(nis, i)
-        innovated = scored & (surprise == surprise)
-        if frame >= judge.reference.burn_in:
-            _count_subpixels(judge, variant, state, i, scored & (squared < np.inf))
-            vx, vy = entries(load_pair(state, 2, i) - load_pair(judge.velocity, 0, i))
+        squared, normalised = where(scored, x * x + y * y, 0.0), load(nis, i)
+        innovated = scored & (normalised == normalised)
+        if frame >= scorer.reference.burn_in:
+            _count_subpixels(scorer, variant, state, i, scored & (squared < np.inf))
+            vx, vy = entries(load_pair(state, 2, i) - load_pair(scorer.velocity, 0, i))
             _add(sums, COUNT, i, scored, splat(1.0))
             _add(sums, SQUARED, i, scored, squared)
             _add(sums, INNOVATIONS, i, innovated, splat(1.0))
-            _add(sums, NIS, i, innovated, surprise)
+            _add(sums, NIS, i, innovated, normalised)
             _add(sums, VELOCITY, i, scored, vx * vx + vy * vy)
             _add(sums, ERROR_X, i, scored, x)
             _add(sums, ERROR_Y, i, scored, y)
@@ -112,16 +112,16 @@ def score_frame(
         by_frame[COUNT] += count_ones(bits(scored))
         by_frame[NEES] += total(nees)
         by_frame[INNOVATIONS] += count_ones(bits(innovated))
-        by_frame[NIS] += total(where(innovated, surprise, 0.0))
+        by_frame[NIS] += total(where(innovated, normalised, 0.0))
     squared_total = total(member_squared)
     by_frame[SQUARED] += squared_total
-    if judge.reference.one_member:
+    if scorer.reference.one_member:
         by_frame[MEMBER_SQUARED] += squared_total * squared_total
     else:
         by_frame[MEMBER_SQUARED] += total(member_squared * member_squared)
-    if judge.totals.kept.size:
-        scatter(slots, state, frame, judge.totals.kept[variant, 0])
-        scatter(slots, state[2:], frame, judge.totals.kept[variant, 1])
+    if scorer.totals.kept.size:
+        scatter(slots, state, frame, scorer.totals.kept[variant, 0])
+        scatter(slots, state[2:], frame, scorer.totals.kept[variant, 1])
 
 
 @formula
@@ -130,12 +130,12 @@ def _add(sums: Array, row: int, i: int, counts: Lanes, term: Lanes) -> None:
 
 
 @formula
-def _count_subpixels(judge: Judge, variant: int, state: Array, i: int, counts: Lanes) -> None:
-    histogram = judge.totals.histogram[u(variant)]
-    cell = _bin(load(state, (1, i))) * BINS + _bin(load(state, (0, i))) + load(judge.first_cell, i)
-    store(judge.cells, 0, where(counts, cell, len(histogram) - 1))
+def _count_subpixels(scorer: Scorer, variant: int, state: Array, i: int, counts: Lanes) -> None:
+    histogram = scorer.totals.histogram[u(variant)]
+    cell = _bin(load(state, (1, i))) * BINS + _bin(load(state, (0, i))) + load(scorer.first_cell, i)
+    store(scorer.cells, 0, where(counts, cell, len(histogram) - 1))
     for each in range(LANES):
-        histogram[np.uint32(judge.cells[each])] += 1
+        histogram[np.uint32(scorer.cells[each])] += 1
 
 
 @formula

@@ -19,7 +19,7 @@ from mcstudy.kernels.filtering.ekf import (
     smooth,
 )
 from mcstudy.kernels.filtering.imm import Switching, advance_modes
-from mcstudy.kernels.filtering.score import Judge, score_frame, show_truth
+from mcstudy.kernels.filtering.score import Scorer, score_frame, show_truth
 from mcstudy.kernels.filtering.stepping import Verlet, fill_halfway
 from mcstudy.kernels.motion.neighbours import Grid
 from mcstudy.kernels.motion.pairs import PUSH_ROWS
@@ -75,7 +75,7 @@ def run_filters(
     slots: Slots,
     measured: Array,
     bank: Bank,
-    judge: Judge | None,
+    scorer: Scorer | None,
     history: History | None,
     verlet: Verlet | None,
     switchings: Array | None,
@@ -105,10 +105,10 @@ def run_filters(
                 switching = Switching(switchings[k, 0], switchings[k, 1], switchings[k, 2])
                 advance_modes(state, push, bank.seen, noise, nis, switching, verlet)
         _remember(bank.seen, bank.last_seen)
-        if judge is not None:
-            show_truth(judge, slots, frame)
+        if scorer is not None:
+            show_truth(scorer, slots, frame)
             for k in range(variants):
-                score_frame(judge, slots, k, frame, states[k], bank.nis[k])
+                score_frame(scorer, slots, k, frame, states[k], bank.nis[k])
         if history is not None:
             _record(bank, history, frame)
 
@@ -155,13 +155,13 @@ def smooth_history(history: History, noise: Noise, verlet: Verlet | None) -> Non
 
 
 @lean_kernel
-def score_history(slots: Slots, history: History, judge: Judge, variant: int) -> None:
+def score_history(slots: Slots, history: History, scorer: Scorer, variant: int) -> None:
     for frame in range(len(history.states)):
-        show_truth(judge, slots, frame)
-        score_frame(judge, slots, variant, frame, history.states[frame], history.nis[frame])
+        show_truth(scorer, slots, frame)
+        score_frame(scorer, slots, variant, frame, history.states[frame], history.nis[frame])
 
 
-def score_raw(batch: Sequence[tuple[Slots, Judge]], measured: Array, *, hold: bool) -> None:
+def score_raw(batch: Sequence[tuple[Slots, Scorer]], measured: Array, *, hold: bool) -> None:
     """Score raw positions and two-frame velocities, as a filter with unit variance.
 
     A missed frame is not scored, or with ``hold`` repeats the last position and velocity.
@@ -169,13 +169,13 @@ def score_raw(batch: Sequence[tuple[Slots, Judge]], measured: Array, *, hold: bo
     size = batch[0][1].position.shape[1]
     states, scratch = make_states(len(batch), size), aligned((len(batch), 4, size), np.nan)
     states[:, X_VARIANCE + 1], states[:, Y_VARIANCE] = 0.0, 1.0
-    for k, (slots, judge) in enumerate(batch):
-        _score_raw(slots, measured, judge, hold, states[k], scratch[k])
+    for k, (slots, scorer) in enumerate(batch):
+        _score_raw(slots, measured, scorer, hold, states[k], scratch[k])
 
 
 @lean_kernel
 def _score_raw(
-    slots: Slots, measured: Array, judge: Judge, hold: bool, state: Array, scratch: Array
+    slots: Slots, measured: Array, scorer: Scorer, hold: bool, state: Array, scratch: Array
 ) -> None:
     seen, no_nis, last_frame = scratch[:2], scratch[2], scratch[3]
     for frame in range(measured.shape[1]):
@@ -190,5 +190,5 @@ def _score_raw(
             store(last_frame, i, where(whole, frame, load(last_frame, i)))
             counts = whole | has_started(state, i) if hold else whole
             store(state, (X_VARIANCE, i), where(counts, 1.0, NOT_STARTED))
-        show_truth(judge, slots, frame)
-        score_frame(judge, slots, 0, frame, state, no_nis)
+        show_truth(scorer, slots, frame)
+        score_frame(scorer, slots, 0, frame, state, no_nis)

@@ -1,7 +1,7 @@
 """The best one-to-one assignment of detections to the tracks that expect them.
 
-A track gains ``worth · (1 − distance² / gate²)`` from a detection inside its gate, and nothing from
-going without. The assignment has the greatest total gain. It is found by shortest augmenting paths
+A track gains ``weight · (1 − distance² / gate²)`` from a detection inside its gate, and nothing
+without one. The assignment has the greatest total gain. It is found by shortest augmenting paths
 (Jonker and Volgenant's method), over only the pairs that a grid finds inside a gate. A search ends
 at the first free detection, so it spreads no further than the competition does. Unless two
 assignments tie exactly, the order of the tracks and of the detections does not matter.
@@ -24,7 +24,7 @@ from mcstudy.kernels.motion.neighbours import (
 from mcstudy.kernels.vector.jit import formula, signed, step
 from mcstudy.kernels.vector.strips import SHORT, bits_within, lowest_one
 
-X, Y, GATE, WORTH = range(4)  # The columns of a forecast, which has a row per track.
+X, Y, GATE, WEIGHT = range(4)  # The columns of a forecast, which has a row per track.
 NONE = -1
 _OPEN = -2  # As a match: still to be found.
 _FEW = 4 * SHORT
@@ -125,7 +125,7 @@ def _cost(forecast: np.ndarray, track: int, x: float, y: float) -> float:
     """Return minus the gain, which is negative inside the gate."""
     k = u(track)
     dx, dy, limit = x - forecast[k, X], y - forecast[k, Y], forecast[k, GATE] ** 2
-    return (dx * dx + dy * dy - limit) * (forecast[k, WORTH] / limit)
+    return (dx * dx + dy * dy - limit) * (forecast[k, WEIGHT] / limit)
 
 
 @formula

@@ -32,18 +32,18 @@ def discord(steps: np.ndarray, neighbours: np.ndarray, most: float) -> np.ndarra
 def grow_choices(
     steps: np.ndarray,
     costs: np.ndarray,
-    doubts: np.ndarray,
+    ambiguity: np.ndarray,
     neighbours: np.ndarray,
     tolerance: float,
 ) -> np.ndarray:
     """Return each particle's candidate, deciding the clearest case first and spreading from it.
 
     In a lattice, a step and that step less one spacing look alike. Only the continuity with a place
-    where the flow is slow tells them apart, and spreading keeps that continuity. ``doubts`` ranks
-    the particles as places to start from.
+    where the flow is slow tells them apart, and spreading keeps that continuity. ``ambiguity``
+    ranks the particles as places to start from.
     """
     choice = np.full(len(steps), -1)
-    heap = [(doubts[particle] + _FRESH_START, particle) for particle in range(len(steps))]
+    heap = [(ambiguity[particle] + _FRESH_START, particle) for particle in range(len(steps))]
     heapq.heapify(heap)
     while heap:
         _, particle = heapq.heappop(heap)

@@ -58,7 +58,7 @@ def start(own: np.ndarray, x: float, y: float) -> None:
 
 
 @formula
-def shift(own: np.ndarray, dx: float, dy: float, dvx: float, dvy: float) -> None:
+def move_by(own: np.ndarray, dx: float, dy: float, dvx: float, dvy: float) -> None:
     for row, change in enumerate((dx, dy, dvx, dvy)):
         store(own, (row, 0), load(own, (row, 0)) + change)
 

@@ -25,6 +25,7 @@ from mcstudy.model.parameters import show
 from mcstudy.model.wiring import Wiring
 
 _BUILT_IN = {"dust": "mcstudy.dust.model:model"}
+OWN_DUST = "dust with own methods"  # The name of what `dust_model` returns.
 _MAIN = "_mcstudy_model"
 
 
@@ -129,10 +130,10 @@ def load_model(model: Any, folder: Path) -> ModelCode:
     return ModelCode(wiring, bundle, model, f"{home}:{name}", path, *files)
 
 
-def built_in(reference: str) -> ModelCode | None:
-    """Return the model that a store names if it is mcstudy's own. No other is ever run unasked."""
-    is_own = reference in (*_BUILT_IN, *_BUILT_IN.values())
-    return load_model(reference, PACKAGE) if is_own else None
+def built_in(reference: str, name: str) -> ModelCode | None:
+    """Return a store's model as far as it is mcstudy's own. No other is ever run unasked."""
+    is_own = reference in (*_BUILT_IN, *_BUILT_IN.values()) or name == OWN_DUST
+    return load_model("dust", PACKAGE) if is_own else None
 
 
 def _is_loading(path: Path) -> bool:

@@ -16,6 +16,7 @@ from mcstudy.model.code.syntax import bindings, parse
 # For each declaration, the places and keywords of the arguments that decide no member's result.
 _ASIDE: dict[str, set[int | str]] = {
     "Model": {"metrics", "figures", "objective", "starter", "checks", "version"},
+    "dust_model": {"metrics"},
     "Output": {0, "meaning", "units"},
     "parameter": {1, "meaning", "units", "gt", "ge", "lt", "le"},
     "stage": {"seconds", "memory"},
@@ -27,7 +28,7 @@ _METRICS = {
 _GENERATORS = ("numpy.random.default_rng", "numpy.random.RandomState", "random.Random")
 _DRAWING = ("matplotlib", "seaborn")
 _PURE = ("mcstudy.", "numpy.", "functools.", "math.", *_DRAWING)
-_IMPURE = ("mcstudy.Model", "numpy.random", "numpy.set")
+_IMPURE = ("mcstudy.Model", "mcstudy.dust_model", "numpy.random", "numpy.set")
 _PURE_BUILTINS = {"dict", "list", "tuple", "range", "zip", "len", "sorted", "enumerate"}
 
 

@@ -1,4 +1,4 @@
-"""Enough of a recording to fit a filter to: some of its tracks, or some stretches of its time."""
+"""Enough of a recording to fit a filter to: some of its tracks, or some segments of its time."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mcstudy.kernels.filtering.track_filter import AGE, NIS, VX, VY, Rows
-from mcstudy.tracking.filtering.run import joined, subset
+from mcstudy.tracking.filtering.rows import joined, subset
 
 _FITTED_ROWS = 8000
-_FITTED_FRAMES = 60  # At least, in a stretch.
+_FITTED_FRAMES = 60  # At least, in a segment.
 
 
 class Excerpt(NamedTuple):
@@ -26,19 +26,19 @@ def evenly(rows: Rows) -> Excerpt:
 
 
 def some_tracks(rows: Rows) -> Excerpt:
-    """Take every few seats, through the first frames."""
+    """Take every few slots, through the first frames."""
     if len(rows.tick) <= _FITTED_ROWS:
         return evenly(rows)
     end = np.searchsorted(rows.tick, rows.tick[0] + _FITTED_ROWS // 16)
     every = end // _FITTED_ROWS + 1
-    some = subset(rows, np.flatnonzero(rows.seat[:end] % every == every // 2))
+    some = subset(rows, np.flatnonzero(rows.slot[:end] % every == every // 2))
     return evenly(
-        some._replace(seat=some.seat // every) if len(some.seat) else subset(rows, slice(end))
+        some._replace(slot=some.slot // every) if len(some.slot) else subset(rows, slice(end))
     )
 
 
-def stretches_of(rows: Rows) -> list[slice]:
-    """Cut a recording into stretches of whole frames, as forces need, each enough for a fit."""
+def segments_of(rows: Rows) -> list[slice]:
+    """Cut a recording into segments of whole frames, as forces need, each enough for a fit."""
     ticks = int(rows.tick[-1]) + 1
     count = max(min(len(rows.tick) // _FITTED_ROWS, ticks // _FITTED_FRAMES), 1)
     bounds = np.searchsorted(rows.tick, np.arange(count + 1) * ticks // count)
@@ -46,17 +46,17 @@ def stretches_of(rows: Rows) -> list[slice]:
 
 
 def some_frames(
-    rows: Rows, stretches: list[slice], pilot: np.ndarray, memory: int
+    rows: Rows, segments: list[slice], pilot: np.ndarray, memory: int
 ) -> tuple[Excerpt, Rows]:
-    """Take a stretch where a ``pilot``'s surprise rises most, and a usual one for the rest.
+    """Take a segment where a ``pilot``'s NIS rises most, and a usual one for the rest.
 
-    Also return the usual one alone. The surprise itself may peak long after a push, as filters lag.
+    Also return the usual one alone. The NIS itself may peak long after a push, as filters lag.
     """
-    surprise = np.nan_to_num(pilot[NIS]) * (pilot[AGE] > 2)
-    middling = sorted(stretches, key=lambda each: surprise[each].mean())[(len(stretches) - 1) // 2]
-    by_tick = np.bincount(rows.tick, surprise) / np.maximum(np.bincount(rows.tick), 1)
-    half = len(by_tick) // len(stretches) // 2
-    padded = np.r_[np.full(half, surprise[middling].mean()), by_tick]
+    nis = np.nan_to_num(pilot[NIS]) * (pilot[AGE] > 2)
+    middling = sorted(segments, key=lambda each: nis[each].mean())[(len(segments) - 1) // 2]
+    by_tick = np.bincount(rows.tick, nis) / np.maximum(np.bincount(rows.tick), 1)
+    half = len(by_tick) // len(segments) // 2
+    padded = np.r_[np.full(half, nis[middling].mean()), by_tick]
     means = np.convolve(padded, np.ones(half) / half, "valid") + 1
     middle = np.clip(np.argmax(means[half:] / means[:-half]), half, len(by_tick) - half)
     rising = slice(*np.searchsorted(rows.tick, [middle - half, middle + half]))
@@ -73,10 +73,10 @@ def some_frames(
     return Excerpt(joined([usual, lively]), weight), usual
 
 
-def _alone(rows: Rows, pilot: np.ndarray, stretch: slice) -> Rows:
-    """Cut out a stretch. Tracks that began before it start at the velocity that they had."""
-    some = subset(rows, stretch)
-    velocity = pilot[VX : VY + 1, stretch].T
+def _alone(rows: Rows, pilot: np.ndarray, segment: slice) -> Rows:
+    """Cut out a segment. Tracks that began before it start at the velocity that they had."""
+    some = subset(rows, segment)
+    velocity = pilot[VX : VY + 1, segment].T
     start = some.start.copy()
     start[:, :2] = np.where(np.isfinite(velocity), velocity, start[:, :2])
     return some._replace(tick=some.tick - some.tick[0], start=start)

@@ -1,25 +1,23 @@
 """The two noises of a single filter under which its innovations are likeliest."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from mcstudy.footage.settings import rounded
 from mcstudy.kernels.filtering.track_filter import AGE, LOG_DETERMINANT, NIS
+from mcstudy.tracking.filtering.estimator import PILOT_SIGMA_PX
 from mcstudy.tracking.filtering.excerpts import Excerpt
-from mcstudy.tracking.filtering.likeliest_mode import LEAST_SIGMA_PX, least_noise
-from mcstudy.tracking.filtering.run import Tuning, run_filter
-
-PILOT_SIGMA_PX = 0.1  # Both noises of a filter that keeps close to the measurements.
+from mcstudy.tracking.filtering.fit_mode import LEAST_SIGMA_PX, least_noise
+from mcstudy.tracking.filtering.run import TrackFilter
+from mcstudy.tracking.method import rounded
 
 _LOG_RATIOS = (-8.0, 4.0)  # Of sigma_q to sigma_r, or of the one open noise to the innovations.
 
 
-def mean_fit(tuning: Tuning, some: Excerpt) -> tuple[float, float]:
+def mean_fit(tuned: TrackFilter, some: Excerpt) -> tuple[float, float]:
     """Return the mean NIS, and the mean log-determinant of the innovations' covariance."""
-    results = run_filter(tuning, some.rows)
+    results = tuned.run(some.rows)
     # A track's first two measurements only set its position and its velocity.
     counted = np.flatnonzero(results[AGE] > 2)
     if not len(counted):
@@ -28,21 +26,21 @@ def mean_fit(tuning: Tuning, some: Excerpt) -> tuple[float, float]:
     return tuple(np.average(fits, axis=1, weights=some.weight[counted]).tolist())
 
 
-def misfit(tuning: Tuning, some: Excerpt) -> float:
+def misfit(tuned: TrackFilter, some: Excerpt) -> float:
     """Return the negative log-likelihood per innovation."""
-    value = sum(mean_fit(tuning, some)) / 2
+    value = sum(mean_fit(tuned, some)) / 2
     return value if math.isfinite(value) else math.inf
 
 
 def likeliest_noises(
-    tuning: Tuning, some: Excerpt, open_q: bool, open_r: bool
-) -> tuple[float, Tuning]:
+    tuned: TrackFilter, some: Excerpt, open_q: bool, open_r: bool
+) -> tuple[float, TrackFilter]:
     """Return the least `misfit`, and the filter that has it."""
     if not (open_q or open_r):
-        return misfit(tuning, some), tuning
-    first = mean_fit(tuning, some)[0]
+        return misfit(tuned, some), tuned
+    first = mean_fit(tuned, some)[0]
     if not math.isfinite(first):
-        return math.inf, tuning
+        return math.inf, tuned
     size = max(PILOT_SIGMA_PX * math.sqrt(first / 2), LEAST_SIGMA_PX)
     tried = []
 
@@ -50,11 +48,11 @@ def likeliest_noises(
         ratio = math.exp(log_ratio)
         if open_q and open_r:
             sigma_r = size / math.hypot(1, ratio)
-            trial = replace(tuning, sigma_q=sigma_r * ratio, sigma_r=sigma_r)
+            trial = tuned.changed(sigma_q=sigma_r * ratio, sigma_r=sigma_r)
         elif open_q:
-            trial = replace(tuning, sigma_q=size * ratio)
+            trial = tuned.changed(sigma_q=size * ratio)
         else:
-            trial = replace(tuning, sigma_r=size * ratio)
+            trial = tuned.changed(sigma_r=size * ratio)
         nis, spread = mean_fit(trial, some)
         # Scaling both noises leaves the innovations as they are, so the best scale is known.
         scale = max(nis / 2, (LEAST_SIGMA_PX / size) ** 2) if open_q and open_r else 1.0
@@ -65,6 +63,8 @@ def likeliest_noises(
     minimize_scalar(cost, bounds=_LOG_RATIOS, method="bounded", options={"xatol": 0.1})
     value, best, factor, spread = min(tried, key=lambda each: each[0])
     least = least_noise(factor * math.exp(spread / 4), 2 * some.size)
-    sigma_q = rounded(best.sigma_q * factor) if open_q else best.sigma_q
-    sigma_r = rounded(max(best.sigma_r * factor, least)) if open_r else best.sigma_r
-    return value, replace(best, sigma_q=sigma_q, sigma_r=sigma_r)
+    sigma_q = rounded(best.settings.sigma_q * factor) if open_q else best.settings.sigma_q
+    sigma_r = (
+        rounded(max(best.settings.sigma_r * factor, least)) if open_r else best.settings.sigma_r
+    )
+    return value, best.changed(sigma_q=sigma_q, sigma_r=sigma_r)

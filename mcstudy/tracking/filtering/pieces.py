@@ -14,16 +14,16 @@ _CLASSES = (-1, 3)  # The calmest and the liveliest, with the usual one at 0.
 _JUMP_MEDIANS, _JUMP_PX = 60, 1.0  # The least square of a jump, in medians; and its least length.
 
 
-class Sample(NamedTuple):
+class SeriesSample(NamedTuple):
     """Pieces of tracks. Series 2k is piece k's x, and series 2k + 1 its y."""
 
-    rows: Rows  # Each piece has its own seat, and starts at tick 0.
+    rows: Rows  # Each piece has its own slot, and starts at tick 0.
     weight: np.ndarray  # How many pieces of the recording each stands for.
     series: list[np.ndarray]  # A position for each tick, less a straight line, or NaN.
     level: np.ndarray  # Each series' class of liveliness.
 
 
-class Tracks:
+class TrackSeries:
     """Linked rows, in the order of their tracks.
 
     Where a track jumps by some nine sigmas, as at a wrong link, it gets a new number in ``rows``,
@@ -48,7 +48,7 @@ class Tracks:
             start[self.order[places]] = np.c_[velocity.real, velocity.imag, error]
             self.rows = rows._replace(number=number, start=start)
 
-    def sample(self) -> Sample:
+    def sample(self) -> SeriesSample:
         """Take evenly from each class of liveliness, so that a few hot particles are not missed."""
         spans, lively = cut_pieces(self._number, self._tick, self._points, LONGEST)
         sizes = spans[:, 1] - spans[:, 0]
@@ -66,19 +66,19 @@ class Tracks:
         taken = np.flatnonzero(weight)
         spans, sizes = spans[taken], sizes[taken]
 
-        seat = np.repeat(np.arange(len(spans)), sizes)
-        first, last = spans[seat, 0], spans[seat, 1] - 1
-        places = first + np.arange(len(seat)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        slot = np.repeat(np.arange(len(spans)), sizes)
+        first, last = spans[slot, 0], spans[slot, 1] - 1
+        places = first + np.arange(len(slot)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
         tick, length = (self._tick[each] - self._tick[first] for each in (places, last))
         points, ends = (self._points[each] - self._points[first] for each in (places, last))
         points -= ends * tick / length
         bounds = np.r_[0, np.cumsum(length[np.cumsum(sizes) - 1] + 1)]
         dense = np.full(bounds[-1], complex(np.nan, np.nan))
-        dense[bounds[seat] + tick] = points
+        dense[bounds[slot] + tick] = points
         series = [axis for part in np.split(dense, bounds[1:-1]) for axis in (part.real, part.imag)]
         order = by_track(tick)
-        measured, count = np.c_[points.real, points.imag][order], len(seat)
+        measured, count = np.c_[points.real, points.imag][order], len(slot)
         start = np.zeros((count, 3))
-        start[:, 2] = 10 * lively[taken].max(axis=1)[seat[order]]
-        rows = Rows(tick[order], seat[order], seat[order], measured, start, np.zeros((count, 2)))
-        return Sample(rows, weight[taken], series, levels[taken].ravel())
+        start[:, 2] = 10 * lively[taken].max(axis=1)[slot[order]]
+        rows = Rows(tick[order], slot[order], slot[order], measured, start, np.zeros((count, 2)))
+        return SeriesSample(rows, weight[taken], series, levels[taken].ravel())

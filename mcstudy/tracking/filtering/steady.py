@@ -5,16 +5,14 @@ acceleration has beyond the mean of the forces that the filter can work out. A p
 would count towards it, so where pieces of time disagree, their median is taken.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mcstudy.footage.settings import Settings
 from mcstudy.kernels.filtering.track_filter import AGE, AX, AY, VX, VY, Rows
-from mcstudy.tracking.filtering.noises import PILOT_SIGMA_PX
-from mcstudy.tracking.filtering.run import Tuning, run_filter
+from mcstudy.tracking.filtering.estimators.kalman import EKF, EKF_TRACKED
+from mcstudy.tracking.filtering.run import TrackFilter
 
 _SHORTEST_FRAMES = 10
 _PIECE_FRAMES, _FEWEST_PIECES = 30, 4
@@ -27,20 +25,17 @@ class Steady(NamedTuple):
     places: np.ndarray  # (track, axis): its mean position.
 
 
-class Settled(NamedTuple):
+class SteadyFit(NamedTuple):
     steady: np.ndarray  # As in `Rows`.
     chosen: dict[str, Any]
 
 
-def fit_steady(tuning: Tuning, rows: Rows, settings: Settings) -> Settled:
+def fit_steady(tuned: TrackFilter, rows: Rows) -> SteadyFit:
     """Only the filter's forces and its step count, so fitted noises can be given back."""
-    assert tuning.law is not None and settings.plasma is not None
-    asked = settings.filter
-    form = "position" if settings.plasma.dynamics == "brownian" else "acceleration"
-    pilot = replace(
-        tuning, sigma_q=PILOT_SIGMA_PX, sigma_r=PILOT_SIGMA_PX, process_noise=form, pushes=None
-    )
-    trap, particles, unseen = tuning.law.trap, tuning.law.particles, asked.unseen_force
+    asked, single = tuned.settings, EKF if tuned.estimator is EKF else EKF_TRACKED
+    usual = dict.fromkeys(("sigma_q", "sigma_r", "process_noise"), "auto")
+    pilot = tuned.changed(estimator=single.name, **usual).pilot()
+    trap, particles, unseen = tuned.law.trap, tuned.law.particles, asked.unseen_force
     if unseen == "auto":
         counts = np.bincount(rows.tick)
         whole = abs(np.median(counts[counts > 0]) - particles) <= 0.002 * particles
@@ -57,7 +52,7 @@ def fit_steady(tuning: Tuning, rows: Rows, settings: Settings) -> Settled:
     if trap > 0 and np.isfinite(centre).all():
         chosen |= {"trap_x_px": float(centre[0]), "trap_y_px": float(centre[1])}
     steady = found.by_track[rows.number] if unseen else np.tile(trap * centre, (len(rows.tick), 1))
-    return Settled(steady, chosen)
+    return SteadyFit(np.add(steady, (trap * asked.centre_error_px, 0.0)), chosen)
 
 
 def _inner(found: Steady) -> np.ndarray:
@@ -69,9 +64,9 @@ def _inner(found: Steady) -> np.ndarray:
     return np.median(found.by_track[known][radii <= np.quantile(radii, 0.1)], axis=0)
 
 
-def steady_forces(tuning: Tuning, rows: Rows) -> Steady:
-    results = run_filter(tuning, rows)
-    known = np.nan_to_num(results[[AX, AY]] - (tuning.damping or 0) * results[[VX, VY]])
+def steady_forces(tuned: TrackFilter, rows: Rows) -> Steady:
+    results = tuned.run(rows)
+    known = np.nan_to_num(results[[AX, AY]] - (tuned.damping or 0) * results[[VX, VY]])
     steady, places = _unexplained(rows, rows.number, known, results[AGE] > 1)
     turns = int(rows.tick[-1]) // _PIECE_FRAMES + 1
     piece, names = pd.factorize(rows.number * turns + rows.tick // _PIECE_FRAMES)

@@ -9,6 +9,6 @@
    departure from it lasts, and each track follows those that have lately forecast it best.
 4. Assignment. Detections go to tracks so that the whole frame is likeliest. The size and shape of
    the errors, and the rates of misses and newcomers, are learnt on the way.
-5. Second chances. A shift of the whole image is tried if a frame fits badly. A track that leaves
+5. Gap closing. A global shift is tried if a frame fits badly. A track that leaves
    the flow is followed if the frame after confirms a straight path.
 """

@@ -68,14 +68,16 @@ def first_steps(
         costs += np.log1p((miss / scale) ** 2)
     # One particle may look clear by chance. A good start has neighbours that agree, and is slow.
     own = steps[np.arange(len(steps)), costs.argmin(axis=1)]
-    doubts = costs.min(axis=1) + _HASTE * np.abs(own - drift) / spacing
+    ambiguity = costs.min(axis=1) + _HASTE * np.abs(own - drift) / spacing
     for _ in range(2):
-        doubts = (doubts + doubts[neighbours].sum(axis=1)) / (1 + count)
-    doubts += (
+        ambiguity = (ambiguity + ambiguity[neighbours].sum(axis=1)) / (1 + count)
+    ambiguity += (
         np.log1p(np.abs((own[neighbours] - own[:, None]) / usual[0]) ** 2).sum(axis=1) / _NEIGHBOURS
     )
     costs -= costs.min(axis=1, keepdims=True)
-    choice = grow_choices(steps, costs, doubts, neighbours, max(1.5 * usual[0], _SHEAR * spacing))
+    choice = grow_choices(
+        steps, costs, ambiguity, neighbours, max(1.5 * usual[0], _SHEAR * spacing)
+    )
     chosen = steps[np.arange(len(steps)), choice]
     if not count:
         return FirstSteps(chosen, False)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcstudy.common.errors import InputError
-from mcstudy.footage.settings import Locate, rounded
 from mcstudy.kernels.locating.uneven_spots import EDGE, ELONGATION, SIGNAL, SIZE, SPIKE, X, Y
+from mcstudy.tracking.locating.centroids import AUTO, MOMENT, MOMENT_FILTERED, QUADRATIC, Locating
 from mcstudy.tracking.locating.cover import values_at
 from mcstudy.tracking.locating.finder import Finder
-from mcstudy.tracking.locating.noise import Contrast, Noise, quantiles, thinned, without
-from mcstudy.tracking.parameters import RAW_CENTROIDS
+from mcstudy.tracking.locating.noise import Contrast, ImageNoise, quantiles, thinned, without
+from mcstudy.tracking.method import rounded
 from mcstudy.tracking.points import typical_spacing
 
 LONE_PIXEL = 0.8  # A spot that owes more of its height than this to one pixel is that pixel.
@@ -64,7 +64,9 @@ def looks_dark(frames: np.ndarray, ignored: np.ndarray | None) -> bool:
     return False
 
 
-def calibrate(frames: np.ndarray, noise: Noise, asked: Locate) -> tuple[dict[str, Any], Survey]:
+def calibrate(
+    frames: np.ndarray, noise: ImageNoise, asked: Locating
+) -> tuple[dict[str, Any], Survey]:
     """Return a value for each setting that matters, and what they were chosen from."""
     survey = _best_survey(frames, noise, asked)
     is_open = asked.smooth_sigma_px == asked.background_sigma_px == "auto"
@@ -76,25 +78,25 @@ def calibrate(frames: np.ndarray, noise: Noise, asked: Locate) -> tuple[dict[str
         survey = _survey(frames, noise, _SATURATED_SMOOTH_PX, "auto")
     spots = survey.spots
     streaks = len(spots) > 0 and np.median(spots[:, ELONGATION]) > _STREAK
-    centroid: str = asked.centroid
-    if centroid == "auto":
-        filtered = "moment-filtered" if streaks else "quadratic"
-        centroid = filtered if asked.threshold == "auto" else "moment"
-    if centroid in RAW_CENTROIDS:
-        chosen: dict[str, Any] = {"threshold": _raw_threshold(frames, noise, survey)}
-    else:
-        pinned = "auto" not in (asked.centroid, asked.filtered_threshold)
-        chosen = {
-            "smooth_sigma_px": survey.smooth,
-            "background_sigma_px": survey.background,
-            "filtered_threshold": rounded(survey.threshold),
-            "split": 0.0 if pinned else _STREAK_LEVEL if streaks else _ROUND_LEVEL,
-        }
-    given = {name: getattr(asked, name) for name in chosen if getattr(asked, name) != "auto"}
-    return {"centroid": centroid} | chosen | given, survey
+    centroid = asked.method
+    if centroid is AUTO:
+        filtered = MOMENT_FILTERED if streaks else QUADRATIC
+        centroid = filtered if asked.threshold == "auto" else MOMENT
+    pinned = "auto" not in (asked.centroid, asked.filtered_threshold)
+    found = {
+        "smooth_sigma_px": survey.smooth,
+        "background_sigma_px": survey.background,
+        "filtered_threshold": rounded(survey.threshold),
+        "split": 0.0 if pinned else _STREAK_LEVEL if streaks else _ROUND_LEVEL,
+    }
+    if "threshold" in centroid.parameters:
+        found["threshold"] = _raw_threshold(frames, noise, survey)
+    found |= {name: getattr(asked, name) for name in found if getattr(asked, name) != "auto"}
+    chosen = {name: found[name] for name in centroid.parameters if name in found}
+    return {"centroid": centroid.name} | chosen, survey
 
 
-def _best_survey(frames: np.ndarray, noise: Noise, asked: Locate) -> Survey:
+def _best_survey(frames: np.ndarray, noise: ImageNoise, asked: Locating) -> Survey:
     """Match the smoothing to the spots: widen it until some show, and then until it fits them."""
     background = asked.background_sigma_px
     if asked.smooth_sigma_px != "auto":
@@ -120,7 +122,9 @@ def _best_survey(frames: np.ndarray, noise: Noise, asked: Locate) -> Survey:
     return survey if seen and local and best < 3 * smooth else first
 
 
-def _survey(frames: np.ndarray, noise: Noise, smooth: float, background: float | str) -> Survey:
+def _survey(
+    frames: np.ndarray, noise: ImageNoise, smooth: float, background: float | str
+) -> Survey:
     wide = (
         rounded(_BACKGROUND_PER_SMOOTH * max(smooth, 1))
         if isinstance(background, str)
@@ -211,7 +215,7 @@ def _tops(frames: np.ndarray, survey: Survey) -> np.ndarray:
     )
 
 
-def _raw_threshold(frames: np.ndarray, noise: Noise, survey: Survey) -> float:
+def _raw_threshold(frames: np.ndarray, noise: ImageNoise, survey: Survey) -> float:
     """A quarter of the way up the usual spot, and clear of the noise."""
     background = float(np.median(thinned(without(frames, noise.ignored))))
     height = float(np.median(_tops(frames, survey))) - background if len(survey.spots) else 0.0

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 
 from mcstudy.common.warnings import warn
-from mcstudy.footage.reading.selection import EVERYTHING, Selection
-from mcstudy.footage.settings import Locate
 from mcstudy.kernels.locating.bandpass import aligned_image
-from mcstudy.kernels.locating.uneven_spots import SPIKE, X, Y
-from mcstudy.physics.kernel_arguments import METHODS
+from mcstudy.kernels.locating.uneven_spots import COLUMNS, MASS, SIZE, SPIKE, X, Y
 from mcstudy.tracking.locating.calibrate import LONE_PIXEL, calibrate, looks_dark
+from mcstudy.tracking.locating.centroids import AUTO, QUADRATIC, Locating
+from mcstudy.tracking.locating.codes import KERNEL_CODES
 from mcstudy.tracking.locating.defects import NO_DEFECTS, find_defects
 from mcstudy.tracking.locating.finder import Finder
 from mcstudy.tracking.locating.noise import measure_noise, thinned, without
 from mcstudy.tracking.locating.rims import warn_of_rims
-from mcstudy.tracking.locating.view import View
-from mcstudy.tracking.parameters import RAW_CENTROIDS
+from mcstudy.tracking.locating.view import Area, FrameView
+from mcstudy.tracking.method import Context
 
+_SAMPLE_PIXELS = 2**20
 _SURVEYED_PIXELS = 2**18
 _MOST_TRIES = 8
 _FITTED_SIZE_SIGMAS = 1.6  # A spot much wider than the smoothing has too flat a top for a fit.
@@ -30,12 +30,13 @@ class Locator:
     def __init__(
         self,
         sample: Sequence[np.ndarray],
-        asked: Locate,
-        say: Callable[[str], None],
-        selection: Selection = EVERYTHING,
+        asked: Locating,
+        context: Context,
+        area: Area,
+        say: Callable[[str], None] = lambda notice: None,
     ) -> None:
-        self._asked, self._say = asked, say
-        self._view = View(selection, sample[0].shape)
+        self._asked, self._context, self._say = asked, context, say
+        self._view = FrameView(area, sample[0].shape)
         self._shape = self._view.shape
         self._image = aligned_image(*self._shape)
         self._tries = 0
@@ -55,7 +56,7 @@ class Locator:
         asked = self._asked
         sample = [frame for frame in sample if not _is_blank(frame)] or sample[:1]
         ignored = self._view.survey(sample, asked.repair)
-        raw = asked.centroid in RAW_CENTROIDS or (asked.centroid == "auto" != asked.threshold)
+        raw = asked.threshold != "auto" if asked.method is AUTO else not asked.method.band_passed
         # Float32 would lose faint spots on a huge offset. Raw thresholds count from zero, though.
         self._sign, self._origin = 1, 0.0 if raw else _offset(self._less_dark(sample[0]), ignored)
         frames = np.empty((len(sample), *self._shape), np.float32)
@@ -84,11 +85,14 @@ class Locator:
         self.chosen: dict[str, Any] = {"invert": bool(invert)} | chosen
         if "threshold" in chosen:
             _warn_of_flood(frames, ignored, chosen["threshold"])
-        elif chosen["filtered_threshold"] < 1.5 * survey.threshold:
+        elif chosen.get("filtered_threshold", np.inf) < 1.5 * survey.threshold:
             warn_of_rims(frames, survey, self._view.origin)
         self._finder = Finder(self._shape, survey.smooth, survey.background)
+        self._settings = asked.changed(**self.chosen)
+        self._method = method = self._settings.method
+        self._own = None if method in KERNEL_CODES else method.finder(self._settings, self._context)
         self._tries += 1
-        self._provisional = not len(survey.spots) and self._tries < _MOST_TRIES
+        self._provisional = not (len(survey.spots) or self._own) and self._tries < _MOST_TRIES
         # Where spots are hardly wider than a pixel, a lone pixel may well be one of them.
         tiny = len(survey.spots) > survey.lone / 2 and np.median(survey.spots[:, SPIKE]) > 0.5
         self._spike_limit = LONE_PIXEL if asked.repair and not tiny else np.inf
@@ -98,7 +102,7 @@ class Locator:
             self._say(f"Left out {blanks}. To keep them: --set repair=false")
 
     def _convert(self, frame: np.ndarray, image: np.ndarray) -> None:
-        """Make the particles bright, in float32, and mend the camera's faults."""
+        """Make the particles bright, in float32, and repair the camera's faults."""
         self._view.follow(frame)
         frame = self._less_dark(frame)
         if frame.dtype.kind == "f" and not (finite := np.isfinite(frame)).all():
@@ -119,19 +123,21 @@ class Locator:
     def _find(self, frame: np.ndarray) -> np.ndarray:
         chosen, finder, image = self.chosen, self._finder, self._image
         plain = self._sign > 0 and not self._origin and self._view.is_plain
-        if plain and frame.dtype in (np.uint8, np.uint16) and "threshold" not in chosen:
+        if plain and frame.dtype in (np.uint8, np.uint16) and self._method.band_passed:
             # The band-pass reads these itself, and sooner than floats.
             image = frame.copy() if self._defects.describe() else frame
             self._defects.repair(image)
         else:
             self._convert(frame, image[:, : self._shape[1]])
-        method, min_area = METHODS[chosen["centroid"]], self._asked.min_area_px
-        if "threshold" in chosen:
+        if self._own is not None:
+            return _as_spots(self._own(image[:, : self._shape[1]]))
+        method, min_area = KERNEL_CODES[self._method], self._asked.min_area_px
+        if not self._method.band_passed:
             return finder.blobs(image, method, chosen["threshold"], min_area)
         filtered, threshold = finder.band_pass(image), chosen["filtered_threshold"]
         if not chosen["split"]:
             return finder.blobs(filtered, method, threshold, min_area)
-        fitted = chosen["centroid"] == "quadratic"
+        fitted = self._method is QUADRATIC
         spots = finder.spots(
             image,
             filtered,
@@ -142,6 +148,22 @@ class Locator:
             min_area=min_area,
         )
         return spots.compress(spots[:, SPIKE] <= self._spike_limit, axis=0)
+
+
+def sample_places(length: int) -> list[int]:
+    """Return which of so many frames to calibrate on, in an order whose first few lie far apart."""
+    return list(dict.fromkeys(length * k // 8 for k in (0, 4, 6, 2, 7, 3, 5, 1) if length))
+
+
+def sample_size(pixels: int) -> int:
+    """Return how many frames of a size to calibrate on."""
+    return int(np.clip(_SAMPLE_PIXELS // pixels, 3, 8))
+
+
+def _as_spots(positions: np.ndarray) -> np.ndarray:
+    spots = np.zeros((len(positions), COLUMNS))
+    spots[:, [X, Y]], spots[:, [MASS, SIZE]] = positions, np.nan
+    return spots
 
 
 def _warn_of_flood(frames: np.ndarray, ignored: np.ndarray | None, threshold: float) -> None:

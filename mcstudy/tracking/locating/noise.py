@@ -18,7 +18,7 @@ _RIPPLE_SIGMAS = 16  # How far they reach, in sigmas of the smoothing.
 _WIDEST_RANGE = 1e4  # Of the heights of particles. Anything fainter is an error of rounding.
 
 
-class Noise(NamedTuple):
+class ImageNoise(NamedTuple):
     white: float  # The standard deviation that shows from one pixel to the next.
     shared: bool  # Neighbouring pixels may share more, as they do in video.
     tiles: np.ndarray  # The factor by which each tile is noisier than the rest, if it is.
@@ -43,10 +43,10 @@ def white_noise(frames: np.ndarray) -> tuple[float, float]:
     return near, far
 
 
-def measure_noise(frames: np.ndarray, ignored: np.ndarray | None) -> Noise:
+def measure_noise(frames: np.ndarray, ignored: np.ndarray | None) -> ImageNoise:
     frames = without(frames, ignored)
     white, farther = white_noise(frames)
-    return Noise(white, farther > 1.3 * white, _noisier_tiles(frames, white), ignored)
+    return ImageNoise(white, farther > 1.3 * white, _noisier_tiles(frames, white), ignored)
 
 
 def _roughness(frames: np.ndarray, lag: int, every: int) -> np.ndarray:
@@ -143,7 +143,7 @@ class Contrast:
     """The spread of a band-passed sample, and the threshold that follows from it."""
 
     def __init__(
-        self, filtered: np.ndarray, noise: Noise, gain: float, smooth_sigma: float
+        self, filtered: np.ndarray, noise: ImageNoise, gain: float, smooth_sigma: float
     ) -> None:
         share = 1.0 if noise.ignored is None else 1 - noise.ignored.mean()
         filtered = without(filtered, noise.ignored)

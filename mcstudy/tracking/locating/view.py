@@ -1,11 +1,12 @@
 """What the locator sees of each frame: a window round the region, less the dark, under a cover."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from mcstudy.common.errors import InputError
 from mcstudy.common.warnings import warn
-from mcstudy.footage.reading.selection import Selection
 from mcstudy.kernels.locating.uneven_spots import X, Y
 from mcstudy.tracking.locating.blanks import blank_value, equal_to, find_blanks, with_rim
 from mcstudy.tracking.locating.cover import Cover
@@ -15,9 +16,58 @@ _MARGIN_PX = 32  # Round a region, so that the spots on its border are measured 
 _SURVEYED_PX = 48 * 48  # A smaller region says too little of the noise without its margin.
 
 
-class View:
-    def __init__(self, selection: Selection, shape: tuple[int, ...]) -> None:
-        self._selection, searched = selection, selection.searched(shape)
+class Region(NamedTuple):
+    """A rectangle that includes its first column and row, and not its last."""
+
+    x0: float
+    y0: float
+    x1: float
+    y1: float
+
+
+class Area:
+    """Where in a frame to look, and what to subtract. By default, everywhere and nothing."""
+
+    region: Region | None = None
+    mask: np.ndarray | None = None  # True where particles are sought.
+    dark: np.ndarray | None = None
+
+    def searched(self, shape: tuple[int, ...]) -> np.ndarray | None:
+        """Check the options against a frame, and return which of its pixels to search, or None."""
+        for name, image in ("mask", self.mask), ("dark", self.dark):
+            if image is not None and image.shape != shape:
+                raise InputError(
+                    f"{name} is {image.shape[1]} × {image.shape[0]} pixels, but the frames are "
+                    f"{shape[1]} × {shape[0]}. It must cover the whole frame, whatever the region."
+                )
+        if self.region is None and self.mask is None:
+            return None
+        inside = self.holds(np.arange(shape[1])[None], np.arange(shape[0])[:, None])
+        if min(np.count_nonzero(inside.any(axis=axis)) for axis in (0, 1)) < 3:
+            given = " within ".join(n for n in ("mask", "region") if getattr(self, n) is not None)
+            raise InputError(
+                f"The {given} leaves less than 3 × 3 of the frame's {shape[1]} × {shape[0]} pixels."
+            )
+        return inside
+
+    def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Tell which positions lie within both the region and the mask."""
+        inside = np.ones(np.broadcast_shapes(x.shape, y.shape), bool)
+        if self.region is not None:
+            x0, y0, x1, y1 = self.region
+            inside &= (x0 <= x) & (x < x1) & (y0 <= y) & (y < y1)
+        if self.mask is not None:
+            rows, columns = (
+                np.rint(values).clip(0, size - 1).astype(int)
+                for values, size in zip((y, x), self.mask.shape, strict=True)
+            )
+            inside &= self.mask[rows, columns]
+        return inside
+
+
+class FrameView:
+    def __init__(self, area: Area, shape: tuple[int, ...]) -> None:
+        self._area, searched = area, area.searched(shape)
         self._window = (slice(0, shape[0]), slice(0, shape[1]))
         if searched is not None:
             self._window = _span(searched, 0), _span(searched, 1)
@@ -25,7 +75,7 @@ class View:
         self.shape = tuple(span.stop - span.start for span in self._window)
         self._searched, self.dark, mask = (
             None if image is None else image[self._window]
-            for image in (searched, selection.dark, selection.mask)
+            for image in (searched, area.dark, area.mask)
         )
         self._masked = None if mask is None or mask.all() else ~mask
         self.cover = None if self._masked is None else Cover(self._masked)
@@ -88,7 +138,7 @@ class View:
             return spots
         spots[:, [X, Y]] += self.origin
         # A spot on the image's first row or column may lie just below 0.
-        return spots[self._selection.holds(spots[:, X].clip(0), spots[:, Y].clip(0))]
+        return spots[self._area.holds(spots[:, X].clip(0), spots[:, Y].clip(0))]
 
 
 def _span(searched: np.ndarray, axis: int) -> slice:

@@ -3,7 +3,7 @@ import pytest
 from numba import njit
 from scipy.optimize import linear_sum_assignment
 
-from mcstudy.kernels.linking.assign import GATE, NONE, WORTH, assign, make_search
+from mcstudy.kernels.linking.assign import GATE, NONE, WEIGHT, assign, make_search
 
 
 @njit
@@ -19,7 +19,7 @@ def matches(forecast, points):
 
 def gains(forecast, points):
     squares = ((forecast[:, None, :2] - points) ** 2).sum(axis=-1)
-    return forecast[:, WORTH, None] * (1 - squares / forecast[:, GATE, None] ** 2)
+    return forecast[:, WEIGHT, None] * (1 - squares / forecast[:, GATE, None] ** 2)
 
 
 def scene(rng, tracks, detections, gate):
@@ -49,7 +49,7 @@ def test_ties_and_points_on_one_line_or_one_spot_are_assigned_optimally():
     for squash in [(1, 1), (1, 0), (0, 1), (0, 0)] * 20:
         forecast, points = scene(rng, 40, 35, 1)
         forecast[:, :2] = forecast[:, :2].round() * squash
-        forecast[:, GATE], forecast[:, WORTH] = 2.5, 1
+        forecast[:, GATE], forecast[:, WEIGHT] = 2.5, 1
         assert_optimal(forecast, points.round() * squash)
 
 

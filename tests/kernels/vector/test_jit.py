@@ -10,8 +10,9 @@ import numba
 import pytest
 
 import mcstudy
-from mcstudy.dust import estimate, observe
+from mcstudy.dust import observe
 from mcstudy.physics import motion
+from mcstudy.tracking.filtering import kalman
 from tests.dust.twins import outputs
 
 SCRIPT = """
@@ -100,7 +101,7 @@ def test_processors_of_two_kinds_share_no_file(answer, tmp_path):
 @pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it reads x86 assembly")
 @pytest.mark.parametrize(
-    ("module", "name"), [(motion, "integrate"), (observe, "detect"), (estimate, "run_filters")]
+    ("module", "name"), [(motion, "integrate"), (observe, "detect"), (kalman, "run_filters")]
 )
 def test_hot_loops_multiply_in_vector_registers(module, name, monkeypatch):
     cached = getattr(module, name)

@@ -1,7 +1,7 @@
 import numpy as np
 from numba import njit
 
-from mcstudy.kernels.linking.gated import LinkSettings, link_frame, make_linker, reset
+from mcstudy.kernels.linking.nearest import LinkSettings, link_frame, make_live_tracks, reset
 
 
 @njit
@@ -13,7 +13,7 @@ def _link(linker, restart, x, y, settings, track_of):
 
 def link(frames, gate=3.0, memory=2, linker=None):
     """Link a dict from frame numbers to lists of points."""
-    linker = linker or make_linker(max(map(len, frames.values())), memory)
+    linker = linker or make_live_tracks(max(map(len, frames.values())), memory)
     numbers, before = [], None
     for frame, points in frames.items():
         x, y = np.reshape(points, (-1, 2)).astype(float).T.copy()
@@ -60,6 +60,6 @@ def test_abundant_false_alarms_do_not_break_true_tracks():
 
 def test_a_reset_linker_repeats_itself_when_every_detection_is_new():
     frames = {t: [(100 * t, 10 * k) for k in range(20)] for t in range(9)}
-    linker = make_linker(20, 2)
+    linker = make_live_tracks(20, 2)
     expected = np.arange(180).reshape(9, 20).tolist()
     assert link(frames, linker=linker) == link(frames, linker=linker) == expected

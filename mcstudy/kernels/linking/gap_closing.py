@@ -1,16 +1,16 @@
-"""Second chances for tracks whose gates were empty. Points are (axis, detection)."""
+"""Gap closing: links for tracks whose gates were empty. Points are (axis, detection)."""
 
 import math
 
 import numpy as np
 from numpy import uint64 as u
 
-from mcstudy.kernels.linking.assign import GATE, NONE, WORTH, Search, X, Y, assign
-from mcstudy.kernels.linking.gated import Linker
+from mcstudy.kernels.linking.assign import GATE, NONE, WEIGHT, Search, X, Y, assign
+from mcstudy.kernels.linking.nearest import LiveTracks
 from mcstudy.kernels.vector.jit import formula, kernel, step
 
-_STRAY_SPACINGS = 0.9  # Short of a lattice's next site, from which a row goes straight on.
-_STRAY_DOUBT = 0.2
+_OFF_FLOW_SPACINGS = 0.9  # Short of a lattice's next site, from which a row goes straight on.
+_OFF_FLOW_P_WRONG = 0.2
 _STRAIGHT_SPACINGS = 0.1
 
 
@@ -46,13 +46,13 @@ def assign_rest(
 
 
 @kernel
-def link_strays(
-    linker: Linker,
+def link_off_flow(
+    linker: LiveTracks,
     paths: np.ndarray,
     points: np.ndarray,
     ahead: np.ndarray,
     spacing: float,
-    doubt: np.ndarray,
+    p_wrong: np.ndarray,
 ) -> None:
     """Match tracks that have left the flow.
 
@@ -68,7 +68,7 @@ def link_strays(
     lost, trial, count = np.empty(live, np.int64), np.empty((live, 4)), 0
     for k in range(live):
         if match[k] == NONE and not math.isnan(paths[k, 0]):
-            _aim(trial[count], paths[k, 2], paths[k, 3], _STRAY_SPACINGS * spacing)
+            _aim(trial[count], paths[k, 2], paths[k, 3], _OFF_FLOW_SPACINGS * spacing)
             lost[count], count = k, count + 1
     choices = np.empty((4, live), np.int64)
     first, second, usual, others = choices[0], choices[1], choices[2], choices[3]
@@ -93,12 +93,12 @@ def link_strays(
         for k in range(live if confirmed else 0):
             confirmed &= others[k] != second[j] and others[lost[j]] == NONE
         if confirmed:
-            match[lost[j]], doubt[first[j]] = first[j], _STRAY_DOUBT
+            match[lost[j]], p_wrong[first[j]] = first[j], _OFF_FLOW_P_WRONG
 
 
 @formula
 def _aim(row: np.ndarray, x: float, y: float, gate: float) -> None:
-    row[X], row[Y], row[GATE], row[WORTH] = x, y, gate, 1.0
+    row[X], row[Y], row[GATE], row[WEIGHT] = x, y, gate, 1.0
 
 
 @kernel

@@ -1,6 +1,6 @@
-"""Motion along one axis as a drift and a damped swing, and its Kalman filter, sixteen at once.
+"""Motion along one axis as a drift and a damped oscillator, and its Kalman filter, sixteen at once.
 
-The state is the position x, the swing's velocity w, the pull a on it, and the drift's velocity u:
+The state is the position x, the oscillator's velocity w and acceleration a, and the drift u:
 
     x' = w + u,    w' = a − drag · w,    a' = −frequency² · w,    u' = 0,
 
@@ -25,15 +25,15 @@ from mcstudy.kernels.vector.simd import LANES, Lanes
 FREQUENCY, DRAG, ON_X, ON_W, ON_A, ON_U, HELD, NOISE, PARAMETERS = range(9)
 # The rows of a model: the step of (x, w, a) from (w, a); two covariances; a measurement's variance.
 _STEP, _PROCESS, _PRIOR, VARIANCE, MODEL_ROWS = 0, 6, 16, 26, 27
-BELIEF_ROWS = 14
+GAUSSIAN_ROWS = 14
 _HALVINGS = 6
-_SETTLING = 9  # A swing starts as wide as it grows in two to this power of frames.
+_SETTLING = 9  # An oscillator starts as wide as it grows in two to this power of frames.
 _lane_number, _place_in_half = constant(np.arange(LANES)), constant(np.arange(LANES) % HALF)
 
 
-class Belief(NamedTuple):
+class AxisState(NamedTuple):
     mean: Matrix
-    spread: Matrix
+    covariance: Matrix
 
 
 @kernel
@@ -62,30 +62,36 @@ def discretise(parameters: Array, model: Array) -> None:
             f, held = entries(step), matrix(((0.5,), (0.0,), (0.0,), (1.0,)))
             for row, value in enumerate((f[1], f[2], f[5], f[6], f[9], f[10])):
                 store(model, (_STEP + row, 0), value)
-            _store_spread(model, _PROCESS, 0, noise + _squared(parameters, HELD) * (held @ held.T))
+            _store_covariance(
+                model, _PROCESS, 0, noise + _squared(parameters, HELD) * (held @ held.T)
+            )
         noise, step = noise + step @ noise @ step.T, step @ step
-    # What is known of a new track is w + u, so the drift makes up for the swing.
-    swing = matrix(((0.0,) * 4, (0.0, 1.0, 0.0, 0.0), (0.0, 0.0, 1.0, 0.0), (0.0, -1.0, 0.0, 0.0)))
-    _store_spread(model, _PRIOR, 0, swing @ noise @ swing.T)
+    # What is known of a new track is w + u, so the drift makes up for the oscillator.
+    oscillator = matrix(
+        ((0.0,) * 4, (0.0, 1.0, 0.0, 0.0), (0.0, 0.0, 1.0, 0.0), (0.0, -1.0, 0.0, 0.0))
+    )
+    _store_covariance(model, _PRIOR, 0, oscillator @ noise @ oscillator.T)
     store(model, (VARIANCE, 0), _squared(parameters, NOISE))
 
 
 @kernel
-def innovate(model: Array, series: Array, starts: Array, doubt: float, out: Array) -> None:
+def innovate(
+    model: Array, series: Array, starts: Array, velocity_variance: float, out: Array
+) -> None:
     """Filter the same series with each lane's model. NaN is a miss.
 
-    Series k begins at ``starts[k]``, with a velocity of 0 and variance ``doubt``. ``out`` is
+    Series k begins at ``starts[k]``, with a velocity of 0 and a ``velocity_variance``. ``out`` is
     (2, measurement, lane), and gets the innovations and their variances from each third point on.
     """
     align_stack()
     filled = 0
     for k in range(len(starts) - 1):
-        belief, age = first_belief(model, series[starts[k]], 0.0, doubt), 1
+        gaussian, age = first_gaussian(model, series[starts[k]], 0.0, velocity_variance), 1
         for index in range(starts[k] + 1, starts[k + 1]):
-            belief, z = predict(model, belief), series[u(index)]
+            gaussian, z = predict(model, gaussian), series[u(index)]
             if z == z:
-                error, variance = innovation(model, belief, z)
-                belief, age = update(belief, error, 1.0 / variance), age + 1
+                error, variance = innovation(model, gaussian, z)
+                gaussian, age = update(gaussian, error, 1.0 / variance), age + 1
                 if age > 2:
                     store(out, (0, filled, 0), error)
                     store(out, (1, filled, 0), variance)
@@ -108,13 +114,13 @@ def score_sums(found: Array, sums: Array) -> None:
     for point in range(found.shape[1]):
         error, variance = load(found, (0, point, 0)), load(found, (1, point, 0))
         weight = 1.0 / variance
-        misfit, first = error * error * weight, _across_half(weight, 0)
+        nis, first = error * error * weight, _across_half(weight, 0)
         moved = where(is_first, error, error - _across_half(error, 0))
-        widened = where(is_first, 1.0 - misfit, variance * first - 1.0)
+        widened = where(is_first, 1.0 - nis, variance * first - 1.0)
         for j in range(HALF):
             both = first * moved * _across_half(moved, j) + 0.5 * widened * _across_half(widened, j)
             store(sums, (j, 0), load(sums, (j, 0)) + both)
-        store(sums, (HALF, 0), load(sums, (HALF, 0)) + 0.5 * (misfit + log(variance)))
+        store(sums, (HALF, 0), load(sums, (HALF, 0)) + 0.5 * (nis + log(variance)))
         store(sums, (HALF + 1, 0), load(sums, (HALF + 1, 0)) + weight)
 
 
@@ -124,28 +130,32 @@ def _across_half(value: Lanes, place: int) -> Lanes:
 
 
 @formula
-def first_belief(model: Array, z: Lanes, velocity: Lanes, doubt: Lanes) -> Belief:
-    spread = load_spread(model, _PRIOR, 0) + diagonal(load(model, (VARIANCE, 0)), 0.0, 0.0, doubt)
-    return Belief(matrix(((z,), (0.0,), (0.0,), (velocity,))), spread)
+def first_gaussian(model: Array, z: Lanes, velocity: Lanes, velocity_variance: Lanes) -> AxisState:
+    covariance = load_covariance(model, _PRIOR, 0) + diagonal(
+        load(model, (VARIANCE, 0)), 0.0, 0.0, velocity_variance
+    )
+    return AxisState(matrix(((z,), (0.0,), (0.0,), (velocity,))), covariance)
 
 
 @formula
-def predict(model: Array, now: Belief) -> Belief:
-    spread = _stepped(model, _stepped(model, now.spread).T) + load_spread(model, _PROCESS, 0)
-    return Belief(_stepped(model, now.mean), spread)
+def predict(model: Array, now: AxisState) -> AxisState:
+    covariance = _stepped(model, _stepped(model, now.covariance).T) + load_covariance(
+        model, _PROCESS, 0
+    )
+    return AxisState(_stepped(model, now.mean), covariance)
 
 
 @formula
-def innovation(model: Array, prior: Belief, z: Lanes) -> tuple[Lanes, Lanes]:
-    return z - entries(prior.mean)[0], entries(prior.spread)[0] + load(model, (VARIANCE, 0))
+def innovation(model: Array, prior: AxisState, z: Lanes) -> tuple[Lanes, Lanes]:
+    return z - entries(prior.mean)[0], entries(prior.covariance)[0] + load(model, (VARIANCE, 0))
 
 
 @formula
-def update(prior: Belief, error: Lanes, weight: Lanes) -> Belief:
+def update(prior: AxisState, error: Lanes, weight: Lanes) -> AxisState:
     """Take in an innovation. ``weight`` is one over its variance, or 0 for a miss."""
-    with_x = halves(halves(prior.spread)[0])[0]
+    with_x = halves(halves(prior.covariance)[0])[0]
     gain = weight * with_x.T
-    return Belief(prior.mean + error * gain, _symmetric(prior.spread - gain @ with_x))
+    return AxisState(prior.mean + error * gain, _symmetric(prior.covariance - gain @ with_x))
 
 
 @formula
@@ -154,9 +164,9 @@ def transition(model: Array) -> Matrix:
 
 
 @formula
-def moments(belief: Belief) -> Matrix:
+def moments(gaussian: AxisState) -> Matrix:
     """Return a column of the position, the velocity and their variances."""
-    m, p = entries(belief.mean), entries(belief.spread)
+    m, p = entries(gaussian.mean), entries(gaussian.covariance)
     return matrix(((m[0],), (m[1] + m[3],), (p[0],), (p[5] + 2.0 * p[7] + p[15],)))
 
 
@@ -165,13 +175,16 @@ def _stepped(model: Array, state: Matrix) -> Matrix:
     """Multiply by the transition matrix, without its zeros."""
     upper, lower = halves(state)
     (x, w), (a, drift) = halves(upper), halves(lower)
-    moved = x + drift + _from_swing(model, _STEP, w, a)
-    new_w, new_a = _from_swing(model, _STEP + 2, w, a), _from_swing(model, _STEP + 4, w, a)
+    moved = x + drift + _from_oscillator(model, _STEP, w, a)
+    new_w, new_a = (
+        _from_oscillator(model, _STEP + 2, w, a),
+        _from_oscillator(model, _STEP + 4, w, a),
+    )
     return matrix(((moved,), (new_w,), (new_a,), (drift,)))
 
 
 @formula
-def _from_swing(model: Array, row: int, w: Matrix, a: Matrix) -> Matrix:
+def _from_oscillator(model: Array, row: int, w: Matrix, a: Matrix) -> Matrix:
     return load(model, (row, 0)) * w + load(model, (row + 1, 0)) * a
 
 
@@ -215,24 +228,24 @@ def _load_four(array: Array, row: int, i: int) -> tuple[Lanes, ...]:
 
 
 @formula
-def load_spread(array: Array, row: int, i: int) -> Matrix:
+def load_covariance(array: Array, row: int, i: int) -> Matrix:
     eight = _load_four(array, row, i) + _load_four(array, row + 4, i)
     return _mirrored(eight + _load_pair(array, row + 8, i))
 
 
 @formula
-def _store_spread(array: Array, row: int, i: int, value: Matrix) -> None:
+def _store_covariance(array: Array, row: int, i: int, value: Matrix) -> None:
     for k, entry in enumerate(_upper(value)):
         store(array, (row + k, i), entry)
 
 
 @formula
-def load_belief(state: Array) -> Belief:
-    return Belief(matrix((_load_four(state, 0, 0),)).T, load_spread(state, 4, 0))
+def load_gaussian(state: Array) -> AxisState:
+    return AxisState(matrix((_load_four(state, 0, 0),)).T, load_covariance(state, 4, 0))
 
 
 @formula
-def store_belief(state: Array, belief: Belief) -> None:
-    for k, entry in enumerate(entries(belief.mean)):
+def store_gaussian(state: Array, gaussian: AxisState) -> None:
+    for k, entry in enumerate(entries(gaussian.mean)):
         store(state, (k, 0), entry)
-    _store_spread(state, 4, 0, belief.spread)
+    _store_covariance(state, 4, 0, gaussian.covariance)

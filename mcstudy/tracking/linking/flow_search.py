@@ -12,14 +12,14 @@ from mcstudy.tracking.linking.correlation import local_steps
 from mcstudy.tracking.linking.first_steps import first_steps
 from mcstudy.tracking.points import pairs
 
-Seen = tuple[int, np.ndarray]  # A frame's time, and its detections as x + iy.
+Snapshot = tuple[int, np.ndarray]  # A frame's time, and its detections as x + iy.
 
 _CELL_SPACINGS = 1.5
 _APART_SPACINGS = 0.3
 _FEWEST = 12  # Points, for a cross-correlation.
 
 
-class Sought(NamedTuple):
+class FlowCandidate(NamedTuple):
     flow: Flow
     carried: np.ndarray  # Where the flow takes each origin.
     own: np.ndarray  # Where it goes if it keeps to a step of its own; else NaN.
@@ -65,13 +65,13 @@ def _distances(expected: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def seek_flow(
-    last: Seen,
-    now: Seen,
-    others: Sequence[Seen],
+    last: Snapshot,
+    now: Snapshot,
+    others: Sequence[Snapshot],
     hint: complex,
     spacing: float,
     corners: tuple[np.ndarray, np.ndarray],
-) -> Sought:
+) -> FlowCandidate:
     """Find the flow from the ``last`` frame to ``now``, with up to two ``others`` as witnesses.
 
     Steps near the ``hint`` are tried first. Those of a cross-correlation must do clearly better.
@@ -80,13 +80,13 @@ def seek_flow(
     elapsed = time - start
     witnesses = [((when - start) / elapsed, seen) for when, seen in others]
 
-    def near(drift: np.ndarray) -> Sought:
+    def near(drift: np.ndarray) -> FlowCandidate:
         found = first_steps(origins, points, witnesses, spacing, drift)
         known = ~np.isnan(found.steps)
         flow = make_flow(*corners, _CELL_SPACINGS * spacing)
         seed_flow(flow, pairs(origins[known]), pairs(found.steps[known] / elapsed), 0.01 * spacing)
         own = origins + found.steps if found.persistent else np.full(len(origins), complex(np.nan))
-        return Sought(flow, carried(flow, origins, elapsed), own)
+        return FlowCandidate(flow, carried(flow, origins, elapsed), own)
 
     best = near(np.full(len(origins), hint * elapsed))
     frames = sorted([last, now, *others], key=lambda seen: seen[0])
@@ -101,7 +101,7 @@ def seek_flow(
 
 
 def other_drift(
-    steps: Sequence[tuple[Seen, Seen]], expected: np.ndarray, hint: complex, spacing: float
+    steps: Sequence[tuple[Snapshot, Snapshot]], expected: np.ndarray, hint: complex, spacing: float
 ) -> np.ndarray | None:
     """Return the first step's drift by cross-correlation, if it belies the ``expected`` places."""
     (start, origins), (time, points) = steps[0]

@@ -2,48 +2,34 @@
 
 import numpy as np
 
-from mcstudy.kernels.motion.pairs import ForceLaw
 from mcstudy.kernels.motion.slots import Slots
 from mcstudy.kernels.motion.yukawa import Field, pushes, whole_field
-from mcstudy.physics.kernel_arguments import by_slot, force_law, grid_for
+from mcstudy.physics.kernel_arguments import by_slot, grid_for
 from mcstudy.physics.lattice import Array
-from mcstudy.physics.units import Physics
-from mcstudy.tracking.parameters import Filter
+from mcstudy.tracking.filtering.run import TrackFilter
 
 _SLACK = 1.02  # So that a shell that lies on the cut-off counts.
 
 
-def believed_field(
-    physics: Physics, settings: Filter, trap_centre: Array, measured: Array, slots: Slots
-) -> Field:
+def believed_field(tuned: TrackFilter, trap_centre: Array, measured: Array, slots: Slots) -> Field:
     """Return the field for one layout of a batch.
 
     A short cut-off chooses its pairs once, by their mean measured positions: pairs that crossed it
-    from frame to frame would jolt the filter. The trap balances all pair forces, so the dropped
+    from frame to frame would kick the filter. The trap balances all pair forces, so the dropped
     ones return as their value at those positions.
     """
-    scale = 0.0 if settings.estimator == "kalman" else settings.force_scale
-    law = _believed_law(physics, settings, scale)
+    settings, physics, law = tuned.settings, tuned.physics, tuned.law
     centre = np.add(trap_centre, (settings.centre_error_px, 0.0))
     whole = whole_field(law, by_slot(law.trap * centre, slots.row))
-    if settings.neighbour_cutoff == "auto" or scale == 0:
+    if settings.neighbour_cutoff == "auto" or not (
+        tuned.estimator.uses_forces and settings.force_scale
+    ):
         return whole
     mean, grid = _mean_positions(measured, slots), grid_for(law.particles)
     reach = min(settings.neighbour_cutoff * physics.spacing * _SLACK, physics.cutoff)
     short = whole._replace(partners=_partners(mean, slots, reach))
     dropped = pushes(whole, grid, mean) - pushes(short, grid, mean)
     return short._replace(steady=whole.steady + np.nan_to_num(dropped[:2]))
-
-
-def _believed_law(physics: Physics, settings: Filter, scale: float) -> ForceLaw:
-    """Each error leaves the other beliefs true, so the trap is not balanced again."""
-    law = force_law(physics)
-    charge, length = 1 + settings.charge_error, 1 + settings.debye_length_error
-    return law._replace(
-        strength=scale * law.strength * (charge / length) ** 2,
-        debye_length=law.debye_length * length,
-        trap=scale * law.trap * (1 + settings.confinement_error) ** 2,
-    )
 
 
 def _mean_positions(measured: Array, slots: Slots) -> Array:

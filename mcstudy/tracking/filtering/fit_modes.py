@@ -8,53 +8,56 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcstudy.kernels.filtering.swing import DRAG, FREQUENCY, ON_A, ON_U, ON_W, ON_X, PARAMETERS
+from mcstudy.kernels.filtering.oscillator import DRAG, FREQUENCY, ON_A, ON_U, ON_W, ON_X, PARAMETERS
 from mcstudy.kernels.filtering.track_filter import AGE, LOG_DETERMINANT, NIS
-from mcstudy.tracking.filtering.likeliest_mode import (
+from mcstudy.tracking.filtering.criterion import penalty
+from mcstudy.tracking.filtering.fit_mode import (
     DIFFUSING,
     INERTIAL,
     PLAIN,
-    Fitted,
+    FittedMode,
     Series,
     likeliest,
 )
-from mcstudy.tracking.filtering.motion import Motion
-from mcstudy.tracking.filtering.pieces import Sample
-from mcstudy.tracking.filtering.run import run_modes
+from mcstudy.tracking.filtering.motion import ModeSet, run_modes
+from mcstudy.tracking.filtering.pieces import SeriesSample
 
-_EVIDENCE = 12.0  # The log-likelihood that a further mode, or a richer one, must gain.
-_TIE = 2.0
 _MOVE, _LEAST_EVENNESS = 5, 0.73  # Frames; and mean over RMS, which is 0.8 for a Gaussian.
 _FEWEST_POINTS = 60  # For a mode of their own.
 _LEAST_LASTING = 0.2
+_MODE_PARAMETERS = 3  # What a further mode's series pin down: its liveliness, frequency and share.
 _SURGE_RATIO = 6.0
 
 
-class Found(NamedTuple):
-    motion: Motion
+class FittedMotion(NamedTuple):
+    motion: ModeSet
     diffusing: bool
     plain: bool  # The plain Kalman filter does as well.
 
 
-def fit_motion(sample: Sample, process_noise: str, noise: float | None) -> Found:
+def fit_motion(sample: SeriesSample, process_noise: str, noise: float | None) -> FittedMotion:
     """``process_noise`` may be "auto". A measurement ``noise`` is held fixed."""
     usual = _some(sample, sample.level == 0)
     plain = {form: likeliest(usual, family, noise) for form, family in PLAIN.items()}
     first, walk = likeliest(usual, INERTIAL, noise), plain["position"]
+
+    def score(mode: FittedMode) -> float:
+        return mode.cost + penalty(np.count_nonzero(mode.parameters), usual.count)
+
     # Steps that are independent, or a velocity that does not last a frame, show no inertia.
-    independent = walk.cost < min(first.cost + _TIE, plain["acceleration"].cost - _EVIDENCE)
+    independent = score(walk) < min(score(first), score(plain["acceleration"]))
     forgetful = np.exp(-first.parameters[DRAG]) < _LEAST_LASTING
     suspected = process_noise == "auto" and (independent or forgetful) and _is_steady(sample)
     if suspected or process_noise == "position":
         calm = np.where(np.arange(PARAMETERS) > DRAG, 0.01 * usual.size, 0.1)
         kicked = first.parameters + walk.parameters * (np.arange(PARAMETERS) == ON_X)
         rival = likeliest(usual, DIFFUSING, noise, [kicked, walk.parameters + calm])
-        if process_noise == "position" or rival.cost < first.cost + _TIE:
+        if process_noise == "position" or min(score(rival), score(walk)) < score(first):
             return _fit_family(sample, DIFFUSING, rival, walk, noise)
     return _fit_family(sample, INERTIAL, first, plain["acceleration"], noise)
 
 
-def _is_steady(sample: Sample) -> bool:
+def _is_steady(sample: SeriesSample) -> bool:
     """Tell diffusion, whose moves are Gaussian, from rest that a passing front interrupts."""
     moves = [np.abs(series[_MOVE:] - series[:-_MOVE]) for series in sample.series]
     moves = [each for each in (m[m > 0] for m in moves) if len(each) > 2 * _MOVE]
@@ -63,8 +66,12 @@ def _is_steady(sample: Sample) -> bool:
 
 
 def _fit_family(
-    sample: Sample, family: tuple[int, ...], first: Fitted, plain: Fitted, noise: float | None
-) -> Found:
+    sample: SeriesSample,
+    family: tuple[int, ...],
+    first: FittedMode,
+    plain: FittedMode,
+    noise: float | None,
+) -> FittedMotion:
     """Add to the ``first`` mode one for each axis and class of liveliness that needs it."""
     everything = Series(sample.series)
     modes = [first.parameters]
@@ -86,11 +93,12 @@ def _fit_family(
     share = (np.repeat(sample.weight, 2) * everything.counts) @ belongs + 1
     order = np.argsort(-share)
     motion = _with_surges(sample, everything, parameters[order], share[order] / share.sum())
-    enough = everything.costs(plain.parameters[None]).sum() < cost + _EVIDENCE
-    return Found(motion, family is DIFFUSING, bool(enough))
+    further = penalty(len(family) - np.count_nonzero(plain.parameters), everything.count)
+    enough = everything.costs(plain.parameters[None]).sum() < cost + further
+    return FittedMotion(motion, family is DIFFUSING, bool(enough))
 
 
-def _some(sample: Sample, which: np.ndarray) -> Series:
+def _some(sample: SeriesSample, which: np.ndarray) -> Series:
     return Series([sample.series[k] for k in np.flatnonzero(which)])
 
 
@@ -101,14 +109,15 @@ def _needed(series: Series, modes: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     """
     costs, kept = series.costs(modes), list(range(len(modes)))
     belongs, cost = _mixture(costs)
+    price = penalty(_MODE_PARAMETERS, series.count)
     while len(kept) > 1:
         trials = [_mixture(costs[:, [k for k in kept if k != gone]]) for gone in kept]
         spare = int(np.argmin([each[1] for each in trials]))
-        if trials[spare][1] > cost + _EVIDENCE:
+        if trials[spare][1] > cost + price:
             break
         belongs, cost = trials[spare]
         del kept[spare]
-    return modes[kept], belongs, cost + _EVIDENCE * (len(kept) - 1)
+    return modes[kept], belongs, cost + price * (len(kept) - 1)
 
 
 def _mixture(costs: np.ndarray) -> tuple[np.ndarray, float]:
@@ -120,21 +129,23 @@ def _mixture(costs: np.ndarray) -> tuple[np.ndarray, float]:
     return belongs, float(least.sum() - np.log(likelihood @ share).sum())
 
 
-def _with_surges(sample: Sample, series: Series, modes: np.ndarray, share: np.ndarray) -> Motion:
+def _with_surges(
+    sample: SeriesSample, series: Series, modes: np.ndarray, share: np.ndarray
+) -> ModeSet:
     """Add two modes for sudden pushes, and find the likeliest sizes and rates of change."""
     size = float(np.sqrt(np.median(series.innovations(modes)[1, ::7, 0])))
 
-    def motion(leaving: float, surging: float, push: float) -> Motion:
+    def motion(leaving: float, surging: float, push: float) -> ModeSet:
         surges = np.tile(modes[0], (2, 1))
         surges[:, FREQUENCY], surges[:, DRAG] = 0.5, 0.5
         pushes = size * push * np.array([1, _SURGE_RATIO])
         surges[:, [ON_W, ON_A, ON_U]] = pushes[:, None] * [0.0, 1.0, 0.5]
         shares = np.r_[share, surging, surging / 5]
-        return Motion(np.r_[modes, surges], shares, np.r_[np.full(len(modes), leaving), 0.1, 0.1])
+        return ModeSet(np.r_[modes, surges], shares, np.r_[np.full(len(modes), leaving), 0.1, 0.1])
 
     def cost(choice: list[float]) -> float:
         results = run_modes(motion(*choice).for_kernel(), sample.rows)[0]
-        weight = sample.weight[sample.rows.seat] / (2 * sample.weight.max()) * (results[AGE] > 2)
+        weight = sample.weight[sample.rows.slot] / (2 * sample.weight.max()) * (results[AGE] > 2)
         return float(weight @ (results[NIS] + results[LOG_DETERMINANT]))
 
     best = [1e-3, 1e-3, 0.5]

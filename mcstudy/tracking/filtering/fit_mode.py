@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcstudy.kernels.filtering.swing import (
+from mcstudy.kernels.filtering.oscillator import (
     DRAG,
     FREQUENCY,
     HELD,
@@ -43,7 +43,7 @@ _NUDGE = 1e-3
 _MOST_STEPS, _LONGEST_STEP, _SETTLED = 20, 1.2, 0.3
 
 
-class Fitted(NamedTuple):
+class FittedMode(NamedTuple):
     cost: float  # Minus the log-likelihood.
     parameters: np.ndarray
 
@@ -87,7 +87,7 @@ def likeliest(
     family: Sequence[int],
     noise: float | None = None,
     starts: Sequence[np.ndarray] = (),
-) -> Fitted:
+) -> FittedMode:
     """Fit a family from one or two ``starts``, or from guesses. A ``noise`` is held fixed."""
     low, high = np.full(PARAMETERS, 1e-6 * series.size), np.full(PARAMETERS, 100 * series.size)
     low[_RATES], high[_RATES] = _LEAST_RATE, _MOST_RATES
@@ -100,23 +100,26 @@ def likeliest(
     modes = np.array(starts) if len(starts) else _guesses(series, free)
     trials = np.log(np.clip(modes, low, high)[:, free])
     nudges = _NUDGE * np.eye(HALF, len(free), -1)
-    climbs = [_Climb(trial, *bounds, np.isin(free, _RATES)) for trial in trials]
+    searches = [_FisherScoring(trial, *bounds, np.isin(free, _RATES)) for trial in trials]
     sums = aligned((HALF + 2, LANES))
     for _ in range(_MOST_STEPS):
         lanes = np.zeros((2, HALF, PARAMETERS))
-        lanes[:, :, free] = np.exp([climb.trial + nudges for climb in climbs])
+        lanes[:, :, free] = np.exp([search.trial + nudges for search in searches])
         score_sums(series.innovations(lanes.reshape(LANES, PARAMETERS)), sums)
-        for climb, half in zip(climbs, (sums[:, :HALF], sums[:, HALF:]), strict=False):
-            if climb.hope > _SETTLED:
-                climb.take(half, series.count)
-        best = min(climbs, key=lambda climb: climb.cost)
-        if all(c.hope <= _SETTLED or c.cost - 5 * c.hope > best.cost for c in climbs):
+        for search, half in zip(searches, (sums[:, :HALF], sums[:, HALF:]), strict=False):
+            if search.expected_gain > _SETTLED:
+                search.take(half, series.count)
+        best = min(searches, key=lambda search: search.cost)
+        if all(
+            c.expected_gain <= _SETTLED or c.cost - 5 * c.expected_gain > best.cost
+            for c in searches
+        ):
             break
     parameters = np.zeros(PARAMETERS)
     parameters[free] = np.exp(best.place)
     if noise is None:
         parameters[NOISE] = max(parameters[NOISE], least_noise(best.size, series.count))
-    return Fitted(best.cost, parameters)
+    return FittedMode(best.cost, parameters)
 
 
 def _guesses(series: Series, free: list[int]) -> np.ndarray:
@@ -138,14 +141,16 @@ def _guesses(series: Series, free: list[int]) -> np.ndarray:
     return modes[np.argsort(np.log(scale) + np.log(variance).mean(axis=0))[:2]]
 
 
-class _Climb:
+class _FisherScoring:
     """Levenberg-Marquardt steps in the parameters' logarithms, within bounds."""
 
     def __init__(
         self, start: np.ndarray, low: np.ndarray, high: np.ndarray, rates: np.ndarray
     ) -> None:
         self.trial = self.place = start
-        self.cost = self.hope = np.inf  # The best so far, and what the next step should gain.
+        self.cost = self.expected_gain = (
+            np.inf
+        )  # The best so far, and what the next step should gain.
         self.size = 0.0  # Of the innovations there.
         self._low, self._high, self._rates, self._damping = low, high, rates, 1.0
         self._slope, self._curve = np.zeros(len(start)), np.eye(len(start))
@@ -167,4 +172,4 @@ class _Climb:
         step = -np.linalg.solve(self._curve + np.diag(damping), self._slope)
         step *= min(1, _LONGEST_STEP / max(np.abs(step).max(), 1e-12))
         self.trial = np.clip(self.place + step, self._low, self._high)
-        self.hope = -self._slope @ step - step @ self._curve @ step / 2
+        self.expected_gain = -self._slope @ step - step @ self._curve @ step / 2

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy import uint64 as u
 
-from mcstudy.kernels.linking.assign import GATE, NONE, WORTH, Search, X, Y
+from mcstudy.kernels.linking.assign import GATE, NONE, WEIGHT, Search, X, Y
 from mcstudy.kernels.motion.neighbours import run_near, sort_into_cells, strips_near, with_cells
 from mcstudy.kernels.vector.jit import formula, step
 
@@ -14,30 +14,33 @@ from mcstudy.kernels.vector.jit import formula, step
 def gain_of(forecast: np.ndarray, track: int, x: float, y: float) -> float:
     k = u(track)
     square = (x - forecast[k, X]) ** 2 + (y - forecast[k, Y]) ** 2
-    return forecast[k, WORTH] * (1 - square / forecast[k, GATE] ** 2)
+    return forecast[k, WEIGHT] * (1 - square / forecast[k, GATE] ** 2)
 
 
 @step
-def weigh_rivals(
+def link_error_chances(
     forecast: np.ndarray,
     points: np.ndarray,
     search: Search,
     match: np.ndarray,
     gains: np.ndarray,
-    doubt: np.ndarray,
+    p_wrong: np.ndarray,
 ) -> float:
-    """Fill each point's ``doubt``, or NaN if no track has it, and return the total gain.
+    """Fill each point's ``p_wrong``, or NaN if no track has it, and return the total gain.
 
     ``gains`` are the logs of the links' odds. A link's rivals are: no link; its track taking
     another point, whose owner gets this one or none; and a track without a point taking this one.
     """
     count, owner, total, gates = points.shape[1], search.owner, 0.0, 0.0
     for point in range(count):
-        owner[u(point)], doubt[u(point)] = NONE, np.nan
+        owner[u(point)], p_wrong[u(point)] = NONE, np.nan
     for track in range(len(forecast)):
         gates, total = gates + forecast[u(track), GATE], total + gains[u(track)]
         if match[u(track)] != NONE:
-            owner[u(match[u(track)])], doubt[u(match[u(track)])] = track, math.exp(-gains[u(track)])
+            owner[u(match[u(track)])], p_wrong[u(match[u(track)])] = (
+                track,
+                math.exp(-gains[u(track)]),
+            )
     if not len(forecast):
         return 0.0
     grid = with_cells(search.grid, 2 * count)
@@ -61,9 +64,9 @@ def weigh_rivals(
                 lost = gains[u(track)] + (gains[u(rival)] if rival != NONE else 0.0)
                 odds = math.exp(min(gain + back - lost, 30.0))
                 if own != NONE:
-                    doubt[u(own)] += odds
+                    p_wrong[u(own)] += odds
                 if rival != NONE and not back:  # A true swap is met again from the other side.
-                    doubt[u(point)] += odds
+                    p_wrong[u(point)] += odds
     for point in range(count):
-        doubt[u(point)] /= 1 + doubt[u(point)]
+        p_wrong[u(point)] /= 1 + p_wrong[u(point)]
     return total
