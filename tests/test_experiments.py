@@ -36,6 +36,7 @@ def test_each_gives_every_member_a_value_at_a_tiny_size(summary, name):
     study = load(name)
     shorter = {
         "dust": {"frames": 12, "burn_in_frames": 2, "drive_start_s": 0.0},
+        "dust with own methods": {"frames": 12, "burn_in_frames": 2},
         "inference": {"frames": 40},
     }
     short = shorter.get(study.model.name, {})

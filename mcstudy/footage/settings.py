@@ -21,11 +21,11 @@ from mcstudy.study.sweep import check_count
 from mcstudy.tracking.filtering.estimator import AssumedForces
 from mcstudy.tracking.filtering.estimators.adaptive import ADAPTIVE, AUTO
 from mcstudy.tracking.filtering.estimators.imm import IMM, Pushes
+from mcstudy.tracking.filtering.estimators.joint import JOINT
 from mcstudy.tracking.filtering.run import TrackFilter
 from mcstudy.tracking.linking.linkers import FLOW
 from mcstudy.tracking.locating.centroids import LEVELS
 from mcstudy.tracking.method import Context, Method
-from mcstudy.tracking.own import OwnMethod
 
 StudyLike = Study | str | os.PathLike[str] | None
 
@@ -123,7 +123,7 @@ class Settings:
         return self._code.active() if self._code.bundle.paths else nullcontext()
 
     def _settle_methods(self, given: Mapping[str, Any], live: bool) -> None:
-        """Refuse methods that cannot run. A study's built-in filter gives way to its stand-in."""
+        """Refuse methods that cannot run. A study's joint filter gives way to its stand-in."""
         for name, kind in _KINDS.items():
             section, method = self._sections[name], self._sections[name].method
             try:
@@ -134,7 +134,7 @@ class Settings:
                     )
                 method.check(section, self._sections["plasma"].particles)
             except ValueError as error:
-                if name != "filter" or kind in given or isinstance(method, OwnMethod):
+                if method is not JOINT or kind in given:
                     raise InputError(str(error)) from None
                 self._sections[name] = method.stand_in(section, self.context())
 

@@ -26,6 +26,7 @@ def model_sections(
     if code is None:
         return []
     sections, loose = [], Section("Figures of the model")
+    sweep.code = code
     with code.active():
         for entry in code.wiring.model.figures:
             if isinstance(entry, Chapter):

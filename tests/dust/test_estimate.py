@@ -331,11 +331,17 @@ def test_a_filter_that_diverges_leaves_the_other_members_as_they_are(estimator):
     streams = Streams(1, np.arange(3), "simulate")
     motion = simulate(Plasma(), CAMERA, streams)
     truths = [motion[name] for name in ("truth", "truth_velocity", "trap_centre")]
-    settings = Plasma(), CAMERA, [Filter(estimator=estimator)], Score(burn_in_frames=BURN_IN)
+    settings = (
+        Plasma(),
+        CAMERA,
+        Link(),
+        [Filter(estimator=estimator)],
+        Score(burn_in_frames=BURN_IN),
+    )
     wild = motion["truth"].copy()
     wild[0, 10:] = 1e30
     (sound,), (found,) = (
-        estimate(*truths, measured, None, *settings, streams, [])
+        estimate(*truths, measured, None, None, *settings, streams, [])
         for measured in (motion["truth"], wild)
     )
     assert found["failed"] == {0: "the filter diverged"}

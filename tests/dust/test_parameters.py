@@ -43,6 +43,8 @@ def parameter_reference():
 def page():
     rows = []
     for name, output in (item for stage in model.stages for item in stage.outputs.items()):
+        if output.store == "never":
+            continue
         dims = (*output.dims, "chunk") if output.summed else ("member", *output.dims)
         kept = " (*kept*)" if output.dims and not output.summed else ""
         rows.append(f"| `{name}` | {', '.join(dims)} | {output.units} | {output.meaning}{kept} |\n")

@@ -1,14 +1,15 @@
 """The few points of a dust sweep that its figures show, and recomputing what no store holds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from mcstudy.common.errors import InputError
 from mcstudy.engine.evaluate import evaluate
 from mcstudy.engine.plan import Plan
+from mcstudy.model.code.loading import OWN_DUST, load_model
+from mcstudy.model.code.versions import PACKAGE
 from mcstudy.model.parameters import show
 from mcstudy.report.canvas import NotDrawn, is_numeric, point_text
 from mcstudy.report.sweep import Point, Results, Sweep, at
@@ -33,7 +34,7 @@ class TooLarge(NotDrawn):
 
 def is_dust(manifest: Manifest) -> bool:
     """Tell the dust model by its name and its metrics."""
-    return manifest.model == "dust" and "estimate_locking" in manifest.metrics
+    return manifest.model in ("dust", OWN_DUST) and "estimate_locking" in manifest.metrics
 
 
 def dust_sweep(results: Results) -> Sweep:
@@ -108,12 +109,26 @@ def swept(sweep: Sweep, point: Point) -> Point:
     return {name: value for name, value in sweep.parameters(point).items() if name not in fixed}
 
 
-def study_at(manifest: Manifest, parameters: Mapping[str, Any]) -> Study:
-    """Return the built-in model's study at one point of a store."""
+def study_at(sweep: Sweep, points: Sequence[Point]) -> Study:
+    """Return the study at the first of some points of a store, if its model can compute them all.
+
+    Without the user's own code, that is the built-in model.
+    """
+    code = sweep.code or load_model("dust", PACKAGE)
+    known = [
+        {k: v for k, v in sweep.parameters(p).items() if k in code.wiring.parameters}
+        for p in points
+    ]
+    is_lacking = sweep.manifest.model != code.wiring.model.name
     try:
-        return Study("dust", seed=manifest.study["seed"], parameters=parameters)
+        studies = [
+            Study(code, seed=sweep.manifest.study["seed"], parameters=each) for each in known
+        ]
     except InputError as error:
+        if is_lacking:
+            raise NotDrawn("It needs the study's own methods. Give --study FILE.") from None
         raise NotDrawn(f"This version of the model does not take the study: {error}") from None
+    return studies[0]
 
 
 def seconds(plan: Plan, members: int) -> float:
@@ -163,7 +178,7 @@ def replay(
     sweep: Sweep, points: Sequence[Point], member: int, outputs: Sequence[str]
 ) -> list[dict[str, np.ndarray]]:
     """Recompute a member at some points, and check it by its stored errors."""
-    study = study_at(sweep.manifest, sweep.parameters(points[0]))
+    study = study_at(sweep, points)
     together = Points(
         resolved(study).grid.wiring, resolved(study).grid.base, [swept(sweep, p) for p in points]
     )

@@ -10,12 +10,14 @@ from matplotlib.lines import Line2D
 
 from mcstudy.dust.figures import featuring
 from mcstudy.dust.figures.featuring import NOISES
+from mcstudy.dust.routes import filters_as_on_footage
 from mcstudy.engine.plan import Plan
 from mcstudy.report import canvas
 from mcstudy.report.canvas import INK, NotDrawn
 from mcstudy.report.sweep import Point, Results, Sweep, at
 from mcstudy.report.trials import Trials, is_tuning
 from mcstudy.study.study import Study, resolved
+from mcstudy.tracking.parameters import Filter, Link
 
 _OUTPUTS = ("estimate_mse", "nll", "nees")
 _FACTORS = np.geomspace(0.1, 10, 13)
@@ -69,6 +71,13 @@ def noise_landscape(results: Results | Trials) -> Figure:
     return figure
 
 
+def is_fused(parameters: Point) -> bool:
+    """Tell whether a point's filter runs in a kernel, and so is quick to compute over a grid."""
+    link, filter = (kind.model_construct(**parameters) for kind in (Link, Filter))
+    is_built_in = link.linker in Link.methods and filter.estimator in Filter.methods
+    return is_built_in and not filters_as_on_footage(link, filter)
+
+
 def _from_trials(trials: Trials) -> _Landscape:
     if not featuring.is_dust(trials.manifest) or not set(NOISES) <= set(trials.space):
         raise NotDrawn("The run does not tune both sigma_q and sigma_r of the dust model.")
@@ -80,6 +89,10 @@ def _from_trials(trials: Trials) -> _Landscape:
 def _from_sweep(results: Results) -> _Landscape:
     sweep = featuring.dust_sweep(results)
     points = featuring.featured(sweep)
+    if not set(NOISES) <= set(sweep.dims):
+        points = [point for point in points if is_fused(sweep.parameters(point))]
+    if not points:
+        raise NotDrawn("Only a fused filter is quick enough to compute here. Sweep both noises.")
     filtered = [point for point in points if at(sweep.summary["nll"], point).notnull()] or points
     point = min(filtered, key=lambda point: float(at(sweep.summary["estimate_rms"], point)))
     held = {dim: value for dim, value in point.items() if dim not in NOISES}
@@ -93,7 +106,7 @@ def _from_sweep(results: Results) -> _Landscape:
 
 def _small_grid(sweep: Sweep, point: Point) -> tuple[xr.Dataset, int]:
     """Compute the finest grid that is quick, or else the coarsest."""
-    study = featuring.study_at(sweep.manifest, sweep.parameters(point))
+    study = featuring.study_at(sweep, [point])
     error = float(at(sweep.summary["measured_rms"], point)) / 2**0.5
     for members, stride in _GRID_SIZES:
         grid = study.replace(sweep=_around(study, error, stride))

@@ -6,7 +6,7 @@ from typing import Any
 
 from mcstudy.dust import diagnostics
 from mcstudy.dust.figures import accuracy, camera, driven, featuring
-from mcstudy.dust.figures.landscape import noise_landscape
+from mcstudy.dust.figures.landscape import is_fused, noise_landscape
 from mcstudy.dust.frames import FILMED
 from mcstudy.physics.parameters import Optics
 from mcstudy.report.canvas import NotDrawn, point_text
@@ -14,6 +14,7 @@ from mcstudy.report.parts import Section, Table, counted, figure_text
 from mcstudy.report.sweep import Point, Sweep, at
 from mcstudy.report.trials import Trials
 from mcstudy.results.tables import label
+from mcstudy.study.study import Study
 
 _LANDSCAPE = (
     "Both noises",
@@ -84,9 +85,11 @@ def sections(sweep: Sweep, trials: Trials | None) -> list[Section]:
     consistency = _consistency(sweep, points)
     title, caption = _LANDSCAPE
     source = trials if trials and set(featuring.NOISES) <= set(trials.space) else sweep
-    if source is sweep and not set(featuring.NOISES) <= set(sweep.dims):
+    is_stored = source is not sweep or set(featuring.NOISES) <= set(sweep.dims)
+    if not is_stored:
         caption += " The store does not sweep both: this small grid was computed for the page."
-    consistency.draw(title, caption, partial(noise_landscape, source))
+    if is_stored or any(is_fused(sweep.parameters(point)) for point in points):
+        consistency.draw(title, caption, partial(noise_landscape, source))
     return [errors, consistency, *_drive(sweep), _experiment(sweep)]
 
 
@@ -108,12 +111,13 @@ def _drive(sweep: Sweep) -> list[Section]:
 def _experiment(sweep: Sweep) -> Section:
     """Show the camera's frames and the neighbours' weight, at the best point."""
     parameters = sweep.parameters(sweep.best())
+    filmed = {name: v for name, v in parameters.items() if name in {*FILMED, "burn_in_frames"}}
     swept = {name: v for name, v in featuring.swept(sweep, sweep.best()).items() if name in FILMED}
 
     def frames() -> Any:
         if parameters["particles"] > _MOST_FILMED:
             raise NotDrawn("The crystal is too large to simulate here. mcstudy render films it.")
-        return camera.sample_frames(featuring.study_at(sweep.manifest, parameters))
+        return camera.sample_frames(Study(seed=sweep.manifest.study["seed"], parameters=filmed))
 
     def neighbours() -> Any:
         spacing = parameters["spacing_m"] / parameters["debye_length_m"]

@@ -72,5 +72,6 @@ def _carried_on(results: np.ndarray, seen: np.ndarray, burn_in: int) -> np.ndarr
         carried[[X, Y]] += np.where(elapsed > 0, elapsed * velocity, 0)
         variances[:2] += elapsed**2 * np.nan_to_num(variances[2:])
     carried[NIS, ~seen] = np.nan
-    carried[VARIANCES, (last < 0) | (counts == 0)] = NOT_STARTED
+    waiting = (last < 0) | (counts == 0)
+    carried[:, waiting], carried[VARIANCES, waiting] = np.nan, NOT_STARTED
     return carried

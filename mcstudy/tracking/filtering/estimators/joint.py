@@ -71,4 +71,4 @@ class JointKalman(Estimator):
         return True
 
 
-METHODS = (JointKalman(),)
+METHODS = (JOINT,) = (JointKalman(),)
