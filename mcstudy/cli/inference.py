@@ -46,7 +46,7 @@ def infer(
     from mcstudy.model.parameters import parse_settings
     from mcstudy.results.tables import aligned
 
-    given, fixed = parse_settings(settings or (), SECTIONS), dict(map(_held, fix or ()))
+    given, fixed = parse_settings(settings or (), SECTIONS), dict(map(_parse_fix, fix or ()))
     part = {"region": region, "mask": mask, "frames": frames, "dark": dark, "columns": columns}
     with Progress() as progress:
         fit = measure(footage.source_of(source), study, given, fixed, part, out, progress)
@@ -54,7 +54,7 @@ def infer(
         print("No plasma is fitted without a --study of mass_kg, pixel_size_m and frame_rate_hz.")
     elif summary := page.summary(fit):
         print(summary)
-    rows = [*(page.fit_rows(fit) if study else ()), *([*row, ""] for row in page.heat_rows(fit))]
+    rows = [*(page.fit_rows(fit) if study else ()), *([*row, ""] for row in page.thermal_rows(fit))]
     for line in aligned(row for row in rows if row[1] != "-" or row[3]):
         print(line, flush=True)
     for warning in fit.attrs["warnings"]:
@@ -63,7 +63,7 @@ def infer(
         print(printable(f"The page is {out / 'report.html'}."))
 
 
-def _held(text: str) -> tuple[str, float | None]:
+def _parse_fix(text: str) -> tuple[str, float | None]:
     name, equals, value = (part.strip() for part in text.partition("="))
     try:
         return name, float(value) if equals else None

@@ -12,7 +12,7 @@ from mcstudy.common.errors import InputError
 from mcstudy.model.parameters import build_section, find, parameters_of, show
 from mcstudy.physics.lattice import Array
 from mcstudy.physics.parameters import Optics, Plasma
-from mcstudy.physics.units import PairForce
+from mcstudy.physics.units import TAILS, PairForce
 from mcstudy.results.samples import Samples
 from mcstudy.results.statistics import Moments
 from mcstudy.store.files import Location
@@ -47,8 +47,8 @@ def rms_by_frame(results: xr.Dataset | Location) -> xr.Dataset:
         )
         count = count.where(count > 0)
         members = count.clip(max=_members_behind(samples, f"{name}_mse"))
-        spread = (squares - errors**2 / members).clip(min=0)
-        mean_error = np.sqrt(spread * members / (members - 1).where(members > 1)) / count
+        deviations = (squares - errors**2 / members).clip(min=0)
+        mean_error = np.sqrt(deviations * members / (members - 1).where(members > 1)) / count
         rms = (errors / count) ** 0.5
         mcse = mean_error / (2 * rms.where(rms != 0, np.inf))
         variables[f"{name}_rms"] = _described(rms, f"RMS error of the {adjective} position", "px")
@@ -131,7 +131,7 @@ def neighbour_ratio(theta: ArrayLike, *, spacing: float = 1.0, force_law: str = 
             "screening lengths."
         )
     law = find(parameters_of({"plasma": Plasma}), "force_law", "").check(force_law, "")
-    pair = PairForce(1.0, 1.0, -0.5 if law == "attractive-tail" else 0.0)
+    pair = PairForce(1.0, 1.0, TAILS[law])
     return np.abs(pair.stiffness(distance * spacing) / pair.stiffness(spacing))
 
 

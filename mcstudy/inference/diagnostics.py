@@ -1,4 +1,4 @@
-"""The public functions behind the page's pictures. Only the coupling needs a plasma."""
+"""The public functions behind the page's figures. Only the coupling needs a plasma."""
 
 import math
 import operator
@@ -17,8 +17,8 @@ from mcstudy.physics.units import BOLTZMANN, COULOMB, ELEMENTARY_CHARGE
 
 def _pictures(tracks: Any, settings: Settings | None = None) -> Pictures:
     source = read_source(tracks, settings or Settings(None, {}), {}, Progress(shown=False))
-    for doubt in source.doubts:
-        warn(doubt, stacklevel=3)
+    for warning in source.doubts:
+        warn(warning, stacklevel=3)
     return Pictures(source)
 
 
@@ -58,8 +58,8 @@ def velocity_distribution(tracks: Any, *, study: StudyLike = None) -> xr.Dataset
     pictures = _pictures(tracks, settings)
     found = pictures.velocity_distribution(scale_of(settings, pictures.source))
     found.attrs["warnings"] = [*unstated_scale(settings), *found.attrs["warnings"]]
-    for doubt in found.attrs["warnings"]:
-        warn(doubt, stacklevel=2)
+    for warning in found.attrs["warnings"]:
+        warn(warning, stacklevel=2)
     return found
 
 

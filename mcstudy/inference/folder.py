@@ -52,14 +52,14 @@ def write_folder(
     study: Any,
     options: Mapping[str, Any],
 ) -> None:
-    """A fault of the inferred study is added to the fit's warnings."""
+    """A problem with the inferred study is added to the fit's warnings."""
     from mcstudy.inference.inferred import inferred_study
     from mcstudy.inference.page import page_text
 
     texts = {}
     if study is not None:
-        texts[STUDY], doubts = inferred_study(study, options, fit, pictures.source)
-        fit.attrs["warnings"] += doubts
+        texts[STUDY], warnings = inferred_study(study, options, fit, pictures.source)
+        fit.attrs["warnings"] += warnings
     texts[PAGE] = page_text(fit, pictures, velocities)
     texts[FIT] = _json_text(fit if study is None else fit.assign(coupling(fit)))
     with ExitStack() as finished:

@@ -23,7 +23,7 @@ from mcstudy.study.studyfile import read_arguments
 from mcstudy.tracking.parameters import Locate
 
 _TUNED = {"sigma_q": {"log": [0.0001, 1.0]}, "sigma_r": {"log": [0.01, 1.0]}}
-_ROOM, _MARGIN_PX = 1.4, 16  # Around a lattice, which swells as it relaxes.
+_SWELLING, _MARGIN_PX = 1.4, 16  # Around a lattice, which swells as it relaxes.
 
 
 def inferred_study(
@@ -55,7 +55,7 @@ def inferred_study(
             chosen = source.chosen.items()
             values |= {k: v for k, v in chosen if k in Locate.model_fields and v != "auto"}
     arguments |= {"parameters": values, "sweep": sweep}
-    doubts = _make_room(arguments)
+    warnings = _enlarge_image(arguments)
     code = arguments["model"]
     model = code.reference if code.path is None else f"{code.path}:{code.target.partition(':')[2]}"
     tables: dict[str, Any] = {"model": model}
@@ -64,9 +64,9 @@ def inferred_study(
         if name in values:
             tables.setdefault(parameter.section, {})[name] = values[name]
     tables |= {name: arguments[name] for name in ("sweep", "tune") if arguments[name]}
-    notes += [f"Warning: {each}" for each in (*fit.attrs["warnings"], *doubts)]
+    notes += [f"Warning: {each}" for each in (*fit.attrs["warnings"], *warnings)]
     lines = (line for note in notes for line in textwrap.wrap(printable(note), 98))
-    return "".join(f"# {line}\n" for line in lines) + tomlkit.dumps(tables), doubts
+    return "".join(f"# {line}\n" for line in lines) + tomlkit.dumps(tables), warnings
 
 
 def _plasma(fit: xr.Dataset, given: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
@@ -115,14 +115,14 @@ def _balanced_spacing(plasma: Mapping[str, Any], seen: float) -> float:
     return seen * optimize.brentq(excess, 0.5, 2.0, xtol=1e-7)
 
 
-def _make_room(arguments: dict[str, Any]) -> list[str]:
+def _enlarge_image(arguments: dict[str, Any]) -> list[str]:
     """Enlarge the image if the simulated crystal needs it. Warn if it still cannot be run."""
     values = arguments["parameters"]
     full = Plasma().model_dump() | Camera().model_dump() | values
     reach = (
         np.abs(lattice_sites(full["particles"])).max(1) * full["spacing_m"] / full["pixel_size_m"]
     )
-    needed = zip(("width_px", "height_px"), 2 * _ROOM * reach + _MARGIN_PX, strict=True)
+    needed = zip(("width_px", "height_px"), 2 * _SWELLING * reach + _MARGIN_PX, strict=True)
     larger = {name: int(min(size, 16384)) for name, size in needed if size > full[name]}
     for change in {}, larger:
         try:

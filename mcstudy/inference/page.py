@@ -1,4 +1,4 @@
-"""The page of a measurement: the fit, and the pictures by which to judge it."""
+"""The page of a measurement: the fit, and the figures by which to judge it."""
 
 import math
 
@@ -17,7 +17,7 @@ def page_text(fit: xr.Dataset, pictures: Pictures, velocities: xr.Dataset) -> st
     """``fit`` has no plasma if there was no study."""
     plasma = fit if "charge_e" in fit else None
     sections = [] if plasma is None else [_fit_section(plasma)]
-    sections += [_waves(pictures, plasma), _structure(pictures), _heat(velocities, plasma)]
+    sections += [_waves(pictures, plasma), _structure(pictures), _thermal(velocities, plasma)]
     title = "The particles' order and motion" if plasma is None else "The plasma, from the tracks"
     return Page(
         title, lead(fit, pictures), fit.attrs["warnings"], sections, "standard error"
@@ -44,7 +44,7 @@ def summary(fit: xr.Dataset) -> str:
     return f"The fit is of {crystal}, over {facts['frames']:,} frames, with {dynamics} dynamics."
 
 
-def _figure(data: xr.Dataset, name: str) -> str:
+def _estimate(data: xr.Dataset, name: str) -> str:
     value, error = float(data[name]), float(data[f"{name}_std"])
     if math.isfinite(value) and math.isinf(error):
         return f"{value:.2g} ± ∞"
@@ -52,17 +52,17 @@ def _figure(data: xr.Dataset, name: str) -> str:
 
 
 def fit_rows(fit: xr.Dataset) -> list[list[str]]:
-    """Return the name, the figure, the units and the status of each parameter in use."""
+    """Return the name, the value, the units and the status of each parameter in use."""
     states = zip(QUANTITIES.items(), fit.status.values, strict=True)
-    return [[n, _figure(fit, n), q.units, state] for (n, q), state in states if state != "unused"]
+    return [[n, _estimate(fit, n), q.units, state] for (n, q), state in states if state != "unused"]
 
 
-def heat_rows(data: xr.Dataset) -> list[list[str]]:
-    """Return the name, the figure and the units of what a fit, or the velocities, say of heat."""
+def thermal_rows(data: xr.Dataset) -> list[list[str]]:
+    """Return the name, the value and the units of what a fit, or the velocities, say of heat."""
     data = data.assign(coupling(data)) if "charge_e" in data else data
     names = "variance", "kinetic_temperature_k", "gamma", "kappa", "gamma_ws", "kappa_ws"
     units = {name: data[name].attrs["units"] for name in names if name in data}
-    return [[name, _figure(data, name), "" if u == "1" else u] for name, u in units.items()]
+    return [[name, _estimate(data, name), "" if u == "1" else u] for name, u in units.items()]
 
 
 def _fit_section(fit: xr.Dataset) -> Section:
@@ -105,10 +105,10 @@ def _structure(pictures: Pictures) -> Section:
     return section
 
 
-def _heat(velocities: xr.Dataset, fit: xr.Dataset | None) -> Section:
-    text, rows = "The variance is that of velocity along one axis.", heat_rows(velocities)[:1]
+def _thermal(velocities: xr.Dataset, fit: xr.Dataset | None) -> Section:
+    text, rows = "The variance is that of velocity along one axis.", thermal_rows(velocities)[:1]
     if fit is not None:
-        rows += heat_rows(fit)
+        rows += thermal_rows(fit)
         text += (
             " The kinetic temperature is what the particles had while they were filmed. Γ = "
             "Q²/(4πε₀ a kT) takes that, and κ = a/λ. The length a is the lattice's spacing"
@@ -116,8 +116,8 @@ def _heat(velocities: xr.Dataset, fit: xr.Dataset | None) -> Section:
             + ", or for _ws the Wigner-Seitz radius."
         )
     section = Section(
-        "Heat and coupling", text, [Table("Figures", ["name", "value", "units"], rows)]
+        "Heat and coupling", text, [Table("Values", ["name", "value", "units"], rows)]
     )
-    caption = "Both axes together, without any turning or drift of the whole."
+    caption = "Both axes together, without any rotation or drift of the whole."
     section.draw("Velocities", caption, lambda: crystal.velocities(velocities))
     return section

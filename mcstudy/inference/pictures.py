@@ -1,4 +1,4 @@
-"""What this field looks at in a crystal, as labelled data. In pixels and frames."""
+"""A crystal's spectra, structure and velocities, as labelled data. In pixels and frames."""
 
 import math
 from functools import cached_property
@@ -13,10 +13,10 @@ from mcstudy.inference.fitting import spectra, structure, velocities
 from mcstudy.inference.fitting.detections import (
     Tracks,
     cut_at_jumps,
-    usual_spacing,
+    median_spacing,
     without_outliers,
 )
-from mcstudy.inference.fitting.stretches import Stretch, find_stretches
+from mcstudy.inference.fitting.segments import Segment, find_segments
 from mcstudy.inference.quantities import Scale
 from mcstudy.inference.source import Source
 from mcstudy.physics import waves
@@ -31,25 +31,23 @@ def _described(dims: Any, values: Any, meaning: str, units: str = "1") -> tuple[
 
 
 class Pictures:
-    """Each method raises `NotDrawn` if the tracks cannot give its picture."""
+    """Each method raises `NotDrawn` if the tracks cannot give its result."""
 
     def __init__(self, source: Source) -> None:
         self.source, self.unit = source, source.unit
-        self.spacing = usual_spacing(source.tracks)
+        self.spacing = median_spacing(source.tracks)
 
     @cached_property
-    def stretches(self) -> list[Stretch]:
-        return find_stretches(self.source.tracks, self.spacing) if self.spacing > 0 else []
+    def stretches(self) -> list[Segment]:
+        return find_segments(self.source.tracks, self.spacing) if self.spacing > 0 else []
 
     @cached_property
     def _lasting(self) -> Tracks:
         """The tracks without false detections, which seldom continue."""
-        tracks = self.source.tracks
-        lengths = np.bincount(tracks.particle)[tracks.particle]
-        return tracks.where(lengths >= min(4, np.median(lengths)))
+        return self.source.tracks.without_short(4)
 
-    def _pieces(self, *, in_image: bool, filled: bool = True) -> list[Tracks]:
-        """Return mended tracks if the particles keep their places for most of the recording."""
+    def _track_sets(self, *, in_image: bool, filled: bool = True) -> list[Tracks]:
+        """Return the segments' tracks, if the particles mostly keep their places."""
         frames = len(np.unique(self.source.tracks.frame))
         if 2 * sum(len(each.path) for each in self.stretches) < frames:
             return [self._lasting]
@@ -61,10 +59,10 @@ class Pictures:
 
     def phonon_spectra(self, fit: xr.Dataset | None) -> xr.Dataset:
         self._need_neighbours()
-        pieces, stride = self._pieces(in_image=False), self.source.stride
-        if np.ptp(max(pieces, key=lambda each: len(each.frame)).frame) < _FEWEST_STEPS:
+        sets, stride = self._track_sets(in_image=False), self.source.stride
+        if np.ptp(max(sets, key=lambda each: len(each.frame)).frame) < _FEWEST_STEPS:
             raise NotDrawn(f"A spectrum needs more than {_FEWEST_STEPS} frames.")
-        found, units = spectra.phonon_spectra(pieces), f"{self.unit}2/frame"
+        found, units = spectra.phonon_spectra(sets), f"{self.unit}2/frame"
         dims, power = ("frequency", "wavenumber"), found.power / stride
         data = {
             "longitudinal": _described(dims, power[0], "Power of the current along k", units),
@@ -85,9 +83,9 @@ class Pictures:
 
     def pair_correlation(self) -> xr.Dataset:
         self._need_neighbours()
-        pieces = self._pieces(in_image=True)
-        each = -(-_SNAPSHOTS // len(pieces))
-        frames = [p for piece in pieces for _, p in piece.snapshots(each) if len(p) > 1]
+        sets = self._track_sets(in_image=True)
+        each = -(-_SNAPSHOTS // len(sets))
+        frames = [p for tracks in sets for _, p in tracks.snapshots(each) if len(p) > 1]
         if not frames:
             raise NotDrawn("No frame shows two particles that are followed.")
         spacing = float(np.median([structure.lattice_spacing(points) for points in frames[:4]]))
@@ -108,8 +106,8 @@ class Pictures:
                 f"frame = {frame} has no tracks. They run from {frames[0]} to {frames[-1]}."
             )
         step = (frame - first) // stride
-        pieces = (*self._pieces(in_image=True), self._lasting)
-        points = next(p for each in pieces if len(p := each.place[each.frame == step]))
+        sets = (*self._track_sets(in_image=True), self._lasting)
+        points = next(p for each in sets if len(p := each.place[each.frame == step]))
         order, dim = structure.bond_order(points), "particle"
         data = {
             "x": _described(dim, points.real, "Position, across", self.unit),
@@ -123,13 +121,11 @@ class Pictures:
         return xr.Dataset(data, {"frame": frame})
 
     def velocity_distribution(self, scale: Scale | None) -> xr.Dataset:
-        """The ``scale`` has the time of a step. ``attrs["warnings"]`` may hold a doubt."""
-        pieces = self._pieces(in_image=False, filled=False)
-        numbers = np.cumsum([0, *(each.particle.max() + 1 for each in pieces)])
-        pieces = [
-            p._replace(particle=p.particle + n) for p, n in zip(pieces, numbers, strict=False)
-        ]
-        tracks = Tracks(*map(np.concatenate, zip(*pieces, strict=True)))
+        """The ``scale`` has the time of a step. ``attrs["warnings"]`` may hold one."""
+        sets = self._track_sets(in_image=False, filled=False)
+        numbers = np.cumsum([0, *(each.particle.max() + 1 for each in sets)])
+        sets = [p._replace(particle=p.particle + n) for p, n in zip(sets, numbers, strict=False)]
+        tracks = Tracks(*map(np.concatenate, zip(*sets, strict=True)))
         tracks = cut_at_jumps(tracks, 2 * self.spacing if self.spacing > 0 else math.inf)
         found, stride = velocities.velocities(without_outliers(tracks)), self.source.stride
         speed, inverse = f"{self.unit}/frame", f"frame/{self.unit}"
@@ -145,8 +141,8 @@ class Pictures:
             kelvin = variance * scale.factor("temperature_k")
             data |= with_std("kinetic_temperature_k", kelvin, "Kinetic temperature", "K")
         velocity = _described("velocity", found.velocity / stride, "Along an axis", speed)
-        doubts = [found.doubt] if found.doubt else []
-        return xr.Dataset(data, {"velocity": velocity}, {"warnings": doubts})
+        warnings = [found.warning] if found.warning else []
+        return xr.Dataset(data, {"velocity": velocity}, {"warnings": warnings})
 
 
 def with_std(name: str, pair: Any, meaning: str, units: str = "1") -> dict[str, Any]:

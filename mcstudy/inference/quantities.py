@@ -1,4 +1,4 @@
-"""The fitted quantities in SI units: holding them fixed, and labelling a fit. See `Likelihood`."""
+"""The fitted quantities in SI units: holding them fixed, and labelling a fit. See `Values`."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -31,7 +31,7 @@ QUANTITIES = {
     "trap_y_m": Quantity("The trap's centre, down the image", "m", "centre_y"),
     "damping_per_s": Quantity("Drag rate", "1/s", "damping"),
     "temperature_k": Quantity("Temperature that the kicks and the drag lead to", "K", "thermal"),
-    "diffusion_m2_s": Quantity("Brownian diffusion", "m2/s", "jumps"),
+    "diffusion_m2_s": Quantity("Brownian diffusion", "m2/s", "q_position"),
     "measurement_noise_m": Quantity("Random error of a position, per axis", "m", "noise"),
 }
 _CENTRE = "trap_x_m", "trap_y_m"
@@ -111,10 +111,10 @@ def labelled(fit: PlasmaFit | None, scale: Scale, held: Mapping[str, float]) -> 
     names = list(QUANTITIES)
     values, covariance = np.full(len(names), math.nan), np.full((len(names),) * 2, math.nan)
     if fit is not None:
-        pairs = [_with_slopes(fit, scale, name) for name in names]
-        values, slopes = (np.array(each) for each in zip(*pairs, strict=True))
+        pairs = [_with_gradient(fit, scale, name) for name in names]
+        values, jacobian = (np.array(each) for each in zip(*pairs, strict=True))
         if not fit.faults:
-            covariance = slopes @ fit.covariance @ slopes.T
+            covariance = jacobian @ fit.covariance @ jacobian.T
     errors = np.nan_to_num(np.sqrt(covariance.diagonal()), nan=math.inf, posinf=math.inf)
     variables: dict[str, Any] = {}
     states, part = [], fit is not None and not fit.whole
@@ -130,9 +130,10 @@ def labelled(fit: PlasmaFit | None, scale: Scale, held: Mapping[str, float]) -> 
                 error = value * math.expm1(min(error / value, 10))
             if name == "debye_length_m" and part:  # Two errors reach as far up as two of κ do.
                 error /= max(1 - 2 * error / value, 0.2)
-            sure = name in _CENTRE or error < _MOST_RELATIVE_ERROR * QUANTITIES[name].power * value
+            limit = _MOST_RELATIVE_ERROR * QUANTITIES[name].power * value
+            precise = name in _CENTRE or error < limit
             mimicked = part and name == "confinement_hz"  # by the unseen particles
-            state = "fitted" if sure and not mimicked else "undetermined"
+            state = "fitted" if precise and not mimicked else "undetermined"
         meaning, units = QUANTITIES[name][:2]
         variables[name] = (), value, {"long_name": meaning, "units": units}
         variables[f"{name}_std"] = (), error, {"long_name": f"Error of {name}", "units": units}
@@ -144,20 +145,20 @@ def labelled(fit: PlasmaFit | None, scale: Scale, held: Mapping[str, float]) -> 
     return xr.Dataset(variables, dict.fromkeys(("parameter", "other"), np.array(names, object)))
 
 
-def _with_slopes(fit: PlasmaFit, scale: Scale, name: str) -> tuple[float, np.ndarray]:
-    """Return a quantity, and its derivatives by the unknowns in their units."""
+def _with_gradient(fit: PlasmaFit, scale: Scale, name: str) -> tuple[float, np.ndarray]:
+    """Return a quantity, and its derivatives by the free parameters in their units."""
     _, _, parameter, power = QUANTITIES[name]
     plasma, powers, factor = fit.plasma, {parameter: power}, scale.factor(name)
     if parameter == "thermal" and "thermal" not in plasma:
-        powers, factor = {"kicks": 1, "damping": -1}, factor / 2
+        powers, factor = {"q_velocity": 1, "damping": -1}, factor / 2
     linear = powers == {parameter: 1}
     absent = name in _CENTRE and not fit.whole
     if absent or not (linear or all(plasma[each] > 0 for each in powers)):
-        return math.nan, np.full(len(fit.unknowns), math.nan)
+        return math.nan, np.full(len(fit.parameters), math.nan)
     value = factor * math.prod(plasma[each] ** exponent for each, exponent in powers.items())
-    slopes = np.zeros(len(fit.unknowns))
-    for place, (each, unknown) in enumerate(fit.unknowns.items()):
+    gradient = np.zeros(len(fit.parameters))
+    for index, (each, free) in enumerate(fit.parameters.items()):
         if each in powers:
-            slope = factor if linear else powers[each] * value / plasma[each]
-            slopes[place] = slope * unknown.slope(plasma[each])
-    return value, slopes
+            derivative = factor if linear else powers[each] * value / plasma[each]
+            gradient[index] = derivative * free.derivative(plasma[each])
+    return value, gradient

@@ -19,7 +19,7 @@ _MOST_RELAXATION_STEPS = 5000
 
 
 def is_relaxed(plasma: Plasma, physics: Physics) -> bool:
-    """Say whether the lattice settles first. Without a trap or a pair force it has nowhere to."""
+    """Say whether the lattice relaxes first. Without a trap or a pair force it has no minimum."""
     wanted = plasma.particles > 7 if plasma.relax == "auto" else plasma.relax
     return wanted and physics.trap > 0 and physics.pair.strength > 0 and plasma.particles > 1
 
@@ -89,7 +89,7 @@ def fastest_rate(physics: Physics, distance: Any) -> Any:
 
 
 def _closest_start(physics: Physics, closest: float | None) -> float:
-    distance = _closest_breath(physics) if closest is None else closest
+    distance = _least_breathing_spacing(physics) if closest is None else closest
     return max(distance - 3 * physics.jitter, distance / 4)
 
 
@@ -106,7 +106,7 @@ def _closest_collision(physics: Physics, frames: int, driven_speed: float) -> fl
     return float(distances[energy <= heat + impact].min(initial=physics.spacing))
 
 
-def _closest_breath(physics: Physics) -> float:
+def _least_breathing_spacing(physics: Physics) -> float:
     """Return the least spacing that the lattice's energy allows as it breathes in the trap."""
     if physics.particles == 1 or physics.pair.strength == 0:
         return physics.spacing
@@ -127,7 +127,7 @@ def _relaxed_sites(physics: Physics) -> Array:
     count = physics.particles
     sites = np.zeros((2, whole_lanes(count)))
     sites[:, :count] = lattice_sites(count) * physics.spacing
-    step = 1 / float(fastest_rate(physics, 0.7 * _closest_breath(physics)))
+    step = 1 / float(fastest_rate(physics, 0.7 * _least_breathing_spacing(physics)))
     tolerance = _RELAXED_FORCE * min(
         abs(physics.pair.force(physics.spacing)), physics.trap * physics.spacing * count
     )

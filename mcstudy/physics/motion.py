@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mcstudy.kernels.motion.dynamics import Motion, Paths, integrate, make_swarm, trap_offsets
+from mcstudy.kernels.motion.dynamics import Integrator, Paths, integrate, make_state, trap_offsets
 from mcstudy.model.streams import Streams
 from mcstudy.physics.crystal import (
     closest_sites,
@@ -35,27 +35,27 @@ def simulate_batch(
     physics, members = to_pixels(plasma, camera), frozen(streams.members)
     sites = starting_sites(plasma, physics).T
     closest = closest_sites(plasma, physics) if is_relaxed(plasma, physics) else None
-    motion = _motion(physics, steps_per_frame(plasma, camera, drive, closest), streams.seed)
+    integrator = _integrator(physics, steps_per_frame(plasma, camera, drive, closest), streams.seed)
     middle = (camera.width_px - 1) / 2, (camera.height_px - 1) / 2
-    centre = trap_offsets(members, motion.seed) + middle
+    centre = trap_offsets(members, integrator.seed) + middle
     shape = len(members), camera.frames, plasma.particles, 2
     truth, velocity = np.empty(shape), np.empty(shape)
     law, grid = force_law(physics), grid_for(plasma.particles)
     outside = drive_law(forcing_of(drive, camera))
     batch = list(layouts(members, plasma.particles))
-    swarms = [make_swarm(by_slot(sites, s.particle), by_slot(centre, s.row)) for s in batch]
-    for slots, swarm in zip(batch, swarms, strict=True):
-        integrate(law, grid, motion, slots, swarm, Paths(truth, velocity), outside)
-    closest_squares = [s.closest if grid is None else [s.closest.min()] for s in swarms]
+    states = [make_state(by_slot(sites, s.particle), by_slot(centre, s.row)) for s in batch]
+    for slots, state in zip(batch, states, strict=True):
+        integrate(law, grid, integrator, slots, state, Paths(truth, velocity), outside)
+    closest_squares = [s.closest if grid is None else [s.closest.min()] for s in states]
     nearest = np.sqrt(np.concatenate(closest_squares)[: len(members)])
     (diverged,) = np.nonzero(~np.isfinite(truth[:, -1]).all(axis=(1, 2)))
     failed = dict.fromkeys(diverged.tolist(), "the motion diverged")
-    failed |= _unresolved(physics, motion.steps_per_frame, nearest)
+    failed |= _unresolved(physics, integrator.steps_per_frame, nearest)
     return {"truth": truth, "truth_velocity": velocity, "trap_centre": centre, "failed": failed}
 
 
-def _motion(physics: Physics, steps: int, seed: int) -> Motion:
-    return Motion(
+def _integrator(physics: Physics, steps: int, seed: int) -> Integrator:
+    return Integrator(
         steps_per_frame=steps,
         jitter=physics.jitter,
         initial_speed=math.sqrt(physics.initial_variance),

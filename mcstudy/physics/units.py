@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mcstudy.physics.lattice import lattice_sites, pair_distances
+from mcstudy.physics.lattice import Array, lattice_sites, pair_distances
 from mcstudy.physics.parameters import Camera, Drive, Optics, Plasma
 
 COULOMB = 8.9875517923e9
@@ -17,8 +17,10 @@ BOLTZMANN = 1.380649e-23
 LARGEST_CELL = 37
 """Up to this many particles, all pairs count and members share the lanes. More are a crystal."""
 
-DROPPED_FORCE = 1e-4
+_DROPPED_FORCE = 1e-4
 """A crystal's automatic cut-off drops pair forces below this share of a nearest neighbour's."""
+
+TAILS = {"yukawa": 0.0, "attractive-tail": -0.5}
 
 
 @dataclass(frozen=True)
@@ -39,9 +41,26 @@ class PairForce:
         shape = 2 / s**3 + 2 / s**2 + 1 / s + self.tail
         return self.strength / self.debye_length * np.exp(-s) * shape
 
+    def hessian(self, apart: Array) -> Array:
+        """Return (pair, 2, 2): minus the force's derivative by a separation (pair, axis)."""
+        r = np.maximum(np.hypot(*apart.T), 1e-9 * self.debye_length)
+        direction, across = apart / r[:, None], (-self.force(r) / r)[:, None, None]
+        along = direction[:, :, None] * direction[:, None, :]
+        return (self.stiffness(r)[:, None, None] - across) * along + across * np.eye(2)
+
     def energy(self, r: Any) -> Any:
         s = r / self.debye_length
         return self.strength * self.debye_length * np.exp(-s) * (1 / s + self.tail)
+
+    def cutoff(self, spacing: float, dropped: float = _DROPPED_FORCE) -> float:
+        """Return the distance at which the force has fallen to a share of a nearest neighbour's."""
+        bound = PairForce(1.0, self.debye_length, abs(self.tail)).force
+        distances = spacing * np.geomspace(1.5, 101, 1000)
+        return float(distances[np.argmax(bound(distances) <= dropped * bound(spacing))])
+
+    def balancing_trap(self, r: Array, sites: Array, counts: Any = 1, where: Any = True) -> float:
+        """Return the trap whose virial at ``sites`` equals that of so many pairs at each ``r``."""
+        return float(np.sum(counts * r * self.force(r), where=where) / np.sum(sites**2))
 
 
 @dataclass(frozen=True)
@@ -85,7 +104,7 @@ def to_pixels(plasma: Plasma, camera: Camera) -> Physics:
     pair = PairForce(
         strength=COULOMB * (charge * time / plasma.debye_length_m) ** 2 / plasma.mass_kg / length,
         debye_length=plasma.debye_length_m / length,
-        tail=-0.5 if plasma.force_law == "attractive-tail" else 0.0,
+        tail=TAILS[plasma.force_law],
     )
     spacing = plasma.spacing_m / length
     cutoff = _cutoff(plasma, pair, spacing)
@@ -135,18 +154,13 @@ def _cutoff(plasma: Plasma, pair: PairForce, spacing: float) -> float:
     if plasma.force_cutoff != "auto":
         # A little more, so that a shell that lies exactly on the cut-off starts inside it.
         return plasma.force_cutoff * spacing * (1 + 1e-9)
-    if plasma.particles <= LARGEST_CELL:
-        return math.inf
-    bound = PairForce(1.0, pair.debye_length, abs(pair.tail)).force
-    distances = spacing * np.geomspace(1.5, 101, 1000)
-    return float(distances[np.argmax(bound(distances) <= DROPPED_FORCE * bound(spacing))])
+    return math.inf if plasma.particles <= LARGEST_CELL else pair.cutoff(spacing)
 
 
 def _balancing_trap(particles: int, pair: PairForce, spacing: float, cutoff: float) -> float:
-    """The trap whose virial equals that of the pair forces. A lone particle needs none."""
+    """Return the trap that balances the lattice. A lone particle needs none."""
     if particles == 1:
         return 0.0
     distances, counts = pair_distances(particles)
     r = distances * spacing
-    virial = np.sum(counts * r * pair.force(r), where=r <= cutoff)
-    return float(virial / np.sum((lattice_sites(particles) * spacing) ** 2))
+    return pair.balancing_trap(r, lattice_sites(particles) * spacing, counts, where=r <= cutoff)

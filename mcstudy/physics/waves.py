@@ -48,11 +48,9 @@ def dispersion(pair: PairForce, spacing: float, wavenumbers: Array) -> Array:
 
     The first row is of longitudinal waves, and the second of transverse ones.
     """
-    x, y = spacing * lattice_sites(_SUMMED_SITES)[:, 1:]
-    r = np.hypot(x, y)
-    across = -pair.force(r) / r
-    springs = (pair.stiffness(r) - across) * (np.array([x, y]) / r) ** 2 + across
-    return springs @ (1 - np.cos(np.outer(x, wavenumbers)))
+    sites = spacing * lattice_sites(_SUMMED_SITES).T[1:]
+    stiffness = np.einsum("paa->ap", pair.hessian(sites))
+    return stiffness @ (1 - np.cos(np.outer(sites[:, 0], wavenumbers)))
 
 
 def local_spacing(sites: Array, places: Array) -> float:

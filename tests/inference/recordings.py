@@ -78,8 +78,8 @@ def plainly_simulated(particles, *, charges=1.0, spin=0.0, squeeze=1.0, frames=3
     for step in range(-1500, 2 * frames):
         damping = 0.05 if step < 0 else physics.damping  # It settles first.
         apart = z[:, None] - z + 1e4 * np.eye(particles)
-        pushes = charges * (apart / abs(apart) * physics.pair.force(abs(apart)) @ charges)
-        v = v + h * (pushes - physics.trap * (z.real + 1j * squeeze * z.imag))
+        forces = charges * (apart / abs(apart) * physics.pair.force(abs(apart)) @ charges)
+        v = v + h * (forces - physics.trap * (z.real + 1j * squeeze * z.imag))
         if step >= 0 and step % 2 == 0:
             places.append(z)
         z, fading = z + h / 2 * v, np.exp(-damping * h)
@@ -90,7 +90,7 @@ def plainly_simulated(particles, *, charges=1.0, spin=0.0, squeeze=1.0, frames=3
 
 
 def assert_within_errors(fit, values, errors=3.5):
-    """Among all tests, some hundred figures are checked so. Chance fails one in two thousand."""
+    """Among all tests, some hundred values are checked so. Chance fails one in two thousand."""
     assert fit.model_fits, fit.warnings
     for name, value in values.items():
         assert abs(fit[name] - value) < errors * fit[f"{name}_std"] < np.inf, name

@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 
 import mcstudy
-from mcstudy.inference.fitting.climb import Unknown
+from mcstudy.inference.fitting.field_of_view import FieldOfView
+from mcstudy.inference.fitting.fisher_scoring import FreeParameter
 from mcstudy.inference.fitting.plasma_fit import PlasmaFit
-from mcstudy.inference.fitting.view import View
 from mcstudy.inference.quantities import QUANTITIES, Scale, labelled
 from tests.inference.recordings import (
     GUESS,
@@ -117,7 +117,7 @@ def test_a_name_alone_is_held_at_the_studys_value():
     )
 
 
-def test_a_turning_crystal_with_misses_breaks_and_false_detections():
+def test_a_rotating_crystal_with_misses_breaks_and_false_detections():
     places, rng = plainly_simulated(37, spin=2e-3), np.random.default_rng(3)
     places += 3 * normal(rng, places.shape) * (rng.random(places.shape) < 0.003)
     places[rng.random(places.shape) < 0.1] = places[rng.random(len(places)) < 0.03] = np.nan
@@ -144,9 +144,9 @@ def test_a_small_patch_of_a_larger_crystal_is_not_taken_for_a_cell():
 
 
 @pytest.mark.parametrize(("patch", "plasma"), [(7, {}), (3, {"dynamics": "brownian"})])
-def test_a_patch_that_rests_like_a_cell_is_told_by_its_swings(patch, plasma):
+def test_a_patch_that_rests_like_a_cell_is_told_by_its_spectrum(patch, plasma):
     places = truth(19, frames=801, diffusion_m2_s=1e-9, **THERMAL, **plasma)
-    rejected(table(places[:, :patch], 0.04), "swing at other frequencies", particles=patch)
+    rejected(table(places[:, :patch], 0.04), "oscillate at other frequencies", particles=patch)
 
 
 def test_a_patch_is_fitted_as_a_cell_if_told_so():
@@ -155,7 +155,7 @@ def test_a_patch_is_fitted_as_a_cell_if_told_so():
     assert fit.model_fits and fit.debye_length_m + 5 * fit.debye_length_m_std < 1e-3
 
 
-def test_a_cell_before_a_creeping_camera_is_not_taken_for_a_patch():
+def test_a_cell_before_a_drifting_camera_is_not_taken_for_a_patch():
     places = truth(frames=801) + np.linspace(0, 0.1, 801)[:, None]
     assert_within_errors(mcstudy.infer(table(places, 0.04), study=GUESS), true_values())
 
@@ -163,7 +163,7 @@ def test_a_cell_before_a_creeping_camera_is_not_taken_for_a_patch():
 @pytest.mark.slow
 @pytest.mark.parametrize("particles", [2, 3, 5, 7, 12, 19])
 @pytest.mark.parametrize("dynamics", ["langevin", "brownian"])
-def test_whole_cells_swing_as_cells(particles, dynamics):
+def test_whole_cells_oscillate_as_cells(particles, dynamics):
     plasma = {"dynamics": dynamics, "relax": True, "centroid": "moment", "frames": 801}
     warnings.filterwarnings("ignore", "These tracks cannot")  # A small cell leaves much open.
     rng, study = np.random.default_rng(7), study_of(particles)
@@ -226,9 +226,9 @@ def test_a_lattice_that_stands_still_gives_no_charge(noise):
 @pytest.mark.parametrize("whole", [True, False])
 def test_in_part_of_a_crystal_the_errors_allow_for_weaker_screening_and_any_trap(whole):
     plasma = dict.fromkeys((each.parameter for each in QUANTITIES.values()), 1.0)
-    unknowns = dict.fromkeys(("debye_length", "trap"), Unknown(None, 1.0, 1.0))
-    views = [View(None, 0, None, None if whole else "sheet")]
-    found = PlasmaFit(plasma, unknowns, 0.1**2 * np.eye(2), (1, 1), views, [], {}, False)
+    parameters = dict.fromkeys(("debye_length", "trap"), FreeParameter(None, 1.0, 1.0))
+    views = [FieldOfView(None, 0, None, None if whole else "sheet")]
+    found = PlasmaFit(plasma, parameters, 0.1**2 * np.eye(2), (1, 1), views, [], {}, False)
     fit = labelled(found, Scale(1.0, 1.0, 1.0), {})
     assert 1 + 2 * fit.debye_length_m_std == pytest.approx(1.2 if whole else 1 / 0.8)
     assert fit.status.loc["confinement_hz"] == ("fitted" if whole else "undetermined")
@@ -272,9 +272,9 @@ def test_a_crystal_that_lammps_simulated():
 def test_intervals_cover_the_truth_in_the_shipped_study(client, tmp_path):
     study = mcstudy.Study.from_file(Path(__file__).parents[2] / "experiments/inference/study.toml")
     study = study.replace(parameters={"frames": 401, "centroid": "quadratic"})
-    figures = mcstudy.summarize(
+    metrics = mcstudy.summarize(
         mcstudy.run(study, tmp_path / "s.zarr", client=client, progress=False)
     )
-    assert figures.members == 200 and figures.share_warned < 0.02
-    assert figures.charge_rms < 0.013 and figures.debye_length_rms < 0.08
-    assert 0.9 <= figures.charge_coverage <= 0.99 and 0.9 <= figures.debye_length_coverage <= 0.99
+    assert metrics.members == 200 and metrics.share_warned < 0.02
+    assert metrics.charge_rms < 0.013 and metrics.debye_length_rms < 0.08
+    assert 0.9 <= metrics.charge_coverage <= 0.99 and 0.9 <= metrics.debye_length_coverage <= 0.99

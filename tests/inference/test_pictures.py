@@ -5,7 +5,7 @@ import pytest
 from scipy import constants
 
 import mcstudy
-from mcstudy.inference.fitting.bonds import unit_force
+from mcstudy.inference.fitting.forces import unit_force
 from mcstudy.physics.lattice import lattice_sites
 from mcstudy.physics.waves import dispersion
 from tests.inference.recordings import GUESS, THERMAL, normal, simulated, table, truth
@@ -20,10 +20,10 @@ def test_long_waves_run_at_the_lattices_sound_speeds(kappa, speeds):
     np.testing.assert_allclose(np.sqrt(squares[:, 0]) / 1e-3, speeds, rtol=3e-4)
 
 
-@pytest.mark.parametrize(("name", "swing"), [("longitudinal", 1), ("transverse", 1j)])
-def test_a_wave_shows_at_its_wavenumber_and_frequency(name, swing):
+@pytest.mark.parametrize(("name", "polarisation"), [("longitudinal", 1), ("transverse", 1j)])
+def test_a_wave_shows_at_its_wavenumber_and_frequency(name, polarisation):
     phase = 0.15 * (LATTICE * np.exp(-0.2j)).real - 0.4 * np.arange(128)[:, None]
-    tracks = table(LATTICE + 0.3 * swing * np.exp(0.2j) * np.cos(phase), 0.02)
+    tracks = table(LATTICE + 0.3 * polarisation * np.exp(0.2j) * np.cos(phase), 0.02)
     found = mcstudy.phonon_spectra(tracks)
     peak = found[name].isel(found[name].argmax(...))
     assert peak.wavenumber == pytest.approx(0.15, abs=0.01)
@@ -42,7 +42,7 @@ def test_a_lattice_has_six_neighbours_and_a_gas_no_correlation():
     assert mcstudy.pair_correlation(table(gas)).g.mean() == pytest.approx(1, abs=0.1)
 
 
-def test_only_a_true_fault_of_the_lattice_is_a_defect():
+def test_only_a_true_flaw_of_the_lattice_is_a_defect():
     places = np.tile(LATTICE, (30, 1))
     places[15, 3] = np.nan  # Only missed.
     found = mcstudy.bond_order(table(places, 0.05), frame=15)
@@ -54,7 +54,7 @@ def test_only_a_true_fault_of_the_lattice_is_a_defect():
         mcstudy.bond_order(table(places), frame=30)
 
 
-def test_velocities_lose_their_noise_and_the_crystals_turning():
+def test_velocities_lose_their_noise_and_the_crystals_rotation():
     places, velocity = truth(37, **THERMAL), simulated(37, **THERMAL)[1]["truth_velocity"]
     places = (places - places.mean()) * np.exp(1e-3j * np.arange(401))[:, None]
     found = mcstudy.velocity_distribution(table(places, 0.04), study=GUESS)

@@ -5,7 +5,7 @@ import pytest
 from scipy import constants, optimize
 
 from mcstudy.dust.model import simulate
-from mcstudy.kernels.motion.dynamics import Motion, Paths, integrate, make_swarm
+from mcstudy.kernels.motion.dynamics import Integrator, Paths, integrate, make_state
 from mcstudy.kernels.motion.neighbours import make_grid
 from mcstudy.kernels.motion.slots import crystal_slots
 from mcstudy.model.streams import Streams
@@ -45,14 +45,14 @@ def ringing(kappa, k, axis):
         20 * lattice_sites(count),
     )
     motion, slots = (
-        Motion(2, 0.0, 0.0, 0.0, 0.0, 0.0, np.uint64(0)),
+        Integrator(2, 0.0, 0.0, 0.0, 0.0, 0.0, np.uint64(0)),
         crystal_slots(frozen(np.arange(1)), 0, count),
     )
     middles = []
     for size in 1e-4, -1e-4:  # The difference leaves out the lattice's own swelling.
         start, paths = sites.copy(), Paths(*np.empty((2, 1, frames, count, 2)))
         start[axis] += size * np.cos(k * sites[0] / 20)
-        integrate(law, make_grid(count), motion, slots, make_swarm(start, 0 * start), paths, None)
+        integrate(law, make_grid(count), motion, slots, make_state(start, 0 * start), paths, None)
         middles.append(paths.position[0, :, 0, axis] / size / 2)
     guess = np.arccos(middles[0][1] + middles[1][1])
     (rate,), _ = optimize.curve_fit(

@@ -47,10 +47,8 @@ class Driven:
         points = featuring.featured(sweep)
         best = min(points, key=lambda point: float(at(sweep.summary["estimate_rms"], point)))
         self.sweep, self.points = sweep, featuring.same_motion(sweep, points, best)
-        self.best, self.member = (
-            self.points.index(best),
-            featuring.sample_member(sweep, self.points, member),
-        )
+        self.best = self.points.index(best)
+        self.member = featuring.sample_member(sweep, self.points, member)
         self.parameters = sweep.parameters(best)
         self.plasma, self.camera, drive = (self._section(kind) for kind in (Plasma, Camera, Drive))
         forcing = forcing_of(drive, self.camera)
@@ -161,13 +159,8 @@ def kinetic_energy(results: Results | Driven, *, member: int | None = None) -> F
 
     def energy(velocity: Array, counted: Array) -> Array:
         squares = np.sum(velocity[frames] ** 2, axis=-1).sum(1, where=counted)
-        return (
-            unit
-            / 2
-            / ELEMENTARY_CHARGE
-            * squares
-            / np.where(counted.any(1), counted.sum(1), np.nan)
-        )
+        count = np.where(counted.any(1), counted.sum(1), np.nan)
+        return unit / 2 / ELEMENTARY_CHARGE * squares / count
 
     figure = driven.figure(4.9, driven.points)
     upper = canvas.add_axes(figure, 2, 1, 1, ylabel="kinetic energy (eV)")
@@ -208,10 +201,8 @@ def mach_cone(results: Results | Driven, *, member: int | None = None) -> Figure
     frame, velocities = waves.cone_frame(forcing, position), driven.panels()
     figure = driven.figure(3.4, [driven.points[driven.best]], frame=frame)
     panels = figure.subplots(1, len(velocities), sharey=True, squeeze=False)[0]
-    side, reach = (
-        np.sign(position[frame, :, 1]),
-        abs(position[frame]).max() + driven.physics.spacing,
-    )
+    side = np.sign(position[frame, :, 1])
+    reach = abs(position[frame]).max() + driven.physics.spacing
     scale, keys = _scale(driven.velocity[frame, :, 1], 95), []
     for axes, (name, velocity) in zip(panels, velocities.items(), strict=True):
         size = driven.physics.spacing

@@ -23,10 +23,8 @@ _PHOTRON_KEYS = {
     "Total Frame": "frameInfo/totalFrame",
 }
 _PHOTRON_BITS = {8: 1, 12: 1, 16: 1, 24: 3, 36: 3, 48: 3}  # Of a pixel, and its colours.
-_NORPIX_GREY, _NORPIX_COLOURS = (
-    100,
-    {200: slice(2, None, -1), 400: slice(3), 500: slice(2, None, -1)},
-)
+_NORPIX_GREY = 100
+_NORPIX_COLOURS = {200: slice(2, None, -1), 400: slice(3), 500: slice(2, None, -1)}
 _PHANTOM_PACKED_BITS = {256: 10, 1024: 12}  # By the header's biCompression.
 _PHANTOM_REAL_BITS = 896  # Its place in the set-up.
 
@@ -75,7 +73,7 @@ def _beside(path: Path, *suffixes: str) -> Path:
 
 
 def _photron_header(path: Path) -> list[int]:
-    """The keys are ASCII in whichever code page the remarks are, and a .cihx begins in binary."""
+    """The keys are ASCII in whichever code page the comments are, and a .cihx begins in binary."""
     with path.open("rb") as file:
         text = file.read(_MOST_HEADER_BYTES).replace(b"\0", b"").decode("ascii", "ignore")
     values = []

@@ -98,7 +98,7 @@ def _named(name: Any, names: Sequence[Any]) -> list[int]:
 
 
 def chosen_columns(where: str, names: Sequence[Any], given: Mapping[str, Any]) -> dict[str, int]:
-    """Return the column of each of frame, x and y, or say what is missing or in doubt."""
+    """Return the column of each of frame, x and y, or say what is missing or ambiguous."""
     found, shown = find_columns(names, given), [tidy(name) for name in names if tidy(name)]
     for role, places in found.items():
         if len(places) > 1:

@@ -59,15 +59,14 @@ def read_csv(
 
 
 def _text(path: Path) -> str:
-    """Numbers are the same in every code page, so one may be guessed for a title or a remark."""
+    """Numbers are the same in every code page, so one may be guessed for a title or a comment."""
     try:
         return read_text(path, limit=_MOST_BYTES)
     except InputError as error:
         if "not UTF-8" not in str(error) or b"\0" in (data := path.read_bytes()):
             raise
-        return "\n".join(
-            data.decode("cp1252", "replace").splitlines(keepends=False)
-        ) + "\n" * data.endswith((b"\n", b"\r"))
+        lines = data.decode("cp1252", "replace").splitlines()
+        return "\n".join(lines) + "\n" * data.endswith((b"\n", b"\r"))
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -175,23 +174,16 @@ def _has_decimal_commas(path: Path, cells: list[str], frames: pd.Series) -> bool
 
 def _column(path: Path, cells: pd.Series, comma: bool, needed: bool) -> np.ndarray:
     if not comma:
-        with suppress(ValueError):
+        with suppress(ValueError):  # Most columns hold only plain numbers.
             return _narrowed(cells.to_numpy(object).astype(float))
-    return _untidy_column(path, cells, comma, needed)
-
-
-def _untidy_column(path: Path, cells: pd.Series, comma: bool, needed: bool) -> np.ndarray:
     group = r"\." if comma else ","
     grouping = re.compile(rf"(?<=\d)[{group}'’ \xa0\u202f](?=\d{{3}}(?!\d))")
     values = np.empty(len(cells))
     for place, cell in enumerate(cells):
         text = grouping.sub("", cell.strip(" \t\xa0\u200b'").replace("−", "-"))
+        text = text.replace(",", ".") if comma else text
         try:
-            values[place] = (
-                np.nan
-                if text.lower() in _BLANKS
-                else float(text.replace(",", "." if comma else ","))
-            )
+            values[place] = np.nan if text.lower() in _BLANKS else float(text)
         except ValueError:
             if needed:
                 raise InputError(
@@ -199,11 +191,8 @@ def _untidy_column(path: Path, cells: pd.Series, comma: bool, needed: bool) -> n
                     f'{cells.name} = "{cell[:40]}" is not a number.'
                 ) from None
             words = cells.str.strip().str.lower()
-            return (
-                (words == "true").to_numpy()
-                if words.isin(["true", "false"]).all()
-                else cells.to_numpy()
-            )
+            is_boolean = words.isin(["true", "false"]).all()
+            return (words == "true" if is_boolean else cells).to_numpy()
     return _narrowed(values)
 
 

@@ -40,7 +40,7 @@ def in_order(source: str, files: list[Path]) -> list[Path]:
     """Sort frames with ``frame_2`` before ``frame_10``, and ``t_0.75`` before ``t_0.8``."""
     places = dict(zip(files, places_of(files), strict=True))
     files = sorted(files, key=lambda path: (places[path], path.name))
-    _refuse_strangers(source, files, places)
+    _check_names(source, files, places)
     return files
 
 
@@ -60,18 +60,18 @@ def places_of(files: list[Path]) -> list[list[str | int]]:
     return [[int(piece) if k % 2 else piece for k, piece in enumerate(each)] for each in pieces]
 
 
-def _refuse_strangers(source: str, files: list[Path], places: dict[Path, list[str | int]]) -> None:
+def _check_names(source: str, files: list[Path], places: dict[Path, list[str | int]]) -> None:
     """A mask or a mean image that lies among numbered frames must not pass for one of them."""
     patterns = [tuple(places[path][::2]) for path in files]
     usual, count = Counter(patterns).most_common(1)[0]
     example = files[patterns.index(usual)]
-    mend = f'Choose the frames with a glob in quotes, such as "{_glob_for(example)}".'
+    fix = f'Choose the frames with a glob in quotes, such as "{_glob_for(example)}".'
     for path, pattern in zip(files, patterns, strict=True):
         if count > 1 and pattern != usual:
-            raise InputError(f"{source}: {path.name} is not named like {example.name}. {mend}")
+            raise InputError(f"{source}: {path.name} is not named like {example.name}. {fix}")
     for one, other in itertools.pairwise(files):
         if places[one] == places[other]:
-            raise InputError(f"{source}: {one.name} and {other.name} are the same frame. {mend}")
+            raise InputError(f"{source}: {one.name} and {other.name} are the same frame. {fix}")
 
 
 def _glob_for(example: Path) -> Path:

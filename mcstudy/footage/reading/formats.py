@@ -45,15 +45,15 @@ def format_of(path: Path) -> str:
 
 
 def not_read(path: Path, what: str = "") -> InputError:
-    """Say that a file may well be sound, but is in a format that we do not read."""
+    """Say that a file may well be intact, but is in a format that we do not read."""
     suffix = path.suffix.lower()
     what = what or (f"a {suffix} file" if suffix else "a file of this kind")
-    mend = (
+    fix = (
         "Save the sheet as CSV."
         if suffix in _SPREADSHEETS
         else "Export frames as TIFF, or detections as CSV. In Python, pass an array or a DataFrame."
     )
-    return InputError(f"{path}: {what} is in a format that mcstudy does not read. {mend}")
+    return InputError(f"{path}: {what} is in a format that mcstudy does not read. {fix}")
 
 
 def damaged(path: Path, cause: str) -> InputError:
@@ -80,8 +80,8 @@ def ends_early(path: Path, good: int, promised: int) -> None:
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Decoders fail in many ways, and tifffile only logs that a file ends early."""
-    faults: list[str] = []
-    relay, log = Relay(faults.append), logging.getLogger("tifffile")
+    errors: list[str] = []
+    relay, log = Relay(errors.append), logging.getLogger("tifffile")
     relay.setLevel(logging.ERROR)
     log.addHandler(relay)
     try:
@@ -95,8 +95,8 @@ def reading(path: Path) -> Iterator[None]:
     except Exception as error:
         if "imagecodecs" in str(error):
             raise InputError(f"{path} needs a decoder: pip install imagecodecs") from None
-        faults.append(str(getattr(error, "strerror", None) or error))
+        errors.append(str(getattr(error, "strerror", None) or error))
     finally:
         log.removeHandler(relay)
-    if faults:
-        raise damaged(path, faults[0])
+    if errors:
+        raise damaged(path, errors[0])

@@ -62,15 +62,15 @@ def _numbered(path: Path, container: Any, is_named_video: bool) -> Iterator[tupl
         raise not_read(path)
     check_size(path, stream.height, stream.width)
     clock = _clock(path, container)
-    decoding, good, is_doubted = Decoding(path, container, clock.period), 0, False
+    decoding, good, has_warned = Decoding(path, container, clock.period), 0, False
     for stamp, frame in decoding:
         number, good = clock.advance(stamp), good + 1
         if good == 1 and _waits_for_sound(container):
             clock.skip_pause()
-        if clock.fault and not is_doubted:
-            is_doubted = True
+        if clock.problem and not has_warned:
+            has_warned = True
             warn(
-                f"{path} has time stamps that {clock.fault} its rate of "
+                f"{path} has time stamps that {clock.problem} its rate of "
                 f"{float(1 / (clock.period * stream.time_base)):.5g} frames a second. Frames are "
                 "numbered by that rate, so velocities may be wrong. If none was dropped, export "
                 "them as TIFF."

@@ -11,28 +11,28 @@ from mcstudy.footage.reading.numbering import JITTER, LONG_GAP
 
 _LEAST_STEPS = 12  # Before the usual step is judged.
 _LASTING = 3  # Late stamps in a row.
-_OPENING = 100  # The stamps by which a stated period is judged.
+_FIRST_STAMPS = 100  # The stamps by which a stated period is judged.
 REORDERED = 16  # The most frames that may be stored after one that is shown later.
 
 
 class VideoClock:
     """Numbers frames one by one. With a period of 0 it numbers them in turn."""
 
-    def __init__(self, period: Fraction, fault: str = "") -> None:
+    def __init__(self, period: Fraction, problem: str = "") -> None:
         self.period, self.number = period, -1
-        self.fault = fault  # What the stamps do that puts the numbers in doubt.
+        self.problem = problem  # What the stamps do that makes the numbers unreliable.
         self._last: int | None = None
         self._origin: Fraction | float = math.inf  # The earliest that a stamp puts frame 0.
         self._steps = self._long_steps = self._late_stamps = 0
-        self._is_patchy = False
+        self._lacks_stamps = False
 
     def advance(self, stamp: int | None) -> int:
         self.number += 1
         if stamp is None or not self.period:
-            self._is_patchy = True
+            self._lacks_stamps = True
         elif self._last is None:
             self._last, self._origin = stamp, stamp - self.number * self.period
-        elif self._is_patchy:
+        elif self._lacks_stamps:
             self._check(stamp)
         else:
             self.number += self._dropped(stamp, (stamp - self._last) / self.period)
@@ -55,7 +55,7 @@ class VideoClock:
             step = math.floor((stamp - 1 - self._origin) / period) + 2 - self.number
         self._steps, self._long_steps = self._steps + 1, self._long_steps + (step > 1)
         if is_off or (self._steps >= _LEAST_STEPS and 3 * self._long_steps > 2 * self._steps):
-            self.fault = "do not keep to"
+            self.problem = "do not keep to"
         return max(step - 1, 0)
 
     def _check(self, stamp: int) -> None:
@@ -63,7 +63,7 @@ class VideoClock:
         is_late = stamp - self._origin > (self.number + 0.5) * self.period + 1
         self._late_stamps = self._late_stamps + 1 if is_late else 0
         if self._late_stamps >= _LASTING:
-            self.fault = "are too few to tell where frames are missing at"
+            self.problem = "are too few to tell where frames are missing at"
 
 
 def choose_clock(stated: Sequence[Fraction], stamps: Iterator[int | None]) -> VideoClock:
@@ -71,7 +71,7 @@ def choose_clock(stated: Sequence[Fraction], stamps: Iterator[int | None]) -> Vi
 
     Only measuring reads all the stamps, which may come in the order of decoding.
     """
-    opening = list(itertools.islice(stamps, _OPENING + REORDERED))
+    opening = list(itertools.islice(stamps, _FIRST_STAMPS + REORDERED))
     times = sorted({stamp for stamp in opening if stamp is not None})
     if len(times) < 2:
         return VideoClock(stated[0] if stated else Fraction(0))
@@ -79,7 +79,7 @@ def choose_clock(stated: Sequence[Fraction], stamps: Iterator[int | None]) -> Vi
         mean = (times[-1] - times[0]) / len(opening)
         near = [period for period in stated if mean < 2 * period]
         return VideoClock(min(near, default=Fraction(0)))
-    times = times[:_OPENING]
+    times = times[:_FIRST_STAMPS]
     usual = float(np.median(np.diff(times)))
     # Where FFmpeg finds no rate it gives that of the clock, at which most frames would be missing.
     stated = [period for period in stated if period > 1 or usual < max(LONG_GAP * float(period), 2)]
@@ -91,7 +91,7 @@ def choose_clock(stated: Sequence[Fraction], stamps: Iterator[int | None]) -> Vi
 def _fits(period: Fraction, times: list[int]) -> bool:
     clock = VideoClock(period)
     numbers = list(map(clock.advance, times))
-    return not clock.fault and 1 in np.diff(numbers)
+    return not clock.problem and 1 in np.diff(numbers)
 
 
 def _measured(times: np.ndarray) -> VideoClock:

@@ -46,7 +46,7 @@ class Decoding:
                     yield None if in_turn else frame.pts, frame
                 if self.is_cut:
                     break
-            else:  # The decoder may still hold sound frames, even from before a broken packet.
+            else:  # The decoder may still hold intact frames, even from before a broken packet.
                 self.is_cut = self.is_cut or self._falls_short()
                 ready += self._decode(None)
         except (av.FFmpegError, OSError):
@@ -69,9 +69,9 @@ class Decoding:
 
     def _decode(self, packet: Any) -> list[Any]:
         frames = self._stream.decode(packet)
-        sound = list(itertools.takewhile(lambda frame: not frame.is_corrupt, frames))
-        self.is_cut |= len(sound) < len(frames)
-        return sound
+        intact = list(itertools.takewhile(lambda frame: not frame.is_corrupt, frames))
+        self.is_cut |= len(intact) < len(frames)
+        return intact
 
     def _falls_short(self) -> bool:
         """Compare what was read with the bytes, the frames or the time that the file states."""

@@ -5,22 +5,22 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from mcstudy.inference.fitting.climb import Summit, Values, kicks_of
-from mcstudy.inference.fitting.detections import Points, Tracks, neighbour_distances, xy
-from mcstudy.inference.fitting.likelihood import Likelihood, locking_of
-from mcstudy.inference.fitting.stretches import Stretch
+from mcstudy.inference.fitting.detections import Points, Tracks, neighbour_distances
+from mcstudy.inference.fitting.fisher_scoring import ScoringResult
+from mcstudy.inference.fitting.likelihood import Likelihood, Values, locking_rms, q_velocity
+from mcstudy.inference.fitting.segments import Segment
 from mcstudy.physics.lattice import Array
+from mcstudy.tracking.points import kd_tree, pairs
 
-_LAGS, _MOMENT_FRAMES = 12, 8
+_LAGS, _WINDOW_FRAMES = 12, 8
 _MOST_CORRELATION = 0.06
-_MOST_UNEVENNESS, _MOST_UNREST, _MOST_SHAKING = 5.0, 1.6, 2.0  # in variance
+_MOST_BY_PARTICLE, _MOST_BY_TIME, _MOST_COMMON_MODE = 5.0, 1.6, 2.0  # ratios of variances
 _MOST_OFFSET = 0.001  # in spacings, beyond what the centroids' errors explain
-_MOST_WIDENING = 3.0
+_MOST_INFLATION = 3.0
 _LEAST_MOTION = 100.0  # in chi-squared, with a degree of freedom for each lag
 _FORCES = "strength", "debye_length", "trap"
-_SIGMAS = 4.5  # By how much a figure must pass its limit, so that chance is not blamed.
+_SIGMAS = 4.5  # By how much a statistic must pass its limit, so that chance is not blamed.
 
 
 class NoFit(ValueError):
@@ -28,10 +28,10 @@ class NoFit(ValueError):
 
 
 def require_repulsion(tracks: Tracks, spacing: float) -> None:
-    """Charged particles keep their distance. Of particles strewn at random, half do not."""
+    """Charged particles keep their distance. Of particles placed at random, half do not."""
     if not spacing > 0:
         raise NoFit("no frame shows two particles apart")
-    lasting = tracks.where(np.bincount(tracks.particle)[tracks.particle] >= 4)
+    lasting = tracks.where(tracks.lengths() >= 4)
     if not len(lasting.frame):
         raise NoFit("no track lasts for four frames")
     nearest = [neighbour_distances(p, 1) for _, p in lasting.snapshots(16) if len(p) > 1]
@@ -42,99 +42,101 @@ def require_repulsion(tracks: Tracks, spacing: float) -> None:
         )
 
 
-def require_motion(stretches: Sequence[Stretch]) -> None:
-    """Noise alone is white, and any plasma would explain it."""
+def require_motion(segments: Sequence[Segment]) -> None:
+    """Noise alone is white, and any plasma would explain it. This is a Box-Pierce test."""
     lagged, count = np.zeros(_LAGS + 1), 0
-    for each in stretches:
-        moved = (each.path - each.sites) * each.seen
-        lagged += [np.vdot(moved[lag:], moved[: len(moved) - lag]).real for lag in range(_LAGS + 1)]
+    for each in segments:
+        lagged += _lagged_products(pairs((each.path - each.sites) * each.seen))
         count += 2 * each.seen.sum()
         if lagged[0] > 1e-20 * np.vdot(each.path, each.path).real:
             # Taking out the sites leaves white noise a little anticorrelated.
-            correlations = lagged[1:] / lagged[0] + 1 / len(moved)
+            correlations = lagged[1:] / lagged[0] + 1 / len(each.path)
             if count * np.sum(correlations**2) > _LEAST_MOTION:
                 return
     raise NoFit("no motion shows above the measurement noise, or the frames are too far apart")
 
 
-def examine(
-    parts: Sequence[Likelihood], summit: Summit, widening: Mapping[str, float]
+def _lagged_products(z: Array) -> Array:
+    """Return the sums of ``z[t] * z[t + lag]``, from a lag of 0 on."""
+    z = z.astype(float, copy=False)
+    return np.array([np.vdot(z[lag:], z[: len(z) - lag]) for lag in range(_LAGS + 1)])
+
+
+def check_fit(
+    likelihoods: Sequence[Likelihood], fit: ScoringResult, inflation: Mapping[str, float]
 ) -> tuple[list[str], dict[str, float]]:
-    """Return what is wrong with a fit, and the figures by which that is judged.
+    """Return what is wrong with a fit, and the statistics by which that is judged.
 
     Under the right model the innovations are white, and alike for all particles and at all times.
     """
-    p, pairs = summit.plasma, list(zip(parts, summit.verdicts, strict=True))
-    innovations = [innovations_of(part, verdict.whitened) for part, verdict in pairs]
+    p, first = fit.plasma, likelihoods[0]
+    segments = list(zip(likelihoods, fit.evaluations, strict=True))
+    innovations = [Innovations.of(each, found.whitened) for each, found in segments]
     count = sum(each.expected.sum() for each in innovations)
-    lagged = np.array([sum(each.product(lag) for each in innovations) for lag in range(_LAGS + 1)])
+    lagged = np.sum([_lagged_products(each.z) for each in innovations], axis=0)
     correlation = float(max(lagged[1:] / lagged[0], key=abs))
-    unrest = max(each.unrest() for each in innovations)
-    unevenness = max(each.unevenness() for each in innovations)
-    shaking = max(each.shaking() for each in innovations)
-    offset = float(np.median([_offset(part, verdict.steady, p) for part, verdict in pairs]))
-    error = math.hypot(p["noise"], locking_of(p))
-    slack = _MOST_OFFSET * parts[0].spacing * (1 if parts[0].view.sheet is None else 2)
-    names = list(summit.unknowns)
+    by_time = max(each.excess_by_time() for each in innovations)
+    by_particle = max(each.excess_by_particle() for each in innovations)
+    common_mode = max(each.common_mode() for each in innovations)
+    offset = float(np.median([_offset(each, found.steady, p) for each, found in segments]))
+    error = math.hypot(p["noise"], locking_rms(p))
+    tolerance = _MOST_OFFSET * first.spacing * (1 if first.view.whole else 2)
     heating = 0.0
-    if "damping" in names:
-        place = names.index("damping")
-        spread = math.sqrt(summit.covariance[place, place]) * widening["damping"]
-        heating = -p["damping"] / (spread * summit.unknowns["damping"].slope(math.inf))
+    if "damping" in fit.parameters:
+        std = fit.std("damping") * inflation["damping"]
+        heating = -p["damping"] / (std * fit.parameters["damping"].derivative(math.inf))
     signs = {
-        f"its forecasts' errors are correlated by {correlation:.2f} in time": (
+        f"its prediction errors are correlated by {correlation:.2f} in time": (
             abs(correlation) > _MOST_CORRELATION + _SIGMAS / math.sqrt(count)
         ),
-        f"some particles are forecast {math.sqrt(unevenness):.1f} times worse than most": (
-            unevenness > _MOST_UNEVENNESS
+        f"some particles are predicted {math.sqrt(by_particle):.1f} times worse than most": (
+            by_particle > _MOST_BY_PARTICLE
         ),
-        f"at times the forecasts are {math.sqrt(unrest):.1f} times worse than usual, as if the "
-        "particles were pushed": unrest > _MOST_UNREST,
-        "all particles jolt together, as if the camera or the trap shook": shaking > _MOST_SHAKING,
-        f"the particles rest {min(offset / parts[0].spacing, 1):.1%} of a spacing from where equal "
-        "charges in a round, parabolic trap would": offset > error / 3 + slack,
-        "the particles gain energy faster than kicks can explain": heating > _SIGMAS,
+        f"at times the predictions are {math.sqrt(by_time):.1f} times worse than usual, as if the "
+        "particles were pushed": by_time > _MOST_BY_TIME,
+        "all particles shift together, as if the camera or the trap shook": (
+            common_mode > _MOST_COMMON_MODE
+        ),
+        f"the particles rest {min(offset / first.spacing, 1):.1%} of a spacing from where equal "
+        "charges in a round, parabolic trap would": offset > error / 3 + tolerance,
+        "the particles gain energy faster than thermal noise can explain": heating > _SIGMAS,
         "the particles disagree about the forces": (
-            max(widening.get(name, 1) for name in _FORCES) > _MOST_WIDENING
+            max(inflation.get(name, 1) for name in _FORCES) > _MOST_INFLATION
         ),
-        "the frames are too far apart for its fastest waves": parts[0].fastest(p) > math.pi,
-        "the search for the likeliest plasma did not settle": not summit.reached,
+        "the frames are too far apart for its fastest waves": first.top_frequency(p) > math.pi,
+        "the search for the likeliest plasma did not converge": not fit.converged,
     }
-    figures = {"innovation_correlation": correlation, "offset_px": offset}
-    return [sign for sign, shown in signs.items() if shown], figures
+    statistics = {"innovation_correlation": correlation, "offset_px": offset}
+    return [sign for sign, shown in signs.items() if shown], statistics
 
 
 class Innovations(NamedTuple):
     z: Array  # (frame, particle, axis): whitened, and zero where they do not count
     expected: Array  # (frame, particle): the sum of their squares
 
-    def product(self, lag: int) -> float:
-        return float(np.einsum("tpa,tpa", self.z[lag:], self.z[: len(self.z) - lag], dtype=float))
+    @classmethod
+    def of(cls, likelihood: Likelihood, whitened: Array) -> "Innovations":
+        observed = likelihood.observed
+        weight = (observed.scored & observed.seen) * observed.coverage[:, None]
+        z = whitened * np.sqrt(weight, dtype="f")[..., None]
+        return cls(z, 2 * (weight > 0) * likelihood.kept)
 
-    def unevenness(self) -> float:
+    def excess_by_particle(self) -> float:
         return _excess((self.z**2).sum((0, 2)), self.expected.sum(0))
 
-    def unrest(self) -> float:
-        starts = np.arange(0, len(self.z), _MOMENT_FRAMES)
+    def excess_by_time(self) -> float:
+        starts = np.arange(0, len(self.z), _WINDOW_FRAMES)
         squares, expected = (self.z**2).sum((1, 2)), self.expected.sum(1)
         return _excess(*(np.add.reduceat(each, starts) for each in (squares, expected)))
 
-    def shaking(self) -> float:
+    def common_mode(self) -> float:
         """Return the power that all particles share, over that of independent ones."""
         chance = 1 + _SIGMAS / math.sqrt(max(int(np.sum(self.expected.any(1))), 1))
         return float((self.z.sum(1) ** 2).sum() / max((self.z**2).sum(), 1e-30) / chance)
 
 
-def innovations_of(part: Likelihood, whitened: Array) -> Innovations:
-    evidence = part.evidence
-    weight = (evidence.scored & evidence.seen) * evidence.shares[:, None]
-    return Innovations(
-        whitened * np.sqrt(weight, dtype="f")[..., None], 2 * (weight > 0) * part.kept
-    )
-
-
 def _excess(squares: Array, expected: Array) -> float:
-    """Return the greatest mean square over the usual one, less what chance can add."""
+    """Return the greatest mean square over the median one, less what chance can add."""
     enough = expected >= 10
     if not enough.any():
         return 1.0
@@ -142,20 +144,19 @@ def _excess(squares: Array, expected: Array) -> float:
     return float(np.max(means / (1 + _SIGMAS * np.sqrt(2 / expected[enough]))) / np.median(means))
 
 
-def _offset(part: Likelihood, steady: Points, p: Values) -> float:
+def _offset(likelihood: Likelihood, steady: Points, p: Values) -> float:
     """Return how far along an axis the unexplained steady forces would move a particle.
 
-    The push of unseen particles is smooth, so in part of a crystal only what is rough counts.
+    The force of unseen particles is smooth, so in part of a crystal only what is rough counts.
     """
-    view = part.view
-    sites, left = view.stretch.sites[: view.free], steady - p["strength"] * part.outside.push
-    if view.sheet is not None:
-        sites, left = sites[view.scored], left[view.scored]
-        near = KDTree(xy(sites)).query(xy(sites), min(19, len(sites)))[1]
-        x, y = np.moveaxis(xy(sites[near] - sites[:, None]) / part.spacing, -1, 0)
+    view, residual = likelihood.view, steady - p["strength"] * likelihood.outside.resting_force
+    if not view.whole:
+        sites, residual = view.stretch.sites[: view.free][view.scored], residual[view.scored]
+        near = kd_tree(sites).query(pairs(sites), min(19, len(sites)))[1]
+        x, y = np.moveaxis(pairs(sites[near] - sites[:, None]) / likelihood.spacing, -1, 0)
         basis = np.stack([x**0, x, y, x * x, x * y, y * y], axis=-1)
-        left = left - np.sum(np.linalg.pinv(basis)[:, 0] * left[near], axis=1)
-    stiffness = part.fastest(p) ** 2 / 2
-    chance = (kicks_of(p) + stiffness * p["jumps"]) / len(view.stretch.path)  # of a mean force
-    excess = np.mean(abs(left) ** 2) / 2 - _SIGMAS * chance
+        residual = residual - np.sum(np.linalg.pinv(basis)[:, 0] * residual[near], axis=1)
+    stiffness = likelihood.top_frequency(p) ** 2 / 2
+    by_chance = (q_velocity(p) + stiffness * p["q_position"]) / len(view.stretch.path)
+    excess = np.mean(abs(residual) ** 2) / 2 - _SIGMAS * by_chance  # A mean force's variance.
     return float(math.sqrt(max(excess, 0)) / max(stiffness, 1e-30))

@@ -1,4 +1,4 @@
-"""Fitting a plasma to tracks, from stretches to the verdict. In pixels and frames."""
+"""Fitting a plasma to tracks, from their segments to the fit's checks. In pixels and frames."""
 
 import math
 from collections.abc import Callable
@@ -6,25 +6,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcstudy.inference.fitting import bonds, errors, misfit, patch
-from mcstudy.inference.fitting.climb import SCREENING, Summit, Unknown, Values, climb, kicks_of
-from mcstudy.inference.fitting.detections import Tracks, usual_spacing
-from mcstudy.inference.fitting.first_guess import as_brownian, first_guess, unknowns_of
-from mcstudy.inference.fitting.likelihood import Likelihood, Verdict
+from mcstudy.inference.fitting import field_of_view, hidden_neighbours, misfit, uncertainty
+from mcstudy.inference.fitting.detections import Tracks, median_spacing
+from mcstudy.inference.fitting.field_of_view import FieldOfView
+from mcstudy.inference.fitting.fisher_scoring import (
+    DEBYE_LENGTHS,
+    FreeParameter,
+    ScoringResult,
+    fisher_scoring,
+)
+from mcstudy.inference.fitting.forces import unit_force
+from mcstudy.inference.fitting.likelihood import Evaluation, Likelihood, Values, q_velocity
 from mcstudy.inference.fitting.misfit import NoFit
-from mcstudy.inference.fitting.stretches import FEWEST_FRAMES, Stretch
-from mcstudy.inference.fitting.view import View, balance, looks_whole, partial_view, whole_view
+from mcstudy.inference.fitting.segments import FEWEST_FRAMES, Segment
+from mcstudy.inference.fitting.starting_values import as_brownian, free_parameters, starting_plasma
 from mcstudy.physics.lattice import Array
 from mcstudy.physics.units import LARGEST_CELL
 
 _PILOT_DETECTIONS, _PILOT_FRAMES = 30_000, 120
 _CLEARLY_LIKELIER, _HOPELESS = 5.0, 30.0  # in log-likelihood
-_SPIKE = 7.0  # standard deviations
-_SETTLING = 3.0  # in the filter's memories
+_OUTLIER = 7.0  # standard deviations
+_BURN_IN = 3.0  # in the filter's time constants
 
 
 class Question(NamedTuple):
-    """Plasmas are in the terms of `Likelihood`, and ``thermal`` is the velocities' variance."""
+    """What is known before the fit."""
 
     guess: Values
     held: Values
@@ -36,117 +42,117 @@ class Question(NamedTuple):
 
 class PlasmaFit(NamedTuple):
     plasma: Values
-    unknowns: dict[str, Unknown]
-    covariance: Array  # in the unknowns' units
+    parameters: dict[str, FreeParameter]
+    covariance: Array  # in the parameters' units
     kinetic: tuple[float, float]  # The velocities' variance, and its error.
-    views: list[View]
+    views: list[FieldOfView]
     faults: list[str]  # Why the model does not fit.
     figures: dict[str, float]
     close_call: bool  # The other dynamics would do as well.
 
     @property
     def brownian(self) -> bool:
-        return self.plasma["jumps"] > 0
+        return self.plasma["q_position"] > 0
 
     @property
     def whole(self) -> bool:
-        return self.views[0].sheet is None
+        return self.views[0].whole
 
 
 def fit_plasma(
-    tracks: Tracks, stretches: list[Stretch], question: Question, say: Callable[[str], None]
+    tracks: Tracks, segments: list[Segment], question: Question, say: Callable[[str], None]
 ) -> PlasmaFit:
     """Fit a small pilot, and then all. Raises `NoFit` if there is nothing to fit."""
-    spacing = usual_spacing(tracks)
+    spacing = median_spacing(tracks)
     misfit.require_repulsion(tracks, spacing)
     frames = len(np.unique(tracks.frame))
-    views, length = _views(stretches, frames, spacing, question)
-    whole = views[0].sheet is None
+    views, length = _views(segments, frames, spacing, question)
+    whole = views[0].whole
     say(f"Fitting {'the whole' if whole else 'part of a'} crystal.")
 
-    def likelihood(view: View, settle: int) -> Likelihood:
-        cutoff = question.cutoff or bonds.reach(length, spacing)
+    def likelihood_of(view: FieldOfView, burn_in: int) -> Likelihood:
+        cutoff = question.cutoff or unit_force(length).cutoff(spacing)
         if question.cutoff is None and len(view.stretch.sites) <= LARGEST_CELL:
             cutoff = LARGEST_CELL * spacing
-        return Likelihood(view, length, spacing, cutoff, min(settle, len(view.stretch.path) // 3))
+        return Likelihood(view, length, spacing, cutoff, min(burn_in, len(view.stretch.path) // 3))
 
     longest = max(views, key=lambda view: view.scored.sum() * len(view.stretch.path))
-    opening = longest.stretch.opening(max(_PILOT_FRAMES, _PILOT_DETECTIONS // longest.free))
-    summit, close_call = _pilot(likelihood(longest._replace(stretch=opening), 10), length, question)
+    head = longest.stretch.head(max(_PILOT_FRAMES, _PILOT_DETECTIONS // longest.free))
+    fit, close_call = _pilot(likelihood_of(longest._replace(stretch=head), 10), length, question)
     for _ in range(3):  # Until no detection is false, and the modes suit the screening.
-        length = _followed(summit).plasma["debye_length"]
-        parts = [likelihood(view, _settling(summit.plasma)) for view in views]
-        summit = _followed(climb(parts, summit.plasma, summit.unknowns, 15, within=0.4))
-        views = [_without_spikes(*each) for each in zip(parts, summit.verdicts, strict=True)]
-        change = abs(spacing / summit.plasma["debye_length"] - spacing / length)
-        clean = all(view is part.view for view, part in zip(views, parts, strict=True))
-        if clean and (change < 0.1 or not summit.reached):
+        length = _require_finite(fit).plasma["debye_length"]
+        likelihoods = [likelihood_of(view, _burn_in(fit.plasma)) for view in views]
+        fit = fisher_scoring(likelihoods, fit.plasma, fit.parameters, 15, tolerance=0.4)
+        views = list(map(_without_outliers, likelihoods, _require_finite(fit).evaluations))
+        change = abs(spacing / fit.plasma["debye_length"] - spacing / length)
+        clean = all(view is each.view for view, each in zip(views, likelihoods, strict=True))
+        if clean and (change < 0.1 or not fit.converged):
             break
-    if not any(part.evidence.scored.any() for part in parts):
+    largest = max(likelihoods, key=lambda each: each.observed.scored.sum())
+    if not largest.observed.scored.any():
         raise NoFit("the tracks have too many long gaps")
-    covariance, widening = errors.widened(summit)
-    faults, figures = misfit.examine(parts, summit, widening)
+    covariance, inflation = uncertainty.robust_covariance(fit)
+    faults, statistics = misfit.check_fit(likelihoods, fit, inflation)
     if whole and question.whole is None:
-        faults += patch.short_screening(parts[0], summit)
-        faults = faults or patch.foreign_modes(parts, summit)  # Other faults would show there too.
-    covariance = covariance + errors.of_locking(summit)
+        faults += hidden_neighbours.short_screening(likelihoods[0], fit)
+        faults = faults or hidden_neighbours.extra_modes(likelihoods, fit)  # Others show there too.
+    covariance = covariance + uncertainty.from_locking(fit)
     if not whole:
-        covariance = covariance + errors.of_unseen(
-            max(parts, key=lambda part: part.evidence.scored.sum()), summit, covariance
-        )
-    plasma, unknowns = summit.plasma, dict(summit.unknowns)
-    kinetic = errors.kinetic_variance(summit, covariance, int(longest.scored.sum()))
-    return PlasmaFit(plasma, unknowns, covariance, kinetic, views, faults, figures, close_call)
+        covariance = covariance + uncertainty.from_unseen(largest, fit, covariance)
+    plasma, parameters = fit.plasma, dict(fit.parameters)
+    kinetic = uncertainty.kinetic_variance(fit, covariance, int(longest.scored.sum()))
+    return PlasmaFit(plasma, parameters, covariance, kinetic, views, faults, statistics, close_call)
 
 
-def _followed(summit: Summit) -> Summit:
-    if not math.isfinite(summit.cost):
+def _require_finite(fit: ScoringResult) -> ScoringResult:
+    if not math.isfinite(fit.cost):
         raise NoFit("no plasma was found under which the particles can be followed")
-    return summit
+    return fit
 
 
-def _without_spikes(part: Likelihood, verdict: Verdict) -> View:
-    """Drop the detections that lie far off their forecast, if their neighbours in time do not."""
-    view, surprise = part.view, np.hypot(*np.moveaxis(verdict.whitened, -1, 0))
-    surprise *= part.evidence.seen * np.sqrt(part.evidence.shares[:, None])
-    spikes = surprise > _SPIKE
-    spikes[:-1] &= surprise[1:] < surprise[:-1]
-    spikes[1:] &= surprise[:-1] < surprise[1:]
-    # After a gap, or where the rim pushes, a true detection can surprise as much.
-    spikes &= surprise > _SPIKE * np.median(surprise, axis=0)
-    spikes[1:] &= view.stretch.gaps()[:-1, : view.free] < 4
-    if not (spikes & part.evidence.scored).any() or spikes.mean() > 0.01:
+def _without_outliers(likelihood: Likelihood, evaluation: Evaluation) -> FieldOfView:
+    """Drop the detections that lie far off their prediction, if their neighbours in time do not."""
+    view, observed = likelihood.view, likelihood.observed
+    innovation = np.hypot(*np.moveaxis(evaluation.whitened, -1, 0))
+    innovation *= observed.seen * np.sqrt(observed.coverage[:, None])
+    outliers = innovation > _OUTLIER
+    outliers[:-1] &= innovation[1:] < innovation[:-1]
+    outliers[1:] &= innovation[:-1] < innovation[1:]
+    # After a gap, or next to the boundary, a true detection's innovation can be as large.
+    outliers &= innovation > _OUTLIER * np.median(innovation, axis=0)
+    outliers[1:] &= view.stretch.gaps()[:-1, : view.free] < 4
+    if not (outliers & observed.scored).any() or outliers.mean() > 0.01:
         return view
-    led = view.stretch.path.shape[1] - view.free
-    return view._replace(stretch=view.stretch.without(np.pad(spikes, [(0, 0), (0, led)])))
+    boundary = view.stretch.path.shape[1] - view.free
+    return view._replace(stretch=view.stretch.without(np.pad(outliers, [(0, 0), (0, boundary)])))
 
 
 def _views(
-    stretches: list[Stretch], frames: int, spacing: float, question: Question
-) -> tuple[list[View], float]:
+    segments: list[Segment], frames: int, spacing: float, question: Question
+) -> tuple[list[FieldOfView], float]:
     """Return what can be fitted, and a Debye length to start from."""
     if frames < FEWEST_FRAMES:
         raise NoFit(f"it needs {FEWEST_FRAMES} frames, and there are {frames}")
-    if sum(len(each.path) for each in stretches) < frames / 3:
+    if sum(len(each.path) for each in segments) < frames / 3:
         raise NoFit(
             f"the particles do not keep their places among their neighbours for {FEWEST_FRAMES} "
             "frames at a time, as in a flow or a gas"
         )
-    misfit.require_motion(stretches)
-    longest = max(stretches, key=lambda each: each.path.size)
-    count, found = len(longest.sites), balance(longest, spacing)
-    whole = question.whole
+    misfit.require_motion(segments)
+    longest = max(segments, key=lambda each: each.path.size)
+    count, whole = len(longest.sites), question.whole
+    balancing_length, balanced = field_of_view.force_balance(longest, spacing)
     if whole is None and count <= LARGEST_CELL and count <= question.particles:
         whole = count == question.particles  # A small patch of a lattice is nearly in balance.
     elif whole is None:
-        whole = looks_whole(found)
-    length = found.debye_length if whole and count > 18 else question.guess["debye_length"]
+        whole = balanced
+    length = balancing_length if whole and count > 18 else question.guess["debye_length"]
     length = question.held.get("debye_length") or float(np.clip(length, spacing / 5, 3 * spacing))
-    if length < SCREENING[0] * spacing:
+    if length < DEBYE_LENGTHS[0] * spacing:
         raise NoFit("at the Debye length that is held, neighbours would not feel each other")
-    if whole:  # A stretch that lacks a particle would be out of balance.
-        return [whole_view(each) for each in stretches if len(each.sites) == count], length
-    views = [partial_view(each, spacing) for each in stretches]
+    if whole:  # A segment that lacks a particle would be out of balance.
+        return [field_of_view.whole_view(s) for s in segments if len(s.sites) == count], length
+    views = [field_of_view.partial_view(each, spacing) for each in segments]
     if not (views := [view for view in views if view.scored.sum() >= 3]):
         raise NoFit(
             f"the {count:,} particles in view are taken for part of a crystal, and too few "
@@ -156,29 +162,29 @@ def _views(
     return views, length
 
 
-def _pilot(part: Likelihood, length: float, question: Question) -> tuple[Summit, bool]:
+def _pilot(likelihood: Likelihood, length: float, question: Question) -> tuple[ScoringResult, bool]:
     """Return the likelier of Langevin's and Brownian dynamics, and whether it was a close call."""
-    held, far = question.held, question.cutoff is None
-    plasma = first_guess(part, length, question.guess, held)
-    plasma["far"] *= far
+    fixed, far = question.held, question.cutoff is None
+    plasma = starting_plasma(likelihood, length, question.guess, fixed)
+    plasma["far_force"] *= far
     found = {}
-    if "jumps" not in held:
-        unknowns = unknowns_of(part, plasma, held, brownian=False, far=far)
-        found[False] = climb([part], plasma, unknowns, 25, within=1.5)
+    if "q_position" not in fixed:
+        parameters = free_parameters(likelihood, plasma, fixed, brownian=False, far=far)
+        found[False] = fisher_scoring([likelihood], plasma, parameters, 25, tolerance=1.5)
         plasma = found[False].plasma if math.isfinite(found[False].cost) else plasma
-    if "thermal" not in held:
-        plasma, cost = as_brownian(part, plasma, held)
+    if "thermal" not in fixed:
+        plasma, cost = as_brownian(likelihood, plasma, fixed)
         if not found or cost < found[False].cost + _HOPELESS:
-            unknowns = unknowns_of(part, plasma, held, brownian=True, far=far)
-            found[True] = climb([part], plasma, unknowns, 25, within=1.5)
+            parameters = free_parameters(likelihood, plasma, fixed, brownian=True, far=far)
+            found[True] = fisher_scoring([likelihood], plasma, parameters, 25, tolerance=1.5)
     costs = [each.cost for each in found.values()]
     if len(costs) == 2 and abs(costs[0] - costs[1]) < _CLEARLY_LIKELIER:
         return found[question.brownian], True
     return min(found.values(), key=lambda each: each.cost), False
 
 
-def _settling(p: Values) -> int:
+def _burn_in(p: Values) -> int:
     """Return the frames after which the filter has forgotten its start."""
     noise = max(p["noise"], 1e-300)
-    rate = math.sqrt(math.sqrt(kicks_of(p)) / noise / 2) + math.sqrt(p["jumps"]) / noise / 4
-    return max(6, int(min(_SETTLING / max(rate, 1e-9), 60)))
+    rate = math.sqrt(math.sqrt(q_velocity(p)) / noise / 2) + math.sqrt(p["q_position"]) / noise / 4
+    return max(6, int(min(_BURN_IN / max(rate, 1e-9), 60)))

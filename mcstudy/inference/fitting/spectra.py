@@ -23,20 +23,20 @@ class Spectra(NamedTuple):
     top: float  # The frequency below which nearly all that is not noise lies.
 
 
-def phonon_spectra(pieces: Sequence[Tracks]) -> Spectra:
-    """Average over the three directions of the lattice's rows, and over pieces of the recording.
+def phonon_spectra(segments: Sequence[Tracks]) -> Spectra:
+    """Average over the three directions of the lattice's rows, and over segments of the recording.
 
     A trapped crystal thins outwards, so only its inner half is used.
     """
-    pieces = sorted(map(_inner, pieces), key=lambda each: -len(each.frame))
-    window = min(int(np.ptp(pieces[0].frame)), _LONGEST_WINDOW)
-    spacing = lattice_spacing(_middle_frame(pieces[0]))
+    segments = sorted(map(_inner, segments), key=lambda each: -len(each.frame))
+    window = min(int(np.ptp(segments[0].frame)), _LONGEST_WINDOW)
+    spacing = lattice_spacing(_middle_frame(segments[0]))
     wavenumber = np.arange(1, _WAVENUMBERS + 1) * _LAST_PHASE / _WAVENUMBERS / spacing
     power, steps = np.zeros((2, window // 2 + 1, _WAVENUMBERS)), 0
-    for piece in pieces:
-        if steps < _MOST_STEPS and np.ptp(piece.frame) >= window / 2:
-            power += len(piece.frame) * _power(piece, wavenumber[0], window)
-            steps += len(piece.frame)
+    for segment in segments:
+        if steps < _MOST_STEPS and np.ptp(segment.frame) >= window / 2:
+            power += len(segment.frame) * _power(segment, wavenumber[0], window)
+            steps += len(segment.frame)
     frequency = 2 * np.pi * np.fft.rfftfreq(window)
     power /= steps
     return Spectra(wavenumber, frequency, power, spacing, _top(frequency, power.mean((0, 2))))
@@ -79,8 +79,8 @@ def _power(tracks: Tracks, first_wavenumber: float, window: int) -> Array:
     length = min(window, currents.shape[-1])
     taper = {"window": ("tukey", 0.5), "nperseg": length, "noverlap": 3 * length // 4}
     both = signal.welch(currents, nfft=window, return_onesided=False, **taper)[1].mean(0)
-    forth = np.arange(window // 2 + 1)
-    folded = (both[..., forth] + both[..., -forth]) / (2 * np.pi)
+    positive = np.arange(window // 2 + 1)
+    folded = (both[..., positive] + both[..., -positive]) / (2 * np.pi)
     return folded.transpose(0, 2, 1) * len(time) / len(step)
 
 

@@ -44,10 +44,10 @@ def _dim_light(sensor: Sensor, gain: float | None, level: float) -> float:
     # By `most_poisson`, that signal is light + r · deviation + gain · (1 + r² / 6), where the
     # deviation's square is gain · light + read_noise². This is a quadratic in the deviation.
     r, variance = OUTLYING_RADIUS, sensor.read_noise**2
-    room = level - gain * (1 + r * r / 6)
-    if room <= 0:
+    margin = level - gain * (1 + r * r / 6)
+    if margin <= 0:
         return -math.inf
-    return room - r * (math.sqrt((r * gain / 2) ** 2 + gain * room + variance) - r * gain / 2)
+    return margin - r * (math.sqrt((r * gain / 2) ** 2 + gain * margin + variance) - r * gain / 2)
 
 
 def _reach(sensor: Sensor, allowed: float) -> float:

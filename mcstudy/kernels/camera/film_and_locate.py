@@ -30,7 +30,7 @@ _SHOTS_PER_CALL = 1 << 14
 _DETECTIONS_PER_CALL = 1 << 17
 
 
-class Darkroom(NamedTuple):
+class FrameScratch(NamedTuple):
     """Scratch space for one frame."""
 
     canvas: Canvas
@@ -39,12 +39,12 @@ class Darkroom(NamedTuple):
     blobs: Blobs
 
 
-class Detections(NamedTuple):
-    """The detections of a stretch of shots, end to end, for each recipe."""
+class DetectionBuffer(NamedTuple):
+    """The detections of a run of consecutive shots, end to end, for each recipe."""
 
     x: Array  # (recipe, detection)
     y: Array
-    starts: NDArray[np.int64]  # (recipe, shot of the stretch)
+    starts: NDArray[np.int64]  # (recipe, shot of the run)
 
 
 class Scene(NamedTuple):
@@ -55,16 +55,16 @@ class Scene(NamedTuple):
     velocity: Array
 
 
-def make_darkroom(sensor: Sensor, spots: int) -> Darkroom:
+def make_darkroom(sensor: Sensor, spots: int) -> FrameScratch:
     height, width = sensor.height, sensor.width
     marks, higher = make_marks(height + TILE, width), make_marks(height, width)
-    return Darkroom(make_canvas(sensor, spots), marks, higher, make_blobs(height, width))
+    return FrameScratch(make_canvas(sensor, spots), marks, higher, make_blobs(height, width))
 
 
-def make_detections(sensor: Sensor, recipes: int) -> Detections:
+def make_detections(sensor: Sensor, recipes: int) -> DetectionBuffer:
     shape = recipes, _DETECTIONS_PER_CALL + most_blobs(sensor.height, sensor.width) + 1
     starts = np.zeros((recipes, _SHOTS_PER_CALL + 1), np.int64)
-    return Detections(np.empty(shape), np.empty(shape), starts)
+    return DetectionBuffer(np.empty(shape), np.empty(shape), starts)
 
 
 @lean_kernel
@@ -76,8 +76,8 @@ def detect(
     recipes: np.ndarray,
     bounds: Bounds | None,
     band: BandPass | None,
-    room: Darkroom,
-    found: Detections,
+    work: FrameScratch,
+    found: DetectionBuffer,
 ) -> int:
     """Film and locate from shot ``first`` until ``found`` is full. Returns the next shot."""
     align_stack()
@@ -88,10 +88,10 @@ def detect(
         shot, position = Shot(scene.members[row], frame), scene.truth[row, frame]
         velocity, lazy = scene.velocity[row, frame], bounds is not None
         if bounds is None:
-            draw_whole(sensor, gain, room.canvas, shot, position, velocity)
+            draw_whole(sensor, gain, work.canvas, shot, position, velocity)
         else:
-            draw_bright(sensor, gain, room.canvas, shot, position, velocity, bounds, room.marks)
-        if _locate(sensor, recipes, lazy, band, room, found, index - first) > _DETECTIONS_PER_CALL:
+            draw_bright(sensor, gain, work.canvas, shot, position, velocity, bounds, work.marks)
+        if _locate(sensor, recipes, lazy, band, work, found, index - first) > _DETECTIONS_PER_CALL:
             return index + 1
     return end
 
@@ -102,12 +102,12 @@ def _locate(
     recipes: np.ndarray,
     lazy: bool,
     band: BandPass | None,
-    room: Darkroom,
-    found: Detections,
+    work: FrameScratch,
+    found: DetectionBuffer,
     shot: int,
 ) -> int:
     """Follow each recipe, labelling only when the marks change. Returns the most found so far."""
-    image, marks = room.canvas.image[: sensor.height], room.marks[: sensor.height]
+    image, marks = work.canvas.image[: sensor.height], work.marks[: sensor.height]
     count, longest, was_filtered = 0, 0, False
     for k in range(len(recipes)):
         method, threshold, min_area = recipes[k].method, recipes[k].threshold, recipes[k].min_area
@@ -119,16 +119,16 @@ def _locate(
             if not lazy:
                 mark_above(image, sensor.width, threshold, marks)
             elif k > 0:
-                _raise_threshold(image, sensor.width, threshold, marks, room.higher)
-            count = find_blobs(image, marks, room.blobs)
+                _raise_threshold(image, sensor.width, threshold, marks, work.higher)
+            count = find_blobs(image, marks, work.blobs)
         start = found.starts[k, shot]
         x, y = found.x[k, start:], found.y[k, start:]
         if band is not None and filtered:
             start += filtered_centroids(
-                image, sensor.width, room.blobs, count, method, threshold, min_area, x, y
+                image, sensor.width, work.blobs, count, method, threshold, min_area, x, y
             )
         else:
-            start += blob_centroids(room.blobs, count, method, threshold, min_area, x, y)
+            start += blob_centroids(work.blobs, count, method, threshold, min_area, x, y)
         found.starts[k, shot + 1] = start
         longest, was_filtered = max(longest, start), filtered
     return longest

@@ -66,7 +66,7 @@ def make_streaks(spots: int) -> Array:
 
 
 def make_profiles(sensor: Sensor) -> Pixels:
-    """Make room for one spot's shares of each column, and of each row."""
+    """Allocate one spot's shares of each column, and of each row."""
     return aligned((2, whole_lanes(max(sensor.width, sensor.height) + TILE)), dtype=np.float32)
 
 

@@ -60,21 +60,21 @@ _TILES_AT_ONCE = 16
 
 _lane = np.arange(LANES)
 _square_addresses = constant((_lane // 4 * _ROW_ADDRESS + _lane % 4).astype(np.uint64))
-_weave_low = permutation(_lane // 2 + _lane % 2 * LANES)
-_weave_high = permutation(_lane // 2 + _lane % 2 * LANES + TILE)
+_interleave_low = permutation(_lane // 2 + _lane % 2 * LANES)
+_interleave_high = permutation(_lane // 2 + _lane % 2 * LANES + TILE)
 
 
-class Noise(NamedTuple):
-    """Room for the pixels of some tiles."""
+class NoiseScratch(NamedTuple):
+    """Scratch space for the pixels of some tiles."""
 
     words: NDArray[np.uint32]
     pixels: NDArray[np.float32]  # (row, pixel)
 
 
-def make_noise() -> Noise:
+def make_noise_scratch() -> NoiseScratch:
     size = _TILES_AT_ONCE * TILE**2
     words = aligned((size,), dtype=np.uint32)
-    return Noise(words, aligned((READ + 1, size + LANES), dtype=np.float32))
+    return NoiseScratch(words, aligned((READ + 1, size + LANES), dtype=np.float32))
 
 
 @step
@@ -83,12 +83,12 @@ def expose_tiles(
     gain: float | None,
     shot: Shot,
     corners: Corners,
-    noise: Noise,
+    noise: NoiseScratch,
     light: Pixels,
     image: Pixels,
 ) -> None:
     """Turn light into counts, as if no pixel were an outlier."""
-    # Each step has its own short loop, whose turns the processor can overlap.
+    # Each step has its own short loop, whose iterations the processor can overlap.
     align_stack()
     for first in range(0, len(corners), _TILES_AT_ONCE):
         some = corners[first : first + _TILES_AT_ONCE]
@@ -119,7 +119,7 @@ def _draw_words(sensor: Sensor, shot: Shot, stream: int, corners: Corners, out: 
 
 @formula
 def _expose_plain(
-    sensor: Sensor, shot: Shot, corners: Corners, noise: Noise, light: Pixels, image: Pixels
+    sensor: Sensor, shot: Shot, corners: Corners, noise: NoiseScratch, light: Pixels, image: Pixels
 ) -> None:
     words, deviates = noise.words, noise.pixels[READ]
     for at in range(0, len(corners) * TILE**2, 2 * LANES):
@@ -133,19 +133,19 @@ def _expose_plain(
         a, b = load(deviates, at), load(deviates, at + LANES)
         c, d = load(deviates, at + 2 * LANES), load(deviates, at + 3 * LANES)
         if bits(greatest((a, b, c, d)) > OUTLIER):
-            a, b, c, d = _draw_again(sensor, shot, row, column, (a, b, c, d))
+            a, b, c, d = _redraw(sensor, shot, row, column, (a, b, c, d))
         lit = load_tile(light, row, column)
         counts = (
-            read_out(sensor, lit[0], _weave_low(a, b)),
-            read_out(sensor, lit[1], _weave_high(a, b)),
-            read_out(sensor, lit[2], _weave_low(c, d)),
-            read_out(sensor, lit[3], _weave_high(c, d)),
+            read_out(sensor, lit[0], _interleave_low(a, b)),
+            read_out(sensor, lit[1], _interleave_high(a, b)),
+            read_out(sensor, lit[2], _interleave_low(c, d)),
+            read_out(sensor, lit[3], _interleave_high(c, d)),
         )
         store_tile(image, row, column, counts)
 
 
 @step
-def _draw_again(sensor: Sensor, shot: Shot, row: int, column: int, deviates: Words) -> Words:
+def _redraw(sensor: Sensor, shot: Shot, row: int, column: int, deviates: Words) -> Words:
     """Replace each deviate that is an outlier's size."""
     (a, b, c, d), stream = deviates, READ_NOISE
     while bits(greatest((a, b, c, d)) > OUTLIER):
@@ -158,7 +158,7 @@ def _draw_again(sensor: Sensor, shot: Shot, row: int, column: int, deviates: Wor
 
 @formula
 def _expose_to_photons(
-    sensor: Sensor, gain: float, corners: Corners, noise: Noise, light: Pixels, image: Pixels
+    sensor: Sensor, gain: float, corners: Corners, noise: NoiseScratch, light: Pixels, image: Pixels
 ) -> None:
     words, pixels, size = noise.words, noise.pixels, len(corners) * TILE**2
     for tile in range(len(corners)):
@@ -182,8 +182,8 @@ def _expose_to_photons(
 def _line_up(words: np.ndarray, pixels: np.ndarray, at: int, upper: Lanes, lower: Lanes) -> None:
     """Store the light of half a tile, and put its words in the same order."""
     left, right = load(words, at), load(words, at + LANES)
-    store(words, at, _weave_low(left, right))
-    store(words, at + LANES, _weave_high(left, right))
+    store(words, at, _interleave_low(left, right))
+    store(words, at + LANES, _interleave_high(left, right))
     store(pixels, (LIGHT, at), upper)
     store(pixels, (LIGHT, at + LANES), lower)
 

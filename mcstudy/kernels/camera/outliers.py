@@ -59,7 +59,7 @@ LIGHT, PHOTON, READ = MEAN, NORMAL, POISSON_ROWS
 
 
 class Outliers(NamedTuple):
-    """Room for those of one frame."""
+    """A buffer for those of one frame."""
 
     places: NDArray[np.int32]  # (outlier, row or column)
     values: NDArray[np.float32]  # (row, outlier)

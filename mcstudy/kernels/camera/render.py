@@ -21,7 +21,7 @@ from mcstudy.kernels.camera.light import (
     place_streaks,
     tiles_near,
 )
-from mcstudy.kernels.camera.noise import Noise, expose_tiles, make_noise
+from mcstudy.kernels.camera.noise import NoiseScratch, expose_tiles, make_noise_scratch
 from mcstudy.kernels.camera.outliers import (
     Outliers,
     expose_outliers,
@@ -51,13 +51,13 @@ from mcstudy.kernels.vector.strips import lowest_one
 
 
 class Canvas(NamedTuple):
-    """Room to draw in. The images have margins, which hold no meaning."""
+    """The buffers of one frame. The images have margins, which hold no meaning."""
 
     light: Pixels
     image: Pixels
     streaks: Array
     profiles: Pixels
-    noise: Noise
+    noise: NoiseScratch
     outliers: Outliers
     every_tile: Corners
     chosen_tiles: Corners
@@ -70,7 +70,7 @@ def make_canvas(sensor: Sensor, spots: int) -> Canvas:
         image=make_pixels(sensor),
         streaks=make_streaks(spots),
         profiles=make_profiles(sensor),
-        noise=make_noise(),
+        noise=make_noise_scratch(),
         outliers=outliers,
         every_tile=tiles,
         chosen_tiles=np.empty((len(tiles) + len(outliers.places), 2), np.int32),

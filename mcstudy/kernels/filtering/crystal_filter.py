@@ -29,38 +29,38 @@ class Stiffness(NamedTuple):
     blocks: Array
 
 
-class Evidence(NamedTuple):
+class Observations(NamedTuple):
     seen: NDArray[np.bool_]  # (frame, free)
-    shares: Array  # by frame: the mean of seen
+    coverage: Array  # by frame: the mean of seen
     scored: NDArray[np.bool_]  # (frame, free)
-    blind: Array  # (pattern, particle, axis): orthonormal patterns of innovations that do not count
-    blinded: NDArray[np.int64]  # their particles
+    nuisance: Array  # (pattern, particle, axis): orthonormal patterns that are projected out
+    nuisance_particles: NDArray[np.int64]
 
 
-class Sums(NamedTuple):
+class InnovationSums(NamedTuple):
     """Of the whitened innovations z, and their differences d from lane 0's.
 
-    A frame is weighed by its share.
+    A frame is weighted by its coverage.
     """
 
     squares: Array  # (lane): of z z
     scores: Array  # (free, lane): of lane 0's z, times d
     products: Array  # (lane, lane): of d d
     whitened: NDArray[np.float32]  # (frame, free, axis): lane 0's z
-    speeds: Array  # (free): of lane 0's squared velocity
+    squared_speeds: Array  # (free): of lane 0's squared velocity
 
 
-class State(NamedTuple):
+class FilterState(NamedTuple):
     q: Array
     v: Array
     steady: Array
     work: Array
 
 
-def make_state(crystal: Crystal, steady: Array) -> State:
+def make_state(crystal: Crystal, steady: Array) -> FilterState:
     """Start at rest where the path does. ``steady`` is (free, axis, lane)."""
     free = len(steady)
-    return State(
+    return FilterState(
         aligned(steady.shape, crystal.path[0, :free, :, None]),
         aligned(steady.shape),
         aligned(steady.shape, steady),
@@ -68,21 +68,21 @@ def make_state(crystal: Crystal, steady: Array) -> State:
     )
 
 
-def make_sums(frames: int, free: int) -> Sums:
+def make_sums(frames: int, free: int) -> InnovationSums:
     whitened = np.zeros((frames, free, 2), np.float32)
     squares, scores, products = aligned((LANES,)), aligned((free, LANES)), aligned((LANES, LANES))
-    return Sums(squares, scores, products, whitened, np.zeros(free))
+    return InnovationSums(squares, scores, products, whitened, np.zeros(free))
 
 
 @lean_kernel
 def filter_crystal(
     crystal: Crystal,
-    evidence: Evidence,
+    observed: Observations,
     stiffness: Stiffness,
     plasmas: Array,
     series: Array,
-    state: State,
-    sums: Sums,
+    state: FilterState,
+    sums: InnovationSums,
 ) -> None:
     """Add to ``sums``. ``series`` (frame, row, term, lane) expands the rows of `mode_gains`."""
     align_stack()
@@ -90,10 +90,10 @@ def filter_crystal(
     for t in range(len(series)):
         if t:
             advance(crystal, plasmas, t - 1, state.q, state.v, state.steady, work)
-        if evidence.shares[t] == 0:
+        if observed.coverage[t] == 0:
             continue
         before, term, z = work[1], work[0], work[2]
-        _innovations(crystal, evidence, plasmas, t, state.q, term)
+        _innovations(crystal, observed, plasmas, t, state.q, term)
         for n in range(series.shape[2]):
             if n:
                 _next_term(stiffness, n, term, before)
@@ -106,8 +106,8 @@ def filter_crystal(
                     _add(state.q, at, load(series, (t, GAIN_Q, n, 0)) * value)
                     _add(state.v, at, load(series, (t, GAIN_V, n, 0)) * value)
                     _add(state.steady, at, load(series, (t, GAIN_B, n, 0)) * value)
-        _drop_patterns(evidence.blind, evidence.blinded, z)
-        _score(evidence, t, z, state.v, sums)
+        _project_out(observed.nuisance, observed.nuisance_particles, z)
+        _score(observed, t, z, state.v, sums)
 
 
 @formula
@@ -117,17 +117,17 @@ def _add(array: Array, at: tuple[int, ...], value: Lanes) -> None:
 
 @step
 def _innovations(
-    crystal: Crystal, evidence: Evidence, plasmas: Array, t: int, q: Array, out: Array
+    crystal: Crystal, observed: Observations, plasmas: Array, t: int, q: Array, out: Array
 ) -> None:
     align_stack()
-    origin, turn = crystal.origin[t], crystal.turn[t]
+    origin, rotation = crystal.origin[t], crystal.rotation[t]
     for i in range(len(q)):
         along, across = load(q, (i, 0, 0)), load(q, (i, 1, 0))
-        sin_x, cos_x = _phase(origin.real + turn.real * along - turn.imag * across)
-        sin_y, cos_y = _phase(origin.imag + turn.imag * along + turn.real * across)
+        sin_x, cos_x = _phase(origin.real + rotation.real * along - rotation.imag * across)
+        sin_y, cos_y = _phase(origin.imag + rotation.imag * along + rotation.real * across)
         x, y = _locking(plasmas, sin_x, cos_x, cos_y), _locking(plasmas, sin_y, cos_y, cos_x)
-        errors = turn.real * x + turn.imag * y, turn.real * y - turn.imag * x
-        weight = evidence.seen[t, i] / evidence.shares[t]
+        errors = rotation.real * x + rotation.imag * y, rotation.real * y - rotation.imag * x
+        weight = observed.seen[t, i] / observed.coverage[t]
         for axis in range(2):
             at = i, axis, 0
             store(out, at, weight * (crystal.path[t, i, axis] - load(q, at) - errors[axis]))
@@ -181,7 +181,7 @@ def _next_term(stiffness: Stiffness, n: int, term: Array, before: Array) -> None
 
 
 @step
-def _drop_patterns(patterns: Array, particles: NDArray[np.int64], z: Array) -> None:
+def _project_out(patterns: Array, particles: NDArray[np.int64], z: Array) -> None:
     align_stack()
     for n in range(len(patterns)):
         x, y = splat(0.0), splat(0.0)
@@ -195,17 +195,17 @@ def _drop_patterns(patterns: Array, particles: NDArray[np.int64], z: Array) -> N
 
 
 @step
-def _score(evidence: Evidence, t: int, z: Array, v: Array, sums: Sums) -> None:
+def _score(observed: Observations, t: int, z: Array, v: Array, sums: InnovationSums) -> None:
     align_stack()
-    share = evidence.shares[t]
+    weight = observed.coverage[t]
     for i in range(len(sums.scores)):
         for axis in range(2):
             value, base = load(z, (i, axis, 0)), z[i, axis, 0]
             sums.whitened[t, i, axis] = base
-            if evidence.scored[t, i]:
+            if observed.scored[t, i]:
                 change = value - base
-                sums.speeds[i] += share * v[i, axis, 0] ** 2
-                _add(sums.squares, (0,), share * value * value)
-                _add(sums.scores, (i, 0), share * base * change)
+                sums.squared_speeds[i] += weight * v[i, axis, 0] ** 2
+                _add(sums.squares, (0,), weight * value * value)
+                _add(sums.scores, (i, 0), weight * base * change)
                 for row in range(1, LANES):
-                    _add(sums.products, (row, 0), share * lane(change, row) * change)
+                    _add(sums.products, (row, 0), weight * lane(change, row) * change)

@@ -1,4 +1,4 @@
-"""The Gaussian band-pass: a narrow blur, which calms the noise, less a wide one, the background.
+"""The Gaussian band-pass: a narrow blur, which damps the noise, minus a wide one, the background.
 
 Both blurs run row by row, so the work stays in cache. The image is mirrored at its edges.
 
@@ -36,7 +36,7 @@ class Blur(NamedTuple):
     line: np.ndarray  # One row, with mirrored margins. Its first pixel begins a cache line,
     # and there is room before its start.
     ring: np.ndarray  # The latest kept rows.
-    turns: np.ndarray  # The rows of the ring, twice over.
+    ring_rows: np.ndarray  # The rows of the ring, twice over.
 
 
 class BandPass(NamedTuple):
@@ -52,10 +52,10 @@ def aligned_image(height: int, width: int) -> np.ndarray:
 
 def gaussian_taps(sigma: float) -> np.ndarray:
     reach = int(_REACH_SIGMAS * sigma + 0.5)
-    return _bell(np.arange(-reach, reach + 1), sigma) if reach else np.ones(1, np.float32)
+    return _gaussian(np.arange(-reach, reach + 1), sigma) if reach else np.ones(1, np.float32)
 
 
-def _bell(offsets: np.ndarray, sigma: float) -> np.ndarray:
+def _gaussian(offsets: np.ndarray, sigma: float) -> np.ndarray:
     taps = np.exp(-0.5 * (offsets / sigma) ** 2)
     return (taps / taps.sum(axis=-1, keepdims=True)).astype(np.float32)
 
@@ -72,7 +72,9 @@ def make_blur(height: int, width: int, sigma: float) -> Blur:
         half = sigma / math.sqrt(2)
         down = gaussian_taps(half)
         lead = len(down) // 2 // every * every
-        fill = _bell(np.arange(-lead, lead + every + 1, every) - np.arange(every)[:, None], half)
+        fill = _gaussian(
+            np.arange(-lead, lead + every + 1, every) - np.arange(every)[:, None], half
+        )
     ring, margin = aligned_image(fill.shape[1], width), len(down) // 2 + lead
     before = WORD + -(len(across) // 2) % WORD
     return Blur(
@@ -83,7 +85,7 @@ def make_blur(height: int, width: int, sigma: float) -> Blur:
         columns=_mirrored(width, len(across) // 2, len(across) // 2),
         line=aligned_image(1, width + len(across) + 4 * WORD)[0, before:],
         ring=ring,
-        turns=np.arange(2 * len(ring)) % len(ring),
+        ring_rows=np.arange(2 * len(ring)) % len(ring),
     )
 
 
@@ -111,30 +113,28 @@ def band_pass(image: np.ndarray, band: BandPass) -> None:
 
 
 @formula
-def _blur_rows(image: np.ndarray, blur: Blur, row: int, out: np.ndarray, less: bool) -> None:
-    """Write the blur from one kept row to the next, perhaps ``less`` what is there already.
+def _blur_rows(image: np.ndarray, blur: Blur, row: int, out: np.ndarray, subtract: bool) -> None:
+    """Write the blur from one kept row to the next, minus what is there if ``subtract``.
 
     Rows must be asked for in order, from 0.
     """
     every, depth = blur.fill.shape
     if every == 1:
-        _blur_kept_row(image, blur, row, out[row], less)
+        _blur_kept_row(image, blur, row, out[row], subtract)
         return
     first = row // every
     for kept in range(first + depth - 1 if row else 0, first + depth):
         _blur_kept_row(image, blur, kept * every, blur.ring[kept % depth], False)
-    turns = blur.turns[first % depth :]
-    for at in range(
-        0, out.shape[1], WORD
-    ):  # Outermost, so that a strip of the ring stays in cache.
+    ring_rows = blur.ring_rows[first % depth :]
+    for at in range(0, out.shape[1], WORD):  # Outermost, so that the ring's strip stays in cache.
         for phase in range(min(every, len(out) - row)):
-            strip = weigh_rows(blur.ring, at, WORD, turns, blur.fill[phase])
-            store_strip(out[row + phase], at, strip, less)
+            strip = weigh_rows(blur.ring, at, WORD, ring_rows, blur.fill[phase])
+            store_strip(out[row + phase], at, strip, subtract)
 
 
 @formula
 def _blur_kept_row(
-    image: np.ndarray, blur: Blur, first_row: int, out: np.ndarray, less: bool
+    image: np.ndarray, blur: Blur, first_row: int, out: np.ndarray, subtract: bool
 ) -> None:
     line, rows, reach = blur.line, blur.rows[first_row:], len(blur.across) // 2
     width = len(blur.columns) - 2 * reach
@@ -142,7 +142,7 @@ def _blur_kept_row(
         store_strip(line, reach + at, weigh_rows(image, at, width - at, rows, blur.down), False)
     _mirror_margins(blur, reach, width)
     for at in range(0, width, WORD):
-        store_strip(out, at, weigh_line(line, at, blur.across), less)
+        store_strip(out, at, weigh_line(line, at, blur.across), subtract)
 
 
 @formula

@@ -40,13 +40,13 @@ def filtered_centroids(
     """
     if method == MOMENT_FILTERED:
         return blob_centroids(blobs, count, MOMENT_BASELINE, threshold, min_area, x, y)
-    _find_summits(filtered, blobs, x, y)
+    _find_peaks(filtered, blobs, x, y)
     kept = 0
     for blob in range(count):
         if blobs.sums[blob, AREA] >= min_area:
             x[kept], y[kept] = fit_peak(filtered, width, int(y[blob]), int(x[blob]))
             if math.isnan(x[kept]):
-                alone = Blobs(blobs.sums[blob:], blobs.runs, blobs.first_run, blobs.tangled)
+                alone = Blobs(blobs.sums[blob:], blobs.runs, blobs.first_run, blobs.merging)
                 blob_centroids(alone, 1, MOMENT_BASELINE, threshold, 1, x[kept:], y[kept:])
             kept += 1
     return kept
@@ -76,7 +76,7 @@ def fit_peak(image: np.ndarray, width: int, row: int, column: int) -> tuple[floa
 
 
 @formula
-def _find_summits(image: np.ndarray, blobs: Blobs, x: np.ndarray, y: np.ndarray) -> None:
+def _find_peaks(image: np.ndarray, blobs: Blobs, x: np.ndarray, y: np.ndarray) -> None:
     """Write the column and the row of each blob's brightest pixel."""
     runs, seen = blobs.runs, 0
     for run in range(count_runs(blobs)):

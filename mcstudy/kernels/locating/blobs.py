@@ -1,7 +1,7 @@
 """Blobs, the 8-connected sets of pixels above a threshold, and their centroids.
 
 The pixels above the threshold arrive as ``marks``, a uint64[height, ceil(width / 64)] bitmap with
-column c in bit c % 64 of word c // 64. Labelling works on runs, the stretches of set bits within
+column c in bit c % 64 of word c // 64. Labelling works on runs, the sequences of set bits within
 one word, so dark pixels cost next to nothing. Images are C-contiguous float32, and their rows may
 be padded. Indices are unsigned, which spares Numba's test for negative ones.
 """
@@ -31,11 +31,9 @@ class Blobs(NamedTuple):
     """The results and the scratch space of `find_blobs`."""
 
     sums: np.ndarray  # A row per blob.
-    runs: (
-        np.ndarray
-    )  # A row per run. PARENT is an earlier run of its blob, and in the end the blob.
+    runs: np.ndarray  # A row per run. PARENT is an earlier run of its blob, and finally the blob.
     first_run: np.ndarray  # For each word that has marks; the last entry counts all runs.
-    tangled: np.ndarray  # The runs that may touch more than one earlier run.
+    merging: np.ndarray  # The runs that may touch more than one earlier run.
 
 
 def words_per_row(width: int) -> int:
@@ -52,13 +50,13 @@ def make_marks(height: int, width: int) -> np.ndarray:
 
 
 def make_blobs(height: int, width: int) -> Blobs:
-    """Make room for the worst case. Pages that no image needs are never touched."""
+    """Allocate for the worst case. Pages that no image needs are never touched."""
     words, runs = height * words_per_row(width), height * ((width + 1) // 2)
     return Blobs(
         sums=np.empty((most_blobs(height, width), 6)),
         runs=np.empty((runs, 4), np.uint32),
         first_run=np.empty(words + 1, np.uint32),
-        tangled=np.empty(runs, np.uint32),
+        merging=np.empty(runs, np.uint32),
     )
 
 
@@ -78,7 +76,7 @@ def mark_above(image: np.ndarray, width: int, threshold: float, marks: np.ndarra
 def find_blobs(image: np.ndarray, marks: np.ndarray, blobs: Blobs) -> int:
     """Fill ``blobs.sums``, in raster order, and return the count. Reads marked pixels only."""
     for index in range(_find_runs(marks, blobs)):
-        _join_neighbours(marks, blobs.runs, blobs.first_run, signed(blobs.tangled[u(index)]))
+        _join_neighbours(marks, blobs.runs, blobs.first_run, signed(blobs.merging[u(index)]))
     count = _number_blobs(blobs.runs, count_runs(blobs))
     _sum_runs(image, blobs, count)
     return count
@@ -121,10 +119,10 @@ def _starts(bits: np.uint64) -> np.uint64:
 
 @formula
 def _find_runs(marks: np.ndarray, blobs: Blobs) -> int:
-    """List the runs, each with the first that it touches above, and count the tangled ones."""
+    """List the runs, each with the first that it touches above, and count the merging ones."""
     runs, first_run, words = blobs.runs, blobs.first_run, u(marks.shape[1])
     per_word = u(1 << 40) // words + u(1)  # Multiplying is quicker than dividing.
-    run, tangled = u(0), 0
+    run, merging = u(0), 0
     for block in range(0, marks.size, WORD):
         lit = bits_nonzero(marks, block, marks.size - block)
         while lit:
@@ -145,11 +143,11 @@ def _find_runs(marks: np.ndarray, blobs: Blobs) -> int:
                 runs[run, LENGTH] = count_ones(span)
                 runs[run, PARENT] = before_above + u(rank) if touched else run
                 if (count_ones(_starts(touched)) > 1) | (span & u(1 << 63 | 1) != u(0)):
-                    blobs.tangled[u(tangled)] = run
-                    tangled += 1
+                    blobs.merging[u(merging)] = run
+                    merging += 1
                 run, bits = run + u(1), rest
     first_run[-1] = run
-    return tangled
+    return merging
 
 
 @step

@@ -1,8 +1,8 @@
 """Spots: the particles of a band-passed image whose brightness varies from one to the next.
 
 No single threshold suits such an image: a low one joins bright neighbours, and a high one loses the
-faint. So each summit above the threshold gets its own level, a share of its height, and its spot is
-what hangs together above that level. A summit that is joined to a higher one is only a shoulder, so
+faint. So each peak above the threshold gets its own level, a share of its height, and its spot is
+the connected region above that level. A peak that is joined to a higher one is only a shoulder, so
 a streak or a flat top is found once.
 """
 
@@ -20,14 +20,14 @@ from mcstudy.kernels.vector.strips import WORD, bits_above, bits_greater, lowest
 # The columns of a table of spots.
 X, Y, MASS, SIZE, SIGNAL, EDGE, ELONGATION, TOP_ROW, TOP_COLUMN, SPIKE, COLUMNS = range(11)
 TILE = 32  # Pixels a side of one entry of `Terrain.noise`.
-_ROWS_AHEAD = 6  # A flood runs ahead of the scan, and would wait for memory at each new row.
+_ROWS_AHEAD = 6  # A flood fill runs ahead of the scan, and would wait for memory at each row.
 
 Pixel = tuple[np.uint64, np.uint64]
 
 
 class SpotRules(NamedTuple):
-    threshold: float  # The least height of a summit.
-    level: float  # As a share of the summit's height.
+    threshold: float  # The least height of a peak.
+    level: float  # As a share of the peak's height.
     fit_size: float  # A smaller spot is placed by `fit_peak`, and not by its moment.
     min_area: int
     reach: int  # How far from an edge its mirror image shows in the background.
@@ -39,7 +39,7 @@ class Terrain(NamedTuple):
     noise: np.ndarray  # By tile.
     row_noise: np.ndarray  # Mirroring makes the edges noisier.
     column_noise: np.ndarray
-    seen: np.ndarray  # By pixel: all false between floods.
+    seen: np.ndarray  # By pixel: all false between flood fills.
     queue: np.ndarray  # Packed pixels. Its length limits a spot's area.
 
 
@@ -56,10 +56,10 @@ def find_spots(filtered: np.ndarray, rules: SpotRules, terrain: Terrain, spots: 
         for first in range(0, width, WORD):
             prefetch_strip(filtered, (row + _ROWS_AHEAD) * filtered.shape[1] + first)
             prefetch_strip(terrain.seen, (row + _ROWS_AHEAD) * width + first)
-            summits = _summits(filtered, width, row, first, rules.threshold)
-            while summits:
-                column = first + lowest_one(summits)
-                summits &= summits - u(1)
+            peaks = _peaks(filtered, width, row, first, rules.threshold)
+            while peaks:
+                column = first + lowest_one(peaks)
+                peaks &= peaks - u(1)
                 noise = terrain.noise[u(row // TILE), u(column // TILE)]
                 noise *= terrain.row_noise[u(row)] * terrain.column_noise[u(column)]
                 ridge = _ridge(filtered, width, row, column, rules.reach)
@@ -69,7 +69,7 @@ def find_spots(filtered: np.ndarray, rules: SpotRules, terrain: Terrain, spots: 
 
 
 @formula
-def _summits(image: np.ndarray, width: int, row: int, first: int, threshold: float) -> np.uint64:
+def _peaks(image: np.ndarray, width: int, row: int, first: int, threshold: float) -> np.uint64:
     """Return a bit for each pixel of a strip that is above the threshold and its neighbours.
 
     Of equal pixels, the first in raster order counts as the higher.
@@ -95,14 +95,14 @@ def _ridge(image: np.ndarray, width: int, row: int, column: int, reach: int) -> 
     """Return the height of the ridge that a sloping background leaves along a mirrored edge."""
     ridge, height = 0.0, len(image)
     if not reach <= row < height - reach:
-        ridge += _floor(image[row, :width], column, reach)
+        ridge += _local_minimum(image[row, :width], column, reach)
     if not reach <= column < width - reach:
-        ridge += _floor(image[:, column], row, reach)
+        ridge += _local_minimum(image[:, column], row, reach)
     return ridge
 
 
 @formula
-def _floor(line: np.ndarray, place: int, reach: int) -> float:
+def _local_minimum(line: np.ndarray, place: int, reach: int) -> float:
     """Return the lowest value near a place, if it is positive. Between spots, it is not."""
     lowest = math.inf
     for near in range(max(place - reach, 0), min(place + reach + 1, len(line))):
@@ -111,16 +111,16 @@ def _floor(line: np.ndarray, place: int, reach: int) -> float:
 
 
 @formula
-def _flood(image: np.ndarray, terrain: Terrain, row: int, column: int, level: float) -> int:
-    """Queue the pixels that hang together above a level, and count them; or 0 for a shoulder."""
+def _flood_fill(image: np.ndarray, terrain: Terrain, row: int, column: int, level: float) -> int:
+    """Queue the connected pixels above a level, and count them; or 0 for a shoulder."""
     queue, seen, top = terrain.queue, terrain.seen, image[u(row), u(column)]
     last_row, last_column, one = u(len(image) - 1), u(len(terrain.column_noise) - 1), u(1)
-    summit = queue[0] = _packed(u(row), u(column))
+    peak = queue[0] = _packed(u(row), u(column))
     seen[u(row), u(column)] = True
     done, count, highest = u(0), one, True
     while highest & (done < count):
         r, c = _unpacked(queue[done])
-        highest = (image[r, c] < top) | ((image[r, c] == top) & (queue[done] >= summit))
+        highest = (image[r, c] < top) | ((image[r, c] == top) & (queue[done] >= peak))
         done += one
         around = (
             (max(r, one) - one, c),
@@ -170,10 +170,10 @@ def _measure(
     column: int,
     spot: np.ndarray,
 ) -> bool:
-    """Describe the spot round a summit, and tell whether there is one."""
+    """Describe the spot round a peak, and tell whether there is one."""
     top, queue = float(filtered[u(row), u(column)]), terrain.queue
     level, width = rules.level * top, len(terrain.column_noise)
-    area = _flood(filtered, terrain, row, column, level)
+    area = _flood_fill(filtered, terrain, row, column, level)
     if area < rules.min_area:
         return False
     mass = sx = sy = sxx = sxy = syy = 0.0

@@ -34,16 +34,16 @@ def add_crystal_forces(
     least = splat(math.inf)
     for i in range(min(law.particles, out.shape[1])):
         count = _list_neighbours(law, grid, extent, position[0, i], position[1, i], i)
-        push = no_push()
+        force = no_push()
         for at in range(0, count, LANES):
             pair = _listed(grid, at)
-            least, push = at_most(least, pair.square), add_pair(push, law, pair)
-        out[0, i] += total(push[0])
-        out[1, i] += total(push[1])
+            least, force = at_most(least, pair.square), add_pair(force, law, pair)
+        out[0, i] += total(force[0])
+        out[1, i] += total(force[1])
         if closest is None:
-            out[2, i] += total(push[2])
-            out[3, i] += total(push[3])
-            out[4, i] += total(push[4])
+            out[2, i] += total(force[2])
+            out[3, i] += total(force[3])
+            out[4, i] += total(force[4])
     if closest is not None:
         for each in range(LANES):
             closest[0] = min(closest[0], lane(least, each))
@@ -57,8 +57,8 @@ def _list_neighbours(law: ForceLaw, grid: Grid, extent: Extent, x: float, y: flo
     for strip in range(first_strip, end_strip):
         first, end = run_near(grid, extent, strip, x, y, law.cutoff)
         for j in range(first, end, LANES):
-            counts = (lane_numbers() < end - j) & (load(grid.particle, j) != i)
-            dx = where(counts, x - load(grid.position, (0, j)), math.nan)
+            is_other = (lane_numbers() < end - j) & (load(grid.particle, j) != i)
+            dx = where(is_other, x - load(grid.position, (0, j)), math.nan)
             dy = y - load(grid.position, (1, j))
             store(work, (_DX, count), dx)
             store(work, (_DY, count), dy)

@@ -9,7 +9,7 @@ from mcstudy.kernels.vector.lanes import at_most, load, store
 from mcstudy.kernels.vector.maths import exp_of_product
 from mcstudy.kernels.vector.simd import LANES, Lanes
 
-_FARTHEST_SQUARE = 400.0  # in widths: the bell is then 1e-87, and exp cannot underflow
+_FARTHEST_SQUARE = 400.0  # in widths: the Gaussian is then 1e-87, and exp cannot underflow
 
 
 class DriveLaw(NamedTuple):
@@ -36,13 +36,13 @@ def add_drive(drive: DriveLaw, time: float, position: Array, out: Array) -> None
     for i in range(0, position.shape[1], LANES):
         x, y = (load(position, (0, i)) - centre) / drive.width, load(position, (1, i)) / drive.width
         if drive.radial:
-            outwards = strength * _bell(x * x + y * y - 1.0)
+            outwards = strength * _gaussian(x * x + y * y - 1.0)
             store(out, (0, i), load(out, (0, i)) + outwards * x)
             store(out, (1, i), load(out, (1, i)) + outwards * y)
         else:
-            store(out, (0, i), load(out, (0, i)) + strength * _bell(x * x))
+            store(out, (0, i), load(out, (0, i)) + strength * _gaussian(x * x))
 
 
 @formula
-def _bell(square: Lanes) -> Lanes:
+def _gaussian(square: Lanes) -> Lanes:
     return exp_of_product(at_most(square, _FARTHEST_SQUARE), -0.5)

@@ -15,10 +15,10 @@ from mcstudy.kernels.vector.aligned import Array, aligned
 from mcstudy.kernels.vector.jit import formula, kernel, lean_kernel, step
 from mcstudy.kernels.vector.lanes import align_stack, convert, load, splat, store
 from mcstudy.kernels.vector.random import JITTER, THERMAL, TRAP_CENTRE, Words, normals, uniform_pair
-from mcstudy.kernels.vector.simd import LANES
+from mcstudy.kernels.vector.simd import LANES, Lanes
 
 
-class Motion(NamedTuple):
+class Integrator(NamedTuple):
     """In pixels and frames. The noises are standard deviations per axis."""
 
     steps_per_frame: int
@@ -30,8 +30,8 @@ class Motion(NamedTuple):
     seed: np.uint64
 
 
-class Swarm(NamedTuple):
-    """Particles in motion. Arrays are (axis, slot), and positions are from the trap's centre."""
+class ParticleState(NamedTuple):
+    """Arrays are (axis, slot), and positions are from the trap's centre."""
 
     q: Array
     v: Array
@@ -47,10 +47,12 @@ class Paths(NamedTuple):
     velocity: Array
 
 
-def make_swarm(sites: Array, centre: Array) -> Swarm:
+def make_state(sites: Array, centre: Array) -> ParticleState:
     shape = sites.shape
     work, closest = aligned((5, *shape)), aligned((LANES,), math.inf)
-    return Swarm(aligned(shape, sites), aligned(shape), aligned(shape, centre), work, closest)
+    return ParticleState(
+        aligned(shape, sites), aligned(shape), aligned(shape, centre), work, closest
+    )
 
 
 @kernel
@@ -67,36 +69,36 @@ def trap_offsets(members: NDArray[np.int64], seed: np.uint64) -> Array:
 def integrate(
     law: ForceLaw,
     grid: Grid | None,
-    motion: Motion,
+    integrator: Integrator,
     slots: Slots,
-    swarm: Swarm,
+    state: ParticleState,
     paths: Paths,
     drive: DriveLaw | None,
 ) -> None:
-    """Start near the sites in ``swarm.q``, and fill the paths."""
+    """Start near the sites in ``state.q``, and fill the paths."""
     align_stack()
-    q, steps, seen = swarm.q, motion.steps_per_frame, swarm.work[0]
+    q, steps, seen = state.q, integrator.steps_per_frame, state.work[0]
     for i in range(0, q.shape[1], LANES):
-        x, y, vx, vy = _draw(motion, slots, i, 0, JITTER)
-        store(q, (0, i), load(q, (0, i)) + motion.jitter * x)
-        store(q, (1, i), load(q, (1, i)) + motion.jitter * y)
-        store(swarm.v, (0, i), load(swarm.v, (0, i)) + motion.initial_speed * vx)
-        store(swarm.v, (1, i), load(swarm.v, (1, i)) + motion.initial_speed * vy)
+        x, y, vx, vy = _draw(integrator, slots, i, 0, JITTER)
+        store(q, (0, i), load(q, (0, i)) + integrator.jitter * x)
+        store(q, (1, i), load(q, (1, i)) + integrator.jitter * y)
+        store(state.v, (0, i), load(state.v, (0, i)) + integrator.initial_speed * vx)
+        store(state.v, (1, i), load(state.v, (1, i)) + integrator.initial_speed * vy)
     for frame in range(paths.position.shape[1]):
         for count in range(max(frame - 1, 0) * steps, frame * steps):
-            _noisy_step(law, grid, motion, slots, swarm, count, drive)
+            _noisy_step(law, grid, integrator, slots, state, count, drive)
         for i in range(0, q.shape[1], LANES):
-            store(seen, (0, i), load(q, (0, i)) + load(swarm.centre, (0, i)))
-            store(seen, (1, i), load(q, (1, i)) + load(swarm.centre, (1, i)))
+            store(seen, (0, i), load(q, (0, i)) + load(state.centre, (0, i)))
+            store(seen, (1, i), load(q, (1, i)) + load(state.centre, (1, i)))
         scatter(slots, seen, frame, paths.position)
-        scatter(slots, swarm.v, frame, paths.velocity)
+        scatter(slots, state.v, frame, paths.velocity)
 
 
 @formula
-def _draw(motion: Motion, slots: Slots, i: int, count: int, stream: int) -> Words:
+def _draw(integrator: Integrator, slots: Slots, i: int, count: int, stream: int) -> Words:
     particle, member = load(slots.particle, i), load(slots.member, i)
     counter = particle, splat(np.uint64(count)), member, splat(np.uint64(stream))
-    a, b, c, d = normals(counter, motion.seed)
+    a, b, c, d = normals(counter, integrator.seed)
     wide = np.float64
     return convert(a, wide), convert(b, wide), convert(c, wide), convert(d, wide)
 
@@ -105,9 +107,9 @@ def _draw(motion: Motion, slots: Slots, i: int, count: int, stream: int) -> Word
 def _noisy_step(
     law: ForceLaw,
     grid: Grid | None,
-    motion: Motion,
+    integrator: Integrator,
     slots: Slots,
-    swarm: Swarm,
+    state: ParticleState,
     count: int,
     drive: DriveLaw | None,
 ) -> None:
@@ -116,34 +118,50 @@ def _noisy_step(
     A velocity kick comes in two halves, before and after, which keeps equipartition to second order
     in the damping per step.
     """
-    q, v, work, h = swarm.q, swarm.v, swarm.work, 1.0 / motion.steps_per_frame
+    q, v, work, h = state.q, state.v, state.work, 1.0 / integrator.steps_per_frame
     trial_q, trial_v, a, old_q, old_v = work[0], work[1], work[2], work[3], work[4]
+    rk4 = q, v, trial_q, trial_v, old_q, old_v
     for i in range(0, q.shape[1], LANES):
-        noise = _draw(motion, slots, i, count, THERMAL)
+        noise = _draw(integrator, slots, i, count, THERMAL)
         for axis in range(2):
             at = axis, i
-            position, kicked = load(q, at), load(v, at) + motion.velocity_noise * noise[axis]
+            position, kicked = load(q, at), load(v, at) + integrator.velocity_noise * noise[axis]
             store(old_q, at, position)
             store(old_v, at, kicked)
             store(trial_q, at, position)
             store(trial_v, at, kicked)
-            store(q, at, position + motion.position_noise * noise[axis])
-            store(v, at, kicked + motion.velocity_noise * noise[2 + axis])
+            store(q, at, position + integrator.position_noise * noise[axis])
+            store(v, at, kicked + integrator.velocity_noise * noise[2 + axis])
     time = count * h
-    for weight, ahead in ((h / 6, h / 2), (h / 3, h / 2), (h / 3, h), (h / 6, 0.0)):
-        accelerate(law, grid, trial_q, a, swarm.closest)
+    for weight, ahead in rk4_stages(h):
+        accelerate(law, grid, trial_q, a, state.closest)
         if drive is not None:
             add_drive(drive, time, trial_q, a)
             time = count * h + ahead
         for axis in range(2):
             for i in range(0, q.shape[1], LANES):
                 at = axis, i
-                dq = load(trial_v, at)
-                dv = load(a, at) - motion.damping * dq
-                store(q, at, load(q, at) + weight * dq)
-                store(v, at, load(v, at) + weight * dv)
-                store(trial_q, at, load(old_q, at) + ahead * dq)
-                store(trial_v, at, load(old_v, at) + ahead * dv)
+                dv = load(a, at) - integrator.damping * load(trial_v, at)
+                rk4_update(rk4, at, dv, weight, ahead)
+
+
+@formula
+def rk4_stages(h: float) -> tuple[tuple[float, float], ...]:
+    """Return each stage's weight, and how far into the step the next stage lies."""
+    return (h / 6, h / 2), (h / 3, h / 2), (h / 3, h), (h / 6, 0.0)
+
+
+@formula
+def rk4_update(
+    arrays: tuple[Array, ...], at: tuple[int, ...], dv: Lanes, weight: float, ahead: float
+) -> None:
+    """Add a stage with the acceleration ``dv`` to the state, and set the next trial state."""
+    q, v, trial_q, trial_v, old_q, old_v = arrays
+    dq = load(trial_v, at)
+    store(q, at, load(q, at) + weight * dq)
+    store(v, at, load(v, at) + weight * dv)
+    store(trial_q, at, load(old_q, at) + ahead * dq)
+    store(trial_v, at, load(old_v, at) + ahead * dv)
 
 
 @kernel

@@ -8,12 +8,12 @@ from mcstudy.kernels.vector.lanes import splat, store, where
 from mcstudy.kernels.vector.maths import exp_of_product, inverse_sqrt
 from mcstudy.kernels.vector.simd import Lanes
 
-Push = tuple[Lanes, Lanes, Lanes, Lanes, Lanes]
+Force = tuple[Lanes, Lanes, Lanes, Lanes, Lanes]
 
-_LONGEST_REACH = 700  # screening lengths, beyond which exp would underflow
+_MAX_RANGE = 700  # screening lengths, beyond which exp would underflow
 
 PUSH_ROWS = 5
-"""The rows of a push: the acceleration (x, y), then its derivatives by position (xx, xy, yy)."""
+"""The rows of a `Force`: the acceleration (x, y), then its derivatives by position (xx, xy, yy)."""
 
 
 class ForceLaw(NamedTuple):
@@ -43,8 +43,8 @@ def separation(dx: Lanes, dy: Lanes) -> Separation:
 
 
 @formula
-def add_pair(push: Push, law: ForceLaw, pair: Separation) -> Push:
-    """Add the push from a neighbour, unless its distance is NaN or past the cut-off."""
+def add_pair(force: Force, law: ForceLaw, pair: Separation) -> Force:
+    """Add the force from a neighbour, unless its distance is NaN or past the cut-off."""
     dx, dy, square, inverse_r = pair
     rate, inverse_s = 1.0 / law.debye_length, law.debye_length * inverse_r
     decay = exp_of_product(square * inverse_r, -rate)
@@ -52,28 +52,28 @@ def add_pair(push: Push, law: ForceLaw, pair: Separation) -> Push:
     force_over_r = (inverse_s * (inverse_s + 1.0) + law.tail) * over_r * decay
     # (dF/dr - F/r) / r**2, with the powers of 1/s gathered.
     powers = (-3.0 * rate * inverse_s - 3.0 * rate) * inverse_s - rate * (1.0 + law.tail)
-    bend = (powers * inverse_s - rate * law.tail) * (over_r * inverse_r) * decay
-    counts = square <= min(law.cutoff, _LONGEST_REACH * law.debye_length) ** 2
-    ax, ay, xx, xy, yy = push
+    curvature = (powers * inverse_s - rate * law.tail) * (over_r * inverse_r) * decay
+    in_range = square <= min(law.cutoff, _MAX_RANGE * law.debye_length) ** 2
+    ax, ay, xx, xy, yy = force
     return (
-        where(counts, force_over_r * dx + ax, ax),
-        where(counts, force_over_r * dy + ay, ay),
-        where(counts, bend * dx * dx + force_over_r + xx, xx),
-        where(counts, bend * dx * dy + xy, xy),
-        where(counts, bend * dy * dy + force_over_r + yy, yy),
+        where(in_range, force_over_r * dx + ax, ax),
+        where(in_range, force_over_r * dy + ay, ay),
+        where(in_range, curvature * dx * dx + force_over_r + xx, xx),
+        where(in_range, curvature * dx * dy + xy, xy),
+        where(in_range, curvature * dy * dy + force_over_r + yy, yy),
     )
 
 
 @formula
-def no_push() -> Push:
+def no_push() -> Force:
     zero = splat(0.0)
     return zero, zero, zero, zero, zero
 
 
 @formula
-def store_push(out: Array, i: int, push: Push) -> None:
-    store(out, (0, i), push[0])
-    store(out, (1, i), push[1])
-    store(out, (2, i), push[2])
-    store(out, (3, i), push[3])
-    store(out, (4, i), push[4])
+def store_push(out: Array, i: int, force: Force) -> None:
+    store(out, (0, i), force[0])
+    store(out, (1, i), force[1])
+    store(out, (2, i), force[2])
+    store(out, (3, i), force[3])
+    store(out, (4, i), force[4])

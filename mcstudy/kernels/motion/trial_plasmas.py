@@ -1,7 +1,7 @@
 """One frame of a crystal's motion, under sixteen trial plasmas at once. A lane is a plasma.
 
-Arrays of states are (particle, axis, lane), in axes that turn with the crystal. The first particles
-are *free*, and move by their forces. The rest are *led* along their measured paths.
+Arrays of states are (particle, axis, lane), in axes that rotate with the crystal. The first
+particles are *free*, and move by their forces. The rest, the *boundary*, move as measured.
 """
 
 from typing import NamedTuple
@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mcstudy.kernels.motion.dynamics import rk4_stages, rk4_update
 from mcstudy.kernels.vector.aligned import Array
 from mcstudy.kernels.vector.jit import formula, step
 from mcstudy.kernels.vector.lanes import align_stack, at_most, load, store
 from mcstudy.kernels.vector.maths import exp_of_product, inverse_sqrt
 
-STRENGTH, RATE, TRAP, CENTRE_X, CENTRE_Y, DRAG, FAR, HOLD, FOLLOW, LOCKING = range(10)
+STRENGTH, RATE, TRAP, CENTRE_X, CENTRE_Y, DRAG, FAR, OUTER_STIFFNESS, OUTER, LOCKING = range(10)
 """The rows of ``plasmas``. The pair force is ``STRENGTH * exp(-RATE r) * (1/r**2 + RATE/r)``.
-``FAR``, ``HOLD`` and ``FOLLOW`` weigh the `Crystal`'s fields of those names."""
+``FAR``, ``OUTER_STIFFNESS`` and ``OUTER`` scale the `Crystal`'s corresponding forces."""
 
 WORK_ARRAYS = 6
 
@@ -24,24 +25,24 @@ WORK_ARRAYS = 6
 class Crystal(NamedTuple):
     path: Array  # (frame, particle, axis): as measured, with the gaps filled
     sites: Array  # (particle, axis)
-    near: NDArray[np.int32]  # (pair, 2): felt in each stage of a step
-    distant: NDArray[np.int32]  # likewise: felt once, halfway through a step
-    far: Array  # (free, axis): the steady push from beyond the cut-off
-    hold: Array  # (free, 3): the stiffness (xx, xy, yy) that unseen particles add if they rest
-    follow: Array  # (frame, free, axis): their push if they move with the rim. May have no frames.
+    near: NDArray[np.int32]  # (bond, 2): evaluated in each stage of a step
+    distant: NDArray[np.int32]  # likewise: evaluated once, halfway through a step
+    far_force: Array  # (free, axis): the steady force from beyond the cut-off
+    outer_stiffness: Array  # (free, 3): the (xx, xy, yy) that unseen particles add if they rest
+    outer_force: Array  # (frame, free, axis): theirs if they move with the rim. May have no frames.
     origin: NDArray[np.complex128]  # by frame: where the axes lie in the image,
-    turn: NDArray[np.complex128]  # and how they are turned
+    rotation: NDArray[np.complex128]  # and how they are rotated
     spin: float  # radians per frame
     steps: int  # per frame
     whole: bool  # If not, the trap's centre cannot be told from the steady forces.
 
 
 @step
-def add_pair_forces(plasmas: Array, pairs: NDArray[np.int32], q: Array, out: Array) -> None:
+def add_pair_forces(plasmas: Array, bonds: NDArray[np.int32], q: Array, out: Array) -> None:
     align_stack()
     strength, rate = load(plasmas, (STRENGTH, 0)), load(plasmas, (RATE, 0))
-    for pair in range(len(pairs)):
-        i, j = pairs[pair, 0], pairs[pair, 1]
+    for bond in range(len(bonds)):
+        i, j = bonds[bond, 0], bonds[bond, 1]
         dx, dy = load(q, (i, 0, 0)) - load(q, (j, 0, 0)), load(q, (i, 1, 0)) - load(q, (j, 1, 0))
         square = dx * dx + dy * dy
         inverse = inverse_sqrt(square)
@@ -61,9 +62,10 @@ def advance(
     align_stack()
     free, h = len(v), 1.0 / crystal.steps
     trial_q, trial_v, a, slow, old_q, old_v = work[0], work[1], work[2], work[3], work[4], work[5]
+    rk4 = q, v, trial_q, trial_v, old_q, old_v
     drag, trap = load(plasmas, (DRAG, 0)), load(plasmas, (TRAP, 0)) - crystal.spin**2
-    for part in range(crystal.steps):
-        time = part * h
+    for substep in range(crystal.steps):
+        time = substep * h
         _slow_forces(crystal, plasmas, frame, time + h / 2, q, v, steady, trial_q, slow)
         for i in range(free):
             for axis in range(2):
@@ -72,23 +74,18 @@ def advance(
                 store(old_v, at, load(v, at))
                 store(trial_q, at, load(q, at))
                 store(trial_v, at, load(v, at))
-        for weight, ahead in ((h / 6, h / 2), (h / 3, h / 2), (h / 3, h), (h / 6, 0.0)):
-            _lead(crystal.path, frame, time, free, trial_q)
-            time = part * h + ahead
+        for weight, ahead in rk4_stages(h):
+            _place_boundary(crystal.path, frame, time, free, trial_q)
+            time = substep * h + ahead
             for i in range(free):
                 for axis in range(2):
                     at, sideways = (i, axis, 0), load(trial_v, (i, 1 - axis, 0))
-                    pull = load(slow, at) - trap * load(trial_q, at) - drag * load(trial_v, at)
-                    store(a, at, pull + (2 - 4 * axis) * crystal.spin * sideways)
+                    force = load(slow, at) - trap * load(trial_q, at) - drag * load(trial_v, at)
+                    store(a, at, force + (2 - 4 * axis) * crystal.spin * sideways)
             add_pair_forces(plasmas, crystal.near, trial_q, a)
             for i in range(free):
                 for axis in range(2):
-                    at = i, axis, 0
-                    dq, dv = load(trial_v, at), load(a, at)
-                    store(q, at, load(q, at) + weight * dq)
-                    store(v, at, load(v, at) + weight * dv)
-                    store(trial_q, at, load(old_q, at) + ahead * dq)
-                    store(trial_v, at, load(old_v, at) + ahead * dv)
+                    rk4_update(rk4, (i, axis, 0), load(a, (i, axis, 0)), weight, ahead)
 
 
 @step
@@ -103,18 +100,19 @@ def _slow_forces(
     middle: Array,
     out: Array,
 ) -> None:
-    """Find the forces that are held through a step, at ``time`` after the frame."""
+    """Find the forces that are kept constant through a step, at ``time`` after the frame."""
     align_stack()
-    far, hold = load(plasmas, (FAR, 0)), load(plasmas, (HOLD, 0))
+    far, stiffness = load(plasmas, (FAR, 0)), load(plasmas, (OUTER_STIFFNESS, 0))
+    hessian, outer = crystal.outer_stiffness, crystal.outer_force
     trap, drag = load(plasmas, (TRAP, 0)), load(plasmas, (DRAG, 0))
     origin = (1 - time) * crystal.origin[frame] + time * crystal.origin[frame + 1]
-    turn = (1 - time) * crystal.turn[frame] + time * crystal.turn[frame + 1]
+    rotation = (1 - time) * crystal.rotation[frame] + time * crystal.rotation[frame + 1]
     # What the axes' own place and motion add. In part of a crystal the steady forces hold it.
     drift, weight = crystal.origin[frame + 1] - crystal.origin[frame], 1.0 * crystal.whole
     x = trap * (load(plasmas, (CENTRE_X, 0)) - origin.real) - drag * drift.real
     y = trap * (load(plasmas, (CENTRE_Y, 0)) - origin.imag) - drag * drift.imag
     x, y = weight * (x + crystal.spin * drift.imag), weight * (y - crystal.spin * drift.real)
-    inwards = turn.real * x + turn.imag * y, turn.real * y - turn.imag * x
+    inwards = rotation.real * x + rotation.imag * y, rotation.real * y - rotation.imag * x
     for i in range(len(v)):
         for axis in range(2):
             at = i, axis, 0
@@ -122,19 +120,19 @@ def _slow_forces(
         dx = load(middle, (i, 0, 0)) - crystal.sites[i, 0]
         dy = load(middle, (i, 1, 0)) - crystal.sites[i, 1]
         for axis in range(2):
-            push = load(steady, (i, axis, 0)) + inwards[axis] + far * crystal.far[i, axis]
-            push -= hold * (crystal.hold[i, axis] * dx + crystal.hold[i, axis + 1] * dy)
-            if len(crystal.follow):
-                before, after = crystal.follow[frame, i, axis], crystal.follow[frame + 1, i, axis]
-                push += load(plasmas, (FOLLOW, 0)) * (before + time * (after - before))
-            store(out, (i, axis, 0), push)
-    _lead(crystal.path, frame, time, len(v), middle)
+            force = load(steady, (i, axis, 0)) + inwards[axis] + far * crystal.far_force[i, axis]
+            force -= stiffness * (hessian[i, axis] * dx + hessian[i, axis + 1] * dy)
+            if len(outer):
+                before, after = outer[frame, i, axis], outer[frame + 1, i, axis]
+                force += load(plasmas, (OUTER, 0)) * (before + time * (after - before))
+            store(out, (i, axis, 0), force)
+    _place_boundary(crystal.path, frame, time, len(v), middle)
     add_pair_forces(plasmas, crystal.distant, middle, out)
 
 
 @formula
-def _lead(path: Array, frame: int, time: float, free: int, q: Array) -> None:
-    """Put the led particles on the cubic through the four nearest frames."""
+def _place_boundary(path: Array, frame: int, time: float, free: int, q: Array) -> None:
+    """Put the boundary particles on the cubic through the four nearest frames."""
     first = max(min(frame - 1, len(path) - 4), 0)
     s = frame + time - first
     w0, w1 = (1 - s) * (2 - s) * (3 - s) / 6, s * (2 - s) * (3 - s) / 2

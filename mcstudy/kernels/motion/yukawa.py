@@ -14,8 +14,8 @@ from mcstudy.kernels.motion.crystal_forces import add_crystal_forces
 from mcstudy.kernels.motion.neighbours import Grid
 from mcstudy.kernels.motion.pairs import (
     PUSH_ROWS,
+    Force,
     ForceLaw,
-    Push,
     Separation,
     add_pair,
     no_push,
@@ -30,10 +30,8 @@ from mcstudy.kernels.vector.simd import LANES
 
 @formula
 def _between(position: Array, i: int, sources: Array, j: int) -> Separation:
-    dx, dy = (
-        load(position, (0, i)) - load(sources, (0, j)),
-        load(position, (1, i)) - load(sources, (1, j)),
-    )
+    dx = load(position, (0, i)) - load(sources, (0, j))
+    dy = load(position, (1, i)) - load(sources, (1, j))
     return separation(dx, dy)
 
 
@@ -56,7 +54,7 @@ def accelerate(
 
 @step
 def _add_cell_forces(law: ForceLaw, position: Array, out: Array, closest: Array) -> None:
-    # The next pair's square root is begun a turn early, so that the processor need not wait for it.
+    # The next pair's square root is begun an iteration early, so the processor need not wait.
     align_stack()
     end, least = law.particles * LANES, load(closest, 0)
     following = _between(position, min(LANES, end - LANES), position, 0)
@@ -67,18 +65,18 @@ def _add_cell_forces(law: ForceLaw, position: Array, out: Array, closest: Array)
             next_i, next_j = (i, j + LANES) if j + LANES < i else (min(i + LANES, end - LANES), 0)
             following = _between(position, next_i, position, next_j)
             least = at_most(least, pair.square)
-            push = add_pair(no_push(), law, pair)
-            ax, ay = ax + push[0], ay + push[1]
-            store(out, (0, j), load(out, (0, j)) - push[0])
-            store(out, (1, j), load(out, (1, j)) - push[1])
+            force = add_pair(no_push(), law, pair)
+            ax, ay = ax + force[0], ay + force[1]
+            store(out, (0, j), load(out, (0, j)) - force[0])
+            store(out, (1, j), load(out, (1, j)) - force[1])
         store(out, (0, i), ax)
         store(out, (1, i), ay)
     store(closest, 0, least)
 
 
 @formula
-def trap_push(law: ForceLaw, steady: Array, position: Array, i: int) -> Push:
-    """The push of the trap on sixteen slots. ``steady`` is the acceleration at the origin."""
+def trap_force(law: ForceLaw, steady: Array, position: Array, i: int) -> Force:
+    """The force of the trap on sixteen slots. ``steady`` is the acceleration at the origin."""
     ax = load(steady, (0, i)) - law.trap * load(position, (0, i))
     ay = load(steady, (1, i)) - law.trap * load(position, (1, i))
     return ax, ay, splat(-law.trap), splat(0.0), splat(-law.trap)
@@ -94,21 +92,21 @@ def _other(i: int, k: int) -> int:
 def linearise(
     law: ForceLaw, grid: Grid | None, sources: Array, steady: Array, position: Array, out: Array
 ) -> None:
-    """Find the push on each slot of ``out``, at ``position``, from all other slots of ``sources``.
+    """Find the force on each slot of ``out``, at ``position``, from all other slots of ``sources``.
 
     A source that is NaN exerts no force. ``steady`` (axis, slot) is ``law.trap`` times the trap's
     centre, plus any constant acceleration.
     """
     for i in range(0, out.shape[1], LANES):
-        push = trap_push(law, steady, position, i)
+        force = trap_force(law, steady, position, i)
         if grid is None and law.strength != 0.0 and law.particles > 1:
             following = _between(position, i, sources, _other(i, 0))
             for k in range(1, law.particles):
                 pair = following
                 if k < law.particles - 1:
                     following = _between(position, i, sources, _other(i, k))
-                push = add_pair(push, law, pair)
-        store_push(out, i, push)
+                force = add_pair(force, law, pair)
+        store_push(out, i, force)
     if grid is not None and law.strength != 0.0:
         add_crystal_forces(law, grid, sources, position, out, None)
 
@@ -118,7 +116,9 @@ class Field(NamedTuple):
 
     law: ForceLaw
     steady: Array  # as `linearise` takes it
-    partners: NDArray[np.int64]  # (turn, slot): the slots that push it, or -1. Empty for all slots.
+    partners: NDArray[
+        np.int64
+    ]  # (partner, slot): the slots that act on it, or -1. Empty for all slots.
 
 
 @formula
@@ -135,19 +135,19 @@ def linearise_field(
 @step
 def _linearise_partners(field: Field, sources: Array, position: Array, out: Array) -> None:
     for i in range(0, out.shape[1], LANES):
-        push = trap_push(field.law, field.steady, position, i)
-        for turn in range(len(field.partners)):
-            partner = load(field.partners, (turn, i))
+        force = trap_force(field.law, field.steady, position, i)
+        for k in range(len(field.partners)):
+            partner = load(field.partners, (k, i))
             slot = where(partner >= 0, partner, 0)
             dx = where(partner >= 0, load(position, (0, i)) - pick(sources[0], slot), math.nan)
             pair = separation(dx, load(position, (1, i)) - pick(sources[1], slot))
-            push = add_pair(push, field.law, pair)
-        store_push(out, i, push)
+            force = add_pair(force, field.law, pair)
+        store_push(out, i, force)
 
 
 @kernel
 def pushes(field: Field, grid: Grid | None, position: Array) -> Array:
-    """Return the push on each slot from the others, for callers in Python."""
+    """Return the force on each slot from the others, for callers in Python."""
     out = np.empty((PUSH_ROWS, position.shape[1]))
     linearise_field(field, grid, position, position, out)
     return out

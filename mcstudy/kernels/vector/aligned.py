@@ -14,9 +14,9 @@ _LINE_BYTES = 64
 def aligned(shape: tuple[int, ...], fill: Any = 0, dtype: Any = np.float64) -> np.ndarray:
     """Return a new array, filled with a value or with another array, or with None not at all."""
     size = np.dtype(dtype).itemsize
-    room = np.empty(math.prod(shape) + _LINE_BYTES // size, dtype)
-    skip = -room.__array_interface__["data"][0] % _LINE_BYTES // size
-    array = room[skip : skip + math.prod(shape)].reshape(shape)
+    buffer = np.empty(math.prod(shape) + _LINE_BYTES // size, dtype)
+    skip = -buffer.__array_interface__["data"][0] % _LINE_BYTES // size
+    array = buffer[skip : skip + math.prod(shape)].reshape(shape)
     if fill is not None:
         array[...] = fill
     return array

@@ -68,18 +68,18 @@ def symmetrise(a: Array) -> None:
 
 
 @step
-def solve(out: Array, a: Array, b: Array, work: Array, slack: float) -> bool:
-    """Solve a out = b for a covariance a = L D L', whose variances are raised by a share ``slack``.
+def solve(out: Array, a: Array, b: Array, work: Array, jitter: float) -> bool:
+    """Solve a out = b for a covariance a = L D L', whose variances are scaled by 1 + ``jitter``.
 
-    Returns whether ``a`` was clear of singular. It and ``work`` are overwritten.
+    Returns whether ``a`` was safely nonsingular. It and ``work`` are overwritten.
     """
-    size, upper, is_clear = len(a), work, True  # L', above its diagonal. ``a`` becomes D L'.
+    size, upper, is_regular = len(a), work, True  # L', above its diagonal. ``a`` becomes D L'.
     for i in range(size):
         variance = a[u(i), u(i)]
         for column in range(i // SPAN * SPAN, a.shape[1], SPAN):
             put(a, i, column, get(a, i, column) - weigh(upper, i, a, column, 0, i))
-        a[u(i), u(i)] += slack * variance
-        is_clear &= a[u(i), u(i)] > _LOST_TO_ROUNDING * variance
+        a[u(i), u(i)] += jitter * variance
+        is_regular &= a[u(i), u(i)] > _LOST_TO_ROUNDING * variance
         scale = 1.0 / a[u(i), u(i)]
         for column in range(0, a.shape[1], SPAN):
             put(upper, i, column, scale * get(a, i, column))
@@ -91,4 +91,4 @@ def solve(out: Array, a: Array, b: Array, work: Array, slack: float) -> bool:
             for k in range(size - 1, i, -1):
                 total = total - a[u(i), u(k)] * get(out, k, column)
             put(out, i, column, scale * total)
-    return is_clear
+    return is_regular

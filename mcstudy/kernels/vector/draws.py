@@ -32,8 +32,8 @@ _USERS = np.uint64(2**31)
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(11))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(11))
 
-_WOVEN = np.arange(_STEP).reshape(2, LANES).T.ravel()
-_first_pairs, _last_pairs = permutation(_WOVEN[:LANES]), permutation(_WOVEN[LANES:])
+_INTERLEAVED = np.arange(_STEP).reshape(2, LANES).T.ravel()
+_first_pairs, _last_pairs = permutation(_INTERLEAVED[:LANES]), permutation(_INTERLEAVED[LANES:])
 
 
 def draws(key: int, call: int, members: np.ndarray, count: int, *, normal: bool) -> np.ndarray:

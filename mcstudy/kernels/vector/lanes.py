@@ -12,22 +12,18 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic as _numba_intrinsic
 from numba.np.numpy_support import from_dtype
 
-from mcstudy.kernels.vector.simd import LANES, LanesType, broadcast, common_type, shuffle
+from mcstudy.kernels.vector.simd import LANES, LanesType, broadcast, call, common_type, shuffle
 
 HALF = LANES // 2
 
-
-def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
-    """Define a function by the code that it emits."""
-    return _numba_intrinsic(definition)
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _numba_intrinsic
+"""Define a function by the code that it emits."""
 
 
 def _call(builder: Any, name: str, *operands: Any) -> Any:
     kind = operands[0].type
     suffix = f"v{kind.count}{kind.element.intrinsic_name}"
-    signature = ir.FunctionType(kind, [kind] * len(operands))
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
-    return builder.call(function, operands)
+    return call(builder, f"llvm.{name}.{suffix}", kind, *operands)
 
 
 def _elementwise(emit: Callable[..., Any], *kinds: Any) -> Any:
@@ -175,24 +171,12 @@ def fma(_: Any, factor: Any, other: Any, term: Any) -> Any:
     return _elementwise(lambda builder, *x: _call(builder, "fmuladd", *x), factor, other, term)
 
 
-@intrinsic
-def sqrt(_: Any, value: Any) -> Any:
-    return _elementwise(lambda builder, x: _call(builder, "sqrt", x), value)
+def _unary(name: str) -> Callable[[Any], Any]:
+    """Make a function that applies one of LLVM's to each lane."""
+    return intrinsic(lambda _, value: _elementwise(lambda b, x: _call(b, name, x), value))
 
 
-@intrinsic
-def rint(_: Any, value: Any) -> Any:
-    return _elementwise(lambda builder, x: _call(builder, "rint", x), value)
-
-
-@intrinsic
-def floor(_: Any, value: Any) -> Any:
-    return _elementwise(lambda builder, x: _call(builder, "floor", x), value)
-
-
-@intrinsic
-def absolute(_: Any, value: Any) -> Any:
-    return _elementwise(lambda builder, x: _call(builder, "fabs", x), value)
+sqrt, rint, floor, absolute = map(_unary, ("sqrt", "rint", "floor", "fabs"))
 
 
 @intrinsic

@@ -1,7 +1,7 @@
 """Poisson counts by inversion: the quantile at which a given normal deviate stands.
 
 Lanes take a series or a short search, in float32. Each has a known error, and a lane that lies
-within it of the next count is settled alone, in float64.
+within it of the next count is recomputed alone, in float64.
 """
 
 import math
@@ -41,21 +41,21 @@ _SEARCH_ERROR = 2e-6
 def poisson(rows: NDArray[np.float32], size: int, scale: float) -> None:
     """Replace the first means in ``rows``, times a scale, by counts. It reads a vector too many."""
     align_stack()
-    following = _roots(load(rows, (MEAN, 0)), scale)  # A turn early, since they are slow.
+    following = _roots(load(rows, (MEAN, 0)), scale)  # An iteration early, since they are slow.
     for at in range(0, size, LANES):
         (mean, root, inverse), normal = following, load(rows, (NORMAL, at))
         following, few = _roots(load(rows, (MEAN, at + LANES)), scale), mean < _FEW
-        count, doubts = splat(np.float32(0.0)), 0
+        count, ambiguous = splat(np.float32(0.0)), 0
         if bits(~few):
-            count, doubts = _by_series(mean, root, inverse, normal)
+            count, ambiguous = _by_series(mean, root, inverse, normal)
         if bits(few):
-            found, its_doubts = _by_search(where(few, mean, 0.0), normal)
-            count, doubts = where(few, found, count), doubts & ~bits(few) | its_doubts & bits(few)
+            found, unsure = _by_search(where(few, mean, 0.0), normal)
+            count, ambiguous = where(few, found, count), ambiguous & ~bits(few) | unsure & bits(few)
         store(rows, (MEAN, at), count)
-        while doubts:
-            each = lowest_one(doubts)
+        while ambiguous:
+            each = lowest_one(ambiguous)
             rows[MEAN, u(at + each)] = _by_sum(lane(mean, each), lane(normal, each))
-            doubts &= doubts - 1
+            ambiguous &= ambiguous - 1
 
 
 @formula

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba.core import types
+from numba.core import cgutils, types
 from numba.core.imputils import lower_builtin
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import models, register_model
@@ -41,14 +41,24 @@ def shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
     return builder.shuffle_vector(first, second, indices)
 
 
+def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """Emit a call to one of LLVM's intrinsic functions."""
+    kind = ir.FunctionType(result, [each.type for each in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def repeat(builder: Any, scalar: Any, count: int) -> Any:
+    """Emit code that makes a vector of so many copies of a scalar."""
+    empty = ir.Constant(ir.VectorType(scalar.type, count), ir.Undefined)
+    single = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+    return shuffle(builder, single, empty, [0] * count)
+
+
 def broadcast(context: Any, builder: Any, value: Any, kind: Any, target: LanesType) -> Any:
     """Emit code that copies a scalar to every lane. Lanes pass through."""
     if isinstance(kind, LanesType):
         return value
-    scalar = context.cast(builder, value, kind, target.dtype)
-    empty = ir.Constant(context.get_value_type(target), ir.Undefined)
-    single = builder.insert_element(empty, scalar, ir.IntType(32)(0))
-    return shuffle(builder, single, empty, [0] * LANES)
+    return repeat(builder, context.cast(builder, value, kind, target.dtype), LANES)
 
 
 def common_type(*kinds: Any) -> LanesType | None:

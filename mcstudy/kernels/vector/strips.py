@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import models, register_model
 
 from mcstudy.kernels.vector.lanes import intrinsic
-from mcstudy.kernels.vector.simd import LANES, shuffle
+from mcstudy.kernels.vector.simd import LANES, call, repeat, shuffle
 
 WORD = 64  # Pixels per word of a bitmap, and per strip of a blur.
 SHORT = 8  # Elements per strip of float64.
@@ -41,16 +41,6 @@ def _vector(values: Any, kind: Any = _INT32) -> Any:
     return ir.Constant(ir.VectorType(kind, len(values)), list(values))
 
 
-def _splat(builder: Any, value: Any, lanes: int) -> Any:
-    empty = ir.Constant(ir.VectorType(value.type, lanes), None)
-    return shuffle(builder, builder.insert_element(empty, value, _INT32(0)), empty, [0] * lanes)
-
-
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    kind = ir.FunctionType(result, [each.type for each in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
-
-
 def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any, lanes: int = 0) -> Any:
     element = builder.gep(context.make_array(kind)(context, builder, array).data, [at])
     if not lanes:
@@ -63,12 +53,12 @@ def _load(
     context: Any, builder: Any, kind: Any, array: Any, at: Any, count: Any, lanes: int
 ) -> Any:
     """Return the first ``count`` lanes with zeros after them, and the mask of those lanes."""
-    limit = _splat(builder, builder.trunc(count, _INT32), lanes)
+    limit = repeat(builder, builder.trunc(count, _INT32), lanes)
     mask = builder.icmp_signed("<", _vector(range(lanes)), limit)
     strip = ir.VectorType(context.get_data_type(kind.dtype), lanes)
     address = _address(context, builder, kind, array, at, lanes)
     name = f"llvm.masked.load.v{lanes}{strip.element.intrinsic_name}.p0"
-    return _call(builder, name, strip, address, _INT32(1), mask, ir.Constant(strip, None)), mask
+    return call(builder, name, strip, address, _INT32(1), mask, ir.Constant(strip, None)), mask
 
 
 def _is_flat(array: Any, dtype: Any) -> bool:
@@ -97,7 +87,7 @@ def bits_above(_: Any, pixels: Any, at: Any, count: Any, level: Any) -> Any:
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
         values, mask = _load(context, builder, pixels, args[0], args[1], args[2], WORD)
-        above = builder.fcmp_ordered(">", values, _splat(builder, args[3], WORD))
+        above = builder.fcmp_ordered(">", values, repeat(builder, args[3], WORD))
         return builder.bitcast(builder.and_(above, mask), _INT64)
 
     signature = types.uint64(pixels, types.int64, types.int64, types.float32)
@@ -125,9 +115,9 @@ def bits_within(_: Any, xs: Any, ys: Any, count: Any, x: Any, y: Any, radius: An
         squares = []
         for kind, array, centre in (xs, args[0], args[3]), (ys, args[1], args[4]):
             values, mask = _load(context, builder, kind, array, _INT64(0), args[2], SHORT)
-            offset = builder.fsub(values, _splat(builder, centre, SHORT))
+            offset = builder.fsub(values, repeat(builder, centre, SHORT))
             squares.append(builder.fmul(offset, offset))
-        limit = _splat(builder, builder.fmul(args[5], args[5]), SHORT)
+        limit = repeat(builder, builder.fmul(args[5], args[5]), SHORT)
         near = builder.and_(builder.fcmp_ordered("<", builder.fadd(*squares), limit), mask)
         return builder.zext(builder.bitcast(near, ir.IntType(SHORT)), _INT64)
 
@@ -230,13 +220,13 @@ def _shifted(builder: Any, parts: list[Any], shift: int) -> Any:
 
 
 def _add_weighted(builder: Any, total: Any, values: Any, tap: Any) -> None:
-    terms = values, _splat(builder, builder.load(tap), WORD), builder.load(total)
-    builder.store(_call(builder, f"llvm.fmuladd.v{WORD}f32", _STRIP, *terms), total)
+    terms = values, repeat(builder, builder.load(tap), WORD), builder.load(total)
+    builder.store(call(builder, f"llvm.fmuladd.v{WORD}f32", _STRIP, *terms), total)
 
 
 @intrinsic
-def store_strip(_: Any, pixels: Any, at: Any, strip: Any, less: Any) -> Any:
-    """Write a strip, perhaps ``less`` what is there already."""
+def store_strip(_: Any, pixels: Any, at: Any, strip: Any, subtract: Any) -> Any:
+    """Write a strip, or with ``subtract`` the strip minus what is there already."""
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
         address = _address(context, builder, pixels, args[0], args[1], WORD)
@@ -269,11 +259,10 @@ def prefetch_strip(_: Any, array: Any, at: Any) -> Any:
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
         first = builder.bitcast(_address(context, builder, array, *args), cgutils.voidptr_t)
-        for offset in range(
-            0, WORD * context.get_abi_sizeof(context.get_data_type(array.dtype)), 64
-        ):
+        item_bytes = context.get_abi_sizeof(context.get_data_type(array.dtype))
+        for offset in range(0, WORD * item_bytes, 64):
             line = builder.gep(first, [_INT64(offset)])
-            _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _INT32(0), _INT32(2), _INT32(1))
+            call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _INT32(0), _INT32(2), _INT32(1))
         return context.get_dummy_value()
 
     return types.none(array, types.int64), build

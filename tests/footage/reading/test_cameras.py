@@ -182,7 +182,7 @@ def test_a_format_that_we_do_not_read_is_called_that(tmp_path, name, head):
         read(tmp_path / name)
 
 
-def test_other_sound_files_are_not_called_damaged(tmp_path):
+def test_other_intact_files_are_not_called_damaged(tmp_path):
     save_norpix(tmp_path / "film.seq", compression=1)
     with zipfile.ZipFile(tmp_path / "spots.xlsx", "w") as book:
         book.writestr("sheet.xml", "<sheet/>")

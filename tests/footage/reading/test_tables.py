@@ -160,6 +160,6 @@ def test_a_study_that_takes_other_units_for_its_pixels_warns(unit):
         (pd.DataFrame({"t": [0, 0.1, 0.7, 1.1, 2.5], "x": 0, "y": 0}), {}, "no frame rate"),
     ],
 )
-def test_what_is_in_doubt_is_refused(table, options, message):
+def test_what_is_ambiguous_is_refused(table, options, message):
     with pytest.raises(InputError, match=message):
         read(table, **options)

@@ -45,7 +45,7 @@ def slow_spots(image, threshold, share):
 
 @pytest.mark.parametrize("share", [0.2, 0.5, 0.9])
 @pytest.mark.parametrize("image", [HILLS, HILLS.round(), HILLS.clip(None, 2)])
-def test_each_spot_is_what_hangs_together_below_its_own_summit(image, share):
+def test_each_spot_is_the_connected_region_below_its_own_peak(image, share):
     image = np.pad(image[6:-6, 6:-6], 6)  # Near an edge, the threshold is higher.
     found = FINDER.spots(image, image, np.ones((2, 5)), 1.2, level=share)
     expected = list(slow_spots(image, 1.2, share))

@@ -1,7 +1,7 @@
-"""Cutting a recording into stretches, in each of which every particle stays near a site.
+"""Cutting a recording into segments, in each of which every particle stays near a site.
 
-The sites may turn and drift together. Tracks that share a site are one particle, which mends broken
-tracks, and false detections have no site.
+The sites may rotate and drift together. Tracks that share a site are one particle, which joins
+broken tracks, and false detections have no site.
 """
 
 from collections.abc import Iterator
@@ -9,47 +9,46 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
-from mcstudy.inference.fitting.bonds import summed
 from mcstudy.inference.fitting.detections import (
     Points,
     Tracks,
+    close_gaps,
     cut_at_jumps,
     in_order,
-    rejoined,
     rigid_motion,
     without_outliers,
-    xy,
 )
+from mcstudy.inference.fitting.forces import sum_by
+from mcstudy.tracking.points import kd_tree, pairs
 
 FEWEST_FRAMES = 24
 _MOST_FRAMES = 2000
 _LONGEST_PAUSE = 10  # frames without any detection
-_SAME_SITE, _STRAYING, _NOTABLE_MOTION = 0.35, 0.2, 0.05  # in spacings
-_LEAST_COVER = 0.3  # of the frames, over what the usual site has
-_LEAST_SETTLED = 0.7
+_SAME_SITE, _MOST_DISPLACEMENT, _NOTABLE_MOTION = 0.35, 0.2, 0.05  # in spacings
+_LEAST_COVERAGE = 0.3  # of the frames, over what the typical site has
+_LEAST_LOCALISED = 0.7
 
 
 @dataclass(frozen=True)
-class Stretch:
-    """Arrays are (frame, particle). The image shows a place z at ``origin + turn * z``."""
+class Segment:
+    """Arrays are (frame, particle). The image shows a place z at ``origin + rotation * z``."""
 
     first: int
     path: Points  # with its gaps filled
     seen: NDArray[np.bool_]
     origin: Points
-    turn: Points
+    rotation: Points
     spin: float
 
     @property
     def sites(self) -> Points:
         return self.path.mean(0)
 
-    def of(self, particles: np.ndarray) -> "Stretch":
+    def subset(self, particles: np.ndarray) -> "Segment":
         return replace(self, path=self.path[:, particles], seen=self.seen[:, particles])
 
-    def without(self, unwanted: np.ndarray) -> "Stretch":
+    def without(self, unwanted: np.ndarray) -> "Segment":
         """Take some detections for misses, and fill the gaps by straight lines."""
         path, seen, clock = self.path.copy(), self.seen & ~unwanted, np.arange(len(self.path))
         for each in np.flatnonzero(unwanted.any(0) & seen.any(0)):
@@ -57,8 +56,8 @@ class Stretch:
             path[~known, each] = np.interp(clock[~known], clock[known], path[known, each])
         return replace(self, path=path, seen=seen)
 
-    def opening(self, frames: int) -> "Stretch":
-        names = "path", "seen", "origin", "turn"
+    def head(self, frames: int) -> "Segment":
+        names = "path", "seen", "origin", "rotation"
         return replace(self, **{name: getattr(self, name)[:frames] for name in names})
 
     def tracks(self, *, in_image: bool, filled: bool) -> Tracks:
@@ -70,7 +69,7 @@ class Stretch:
         particle, frame = np.nonzero(used.T)
         place = self.path[frame, particle]
         if in_image:
-            place = self.origin[frame] + self.turn[frame] * place
+            place = self.origin[frame] + self.rotation[frame] * place
         return Tracks(self.first + frame, particle, place)
 
     def gaps(self) -> NDArray[np.int64]:
@@ -79,21 +78,18 @@ class Stretch:
         return clock - np.maximum.accumulate(np.where(self.seen, clock, 0))
 
 
-def find_stretches(tracks: Tracks, spacing: float) -> list[Stretch]:
-    """Return the stretches in order. Frames in which the particles change places are left out."""
-    tracks = cut_at_jumps(tracks, spacing)
-    lengths = np.bincount(tracks.particle)[tracks.particle]
-    tracks = tracks.where(lengths >= min(3, np.median(lengths)))
-    tracks = rejoined(tracks, spacing)
+def find_segments(tracks: Tracks, spacing: float) -> list[Segment]:
+    """Return the segments in order. Frames in which the particles change places are left out."""
+    tracks = close_gaps(cut_at_jumps(tracks, spacing).without_short(3), spacing)
     by_frame = np.argsort(tracks.frame, kind="stable")
     times = tracks.frame[by_frame]
 
-    def split(first: int, end: int) -> Iterator[Stretch]:
+    def split(first: int, end: int) -> Iterator[Segment]:
         rows = np.sort(by_frame[np.searchsorted(times, first) : np.searchsorted(times, end)])
         if end - first < FEWEST_FRAMES or not len(rows):
             return
         short = end - first <= _MOST_FRAMES
-        if short and (found := _settle(tracks.where(rows), first, end - first, spacing)):
+        if short and (found := _segment_of(tracks.where(rows), first, end - first, spacing)):
             yield found
         else:
             yield from split(first, (first + end) // 2)
@@ -103,41 +99,42 @@ def find_stretches(tracks: Tracks, spacing: float) -> list[Stretch]:
     return [each for run in runs for each in split(int(run[0]), int(run[-1]) + 1)]
 
 
-def _settle(tracks: Tracks, first: int, frames: int, spacing: float) -> Stretch | None:
+def _segment_of(tracks: Tracks, first: int, frames: int, spacing: float) -> Segment | None:
     frame, number = tracks.frame - first, np.unique(tracks.particle, return_inverse=True)[1]
-    origin, turn, spin = _axes(tracks, frames, spacing)
-    place = (tracks.place - origin[frame]) / turn[frame]
+    origin, rotation, spin = _axes(tracks, frames, spacing)
+    place = (tracks.place - origin[frame]) / rotation[frame]
     shown = len(np.unique(frame))
     site = _sites_of(number, place, shown, spacing)[number]
     counts = np.bincount(site)
     centre = _means(site, place)
-    usual = np.median(counts[site])
-    kept = counts[site] >= _LEAST_COVER * usual
-    if usual < _LEAST_COVER * shown or kept.mean() < _LEAST_SETTLED / 2:
+    typical = np.median(counts[site])
+    kept = counts[site] >= _LEAST_COVERAGE * typical
+    if typical < _LEAST_COVERAGE * shown or kept.mean() < _LEAST_LOCALISED / 2:
         return None
     rows = np.flatnonzero(kept)
-    rows = rows[np.argsort(abs(place - centre[site])[rows])]  # Of rivals, the nearest comes first.
+    rows = rows[np.argsort(abs(place - centre[site])[rows])]  # Of duplicates, keep the nearest.
     rows = rows[np.unique(site[rows] * frames + frame[rows], return_index=True)[1]]
     particle = np.unique(site[rows], return_inverse=True)[1]
     joined = without_outliers(in_order(frame[rows], particle, place[rows]))
     path = np.full((frames, particle.max() + 1), np.nan, complex)
     path[joined.frame, joined.particle] = joined.place
-    stretch = Stretch(first, path, ~np.isnan(path), origin, turn, spin).without(np.isnan(path))
-    straying = np.sqrt(np.mean(abs(stretch.path - stretch.sites) ** 2, axis=0))
-    lasting = stretch.gaps().max(0) < frames / 4
-    settled = np.quantile(straying, 0.95) < _STRAYING * spacing and lasting.mean() >= _LEAST_SETTLED
-    return stretch if settled and path.shape[1] > 1 and not _doubled(stretch, spacing) else None
+    segment = Segment(first, path, ~np.isnan(path), origin, rotation, spin).without(np.isnan(path))
+    displacement = np.sqrt(np.mean(abs(segment.path - segment.sites) ** 2, axis=0))
+    lasting = segment.gaps().max(0) < frames / 4
+    close = np.quantile(displacement, 0.95) < _MOST_DISPLACEMENT * spacing
+    localised = close and lasting.mean() >= _LEAST_LOCALISED and path.shape[1] > 1
+    return segment if localised and not _has_split_site(segment, spacing) else None
 
 
-def _doubled(stretch: Stretch, spacing: float) -> bool:
-    """Say whether a particle has wandered so far that it got two sites, which it fills in turn."""
-    i, j = KDTree(xy(stretch.sites)).query_pairs(0.65 * spacing, output_type="ndarray").T
-    first, second = stretch.seen[:, i], stretch.seen[:, j]
+def _has_split_site(segment: Segment, spacing: float) -> bool:
+    """Say whether a particle has moved so far that it got two sites, which it fills in turn."""
+    i, j = kd_tree(segment.sites).query_pairs(0.65 * spacing, output_type="ndarray").T
+    first, second = segment.seen[:, i], segment.seen[:, j]
     return bool(((first & second).mean(0) < first.mean(0) * second.mean(0) / 2).any())
 
 
 def _axes(tracks: Tracks, frames: int, spacing: float) -> tuple[Points, Points, float]:
-    """Return axes that follow the crystal, as far as it moves notably."""
+    """Return co-moving axes, which follow the crystal, as far as it moves notably."""
     middle, velocity, spin = rigid_motion(tracks)
     radius = np.sqrt(np.mean(abs(tracks.place - middle) ** 2))
     spin *= abs(spin) * radius * frames > _NOTABLE_MOTION * spacing
@@ -148,16 +145,16 @@ def _axes(tracks: Tracks, frames: int, spacing: float) -> tuple[Points, Points, 
 
 
 def _sites_of(number: np.ndarray, place: Points, frames: int, spacing: float) -> np.ndarray:
-    """Give each track a site. Long tracks found theirs first, and the others join the nearest."""
-    counts, means = np.bincount(number), xy(_means(number, place))
-    tree, founders = KDTree(means), []
-    taken = np.zeros(len(counts), bool)
+    """Give each track a site. Long tracks seed the sites, and the others join the nearest."""
+    counts, means = np.bincount(number), _means(number, place)
+    tree, seeds = kd_tree(means), []
+    centres, taken = pairs(means), np.zeros(len(counts), bool)
     for track in np.argsort(-counts, kind="stable"):
         if not taken[track] or counts[track] > 0.6 * frames:
-            founders.append(track)
-            taken[tree.query_ball_point(means[track], _SAME_SITE * spacing)] = True
-    return KDTree(means[founders]).query(means)[1]
+            seeds.append(track)
+            taken[tree.query_ball_point(centres[track], _SAME_SITE * spacing)] = True
+    return kd_tree(means[seeds]).query(centres)[1]
 
 
 def _means(group: np.ndarray, place: Points) -> Points:
-    return summed(group, place, 0) / np.maximum(np.bincount(group), 1)
+    return sum_by(group, place, 0) / np.maximum(np.bincount(group), 1)
