@@ -13,7 +13,7 @@ from mcstudy.kernels.motion.dynamics import relax
 from mcstudy.kernels.motion.neighbours import make_grid
 from mcstudy.kernels.motion.pairs import ForceLaw
 from mcstudy.kernels.motion.slots import whole_lanes
-from mcstudy.kernels.motion.yukawa import pushes, whole_field
+from mcstudy.kernels.motion.yukawa import linearised_forces, whole_field
 from mcstudy.physics.lattice import lattice_sites
 
 PARTICLES, STEPS = 11_600, 100
@@ -67,7 +67,7 @@ def main() -> None:
     expected, peer_seconds = lammps_forces(law, points, STEPS)
     position, grid = np.zeros((2, whole_lanes(PARTICLES))), make_grid(PARTICLES)
     position[:, :PARTICLES] = points.T
-    forces = pushes(whole_field(law, 0 * position), grid, position)[:2, :PARTICLES].T
+    forces = linearised_forces(whole_field(law, 0 * position), grid, position)[:2, :PARTICLES].T
     difference = np.abs(forces - expected).max()
     # With a step of zero, relaxing is the simulation's force loop, cell lists included.
     relax(law, grid, position, 0.0, 0.0, 1)

@@ -17,6 +17,8 @@ import numpy as np
 
 import mcstudy
 import mcstudy.dust
+import mcstudy.physics
+import mcstudy.tracking.filtering
 from benchmarks.cases import PAPER
 from benchmarks.peers.driver import Result
 from mcstudy.cluster.serving import keep_freed_memory
@@ -51,7 +53,8 @@ def kernel_seconds() -> dict[str, float]:
 @cache
 def _time_kernels() -> None:
     """Time each function that the model imports from the kernels, but those that make room."""
-    names = [each.name for each in pkgutil.iter_modules(mcstudy.dust.__path__, "mcstudy.dust.")]
+    packages = mcstudy.dust, mcstudy.physics, mcstudy.tracking.filtering
+    names = [m.name for p in packages for m in pkgutil.iter_modules(p.__path__, f"{p.__name__}.")]
     for module in [import_module(name) for name in names]:
         for name, value in list(vars(module).items()):
             if callable(value) and not isinstance(value, type) and not name.startswith("make_"):

@@ -40,13 +40,12 @@ def infer(
 ) -> None:
     """Measure the charge, the screening, the trap, the drag and the temperature from tracks."""
     from mcstudy.common.progress import Progress
-    from mcstudy.footage.settings import SECTIONS
+    from mcstudy.footage.settings import parse_flags
     from mcstudy.inference import page
     from mcstudy.inference.infer import measure
-    from mcstudy.model.parameters import parse_settings
     from mcstudy.results.tables import aligned
 
-    given, fixed = parse_settings(settings or (), SECTIONS), dict(map(_parse_fix, fix or ()))
+    given, fixed = parse_flags(study, settings), dict(map(_parse_fix, fix or ()))
     part = {"region": region, "mask": mask, "frames": frames, "dark": dark, "columns": columns}
     with Progress() as progress:
         fit = measure(footage.source_of(source), study, given, fixed, part, out, progress)

@@ -86,7 +86,7 @@ def _estimate(
             if is_fitted:
                 has_covariance |= score_results(batch, 0, lambda row: _fitted(seen, first, row))
             else:
-                has_covariance |= first.estimator.filter_batch(batch, filters)
+                has_covariance |= first.estimator.load().filter_members(batch, filters)
     return scores.estimate_outputs(has_covariance=has_covariance), has_covariance
 
 

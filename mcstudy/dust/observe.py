@@ -13,8 +13,8 @@ from mcstudy.kernels.camera.film_and_locate import (
     RECIPE,
     Scene,
     detect,
-    make_darkroom,
     make_detections,
+    make_frame_scratch,
 )
 from mcstudy.kernels.camera.sensor import Sensor
 from mcstudy.kernels.linking.against_truth import (
@@ -119,7 +119,7 @@ def _film(
     band = _first_band(variants)
     band_pass = make_band_pass(sensor.height, sensor.width, *band) if band else None
     bounds = None if band else find_bounds(sensor, gain, particles, recipes[0].threshold)
-    room, found = make_darkroom(sensor, particles), make_detections(sensor, len(recipes))
+    room, found = make_frame_scratch(sensor, particles), make_detections(sensor, len(recipes))
     matchers = [make_matcher(scene.truth.shape, link.memory_frames) for _, link, _ in variants]
     first = 0
     while first < members * frames:

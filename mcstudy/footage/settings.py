@@ -83,7 +83,6 @@ class Settings:
     link = property(lambda self: self._sections["link"])
     filter = property(lambda self: self._sections["filter"])
     camera = property(lambda self: self._sections["camera"])
-    scale = camera
 
     @property
     def plasma(self) -> Plasma | None:
@@ -235,4 +234,3 @@ def _require_dust(code: ModelCode) -> None:
 
 _DUST = load_model("dust", PACKAGE)
 PARAMETERS = footage_parameters(_DUST)
-SECTIONS = _DUST.wiring.model.sections

@@ -10,16 +10,16 @@ from mcstudy.common.errors import InputError
 from mcstudy.common.progress import Progress
 from mcstudy.common.warnings import warn
 from mcstudy.footage.settings import Settings, StudyLike
-from mcstudy.inference.pictures import Pictures, checked_fit, scale_of, with_std
+from mcstudy.inference.analysis import Analysis, checked_fit, scale_of, with_std
 from mcstudy.inference.source import read_source, unstated_scale
 from mcstudy.physics.units import BOLTZMANN, COULOMB, ELEMENTARY_CHARGE
 
 
-def _pictures(tracks: Any, settings: Settings | None = None) -> Pictures:
+def _analysis(tracks: Any, settings: Settings | None = None) -> Analysis:
     source = read_source(tracks, settings or Settings(None, {}), {}, Progress(shown=False))
-    for warning in source.doubts:
+    for warning in source.warnings:
         warn(warning, stacklevel=3)
-    return Pictures(source)
+    return Analysis(source)
 
 
 def phonon_spectra(tracks: Any, *, fit: xr.Dataset | None = None) -> xr.Dataset:
@@ -29,12 +29,12 @@ def phonon_spectra(tracks: Any, *, fit: xr.Dataset | None = None) -> xr.Dataset:
     are as for `infer`. With its ``fit``, ``longitudinal_fit`` and ``transverse_fit`` are the
     dispersion curves of that plasma, if the model fits.
     """
-    return _pictures(tracks).phonon_spectra(None if fit is None else checked_fit(fit))
+    return _analysis(tracks).phonon_spectra(None if fit is None else checked_fit(fit))
 
 
 def pair_correlation(tracks: Any) -> xr.Dataset:
     """Return ``g`` along ``r``, in pixels and corrected for the rim, and the ``spacing``."""
-    return _pictures(tracks).pair_correlation()
+    return _analysis(tracks).pair_correlation()
 
 
 def bond_order(tracks: Any, *, frame: int | None = None) -> xr.Dataset:
@@ -46,7 +46,7 @@ def bond_order(tracks: Any, *, frame: int | None = None) -> xr.Dataset:
         frame = None if frame is None else operator.index(frame)
     except TypeError:
         raise InputError(f"frame = {frame!r} must be a whole number.") from None
-    return _pictures(tracks).bond_order(frame)
+    return _analysis(tracks).bond_order(frame)
 
 
 def velocity_distribution(tracks: Any, *, study: StudyLike = None) -> xr.Dataset:
@@ -55,8 +55,8 @@ def velocity_distribution(tracks: Any, *, study: StudyLike = None) -> xr.Dataset
     They are in pixels and frames. With a study's mass and scale, ``kinetic_temperature_k`` too.
     """
     settings = Settings(study, {}, any_camera=True)
-    pictures = _pictures(tracks, settings)
-    found = pictures.velocity_distribution(scale_of(settings, pictures.source))
+    analysis = _analysis(tracks, settings)
+    found = analysis.velocity_distribution(scale_of(settings, analysis.source))
     found.attrs["warnings"] = [*unstated_scale(settings), *found.attrs["warnings"]]
     for warning in found.attrs["warnings"]:
         warn(warning, stacklevel=2)

@@ -13,8 +13,8 @@ import xarray as xr
 import mcstudy
 from mcstudy.common.errors import InputError
 from mcstudy.common.replacing import replacing, writing
+from mcstudy.inference.analysis import Analysis
 from mcstudy.inference.diagnostics import coupling
-from mcstudy.inference.pictures import Pictures
 
 FIT, STUDY, PAGE = "fit.json", "inferred.toml", "report.html"
 _MARK = "mcstudy_infer"
@@ -47,7 +47,7 @@ def _is_ours(folder: Path) -> bool:
 def write_folder(
     folder: Path,
     fit: xr.Dataset,
-    pictures: Pictures,
+    analysis: Analysis,
     velocities: xr.Dataset,
     study: Any,
     options: Mapping[str, Any],
@@ -58,9 +58,9 @@ def write_folder(
 
     texts = {}
     if study is not None:
-        texts[STUDY], warnings = inferred_study(study, options, fit, pictures.source)
+        texts[STUDY], warnings = inferred_study(study, options, fit, analysis.source)
         fit.attrs["warnings"] += warnings
-    texts[PAGE] = page_text(fit, pictures, velocities)
+    texts[PAGE] = page_text(fit, analysis, velocities)
     texts[FIT] = _json_text(fit if study is None else fit.assign(coupling(fit)))
     with ExitStack() as finished:
         for name, text in texts.items():

@@ -14,11 +14,11 @@ from mcstudy.common.progress import Progress
 from mcstudy.common.warnings import warn
 from mcstudy.footage.settings import SCALE, Settings, StudyLike
 from mcstudy.inference import folder
+from mcstudy.inference.analysis import Analysis, scale_of, with_std
 from mcstudy.inference.fitting.misfit import NoFit
-from mcstudy.inference.fitting.plasma_fit import PlasmaFit, Question, fit_plasma
+from mcstudy.inference.fitting.plasma_fit import FitSetup, PlasmaFit, fit_plasma
 from mcstudy.inference.fitting.structure import lattice_spacing
-from mcstudy.inference.pictures import Pictures, scale_of, with_std
-from mcstudy.inference.quantities import Scale, held_values, labelled
+from mcstudy.inference.quantities import SiScale, held_values, labelled
 from mcstudy.inference.source import read_source, unstated_scale
 from mcstudy.physics.parameters import Plasma
 from mcstudy.tracking.parameters import Filter
@@ -88,26 +88,26 @@ def measure(
     held = {} if settings.plasma is None else held_values(fixed, settings.plasma)
     if out is not None:
         folder.check_folder(out, (study, given))
-    pictures = Pictures(source := read_source(given, settings, part, progress))
+    analysis = Analysis(source := read_source(given, settings, part, progress))
     scale = scale_of(settings, source)
-    velocities = pictures.velocity_distribution(scale)
+    velocities = analysis.velocity_distribution(scale)
     if scale is None:
         fit = velocities[["variance", "variance_std", "noise"]].assign_attrs(warnings=[])
     else:
-        fit = _fitted(pictures, settings, scale, held, progress)
+        fit = _fitted(analysis, settings, scale, held, progress)
         if not fit.attrs["model_fits"] or _heat_error(velocities) < _heat_error(fit):
             fit = fit.assign(velocities[["kinetic_temperature_k", "kinetic_temperature_k_std"]])
         else:  # The fitted plasma knows the velocities better than the steps alone tell them.
             velocities.attrs["warnings"] = []
-    doubts = [*unstated_scale(settings), *source.doubts]
-    fit.attrs["warnings"] = [*doubts, *fit.attrs["warnings"], *velocities.attrs["warnings"]]
+    warnings = [*unstated_scale(settings), *source.warnings]
+    fit.attrs["warnings"] = [*warnings, *fit.attrs["warnings"], *velocities.attrs["warnings"]]
     if out is not None:
-        folder.write_folder(out, fit, pictures, velocities, study, options)
+        folder.write_folder(out, fit, analysis, velocities, study, options)
     return fit
 
 
 def _heat_error(data: xr.Dataset) -> float:
-    """Return the kinetic temperature's relative error, or infinity if the steps leave doubt."""
+    """Return the kinetic temperature's relative error, or infinity if the steps leave it unsure."""
     if "model_fits" not in data.attrs and data.attrs["warnings"]:
         return math.inf
     return float(data.kinetic_temperature_k_std / data.kinetic_temperature_k)
@@ -128,23 +128,23 @@ def _settings(study: StudyLike, options: Mapping[str, Any]) -> Settings:
 
 
 def _fitted(
-    pictures: Pictures,
+    analysis: Analysis,
     settings: Settings,
-    scale: Scale,
+    scale: SiScale,
     held: Mapping[str, float],
     progress: Progress,
 ) -> xr.Dataset:
     assert settings.plasma is not None
-    question = _question(settings.plasma, settings.filter.unseen_force, scale, held)
-    tracks, found = pictures.source.tracks, None
+    setup = _fit_setup(settings.plasma, settings.filter.unseen_force, scale, held)
+    tracks, found = analysis.source.tracks, None
     try:
-        found = fit_plasma(tracks, pictures.stretches, question, progress.say)
+        found = fit_plasma(tracks, analysis.segments, setup, progress.say)
         faults = found.faults
     except NoFit as reason:
         faults = [str(reason)]
     fit = labelled(found, scale, held)
-    view = None if found is None else max(found.views, key=lambda each: each.stretch.path.size)
-    spacing = math.nan if view is None else lattice_spacing(view.stretch.sites) * scale.length
+    view = None if found is None else max(found.views, key=lambda each: each.segment.path.size)
+    spacing = math.nan if view is None else lattice_spacing(view.segment.sites) * scale.length
     fit["spacing_m"] = (), spacing, {"long_name": "Usual spacing in the view", "units": "m"}
     fit.attrs = {
         "model_fits": not faults,
@@ -158,21 +158,21 @@ def _fitted(
         fit.attrs |= {
             "dynamics": "brownian" if found.brownian else "langevin",
             "view": "whole" if found.whole else "part",
-            "particles": len(view.stretch.sites),
+            "particles": len(view.segment.sites),
             "particles_scored": int(view.scored.sum()),
-            "frames": sum(len(each.stretch.path) for each in found.views),
-            **found.figures,
+            "frames": sum(len(each.segment.path) for each in found.views),
+            **found.statistics,
         }
     return fit
 
 
-def _question(plasma: Plasma, unseen: Any, scale: Scale, held: Mapping[str, float]) -> Question:
+def _fit_setup(plasma: Plasma, unseen: Any, scale: SiScale, held: Mapping[str, float]) -> FitSetup:
     guess = {
         name: getattr(plasma, name) for name in ("charge_e", "debye_length_m", "damping_per_s")
     }
     cutoff = plasma.force_cutoff
     try:
-        return Question(
+        return FitSetup(
             guess=scale.in_pixels(guess),
             held=scale.in_pixels(held),
             brownian=plasma.dynamics == "brownian",
@@ -194,9 +194,9 @@ def _warnings(fit: xr.Dataset, found: PlasmaFit | None, faults: list[str]) -> li
         held = " A fixed value may be wrong." * bool((fit.status == "fixed").any())
         reasons = "; ".join(faults)
         return [f"The Yukawa model does not fit, so its values have no errors: {reasons}.{held}"]
-    doubts = []
+    warnings = []
     if found.brownian and found.close_call:
-        doubts.append(
+        warnings.append(
             "These tracks cannot tell Brownian jumps from thermal kicks, so the study's dynamics "
             "were kept. For a temperature, give --set dynamics=langevin."
         )
@@ -204,8 +204,8 @@ def _warnings(fit: xr.Dataset, found: PlasmaFit | None, faults: list[str]) -> li
     harmless = {"measurement_noise_m", "damping_per_s" * found.brownian}
     lacking = fit.parameter.values[np.asarray(fit.status == "undetermined")]
     if not (names := [name for name in lacking if name not in harmless]):
-        return doubts
-    mend = "Film for longer, or hold what you know with --fix."
+        return warnings
+    fix = "Film for longer, or hold what you know with --fix."
     if not found.whole and set(names) <= {"confinement_hz", "trap_x_m", "trap_y_m"}:
-        mend = "In part of a crystal, the trap cannot be told from the unseen particles."
-    return [f"These tracks cannot determine {', '.join(names)}. {mend}", *doubts]
+        fix = "In part of a crystal, the trap cannot be told from the unseen particles."
+    return [f"These tracks cannot determine {', '.join(names)}. {fix}", *warnings]

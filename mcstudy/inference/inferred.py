@@ -20,7 +20,7 @@ from mcstudy.study.axes import Axis
 from mcstudy.study.fixing import fixing
 from mcstudy.study.study import Study, resolved
 from mcstudy.study.studyfile import read_arguments
-from mcstudy.tracking.parameters import Locate
+from mcstudy.tracking.locating.centroids import LEVELS
 
 _TUNED = {"sigma_q": {"log": [0.0001, 1.0]}, "sigma_r": {"log": [0.01, 1.0]}}
 _SWELLING, _MARGIN_PX = 1.4, 16  # Around a lattice, which swells as it relaxes.
@@ -33,7 +33,8 @@ def inferred_study(
     arguments = resolved(study).arguments() if isinstance(study, Study) else read_arguments(study)
     wiring = arguments["model"].wiring
     declared = wiring.parameters
-    changes = {k: value for k, value in options.items() if k in declared and value != "auto"}
+    kept = declared.keys() - _OF_ONE_RECORDING
+    changes = {k: value for k, value in options.items() if k in kept and value != "auto"}
     if fit.attrs["model_fits"]:
         notes = ["The study with the plasma that was fitted. Its errors are in fit.json."]
         changes |= _plasma(fit, arguments["parameters"] | changes, notes)
@@ -53,7 +54,7 @@ def inferred_study(
             notes.append(f"So that it can be tuned, it does not sweep {', '.join(dropped)}.")
             sweep = {name: sweep[name] for name in sweep if name in _TUNED}
             chosen = source.chosen.items()
-            values |= {k: v for k, v in chosen if k in Locate.model_fields and v != "auto"}
+            values |= {k: v for k, v in chosen if k in ("centroid", *LEVELS) and v != "auto"}
     arguments |= {"parameters": values, "sweep": sweep}
     warnings = _enlarge_image(arguments)
     code = arguments["model"]

@@ -6,26 +6,26 @@ import numpy as np
 import xarray as xr
 
 from mcstudy.dust.figures import crystal
+from mcstudy.inference.analysis import Analysis
 from mcstudy.inference.diagnostics import coupling
-from mcstudy.inference.pictures import Pictures
 from mcstudy.inference.quantities import QUANTITIES
 from mcstudy.report.parts import Page, Section, Table, counted
 from mcstudy.results.tables import with_error
 
 
-def page_text(fit: xr.Dataset, pictures: Pictures, velocities: xr.Dataset) -> str:
+def page_text(fit: xr.Dataset, analysis: Analysis, velocities: xr.Dataset) -> str:
     """``fit`` has no plasma if there was no study."""
     plasma = fit if "charge_e" in fit else None
     sections = [] if plasma is None else [_fit_section(plasma)]
-    sections += [_waves(pictures, plasma), _structure(pictures), _thermal(velocities, plasma)]
+    sections += [_waves(analysis, plasma), _structure(analysis), _thermal(velocities, plasma)]
     title = "The particles' order and motion" if plasma is None else "The plasma, from the tracks"
     return Page(
-        title, lead(fit, pictures), fit.attrs["warnings"], sections, "standard error"
+        title, lead(fit, analysis), fit.attrs["warnings"], sections, "standard error"
     ).html()
 
 
-def lead(fit: xr.Dataset, pictures: Pictures) -> str:
-    frame = pictures.source.tracks.frame
+def lead(fit: xr.Dataset, analysis: Analysis) -> str:
+    frame = analysis.source.tracks.frame
     text = f"{counted(len(frame), 'detection')} in {counted(len(np.unique(frame)), 'frame')}."
     if "charge_e" not in fit:
         return f"{text} No study gave a mass and a scale, so no plasma is fitted."
@@ -81,26 +81,26 @@ def _fit_section(fit: xr.Dataset) -> Section:
     return Section("The fit", text, tables)
 
 
-def _waves(pictures: Pictures, fit: xr.Dataset | None) -> Section:
+def _waves(analysis: Analysis, fit: xr.Dataset | None) -> Section:
     caption = "The power of the currents along the lattice's rows, in the middle of the view."
     if fit is not None and fit.attrs["model_fits"]:
         caption += " The lines are the fitted plasma's waves in an endless lattice of that spacing."
     section = Section("Waves")
-    section.draw("Phonon spectra", caption, lambda: crystal.spectra(pictures.phonon_spectra(fit)))
+    section.draw("Phonon spectra", caption, lambda: crystal.spectra(analysis.phonon_spectra(fit)))
     return section
 
 
-def _structure(pictures: Pictures) -> Section:
+def _structure(analysis: Analysis) -> Section:
     section = Section("Structure")
     section.draw(
         "Pair correlation",
         "The density around a particle over the mean density, corrected for the rim.",
-        lambda: crystal.pair_correlation(pictures.pair_correlation()),
+        lambda: crystal.pair_correlation(analysis.pair_correlation()),
     )
     section.draw(
         "Order and defects",
         "|ψ6| is 1 amid a perfect hexagon. A defect has other than six neighbours.",
-        lambda: crystal.bond_order(pictures.bond_order(None)),
+        lambda: crystal.bond_order(analysis.bond_order(None)),
     )
     return section
 

@@ -15,7 +15,7 @@ from mcstudy.physics.units import BOLTZMANN, COULOMB, ELEMENTARY_CHARGE, to_pixe
 
 
 class Quantity(NamedTuple):
-    """It is ``factor * parameter ** power``, with a factor that `Scale` gives."""
+    """It is ``factor * parameter ** power``, with a factor that `SiScale` gives."""
 
     meaning: str
     units: str
@@ -38,7 +38,7 @@ _CENTRE = "trap_x_m", "trap_y_m"
 _MOST_RELATIVE_ERROR = 0.4  # Of a parameter. Beyond it, two errors reach nearly to zero.
 
 
-class Scale(NamedTuple):
+class SiScale(NamedTuple):
     """What a pixel, a step of the recording and a particle are in SI units."""
 
     length: float
@@ -103,7 +103,7 @@ def _checked(name: str, value: Any) -> float:
     return float(value)
 
 
-def labelled(fit: PlasmaFit | None, scale: Scale, held: Mapping[str, float]) -> xr.Dataset:
+def labelled(fit: PlasmaFit | None, scale: SiScale, held: Mapping[str, float]) -> xr.Dataset:
     """Return each quantity with its error and status, and their correlations.
 
     Where the model does not fit, every error is infinite.
@@ -145,7 +145,7 @@ def labelled(fit: PlasmaFit | None, scale: Scale, held: Mapping[str, float]) -> 
     return xr.Dataset(variables, dict.fromkeys(("parameter", "other"), np.array(names, object)))
 
 
-def _with_gradient(fit: PlasmaFit, scale: Scale, name: str) -> tuple[float, np.ndarray]:
+def _with_gradient(fit: PlasmaFit, scale: SiScale, name: str) -> tuple[float, np.ndarray]:
     """Return a quantity, and its derivatives by the free parameters in their units."""
     _, _, parameter, power = QUANTITIES[name]
     plasma, powers, factor = fit.plasma, {parameter: power}, scale.factor(name)

@@ -19,7 +19,7 @@ from mcstudy.footage.reading.selection import Selection
 from mcstudy.footage.reading.units import Unit
 from mcstudy.footage.settings import SCALE, Settings
 from mcstudy.footage.track import track_source
-from mcstudy.inference.fitting.detections import Tracks, in_order
+from mcstudy.inference.fitting.detections import MeasuredTracks, in_order
 from mcstudy.tracking.filtering.estimators.ptv import PTV
 
 MOST_DETECTIONS, MOST_PARTICLES = 10_000_000, 5_000
@@ -35,12 +35,12 @@ _NO_FILTER = {
 class Source(NamedTuple):
     """The tracks count time in steps of the recording, from its ``first`` frame."""
 
-    tracks: Tracks
+    tracks: MeasuredTracks
     first: int
     stride: int  # frames in a step
     unit: str  # of length
     chosen: dict[str, Any]  # The settings of locating and linking, if those were done.
-    doubts: list[str]
+    warnings: list[str]
 
 
 def read_source(
@@ -51,9 +51,9 @@ def read_source(
         given = _open_tracks(Path(given).expanduser())
     if isinstance(given, xr.Dataset):
         given = _as_table(given)
-    table, chosen, doubts = None, {}, []
+    table, chosen, warnings = None, {}, []
     if is_table(given):
-        with collect_warnings() as doubts:
+        with collect_warnings() as warnings:
             found = read_detections(given, progress.say, Selection(**part))
             _check_unit(found.unit, settings)
         _check_size(found.columns["frame"])
@@ -65,7 +65,7 @@ def read_source(
     if table is None:
         tracked, found = track_source(given, settings.changed(**_NO_FILTER), part, progress)
         table = {name: tracked[name].to_numpy() for name in tracked}
-        chosen, doubts = tracked.attrs["settings"], tracked.attrs["quality"]["warnings"]
+        chosen, warnings = tracked.attrs["settings"], tracked.attrs["quality"]["warnings"]
         _check_size(table["frame"])
     frame, place = table["frame"], _positions(table)
     first = int(frame.min())
@@ -80,7 +80,7 @@ def read_source(
             'Leave out the column "particle" to have the detections linked afresh.'
         )
     _check_size(tracks.frame)
-    return Source(tracks, first, stride, found.unit.label, chosen, list(doubts))
+    return Source(tracks, first, stride, found.unit.label, chosen, list(warnings))
 
 
 def unstated_scale(settings: Settings) -> list[str]:
@@ -98,14 +98,14 @@ def unstated_scale(settings: Settings) -> list[str]:
 
 
 def _check_unit(unit: Unit, settings: Settings) -> None:
-    """Any scale fits as well as the right one, so a wrong one would give tight, wrong figures."""
+    """Any scale fits as well as the right one, so a wrong one would give tight, wrong values."""
     size, metres = settings.camera.pixel_size_m, METRES.get(unit.name)
     if settings.plasma is not None and metres and not math.isclose(size, metres, rel_tol=1e-6):
         raise InputError(
             f"The table's positions are in {unit.name}, but the study takes them for pixels of "
             f"{size:g} m. Give --set pixel_size_m={metres:g}."
         )
-    unit.scaled(settings)  # It doubts a table that states no unit and does not look like pixels.
+    unit.scaled(settings)  # It warns of a table that states no unit and does not look like pixels.
 
 
 def _positions(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -1,13 +1,11 @@
 """Between the model's parameters and the kernels' arguments."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mcstudy.kernels.camera.sensor import Sensor
-from mcstudy.kernels.motion.drive import DriveLaw
 from mcstudy.kernels.motion.neighbours import Grid, make_grid
 from mcstudy.kernels.motion.pairs import ForceLaw
 from mcstudy.kernels.motion.slots import Slots, cell_slots, crystal_slots
@@ -15,7 +13,7 @@ from mcstudy.kernels.vector.aligned import aligned
 from mcstudy.kernels.vector.simd import LANES
 from mcstudy.physics.lattice import Array
 from mcstudy.physics.parameters import Camera, Optics
-from mcstudy.physics.units import LARGEST_CELL, Forcing, Physics
+from mcstudy.physics.units import LARGEST_CELL, Physics
 
 
 def force_law(physics: Physics) -> ForceLaw:
@@ -23,10 +21,6 @@ def force_law(physics: Physics) -> ForceLaw:
     return ForceLaw(
         pair.strength, pair.debye_length, pair.tail, physics.cutoff, physics.trap, physics.particles
     )
-
-
-def drive_law(forcing: Forcing | None) -> DriveLaw | None:
-    return None if forcing is None else DriveLaw(**asdict(forcing))
 
 
 def sensor_of(camera: Camera, optics: Optics, seed: int) -> Sensor:

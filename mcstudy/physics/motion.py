@@ -14,14 +14,7 @@ from mcstudy.physics.crystal import (
     starting_sites,
     steps_per_frame,
 )
-from mcstudy.physics.kernel_arguments import (
-    by_slot,
-    drive_law,
-    force_law,
-    frozen,
-    grid_for,
-    layouts,
-)
+from mcstudy.physics.kernel_arguments import by_slot, force_law, frozen, grid_for, layouts
 from mcstudy.physics.parameters import NO_DRIVE, Camera, Drive, Plasma
 from mcstudy.physics.units import Physics, forcing_of, to_pixels
 
@@ -41,7 +34,7 @@ def simulate_batch(
     shape = len(members), camera.frames, plasma.particles, 2
     truth, velocity = np.empty(shape), np.empty(shape)
     law, grid = force_law(physics), grid_for(plasma.particles)
-    outside = drive_law(forcing_of(drive, camera))
+    outside = forcing_of(drive, camera)
     batch = list(layouts(members, plasma.particles))
     states = [make_state(by_slot(sites, s.particle), by_slot(centre, s.row)) for s in batch]
     for slots, state in zip(batch, states, strict=True):

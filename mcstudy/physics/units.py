@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mcstudy.kernels.motion.forcing import Forcing
 from mcstudy.physics.lattice import Array, lattice_sites, pair_distances
 from mcstudy.physics.parameters import Camera, Drive, Optics, Plasma
 
@@ -77,23 +78,6 @@ class Physics:
     damping: float
     thermal_variance: float  # of velocity, per axis
     initial_variance: float = 0.0  # likewise
-
-
-@dataclass(frozen=True)
-class Forcing:
-    """A drive as a camera sees it. The fields are those of the kernels' `DriveLaw`."""
-
-    peak: float
-    x: float
-    width: float
-    speed: float
-    start: float
-    duration: float
-    ramp: float
-    radial: bool
-
-    def x_at(self, frame: Any) -> Any:
-        return self.x + self.speed * (frame - self.start)
 
 
 @lru_cache(maxsize=256)

@@ -14,7 +14,7 @@ import mcstudy
 from mcstudy.inference.fitting.field_of_view import FieldOfView
 from mcstudy.inference.fitting.fisher_scoring import FreeParameter
 from mcstudy.inference.fitting.plasma_fit import PlasmaFit
-from mcstudy.inference.quantities import QUANTITIES, Scale, labelled
+from mcstudy.inference.quantities import QUANTITIES, SiScale, labelled
 from tests.inference.recordings import (
     GUESS,
     THERMAL,
@@ -229,7 +229,7 @@ def test_in_part_of_a_crystal_the_errors_allow_for_weaker_screening_and_any_trap
     parameters = dict.fromkeys(("debye_length", "trap"), FreeParameter(None, 1.0, 1.0))
     views = [FieldOfView(None, 0, None, None if whole else "sheet")]
     found = PlasmaFit(plasma, parameters, 0.1**2 * np.eye(2), (1, 1), views, [], {}, False)
-    fit = labelled(found, Scale(1.0, 1.0, 1.0), {})
+    fit = labelled(found, SiScale(1.0, 1.0, 1.0), {})
     assert 1 + 2 * fit.debye_length_m_std == pytest.approx(1.2 if whole else 1 / 0.8)
     assert fit.status.loc["confinement_hz"] == ("fitted" if whole else "undetermined")
 

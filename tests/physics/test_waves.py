@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import constants, optimize
@@ -107,7 +105,7 @@ def test_the_fit_finds_the_leading_ridge_and_not_the_strongest(speed, angle):
 def test_a_wake_that_gives_no_angle_says_why():
     physics, forcing, position, velocity = drawn_wake(0.05, 37.0)
     for reason, arguments in [
-        ("slower than sound", (physics, replace(forcing, speed=2.5), position, velocity)),
+        ("slower than sound", (physics, forcing._replace(speed=2.5), position, velocity)),
         ("too short", (physics, forcing, position[:30], velocity[:30])),
         ("needs a crystal", (physics, forcing, position[:, :3], velocity[:, :3])),
         ("no straight ridge", drawn_wake(0.05, 37.0, noise=30.0)),

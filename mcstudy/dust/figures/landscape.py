@@ -73,7 +73,7 @@ def noise_landscape(results: Results | Trials) -> Figure:
 
 def is_fused(parameters: Point) -> bool:
     """Tell whether a point's filter runs in a kernel, and so is quick to compute over a grid."""
-    link, filter = (kind.model_construct(**parameters) for kind in (Link, Filter))
+    link, filter = Link.model_construct(**parameters), Filter.model_construct(**parameters)
     is_built_in = link.linker in Link.methods and filter.estimator in Filter.methods
     return is_built_in and not filters_as_on_footage(link, filter)
 

@@ -19,15 +19,15 @@ _LONGEST_GAP = 60  # frames
 _OUTLIER_SIGMAS = 6.0
 
 
-class Tracks(NamedTuple):
+class MeasuredTracks(NamedTuple):
     """A row for each detection, in order of particle and then of frame."""
 
     frame: Numbers
     particle: Numbers
     place: Points
 
-    def where(self, chosen: np.ndarray) -> "Tracks":
-        return Tracks(*(column[chosen] for column in self))
+    def where(self, chosen: np.ndarray) -> "MeasuredTracks":
+        return MeasuredTracks(*(column[chosen] for column in self))
 
     def linked(self) -> NDArray[np.bool_]:
         """Say of each row but the last whether the next is of the same track."""
@@ -37,7 +37,7 @@ class Tracks(NamedTuple):
         """Return, for each row, how many detections its track has."""
         return np.bincount(self.particle)[self.particle]
 
-    def without_short(self, least: int) -> "Tracks":
+    def without_short(self, least: int) -> "MeasuredTracks":
         """Drop the shorter tracks, which are spurious, unless most detections are in such."""
         lengths = self.lengths()
         return self.where(lengths >= min(least, np.median(lengths)))
@@ -50,8 +50,8 @@ class Tracks(NamedTuple):
             yield int(frames[at]), self.place[order[starts[at] : starts[at] + counts[at]]]
 
 
-def in_order(frame: np.ndarray, particle: np.ndarray, place: np.ndarray) -> Tracks:
-    return Tracks(frame, particle, place).where(np.lexsort((frame, particle)))
+def in_order(frame: np.ndarray, particle: np.ndarray, place: np.ndarray) -> MeasuredTracks:
+    return MeasuredTracks(frame, particle, place).where(np.lexsort((frame, particle)))
 
 
 def neighbour_distances(points: Points, rank: int) -> Array:
@@ -59,7 +59,7 @@ def neighbour_distances(points: Points, rank: int) -> Array:
     return kd_tree(points).query(pairs(points), [min(rank, len(points) - 1) + 1])[0][:, 0]
 
 
-def median_spacing(tracks: Tracks) -> float:
+def median_spacing(tracks: MeasuredTracks) -> float:
     """Return the distance between neighbours, or NaN if no frame has two.
 
     It is that to the third neighbour, but in a small cell the third lies beyond the first shell.
@@ -72,13 +72,13 @@ def median_spacing(tracks: Tracks) -> float:
     return float(np.median(found)) if found else np.nan
 
 
-def cut_at_jumps(tracks: Tracks, spacing: float) -> Tracks:
+def cut_at_jumps(tracks: MeasuredTracks, spacing: float) -> MeasuredTracks:
     """Number the tracks anew, and start another where one jumps towards a neighbour."""
     starts = ~tracks.linked() | (abs(np.diff(tracks.place)) > _JUMP * spacing)
     return tracks._replace(particle=np.r_[0, np.cumsum(starts)])
 
 
-def close_gaps(tracks: Tracks, spacing: float) -> Tracks:
+def close_gaps(tracks: MeasuredTracks, spacing: float) -> MeasuredTracks:
     """Continue each track by the nearest one that starts soon after it, near where it ends."""
     first = np.flatnonzero(np.r_[True, ~tracks.linked()])
     last = np.r_[first[1:], len(tracks.frame)] - 1
@@ -103,7 +103,7 @@ def close_gaps(tracks: Tracks, spacing: float) -> Tracks:
     return in_order(tracks.frame, np.repeat(earlier, last - first + 1), tracks.place)
 
 
-def without_outliers(tracks: Tracks) -> Tracks:
+def without_outliers(tracks: MeasuredTracks) -> MeasuredTracks:
     """Drop the detections that lie far from the cubic through their four nearest in the track."""
     for _ in range(4):
         residual = _residuals(tracks)
@@ -123,7 +123,7 @@ def without_outliers(tracks: Tracks) -> Tracks:
     return tracks
 
 
-def _residuals(tracks: Tracks) -> Array:
+def _residuals(tracks: MeasuredTracks) -> Array:
     """Return each detection's residual, over what unit noise would give. 0 in a short track."""
     rows = np.arange(len(tracks.frame))
     first = np.searchsorted(tracks.particle, tracks.particle)
@@ -141,7 +141,7 @@ def _residuals(tracks: Tracks) -> Array:
     return residual
 
 
-def rigid_motion(tracks: Tracks) -> tuple[complex, complex, float]:
+def rigid_motion(tracks: MeasuredTracks) -> tuple[complex, complex, float]:
     """Return the mean position, its velocity, and the rotation about it in radians per frame."""
     linked, middle = tracks.linked(), complex(tracks.place.mean())
     if not linked.any():

@@ -34,7 +34,7 @@ class Sheet(NamedTuple):
 
 
 class FieldOfView(NamedTuple):
-    stretch: Segment  # with the free particles first
+    segment: Segment  # with the free particles first
     free: int
     scored: NDArray[np.bool_]  # of those
     sheet: Sheet | None = None
@@ -122,7 +122,7 @@ class Surroundings(NamedTuple):
 
 def surroundings(view: FieldOfView, length: float, spacing: float, cutoff: float) -> Surroundings:
     """Each point of the sheet follows the nearest particle. ``length`` is Debye's."""
-    free, sites = view.free, view.stretch.sites
+    free, sites = view.free, view.segment.sites
     if view.sheet is None:
         still = np.zeros(free, complex), np.zeros((free, 2, 2)), np.zeros((0, free, 2))
         return Surroundings(*still, np.zeros((0, 0, 2)), np.zeros(0, np.int64))
@@ -134,7 +134,7 @@ def surroundings(view: FieldOfView, length: float, spacing: float, cutoff: float
     apart, pair = sites[i] - points[j], forces.unit_force(length)
     blocks = weight * pair.hessian(pairs(apart))
     leader = kd_tree(sites).query(pairs(points))[1][j]
-    moved = pairs(view.stretch.path - sites).reshape(len(view.stretch.path), -1)
+    moved = pairs(view.segment.path - sites).reshape(len(view.segment.path), -1)
     moving = (forces.block_matrix(i, leader, blocks, (free, len(sites))) @ moved.T).T
     return Surroundings(
         weight * forces.sum_by(i, forces.bond_forces(apart, length), free),

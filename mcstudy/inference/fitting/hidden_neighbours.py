@@ -87,7 +87,7 @@ def _band_powers(likelihood: Likelihood, whitened: Array, plasma: Values) -> Ite
 
 def _modes(likelihood: Likelihood, plasma: Values) -> tuple[Array, Array]:
     """Return the angular frequencies, and the shapes as columns."""
-    sites, length = likelihood.view.stretch.sites, plasma["debye_length"]
+    sites, length = likelihood.view.segment.sites, plasma["debye_length"]
     matrix = stiffness_matrix(sites, likelihood.bonds, length, math.inf).toarray()
     squares, shapes = np.linalg.eigh(matrix)
     return np.sqrt(np.maximum(plasma["strength"] * squares + plasma["trap"], 0)), shapes

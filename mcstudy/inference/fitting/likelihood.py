@@ -76,7 +76,7 @@ class Likelihood:
     ) -> None:
         """The first ``burn_in`` frames are not scored, since the filter starts from a guess."""
         self.view, self.spacing, self._length = view, spacing, debye_length
-        segment, free = view.stretch, view.free
+        segment, free = view.segment, view.free
         sites = self._sites = segment.sites
         bonds, r = forces.bonds_within(sites, 1.6 * cutoff if view.whole else cutoff)
         acting = (r <= cutoff) & (bonds[:, 0] < free)
@@ -198,7 +198,7 @@ class Likelihood:
 
 def _scored(view: FieldOfView, neighbours: np.ndarray, burn_in: int) -> np.ndarray:
     """Say what is scored. A long gap spoils a particle's predictions, and those around it."""
-    gaps = view.stretch.gaps()
+    gaps = view.segment.gaps()
     lost = ndimage.binary_dilation(gaps > _LONG_GAP, np.ones((_LONG_GAP, 1)))
     late = np.cumsum(lost, axis=0)
     lost = late > np.pad(late, [(burn_in, 0), (0, 0)])[: len(late)]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcstudy.inference.fitting.detections import Points, Tracks, neighbour_distances
+from mcstudy.inference.fitting.detections import MeasuredTracks, Points, neighbour_distances
 from mcstudy.inference.fitting.fisher_scoring import ScoringResult
 from mcstudy.inference.fitting.likelihood import Likelihood, Values, locking_rms, q_velocity
 from mcstudy.inference.fitting.segments import Segment
@@ -27,7 +27,7 @@ class NoFit(ValueError):
     """Why no plasma can be fitted."""
 
 
-def require_repulsion(tracks: Tracks, spacing: float) -> None:
+def require_repulsion(tracks: MeasuredTracks, spacing: float) -> None:
     """Charged particles keep their distance. Of particles placed at random, half do not."""
     if not spacing > 0:
         raise NoFit("no frame shows two particles apart")
@@ -151,12 +151,12 @@ def _offset(likelihood: Likelihood, steady: Points, p: Values) -> float:
     """
     view, residual = likelihood.view, steady - p["strength"] * likelihood.outside.resting_force
     if not view.whole:
-        sites, residual = view.stretch.sites[: view.free][view.scored], residual[view.scored]
+        sites, residual = view.segment.sites[: view.free][view.scored], residual[view.scored]
         near = kd_tree(sites).query(pairs(sites), min(19, len(sites)))[1]
         x, y = np.moveaxis(pairs(sites[near] - sites[:, None]) / likelihood.spacing, -1, 0)
         basis = np.stack([x**0, x, y, x * x, x * y, y * y], axis=-1)
         residual = residual - np.sum(np.linalg.pinv(basis)[:, 0] * residual[near], axis=1)
     stiffness = likelihood.top_frequency(p) ** 2 / 2
-    by_chance = (q_velocity(p) + stiffness * p["q_position"]) / len(view.stretch.path)
+    by_chance = (q_velocity(p) + stiffness * p["q_position"]) / len(view.segment.path)
     excess = np.mean(abs(residual) ** 2) / 2 - _SIGMAS * by_chance  # A mean force's variance.
     return float(math.sqrt(max(excess, 0)) / max(stiffness, 1e-30))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcstudy.inference.fitting import field_of_view, hidden_neighbours, misfit, uncertainty
-from mcstudy.inference.fitting.detections import Tracks, median_spacing
+from mcstudy.inference.fitting.detections import MeasuredTracks, median_spacing
 from mcstudy.inference.fitting.field_of_view import FieldOfView
 from mcstudy.inference.fitting.fisher_scoring import (
     DEBYE_LENGTHS,
@@ -29,7 +29,7 @@ _OUTLIER = 7.0  # standard deviations
 _BURN_IN = 3.0  # in the filter's time constants
 
 
-class Question(NamedTuple):
+class FitSetup(NamedTuple):
     """What is known before the fit."""
 
     guess: Values
@@ -47,7 +47,7 @@ class PlasmaFit(NamedTuple):
     kinetic: tuple[float, float]  # The velocities' variance, and its error.
     views: list[FieldOfView]
     faults: list[str]  # Why the model does not fit.
-    figures: dict[str, float]
+    statistics: dict[str, float]
     close_call: bool  # The other dynamics would do as well.
 
     @property
@@ -60,25 +60,25 @@ class PlasmaFit(NamedTuple):
 
 
 def fit_plasma(
-    tracks: Tracks, segments: list[Segment], question: Question, say: Callable[[str], None]
+    tracks: MeasuredTracks, segments: list[Segment], setup: FitSetup, say: Callable[[str], None]
 ) -> PlasmaFit:
     """Fit a small pilot, and then all. Raises `NoFit` if there is nothing to fit."""
     spacing = median_spacing(tracks)
     misfit.require_repulsion(tracks, spacing)
     frames = len(np.unique(tracks.frame))
-    views, length = _views(segments, frames, spacing, question)
+    views, length = _views(segments, frames, spacing, setup)
     whole = views[0].whole
     say(f"Fitting {'the whole' if whole else 'part of a'} crystal.")
 
     def likelihood_of(view: FieldOfView, burn_in: int) -> Likelihood:
-        cutoff = question.cutoff or unit_force(length).cutoff(spacing)
-        if question.cutoff is None and len(view.stretch.sites) <= LARGEST_CELL:
+        cutoff = setup.cutoff or unit_force(length).cutoff(spacing)
+        if setup.cutoff is None and len(view.segment.sites) <= LARGEST_CELL:
             cutoff = LARGEST_CELL * spacing
-        return Likelihood(view, length, spacing, cutoff, min(burn_in, len(view.stretch.path) // 3))
+        return Likelihood(view, length, spacing, cutoff, min(burn_in, len(view.segment.path) // 3))
 
-    longest = max(views, key=lambda view: view.scored.sum() * len(view.stretch.path))
-    head = longest.stretch.head(max(_PILOT_FRAMES, _PILOT_DETECTIONS // longest.free))
-    fit, close_call = _pilot(likelihood_of(longest._replace(stretch=head), 10), length, question)
+    longest = max(views, key=lambda view: view.scored.sum() * len(view.segment.path))
+    head = longest.segment.head(max(_PILOT_FRAMES, _PILOT_DETECTIONS // longest.free))
+    fit, close_call = _pilot(likelihood_of(longest._replace(segment=head), 10), length, setup)
     for _ in range(3):  # Until no detection is false, and the modes suit the screening.
         length = _require_finite(fit).plasma["debye_length"]
         likelihoods = [likelihood_of(view, _burn_in(fit.plasma)) for view in views]
@@ -93,7 +93,7 @@ def fit_plasma(
         raise NoFit("the tracks have too many long gaps")
     covariance, inflation = uncertainty.robust_covariance(fit)
     faults, statistics = misfit.check_fit(likelihoods, fit, inflation)
-    if whole and question.whole is None:
+    if whole and setup.whole is None:
         faults += hidden_neighbours.short_screening(likelihoods[0], fit)
         faults = faults or hidden_neighbours.extra_modes(likelihoods, fit)  # Others show there too.
     covariance = covariance + uncertainty.from_locking(fit)
@@ -120,15 +120,15 @@ def _without_outliers(likelihood: Likelihood, evaluation: Evaluation) -> FieldOf
     outliers[1:] &= innovation[:-1] < innovation[1:]
     # After a gap, or next to the boundary, a true detection's innovation can be as large.
     outliers &= innovation > _OUTLIER * np.median(innovation, axis=0)
-    outliers[1:] &= view.stretch.gaps()[:-1, : view.free] < 4
+    outliers[1:] &= view.segment.gaps()[:-1, : view.free] < 4
     if not (outliers & observed.scored).any() or outliers.mean() > 0.01:
         return view
-    boundary = view.stretch.path.shape[1] - view.free
-    return view._replace(stretch=view.stretch.without(np.pad(outliers, [(0, 0), (0, boundary)])))
+    boundary = view.segment.path.shape[1] - view.free
+    return view._replace(segment=view.segment.without(np.pad(outliers, [(0, 0), (0, boundary)])))
 
 
 def _views(
-    segments: list[Segment], frames: int, spacing: float, question: Question
+    segments: list[Segment], frames: int, spacing: float, setup: FitSetup
 ) -> tuple[list[FieldOfView], float]:
     """Return what can be fitted, and a Debye length to start from."""
     if frames < FEWEST_FRAMES:
@@ -140,14 +140,14 @@ def _views(
         )
     misfit.require_motion(segments)
     longest = max(segments, key=lambda each: each.path.size)
-    count, whole = len(longest.sites), question.whole
+    count, whole = len(longest.sites), setup.whole
     balancing_length, balanced = field_of_view.force_balance(longest, spacing)
-    if whole is None and count <= LARGEST_CELL and count <= question.particles:
-        whole = count == question.particles  # A small patch of a lattice is nearly in balance.
+    if whole is None and count <= LARGEST_CELL and count <= setup.particles:
+        whole = count == setup.particles  # A small patch of a lattice is nearly in balance.
     elif whole is None:
         whole = balanced
-    length = balancing_length if whole and count > 18 else question.guess["debye_length"]
-    length = question.held.get("debye_length") or float(np.clip(length, spacing / 5, 3 * spacing))
+    length = balancing_length if whole and count > 18 else setup.guess["debye_length"]
+    length = setup.held.get("debye_length") or float(np.clip(length, spacing / 5, 3 * spacing))
     if length < DEBYE_LENGTHS[0] * spacing:
         raise NoFit("at the Debye length that is held, neighbours would not feel each other")
     if whole:  # A segment that lacks a particle would be out of balance.
@@ -162,10 +162,10 @@ def _views(
     return views, length
 
 
-def _pilot(likelihood: Likelihood, length: float, question: Question) -> tuple[ScoringResult, bool]:
+def _pilot(likelihood: Likelihood, length: float, setup: FitSetup) -> tuple[ScoringResult, bool]:
     """Return the likelier of Langevin's and Brownian dynamics, and whether it was a close call."""
-    fixed, far = question.held, question.cutoff is None
-    plasma = starting_plasma(likelihood, length, question.guess, fixed)
+    fixed, far = setup.held, setup.cutoff is None
+    plasma = starting_plasma(likelihood, length, setup.guess, fixed)
     plasma["far_force"] *= far
     found = {}
     if "q_position" not in fixed:
@@ -179,7 +179,7 @@ def _pilot(likelihood: Likelihood, length: float, question: Question) -> tuple[S
             found[True] = fisher_scoring([likelihood], plasma, parameters, 25, tolerance=1.5)
     costs = [each.cost for each in found.values()]
     if len(costs) == 2 and abs(costs[0] - costs[1]) < _CLEARLY_LIKELIER:
-        return found[question.brownian], True
+        return found[setup.brownian], True
     return min(found.values(), key=lambda each: each.cost), False
 
 

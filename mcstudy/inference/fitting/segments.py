@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcstudy.inference.fitting.detections import (
+    MeasuredTracks,
     Points,
-    Tracks,
     close_gaps,
     cut_at_jumps,
     in_order,
@@ -60,7 +60,7 @@ class Segment:
         names = "path", "seen", "origin", "rotation"
         return replace(self, **{name: getattr(self, name)[:frames] for name in names})
 
-    def tracks(self, *, in_image: bool, filled: bool) -> Tracks:
+    def tracks(self, *, in_image: bool, filled: bool) -> MeasuredTracks:
         """Return a track for each site, with or without its gaps ``filled``."""
         used = self.seen
         if filled:  # Not for long before it is first seen or after it is last seen, though.
@@ -70,7 +70,7 @@ class Segment:
         place = self.path[frame, particle]
         if in_image:
             place = self.origin[frame] + self.rotation[frame] * place
-        return Tracks(self.first + frame, particle, place)
+        return MeasuredTracks(self.first + frame, particle, place)
 
     def gaps(self) -> NDArray[np.int64]:
         """Return how many frames in a row each particle has been missed while others were seen."""
@@ -78,7 +78,7 @@ class Segment:
         return clock - np.maximum.accumulate(np.where(self.seen, clock, 0))
 
 
-def find_segments(tracks: Tracks, spacing: float) -> list[Segment]:
+def find_segments(tracks: MeasuredTracks, spacing: float) -> list[Segment]:
     """Return the segments in order. Frames in which the particles change places are left out."""
     tracks = close_gaps(cut_at_jumps(tracks, spacing).without_short(3), spacing)
     by_frame = np.argsort(tracks.frame, kind="stable")
@@ -99,7 +99,7 @@ def find_segments(tracks: Tracks, spacing: float) -> list[Segment]:
     return [each for run in runs for each in split(int(run[0]), int(run[-1]) + 1)]
 
 
-def _segment_of(tracks: Tracks, first: int, frames: int, spacing: float) -> Segment | None:
+def _segment_of(tracks: MeasuredTracks, first: int, frames: int, spacing: float) -> Segment | None:
     frame, number = tracks.frame - first, np.unique(tracks.particle, return_inverse=True)[1]
     origin, rotation, spin = _axes(tracks, frames, spacing)
     place = (tracks.place - origin[frame]) / rotation[frame]
@@ -133,7 +133,7 @@ def _has_split_site(segment: Segment, spacing: float) -> bool:
     return bool(((first & second).mean(0) < first.mean(0) * second.mean(0) / 2).any())
 
 
-def _axes(tracks: Tracks, frames: int, spacing: float) -> tuple[Points, Points, float]:
+def _axes(tracks: MeasuredTracks, frames: int, spacing: float) -> tuple[Points, Points, float]:
     """Return co-moving axes, which follow the crystal, as far as it moves notably."""
     middle, velocity, spin = rigid_motion(tracks)
     radius = np.sqrt(np.mean(abs(tracks.place - middle) ** 2))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
-from mcstudy.inference.fitting.detections import Tracks
+from mcstudy.inference.fitting.detections import MeasuredTracks
 from mcstudy.inference.fitting.structure import bond_order, lattice_spacing
 from mcstudy.physics.lattice import Array
 
@@ -23,7 +23,7 @@ class Spectra(NamedTuple):
     top: float  # The frequency below which nearly all that is not noise lies.
 
 
-def phonon_spectra(segments: Sequence[Tracks]) -> Spectra:
+def phonon_spectra(segments: Sequence[MeasuredTracks]) -> Spectra:
     """Average over the three directions of the lattice's rows, and over segments of the recording.
 
     A trapped crystal thins outwards, so only its inner half is used.
@@ -42,13 +42,13 @@ def phonon_spectra(segments: Sequence[Tracks]) -> Spectra:
     return Spectra(wavenumber, frequency, power, spacing, _top(frequency, power.mean((0, 2))))
 
 
-def _middle_frame(tracks: Tracks) -> np.ndarray:
+def _middle_frame(tracks: MeasuredTracks) -> np.ndarray:
     counts = np.bincount(time := tracks.frame - tracks.frame.min())
     full = np.flatnonzero(counts >= np.median(counts[counts > 0]))
     return tracks.place[time == full[len(full) // 2]]
 
 
-def _inner(tracks: Tracks) -> Tracks:
+def _inner(tracks: MeasuredTracks) -> MeasuredTracks:
     points = _middle_frame(tracks)
     count = int(np.clip(len(points) // 2, _FEWEST_INNER, _MOST_INNER))
     if count >= len(points):
@@ -59,7 +59,7 @@ def _inner(tracks: Tracks) -> Tracks:
     return tracks.where(distance[tracks.particle] <= radius)
 
 
-def _power(tracks: Tracks, first_wavenumber: float, window: int) -> Array:
+def _power(tracks: MeasuredTracks, first_wavenumber: float, window: int) -> Array:
     order = bond_order(_middle_frame(tracks))
     rows = np.angle(np.nansum(order.psi6)) / 6
     step = np.flatnonzero(tracks.linked() & (np.diff(tracks.frame) == 1))

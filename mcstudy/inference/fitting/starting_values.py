@@ -28,7 +28,7 @@ def rough_noise(segment: Segment, spacing: float) -> float:
 
 def starting_plasma(likelihood: Likelihood, length: float, guess: Values, fixed: Values) -> Values:
     """Return the likeliest of sixteen plasmas, around what the motion shows and the ``guess``."""
-    segment, whole = likelihood.view.stretch, likelihood.view.whole
+    segment, whole = likelihood.view.segment, likelihood.view.whole
     noise = rough_noise(segment, likelihood.spacing)
     balance = likelihood.balancing_trap(length) if whole else 0.0
     observed, energy = _oscillation(likelihood, length, balance)
@@ -91,7 +91,7 @@ def _oscillation(likelihood: Likelihood, length: float, trap: float) -> tuple[fl
     In thermal equilibrium, displacements and later forces correlate as velocities do. White noise
     adds to that only at a lag of zero.
     """
-    segment, free = likelihood.view.stretch, likelihood.view.free
+    segment, free = likelihood.view.segment, likelihood.view.free
     matrix = stiffness_matrix(segment.sites, likelihood.bonds, length, math.inf)[: 2 * free]
     moved = pairs(segment.path - segment.sites).reshape(len(segment.path), -1)
     size = 2 * len(moved)
@@ -122,6 +122,6 @@ def free_parameters(
     free |= {name: FreeParameter(None, plasma[name], _WIDE) for name in logs if name not in fixed}
     for name in ["far_force"] * far if whole else ["outer_stiffness", "outer_force"]:
         free[name] = FreeParameter(1.0, *_PRIORS[name])
-    locking = min(rough_noise(likelihood.view.stretch, spacing), 0.1)
+    locking = min(rough_noise(likelihood.view.segment, spacing), 0.1)
     free |= dict.fromkeys(LOCKING, FreeParameter(3 * locking, 0.0, 1 / 3))
     return {name: each for name, each in free.items() if name not in fixed}

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcstudy.inference.fitting.detections import Points, Tracks, rigid_motion
+from mcstudy.inference.fitting.detections import MeasuredTracks, Points, rigid_motion
 from mcstudy.physics.lattice import Array
 from mcstudy.tracking.points import pairs
 
@@ -30,7 +30,7 @@ class Velocities(NamedTuple):
     density: Array = np.zeros(0)  # and that of the velocities, without the noise.
 
 
-def velocities(tracks: Tracks) -> Velocities:
+def velocities(tracks: MeasuredTracks) -> Velocities:
     """The rotation and the drift of all particles together are no part of the velocities."""
     tracks = tracks.where(np.arange(len(tracks.frame)) < _MOST_ROWS)
     steps = _Steps(tracks)
@@ -54,7 +54,7 @@ def velocities(tracks: Tracks) -> Velocities:
 
 
 class _Steps:
-    def __init__(self, tracks: Tracks) -> None:
+    def __init__(self, tracks: MeasuredTracks) -> None:
         self._tracks, self._rigid = tracks, rigid_motion(tracks)
         time = np.r_[0, np.where(tracks.linked(), np.diff(tracks.frame), 2 * _LONGEST_LAG)]
         self._clock = np.cumsum(np.minimum(time, 2 * _LONGEST_LAG))

@@ -55,7 +55,7 @@ class Scene(NamedTuple):
     velocity: Array
 
 
-def make_darkroom(sensor: Sensor, spots: int) -> FrameScratch:
+def make_frame_scratch(sensor: Sensor, spots: int) -> FrameScratch:
     height, width = sensor.height, sensor.width
     marks, higher = make_marks(height + TILE, width), make_marks(height, width)
     return FrameScratch(make_canvas(sensor, spots), marks, higher, make_blobs(height, width))

@@ -12,12 +12,7 @@ import numpy as np
 from numpy import uint64 as u
 from numpy.typing import NDArray
 
-from mcstudy.kernels.camera.sensor import (
-    Pixels,
-    Sensor,
-    Shot,
-    read_out,
-)
+from mcstudy.kernels.camera.sensor import Pixels, Sensor, Shot, read_out
 from mcstudy.kernels.vector.aligned import aligned
 from mcstudy.kernels.vector.jit import formula, step
 from mcstudy.kernels.vector.lanes import (

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from mcstudy.kernels.filtering.stepping import Verlet, force_point, moved
 from mcstudy.kernels.motion.pairs import (
-    PUSH_ROWS,
+    FORCE_ROWS,
     ForceLaw,
     add_pair,
-    no_push,
     separation,
-    store_push,
+    store_force,
+    zero_force,
 )
 from mcstudy.kernels.motion.slots import whole_lanes
 from mcstudy.kernels.motion.yukawa import Field
@@ -52,7 +52,7 @@ def make_cell(field: Field, lane: int) -> Cell:
         steady=field.steady[:, lane::LANES].T.flatten(),
         pairs=np.ascontiguousarray(pairs, np.uint64),
         points=np.empty(2 * count),
-        pushes=aligned((PUSH_ROWS, whole_lanes(len(pairs)))),
+        pushes=aligned((FORCE_ROWS, whole_lanes(len(pairs)))),
         acceleration=np.empty(2 * count),
         jacobian=np.empty((2 * count, 2 * count)),
         rows=make_rows(2 * count, 4 * count),
@@ -96,7 +96,7 @@ def _add_pair_forces(cell: Cell) -> None:
         pushes[0, pair], pushes[1, pair] = points[i] - points[j], points[i + one] - points[j + one]
     for first in range(0, len(pairs), LANES):
         apart = separation(load(pushes, (0, first)), load(pushes, (1, first)))
-        store_push(pushes, first, add_pair(no_push(), cell.law, apart))
+        store_force(pushes, first, add_pair(zero_force(), cell.law, apart))
     for pair in range(len(pairs)):
         i, j = two * pairs[pair, 0], two * pairs[pair, 1]
         for row in (u(0), one):

@@ -22,7 +22,7 @@ from mcstudy.kernels.filtering.imm import Switching, advance_modes
 from mcstudy.kernels.filtering.score import Scorer, score_frame, show_truth
 from mcstudy.kernels.filtering.stepping import Verlet, fill_halfway
 from mcstudy.kernels.motion.neighbours import Grid
-from mcstudy.kernels.motion.pairs import PUSH_ROWS
+from mcstudy.kernels.motion.pairs import FORCE_ROWS
 from mcstudy.kernels.motion.slots import Slots, gather
 from mcstudy.kernels.motion.yukawa import Field, linearise_field
 from mcstudy.kernels.vector.aligned import Array, aligned
@@ -58,13 +58,13 @@ def make_bank(
     """Make a filter for each noise, in each of the first ``size`` slots."""
     count, shape = len(noises), (2, len(slots.row))
     seen, last_seen = aligned(shape), aligned(shape, np.nan)
-    pushes, nis = aligned((count, PUSH_ROWS, size)), aligned((count, size))
+    pushes, nis = aligned((count, FORCE_ROWS, size)), aligned((count, size))
     states, halfway = make_states(count, size, rows=rows), aligned((2, *shape))
     return Bank(states, pushes, nis, np.array(noises), seen, last_seen, halfway, tracked)
 
 
 def make_history(frames: int, size: int, rows: int = STATE_ROWS) -> History:
-    shapes = (frames, rows, size), (frames, PUSH_ROWS, size), (frames, size)
+    shapes = (frames, rows, size), (frames, FORCE_ROWS, size), (frames, size)
     return History(*map(aligned, shapes))
 
 
@@ -130,7 +130,7 @@ def _record(bank: Bank, history: History, frame: int) -> None:
     for i in range(0, history.nis.shape[1], LANES):
         for row in range(history.states.shape[1]):
             store(history.states, (frame, row, i), load(bank.states, (0, row, i)))
-        for row in range(PUSH_ROWS):
+        for row in range(FORCE_ROWS):
             store(history.pushes, (frame, row, i), load(bank.pushes, (0, row, i)))
         store(history.nis, (frame, i), load(bank.nis, (0, i)))
 

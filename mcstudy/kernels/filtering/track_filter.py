@@ -30,7 +30,7 @@ from mcstudy.kernels.filtering.imm import (
 from mcstudy.kernels.filtering.imm_smoother import smooth_modes
 from mcstudy.kernels.filtering.stepping import Verlet, fill_halfway
 from mcstudy.kernels.motion.neighbours import Grid
-from mcstudy.kernels.motion.pairs import PUSH_ROWS, ForceLaw
+from mcstudy.kernels.motion.pairs import FORCE_ROWS, ForceLaw
 from mcstudy.kernels.motion.yukawa import linearise
 from mcstudy.kernels.vector.jit import formula, kernel
 from mcstudy.kernels.vector.lanes import align_stack
@@ -90,7 +90,7 @@ def make_slots(size: int, rows: int) -> TrackSlots:
 
 
 def make_track_history(ticks: int, size: int, rows: int) -> TrackHistory:
-    states, pushes = np.empty((ticks, rows, size)), np.empty((ticks, PUSH_ROWS, size))
+    states, pushes = np.empty((ticks, rows, size)), np.empty((ticks, FORCE_ROWS, size))
     return TrackHistory(states, pushes, np.empty((ticks, size), np.int64))
 
 
@@ -112,7 +112,7 @@ def filter_rows(
     """
     align_stack()
     size, end = slots.state.shape[1], 0
-    push, seen, nis = np.zeros((PUSH_ROWS, size)), np.empty((2, size)), np.empty(size)
+    push, seen, nis = np.zeros((FORCE_ROWS, size)), np.empty((2, size)), np.empty(size)
     points = np.empty((2, 2, size))
     while end < len(rows.tick):
         tick = slots.clock[0] = slots.clock[0] + 1

@@ -19,7 +19,7 @@ from mcstudy.kernels.vector.strips import WORD, bits_above, bits_greater, lowest
 
 # The columns of a table of spots.
 X, Y, MASS, SIZE, SIGNAL, EDGE, ELONGATION, TOP_ROW, TOP_COLUMN, SPIKE, COLUMNS = range(11)
-TILE = 32  # Pixels a side of one entry of `Terrain.noise`.
+TILE = 32  # Pixels a side of one entry of `SpotScratch.noise`.
 _ROWS_AHEAD = 6  # A flood fill runs ahead of the scan, and would wait for memory at each row.
 
 Pixel = tuple[np.uint64, np.uint64]
@@ -33,7 +33,7 @@ class SpotRules(NamedTuple):
     reach: int  # How far from an edge its mirror image shows in the background.
 
 
-class Terrain(NamedTuple):
+class SpotScratch(NamedTuple):
     """How the noise varies over the image, as factors on the threshold; and scratch space."""
 
     noise: np.ndarray  # By tile.
@@ -49,22 +49,22 @@ def filter_image(image: np.ndarray, band: BandPass) -> None:
 
 
 @lean_kernel
-def find_spots(filtered: np.ndarray, rules: SpotRules, terrain: Terrain, spots: np.ndarray) -> int:
+def find_spots(filtered: np.ndarray, rules: SpotRules, work: SpotScratch, spots: np.ndarray) -> int:
     """Fill a row of ``spots`` for each spot, and return the count. The threshold is positive."""
-    height, width, count = len(filtered), len(terrain.column_noise), 0
+    height, width, count = len(filtered), len(work.column_noise), 0
     for row in range(height):
         for first in range(0, width, WORD):
             prefetch_strip(filtered, (row + _ROWS_AHEAD) * filtered.shape[1] + first)
-            prefetch_strip(terrain.seen, (row + _ROWS_AHEAD) * width + first)
+            prefetch_strip(work.seen, (row + _ROWS_AHEAD) * width + first)
             peaks = _peaks(filtered, width, row, first, rules.threshold)
             while peaks:
                 column = first + lowest_one(peaks)
                 peaks &= peaks - u(1)
-                noise = terrain.noise[u(row // TILE), u(column // TILE)]
-                noise *= terrain.row_noise[u(row)] * terrain.column_noise[u(column)]
+                noise = work.noise[u(row // TILE), u(column // TILE)]
+                noise *= work.row_noise[u(row)] * work.column_noise[u(column)]
                 ridge = _ridge(filtered, width, row, column, rules.reach)
                 if filtered[u(row), u(column)] > rules.threshold * noise + ridge:
-                    count += _measure(filtered, rules, terrain, row, column, spots[count])
+                    count += _measure(filtered, rules, work, row, column, spots[count])
     return count
 
 
@@ -111,10 +111,10 @@ def _local_minimum(line: np.ndarray, place: int, reach: int) -> float:
 
 
 @formula
-def _flood_fill(image: np.ndarray, terrain: Terrain, row: int, column: int, level: float) -> int:
+def _flood_fill(image: np.ndarray, work: SpotScratch, row: int, column: int, level: float) -> int:
     """Queue the connected pixels above a level, and count them; or 0 for a shoulder."""
-    queue, seen, top = terrain.queue, terrain.seen, image[u(row), u(column)]
-    last_row, last_column, one = u(len(image) - 1), u(len(terrain.column_noise) - 1), u(1)
+    queue, seen, top = work.queue, work.seen, image[u(row), u(column)]
+    last_row, last_column, one = u(len(image) - 1), u(len(work.column_noise) - 1), u(1)
     peak = queue[0] = _packed(u(row), u(column))
     seen[u(row), u(column)] = True
     done, count, highest = u(0), one, True
@@ -165,15 +165,15 @@ def _unpacked(packed: np.uint64) -> Pixel:
 def _measure(
     filtered: np.ndarray,
     rules: SpotRules,
-    terrain: Terrain,
+    work: SpotScratch,
     row: int,
     column: int,
     spot: np.ndarray,
 ) -> bool:
     """Describe the spot round a peak, and tell whether there is one."""
-    top, queue = float(filtered[u(row), u(column)]), terrain.queue
-    level, width = rules.level * top, len(terrain.column_noise)
-    area = _flood_fill(filtered, terrain, row, column, level)
+    top, queue = float(filtered[u(row), u(column)]), work.queue
+    level, width = rules.level * top, len(work.column_noise)
+    area = _flood_fill(filtered, work, row, column, level)
     if area < rules.min_area:
         return False
     mass = sx = sy = sxx = sxy = syy = 0.0

@@ -7,18 +7,10 @@ the processor would wait on a chain of dependent steps that is too long for it t
 import math
 
 from mcstudy.kernels.motion.neighbours import Extent, Grid, run_near, sort_into_cells, strips_near
-from mcstudy.kernels.motion.pairs import ForceLaw, Separation, add_pair, no_push
+from mcstudy.kernels.motion.pairs import ForceLaw, Separation, add_pair, zero_force
 from mcstudy.kernels.vector.aligned import Array
 from mcstudy.kernels.vector.jit import formula
-from mcstudy.kernels.vector.lanes import (
-    at_most,
-    lane,
-    load,
-    splat,
-    store,
-    total,
-    where,
-)
+from mcstudy.kernels.vector.lanes import at_most, lane, load, splat, store, total, where
 from mcstudy.kernels.vector.maths import inverse_sqrt, lane_numbers
 from mcstudy.kernels.vector.simd import LANES
 
@@ -34,7 +26,7 @@ def add_crystal_forces(
     least = splat(math.inf)
     for i in range(min(law.particles, out.shape[1])):
         count = _list_neighbours(law, grid, extent, position[0, i], position[1, i], i)
-        force = no_push()
+        force = zero_force()
         for at in range(0, count, LANES):
             pair = _listed(grid, at)
             least, force = at_most(least, pair.square), add_pair(force, law, pair)

@@ -1,8 +1,8 @@
 """An outside force on the particles: a pulse along x, or a source that moves along x."""
 
 import math
-from typing import NamedTuple
 
+from mcstudy.kernels.motion.forcing import Forcing
 from mcstudy.kernels.vector.aligned import Array
 from mcstudy.kernels.vector.jit import formula
 from mcstudy.kernels.vector.lanes import at_most, load, store
@@ -12,21 +12,8 @@ from mcstudy.kernels.vector.simd import LANES, Lanes
 _FARTHEST_SQUARE = 400.0  # in widths: the Gaussian is then 1e-87, and exp cannot underflow
 
 
-class DriveLaw(NamedTuple):
-    """In pixels and frames, from the trap's centre."""
-
-    peak: float  # acceleration
-    x: float  # at the start
-    width: float
-    speed: float
-    start: float
-    duration: float
-    ramp: float  # It rises and falls as a quarter of a sine, each over this time.
-    radial: bool  # It pushes away from a point. Otherwise it pushes a stripe along x.
-
-
 @formula
-def add_drive(drive: DriveLaw, time: float, position: Array, out: Array) -> None:
+def add_drive(drive: Forcing, time: float, position: Array, out: Array) -> None:
     """Add the drive's acceleration to ``out`` (axis, slot)."""
     age = time - drive.start
     risen = min(age, drive.duration - age, drive.ramp) / drive.ramp

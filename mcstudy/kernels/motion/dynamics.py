@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mcstudy.kernels.motion.drive import DriveLaw, add_drive
+from mcstudy.kernels.motion.drive import add_drive
+from mcstudy.kernels.motion.forcing import Forcing
 from mcstudy.kernels.motion.neighbours import Grid
 from mcstudy.kernels.motion.pairs import ForceLaw
 from mcstudy.kernels.motion.slots import Slots, scatter
@@ -73,7 +74,7 @@ def integrate(
     slots: Slots,
     state: ParticleState,
     paths: Paths,
-    drive: DriveLaw | None,
+    drive: Forcing | None,
 ) -> None:
     """Start near the sites in ``state.q``, and fill the paths."""
     align_stack()
@@ -111,7 +112,7 @@ def _noisy_step(
     slots: Slots,
     state: ParticleState,
     count: int,
-    drive: DriveLaw | None,
+    drive: Forcing | None,
 ) -> None:
     """Take one RK4 step, with the noise outside its stages.
 

@@ -12,7 +12,7 @@ Force = tuple[Lanes, Lanes, Lanes, Lanes, Lanes]
 
 _MAX_RANGE = 700  # screening lengths, beyond which exp would underflow
 
-PUSH_ROWS = 5
+FORCE_ROWS = 5
 """The rows of a `Force`: the acceleration (x, y), then its derivatives by position (xx, xy, yy)."""
 
 
@@ -65,13 +65,13 @@ def add_pair(force: Force, law: ForceLaw, pair: Separation) -> Force:
 
 
 @formula
-def no_push() -> Force:
+def zero_force() -> Force:
     zero = splat(0.0)
     return zero, zero, zero, zero, zero
 
 
 @formula
-def store_push(out: Array, i: int, force: Force) -> None:
+def store_force(out: Array, i: int, force: Force) -> None:
     store(out, (0, i), force[0])
     store(out, (1, i), force[1])
     store(out, (2, i), force[2])

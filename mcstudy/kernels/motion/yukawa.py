@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 from mcstudy.kernels.motion.crystal_forces import add_crystal_forces
 from mcstudy.kernels.motion.neighbours import Grid
 from mcstudy.kernels.motion.pairs import (
-    PUSH_ROWS,
+    FORCE_ROWS,
     Force,
     ForceLaw,
     Separation,
     add_pair,
-    no_push,
     separation,
-    store_push,
+    store_force,
+    zero_force,
 )
 from mcstudy.kernels.vector.aligned import Array
 from mcstudy.kernels.vector.jit import formula, kernel, step
@@ -65,7 +65,7 @@ def _add_cell_forces(law: ForceLaw, position: Array, out: Array, closest: Array)
             next_i, next_j = (i, j + LANES) if j + LANES < i else (min(i + LANES, end - LANES), 0)
             following = _between(position, next_i, position, next_j)
             least = at_most(least, pair.square)
-            force = add_pair(no_push(), law, pair)
+            force = add_pair(zero_force(), law, pair)
             ax, ay = ax + force[0], ay + force[1]
             store(out, (0, j), load(out, (0, j)) - force[0])
             store(out, (1, j), load(out, (1, j)) - force[1])
@@ -106,7 +106,7 @@ def linearise(
                 if k < law.particles - 1:
                     following = _between(position, i, sources, _other(i, k))
                 force = add_pair(force, law, pair)
-        store_push(out, i, force)
+        store_force(out, i, force)
     if grid is not None and law.strength != 0.0:
         add_crystal_forces(law, grid, sources, position, out, None)
 
@@ -142,13 +142,13 @@ def _linearise_partners(field: Field, sources: Array, position: Array, out: Arra
             dx = where(partner >= 0, load(position, (0, i)) - pick(sources[0], slot), math.nan)
             pair = separation(dx, load(position, (1, i)) - pick(sources[1], slot))
             force = add_pair(force, field.law, pair)
-        store_push(out, i, force)
+        store_force(out, i, force)
 
 
 @kernel
-def pushes(field: Field, grid: Grid | None, position: Array) -> Array:
+def linearised_forces(field: Field, grid: Grid | None, position: Array) -> Array:
     """Return the force on each slot from the others, for callers in Python."""
-    out = np.empty((PUSH_ROWS, position.shape[1]))
+    out = np.empty((FORCE_ROWS, position.shape[1]))
     linearise_field(field, grid, position, position, out)
     return out
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, Literal
 
 from mcstudy.model.model import Section, parameter
@@ -11,11 +12,7 @@ from mcstudy.physics.parameters import Auto
 from mcstudy.tracking.method import Context, Method, MethodSection
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from mcstudy.kernels.filtering.track_filter import Rows
-    from mcstudy.tracking.filtering.batch import MemberBatch
-    from mcstudy.tracking.filtering.run import TrackFilter
 
 PILOT_SIGMA_PX = 0.1  # Both noises of a filter that keeps close to the measurements.
 
@@ -92,16 +89,19 @@ class AssumedForces(Section):
 class Estimator(Method):
     """Estimates positions and velocities from measured positions.
 
-    It filters the rows of any linked table. It may also have a faster form for a study's batch, in
-    which the particles are fixed and every setting is given.
-
     Attributes:
+        runner: The module here that computes it. Its ``filter_table(tuned, rows, state, smooth)``
+            takes any linked detections, and returns the results of `track_filter` and a state to
+            carry on from. Its ``filter_members(batch, filters)`` is the form for a study's batch,
+            with fixed particles and given settings. That scores some variants, and tells whether
+            they have covariances. One that always `needs_fit` has no such form.
         fitted: Its parameters that a fit settles if they are "auto".
-        shared: Those in which the variants that `filter_batch` takes at once may differ.
+        shared: Those in which the variants that ``filter_members`` takes at once may differ.
         label: Names it in a message.
         prediction: What "auto" means for that parameter.
     """
 
+    runner: str
     sections: tuple[type[Section], ...] = (Noises,)
     fitted: tuple[str, ...] = ("sigma_q", "sigma_r")
     shared: tuple[str, ...] = ("sigma_q", "sigma_r", "process_noise")
@@ -149,15 +149,9 @@ class Estimator(Method):
         """Say why it cannot filter some tracks, which its stand-in then does."""
         return None
 
-    def filter_rows(
-        self, tuned: TrackFilter, rows: Rows, state: Any, smooth: bool
-    ) -> tuple[np.ndarray, Any]:
-        """Return the results (result, row) of `track_filter`, and a state to carry on from."""
-        raise NotImplementedError
-
-    def filter_batch(self, batch: MemberBatch, filters: list[TrackFilter]) -> bool:
-        """Run and score some variants, and tell whether their estimates have covariances."""
-        raise NotImplementedError
+    def load(self) -> Any:
+        """Import its ``runner``, and the kernels with it."""
+        return import_module(f"mcstudy.tracking.filtering.{self.runner}")
 
 
 def count_targets(targets: int | str, particles: int) -> int:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mcstudy.kernels.motion.slots import Slots
-from mcstudy.kernels.motion.yukawa import Field, pushes, whole_field
+from mcstudy.kernels.motion.yukawa import Field, linearised_forces, whole_field
 from mcstudy.physics.kernel_arguments import by_slot, grid_for
 from mcstudy.physics.lattice import Array
 from mcstudy.tracking.filtering.run import TrackFilter
@@ -28,7 +28,7 @@ def believed_field(tuned: TrackFilter, trap_centre: Array, measured: Array, slot
     mean, grid = _mean_positions(measured, slots), grid_for(law.particles)
     reach = min(settings.neighbour_cutoff * physics.spacing * _SLACK, physics.cutoff)
     short = whole._replace(partners=_partners(mean, slots, reach))
-    dropped = pushes(whole, grid, mean) - pushes(short, grid, mean)
+    dropped = linearised_forces(whole, grid, mean) - linearised_forces(short, grid, mean)
     return short._replace(steady=whole.steady + np.nan_to_num(dropped[:2]))
 
 

@@ -10,11 +10,12 @@ from mcstudy.kernels.motion.yukawa import whole_field
 from mcstudy.kernels.vector.simd import LANES
 from mcstudy.physics.kernel_arguments import frozen
 from mcstudy.tracking.filtering.batch import MemberBatch
+from mcstudy.tracking.filtering.estimators.kalman import EKF_TRACKED
 from mcstudy.tracking.filtering.rows import by_particle, check_smoothable
 from mcstudy.tracking.filtering.run import TrackFilter
 
 
-def filter_members(batch: MemberBatch, filters: list[TrackFilter]) -> None:
+def filter_members(batch: MemberBatch, filters: list[TrackFilter]) -> bool:
     field, slots, measured, scorer, _ = batch
     history = make_history(measured.shape[1], len(slots.row))
     cells = {lane: make_cell(field, lane) for lane in range(LANES) if slots.real[lane]}
@@ -22,11 +23,15 @@ def filter_members(batch: MemberBatch, filters: list[TrackFilter]) -> None:
         for lane, cell in cells.items():
             _run(tuned, cell, measured[slots.row[lane]], tuned.settings.smooth, history, lane)
         score_history(slots, history, scorer, variant)
+    return True
 
 
-def filter_table(tuned: TrackFilter, rows: Rows, smooth: bool, results: np.ndarray) -> np.ndarray:
-    """Put the joint filter's estimates in ``results``, for tracks that last to the end."""
+def filter_table(
+    tuned: TrackFilter, rows: Rows, state: None, smooth: bool
+) -> tuple[np.ndarray, None]:
+    """Filter tracks that last to the end. The innovations are those of each track alone."""
     check_smoothable(rows)
+    results = tuned.changed(estimator=EKF_TRACKED.name).run(rows)
     measured, steady, track = by_particle(rows)
     law, history = (
         tuned.law._replace(particles=len(steady)),
@@ -36,7 +41,7 @@ def filter_table(tuned: TrackFilter, rows: Rows, smooth: bool, results: np.ndarr
     _run(tuned, cell, frozen(measured), smooth, history, 0)
     for result, entry in STATE_RESULTS:
         results[result] = history.states[rows.tick, entry, LANES * track]
-    return results
+    return results, None
 
 
 def _run(

@@ -29,6 +29,7 @@ from mcstudy.kernels.filtering.track_filter import RESULTS, Rows
 from mcstudy.kernels.vector.aligned import aligned
 from mcstudy.kernels.vector.simd import LANES
 from mcstudy.tracking.filtering.rows import check_smoothable, slots_needed
+from mcstudy.tracking.filtering.run import TrackFilter
 
 _KICKS = slice(ON_X, ON_U + 1)
 _FIELDS = 9
@@ -84,8 +85,15 @@ def read_motion(text: str) -> ModeSet:
     )
 
 
+def filter_table(
+    tuned: TrackFilter, rows: Rows, bank: ModeBank | None, smooth: bool
+) -> tuple[np.ndarray, ModeBank]:
+    modes = _kernel_modes(tuned.settings.motion, tuned.settings.sigma_q, tuned.settings.sigma_r)
+    return run_modes(modes, rows, bank, smooth)
+
+
 @lru_cache(maxsize=4)
-def kernel_modes(motion: str, sigma_q: float, sigma_r: float) -> Modes:
+def _kernel_modes(motion: str, sigma_q: float, sigma_r: float) -> Modes:
     return read_motion(motion).scaled(sigma_q, sigma_r).for_kernel()
 
 

@@ -43,7 +43,7 @@ class TrackFilter:
         """Carry on from the ``state`` that the last call returned, or from None."""
         if not len(rows.tick):
             return np.empty((RESULTS, 0)), state
-        return self.estimator.filter_rows(self, rows, state, smooth)
+        return self.estimator.load().filter_table(self, rows, state, smooth)
 
     @property
     def noise(self) -> Noise:

@@ -10,7 +10,7 @@ from mcstudy.kernels.filtering import track_filter as result
 from mcstudy.kernels.filtering.track_filter import RESULTS, VARIANCES, Rows
 from mcstudy.kernels.motion.neighbours import make_grid
 from mcstudy.kernels.motion.slots import whole_lanes
-from mcstudy.kernels.motion.yukawa import Field, pushes, whole_field
+from mcstudy.kernels.motion.yukawa import Field, linearised_forces, whole_field
 from mcstudy.kernels.vector.aligned import aligned
 from mcstudy.physics.kernel_arguments import grid_for
 from mcstudy.tracking.filtering.batch import MemberBatch, score_results
@@ -20,7 +20,9 @@ from mcstudy.tracking.filtering.run import TrackFilter
 _MOST_CELLS = 10_000_000  # Frames times tracks: 2 GB of results.
 
 
-def filter_table(tuned: TrackFilter, rows: Rows) -> np.ndarray:
+def filter_table(
+    tuned: TrackFilter, rows: Rows, state: None, smooth: bool
+) -> tuple[np.ndarray, None]:
     frames, tracks = int(rows.tick[-1]) + 1, len(np.unique(rows.number))
     if frames * tracks > _MOST_CELLS:
         raise InputError(
@@ -33,7 +35,7 @@ def filter_table(tuned: TrackFilter, rows: Rows) -> np.ndarray:
         field.steady[:, :tracks] = steady.T
         forces = _forces(field, make_grid(size), np.arange(tracks))
     estimates = tuned.settings.method.estimate(measured, forces, tuned.settings, tuned.context)
-    return _as_results(estimates)[:, rows.tick, track]
+    return _as_results(estimates)[:, rows.tick, track], None
 
 
 def filter_members(batch: MemberBatch, filters: list[TrackFilter]) -> bool:
@@ -61,7 +63,9 @@ def _forces(field: Field, grid: Any, slots: np.ndarray) -> Callable[[Any], np.nd
                 f"and not {np.shape(positions)}"
             )
         position[:, slots] = np.transpose(positions)
-        return np.where(unknown[:, None], 0.0, pushes(field, grid, position)[:2, slots].T)
+        return np.where(
+            unknown[:, None], 0.0, linearised_forces(field, grid, position)[:2, slots].T
+        )
 
     return forces
 

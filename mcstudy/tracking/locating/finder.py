@@ -11,7 +11,7 @@ from mcstudy.kernels.locating.blobs import Blobs, make_blobs, make_marks
 from mcstudy.kernels.locating.uneven_spots import (
     COLUMNS,
     SpotRules,
-    Terrain,
+    SpotScratch,
     filter_image,
     find_spots,
     rate_spikes,
@@ -56,8 +56,8 @@ class Finder:
     ) -> np.ndarray:
         """Find spots, each above a share of its own peak."""
         rules = SpotRules(float(threshold), float(level), fit_size, min_area, self._reach)
-        terrain = Terrain(tiles, *self._edges, self._seen, self._queue)
-        spots = self._spots[: find_spots(filtered, rules, terrain, self._spots)].copy()
+        work = SpotScratch(tiles, *self._edges, self._seen, self._queue)
+        spots = self._spots[: find_spots(filtered, rules, work, self._spots)].copy()
         rate_spikes(frozen(image), self._width, self._spike_gain, spots)
         return spots
 

@@ -80,7 +80,7 @@ def locking_error(z, p):
 
 def plain_innovations(likelihood, p):
     """Filter with eigenvectors and SciPy's integrator. The gains are tested above."""
-    segment, free, outside = likelihood.view.stretch, likelihood.view.free, likelihood.outside
+    segment, free, outside = likelihood.view.segment, likelihood.view.free, likelihood.outside
     sites, whole, spin = segment.sites, likelihood.view.sheet is None, segment.spin
     steps = 1e-4 * np.eye(2 * len(sites))[: 2 * free].view(complex)
     changes = [pair_forces(sites - each, p) - pair_forces(sites + each, p) for each in steps]

@@ -4,20 +4,20 @@ import pytest
 from mcstudy.kernels.motion.neighbours import make_grid
 from mcstudy.kernels.motion.pairs import ForceLaw
 from mcstudy.kernels.motion.slots import whole_lanes
-from mcstudy.kernels.motion.yukawa import pushes, whole_field
+from mcstudy.kernels.motion.yukawa import linearised_forces, whole_field
 from tests.dust.twins import acceleration
 
 
 def crystal_pushes(law, points):
     position = np.zeros((2, whole_lanes(len(points))))
     position[:, : len(points)] = points.T
-    found = pushes(whole_field(law, 0 * position), make_grid(len(points)), position)
+    found = linearised_forces(whole_field(law, 0 * position), make_grid(len(points)), position)
     return found[:, : len(points)].T
 
 
 def cell_pushes(law, points):
     position = np.repeat(points.T, 16, axis=1).copy()
-    return pushes(whole_field(law, 0 * position), None, position)[:, ::16].T
+    return linearised_forces(whole_field(law, 0 * position), None, position)[:, ::16].T
 
 
 @pytest.mark.parametrize("layout", [cell_pushes, crystal_pushes])

@@ -1,21 +1,10 @@
 """The interacting multiple-model filter: each particle is quiet, or pushed by an unknown force."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from mcstudy.model.model import Section, parameter
 from mcstudy.physics.parameters import Auto
-from mcstudy.tracking.filtering.estimator import (
-    Filtering,
-    Noises,
-    count_targets,
-)
+from mcstudy.tracking.filtering.estimator import Filtering, Noises, count_targets
 from mcstudy.tracking.filtering.estimators.kalman import Kalman
 from mcstudy.tracking.method import Context
-
-if TYPE_CHECKING:
-    pass
 
 
 class Pushes(Section):

@@ -2,29 +2,23 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mcstudy.tracking.filtering.estimator import (
-    AssumedForces,
-    Estimator,
-    Filtering,
-    Noises,
-)
+from mcstudy.tracking.filtering.estimator import AssumedForces, Estimator, Filtering, Noises
 from mcstudy.tracking.filtering.estimators.kalman import EKF_TRACKED
 from mcstudy.tracking.method import Context
 
 if TYPE_CHECKING:
     from mcstudy.kernels.filtering.track_filter import Rows
-    from mcstudy.tracking.filtering.batch import MemberBatch
-    from mcstudy.tracking.filtering.run import TrackFilter
 
 LARGEST_JOINT_CELL = 19
 
 
 class JointKalman(Estimator):
     name = "ekf-joint"
+    runner = "joint"
     sections = (Noises, AssumedForces)
     live = False
 
@@ -54,21 +48,6 @@ class JointKalman(Estimator):
             f"takes at most {LARGEST_JOINT_CELL} tracks, which last to the end, and here "
             f"{len(lasting):,} of {len(tracks):,} do"
         )
-
-    def filter_rows(
-        self, tuned: TrackFilter, rows: Rows, state: Any, smooth: bool
-    ) -> tuple[np.ndarray, Any]:
-        from mcstudy.tracking.filtering.joint import filter_table
-
-        # The verdict judges the innovations of each track alone.
-        results = tuned.changed(estimator=EKF_TRACKED.name).run(rows)
-        return filter_table(tuned, rows, smooth, results), None
-
-    def filter_batch(self, batch: MemberBatch, filters: list[TrackFilter]) -> bool:
-        from mcstudy.tracking.filtering.joint import filter_members
-
-        filter_members(batch, filters)
-        return True
 
 
 METHODS = (JOINT,) = (JointKalman(),)

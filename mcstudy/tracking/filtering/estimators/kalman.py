@@ -1,26 +1,12 @@
 """A Kalman filter for each track: at constant velocity, or extended by the plasma's forces."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
-
-from mcstudy.tracking.filtering.estimator import (
-    AssumedForces,
-    Estimator,
-    Filtering,
-    count_targets,
-)
-
-if TYPE_CHECKING:
-    import numpy as np
-
-    from mcstudy.kernels.filtering.track_filter import Rows
-    from mcstudy.tracking.filtering.batch import MemberBatch
-    from mcstudy.tracking.filtering.run import TrackFilter
+from mcstudy.tracking.filtering.estimator import AssumedForces, Estimator, Filtering, count_targets
 
 
 class Kalman(Estimator):
     """``tracked`` forces come from the neighbours' estimates, and not from their measurements."""
+
+    runner = "kalman"
 
     def __init__(self, name: str, *, forces: bool, tracked: bool = False) -> None:
         self.name, self.tracked = name, tracked
@@ -33,19 +19,6 @@ class Kalman(Estimator):
     def switching(self, settings: Filtering) -> tuple[float, float, float] | None:
         """Return the fields of the kernels' `Switching`, if there is a second mode."""
         return None
-
-    def filter_rows(
-        self, tuned: TrackFilter, rows: Rows, state: Any, smooth: bool
-    ) -> tuple[np.ndarray, Any]:
-        from mcstudy.tracking.filtering.kalman import filter_table
-
-        return filter_table(tuned, rows, state, smooth)
-
-    def filter_batch(self, batch: MemberBatch, filters: list[TrackFilter]) -> bool:
-        from mcstudy.tracking.filtering.kalman import filter_members
-
-        filter_members(batch, filters)
-        return True
 
 
 METHODS = KALMAN, EKF, EKF_TRACKED = (

@@ -5,24 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from mcstudy.tracking.filtering.estimator import (
-    Estimator,
-    Filtering,
-)
+from mcstudy.tracking.filtering.estimator import Estimator, Filtering
 from mcstudy.tracking.filtering.estimators.kalman import EKF, KALMAN
 from mcstudy.tracking.method import Context
 
 if TYPE_CHECKING:
     import numpy as np
 
-    from mcstudy.kernels.filtering.track_filter import Rows
-    from mcstudy.tracking.filtering.batch import MemberBatch
-    from mcstudy.tracking.filtering.run import TrackFilter
-
 
 class WholeTrackEstimator(Estimator):
     """A subclass needs only a ``name`` and `estimate`. Users' estimators are of this kind."""
 
+    runner = "whole_tracks"
     live, shared = False, ()
 
     def estimate(
@@ -43,15 +37,3 @@ class WholeTrackEstimator(Estimator):
         unread = {k: 1.0 for k in Estimator.fitted if k not in self.parameters}
         name = (EKF if self.uses_forces else KALMAN).name
         return settings.changed(estimator=name, process_noise=form, **unread)
-
-    def filter_rows(
-        self, tuned: TrackFilter, rows: Rows, state: Any, smooth: bool
-    ) -> tuple[np.ndarray, Any]:
-        from mcstudy.tracking.filtering.whole_tracks import filter_table
-
-        return filter_table(tuned, rows), None
-
-    def filter_batch(self, batch: MemberBatch, filters: list[TrackFilter]) -> bool:
-        from mcstudy.tracking.filtering.whole_tracks import filter_members
-
-        return filter_members(batch, filters)

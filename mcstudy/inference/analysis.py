@@ -11,13 +11,13 @@ from mcstudy.common.errors import InputError
 from mcstudy.footage.settings import Settings
 from mcstudy.inference.fitting import spectra, structure, velocities
 from mcstudy.inference.fitting.detections import (
-    Tracks,
+    MeasuredTracks,
     cut_at_jumps,
     median_spacing,
     without_outliers,
 )
 from mcstudy.inference.fitting.segments import Segment, find_segments
-from mcstudy.inference.quantities import Scale
+from mcstudy.inference.quantities import SiScale
 from mcstudy.inference.source import Source
 from mcstudy.physics import waves
 from mcstudy.physics.units import PairForce
@@ -30,7 +30,7 @@ def _described(dims: Any, values: Any, meaning: str, units: str = "1") -> tuple[
     return dims, values, {"long_name": meaning, "units": units}
 
 
-class Pictures:
+class Analysis:
     """Each method raises `NotDrawn` if the tracks cannot give its result."""
 
     def __init__(self, source: Source) -> None:
@@ -38,20 +38,20 @@ class Pictures:
         self.spacing = median_spacing(source.tracks)
 
     @cached_property
-    def stretches(self) -> list[Segment]:
+    def segments(self) -> list[Segment]:
         return find_segments(self.source.tracks, self.spacing) if self.spacing > 0 else []
 
     @cached_property
-    def _lasting(self) -> Tracks:
+    def _lasting(self) -> MeasuredTracks:
         """The tracks without false detections, which seldom continue."""
         return self.source.tracks.without_short(4)
 
-    def _track_sets(self, *, in_image: bool, filled: bool = True) -> list[Tracks]:
+    def _track_sets(self, *, in_image: bool, filled: bool = True) -> list[MeasuredTracks]:
         """Return the segments' tracks, if the particles mostly keep their places."""
         frames = len(np.unique(self.source.tracks.frame))
-        if 2 * sum(len(each.path) for each in self.stretches) < frames:
+        if 2 * sum(len(each.path) for each in self.segments) < frames:
             return [self._lasting]
-        return [each.tracks(in_image=in_image, filled=filled) for each in self.stretches]
+        return [each.tracks(in_image=in_image, filled=filled) for each in self.segments]
 
     def _need_neighbours(self) -> None:
         if not self.spacing > 0:
@@ -120,12 +120,12 @@ class Pictures:
         }
         return xr.Dataset(data, {"frame": frame})
 
-    def velocity_distribution(self, scale: Scale | None) -> xr.Dataset:
+    def velocity_distribution(self, scale: SiScale | None) -> xr.Dataset:
         """The ``scale`` has the time of a step. ``attrs["warnings"]`` may hold one."""
         sets = self._track_sets(in_image=False, filled=False)
         numbers = np.cumsum([0, *(each.particle.max() + 1 for each in sets)])
         sets = [p._replace(particle=p.particle + n) for p, n in zip(sets, numbers, strict=False)]
-        tracks = Tracks(*map(np.concatenate, zip(*sets, strict=True)))
+        tracks = MeasuredTracks(*map(np.concatenate, zip(*sets, strict=True)))
         tracks = cut_at_jumps(tracks, 2 * self.spacing if self.spacing > 0 else math.inf)
         found, stride = velocities.velocities(without_outliers(tracks)), self.source.stride
         speed, inverse = f"{self.unit}/frame", f"frame/{self.unit}"
@@ -159,15 +159,15 @@ def checked_fit(fit: Any) -> xr.Dataset:
 
 
 def _dispersion(fit: xr.Dataset, spacing: float, wavenumber: np.ndarray) -> np.ndarray:
-    scale = Scale(fit.attrs["pixel_size_m"], 1 / fit.attrs["frame_rate_hz"], fit.attrs["mass_kg"])
+    scale = SiScale(fit.attrs["pixel_size_m"], 1 / fit.attrs["frame_rate_hz"], fit.attrs["mass_kg"])
     names = "charge_e", "debye_length_m", "confinement_hz"
     strength, length, trap = scale.in_pixels({n: float(fit[n].fillna(0)) for n in names}).values()
     squares = waves.dispersion(PairForce(strength / length**2, length, 0.0), spacing, wavenumber)
     return np.sqrt(np.maximum(squares + trap, 0))
 
 
-def scale_of(settings: Settings, source: Source) -> Scale | None:
+def scale_of(settings: Settings, source: Source) -> SiScale | None:
     if settings.plasma is None:
         return None
-    time = source.stride / settings.scale.frame_rate_hz
-    return Scale(settings.scale.pixel_size_m, time, settings.plasma.mass_kg)
+    time = source.stride / settings.camera.frame_rate_hz
+    return SiScale(settings.camera.pixel_size_m, time, settings.plasma.mass_kg)
