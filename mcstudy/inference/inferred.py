@@ -22,6 +22,7 @@ from mcstudy.study.study import Study, resolved
 from mcstudy.study.studyfile import read_arguments
 from mcstudy.tracking.locating.centroids import LEVELS
 
+_OF_ONE_RECORDING = {"invert", "repair", "flow_x_px", "flow_y_px", "unseen_force"}
 _TUNED = {"sigma_q": {"log": [0.0001, 1.0]}, "sigma_r": {"log": [0.01, 1.0]}}
 _SWELLING, _MARGIN_PX = 1.4, 16  # Around a lattice, which swells as it relaxes.
 

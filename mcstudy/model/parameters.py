@@ -49,6 +49,14 @@ class Parameter:
         return f"{', '.join(others)} or {last}" if others else last
 
     @property
+    def choices(self) -> list[str]:
+        """The texts that it takes, if it lists any."""
+        literals = [
+            k for k in _alternatives(self.info.annotation) if typing.get_origin(k) is Literal
+        ]
+        return [text for k in literals for text in typing.get_args(k) if isinstance(text, str)]
+
+    @property
     def number_type(self) -> type | None:
         """`float` if it takes any number, `int` if only whole ones, and None if neither."""
         kinds = _alternatives(self.info.annotation)
@@ -84,7 +92,7 @@ class Parameter:
                 return "must be finite."
             if first["type"].startswith(("greater", "less", "value_error", "too_", "multiple")):
                 return f"is not valid: {first['msg']}."
-        hint = suggest(value, _choices(self.info.annotation)) if isinstance(value, str) else ""
+        hint = suggest(value, self.choices) if isinstance(value, str) else ""
         if isinstance(value, list | dict):
             hint = "To try several values, put it in [sweep]."
         elif not hint.startswith("Did"):
@@ -191,11 +199,6 @@ def _alternatives(kind: Any) -> list[Any]:
     if origin in (typing.Union, types.UnionType):
         return [each for argument in arguments for each in _alternatives(argument)]
     return [kind]
-
-
-def _choices(kind: Any) -> list[str]:
-    literals = [each for each in _alternatives(kind) if typing.get_origin(each) is Literal]
-    return [value for each in literals for value in typing.get_args(each) if isinstance(value, str)]
 
 
 def _describe(kind: Any, limits: str) -> list[str]:

@@ -95,13 +95,17 @@ class Wiring:
         is_needed = output.summed or any(name in metric.outputs for metric in metrics)
         return output.store or ("kept" if output.dims and not is_needed else "always")
 
+    def is_added(self, name: str) -> bool:
+        """Tell whether a parameter came after a release, so that older cases may bear its name."""
+        return any(name in getattr(kind, "__added__", ()) for kind in self.model.sections.values())
+
     def name_fault(self, name: Any) -> str | None:
         """Say why a study cannot give a dimension of its own some name."""
         if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
             return "a name is a letter, then letters, digits or _"
         metrics = [metric + ending for metric in self.model.metrics for ending in _ENDINGS]
         taken: dict[str, Iterable[str]] = {
-            "a parameter": self.parameters,
+            "a parameter": [each for each in self.parameters if not self.is_added(each)],
             "an output": self.outputs,
             "a dimension": self.model.dims,
             "a metric": metrics,

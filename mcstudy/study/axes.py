@@ -79,6 +79,16 @@ def is_sampled(entry: Any) -> bool:
     )
 
 
+def has_cases(entry: Any) -> bool:
+    """Tell an unchecked entry of cases from a parameter's values."""
+    tables = entry.values() if isinstance(entry, Mapping) else ()
+    return (
+        isinstance(entry, Axis)
+        or is_sampled(entry)
+        or any(isinstance(each, Mapping) for each in tables)
+    )
+
+
 def drawn_inputs(entry: Mapping[str, Any]) -> list[str]:
     return [name for name, each in entry["inputs"].items() if not _is_fixed(each)]
 
@@ -112,12 +122,20 @@ def _read_axis(name: str, entry: Any, wiring: Wiring, seed: int, values: Mapping
     tables = entry.values() if isinstance(entry, Mapping) else ()
     if tables and name in wiring.model.sections and wiring.reach([name]) & entry.keys():
         find(wiring.parameters, name, "[sweep]: ")  # It refuses SECTION.NAME = [values].
-    if is_sampled(entry) or any(isinstance(each, Mapping) for each in tables):
+    if has_cases(entry):
         if fault := wiring.name_fault(name):
             raise InputError(f"[sweep]: cases cannot be named {show(name)}, since {fault}.")
         if is_sampled(entry):
-            return _sampled(name, entry, wiring, seed)
-        return _labelled(name, entry, wiring, values)
+            cases = _sampled(name, entry, wiring, seed)
+        else:
+            cases = _labelled(name, entry, wiring, values)
+        own = wiring.parameters.get(name)
+        if own and (name in cases.columns or not set(own.choices).isdisjoint(cases.labels)):
+            raise InputError(
+                f"[sweep]: these cases cannot be named {show(name)}, since their labels would pass "
+                "for the values of that parameter."
+            )
+        return cases
     is_listed = isinstance(entry, list) and any(isinstance(each, Mapping) for each in entry)
     if name not in wiring.parameters and (is_listed or (tables and _RANGE_KEYS.isdisjoint(entry))):
         raise InputError(

@@ -6,7 +6,7 @@ from typing import Any
 from mcstudy.common.errors import InputError, suggest
 from mcstudy.model.parameters import find, show
 from mcstudy.model.wiring import Wiring
-from mcstudy.study.axes import FIXED, Axis, drawn_inputs, is_sampled, read_axes
+from mcstudy.study.axes import FIXED, Axis, drawn_inputs, has_cases, is_sampled, read_axes
 from mcstudy.study.sweep import check_count, check_table
 
 MAX_SEED = 2**63 - 1
@@ -34,8 +34,13 @@ def fixing(arguments: dict[str, Any], fixed: Mapping[str, Any], wiring: Wiring) 
 
 
 def case_dims(sweep: Any, wiring: Wiring) -> list[str]:
-    """Return the keys of an unchecked ``[sweep]`` that are no parameters."""
-    return [name for name in check_table(sweep, "[sweep]") if name not in wiring.parameters]
+    """Return the keys of an unchecked ``[sweep]`` that stand for cases, and not for a parameter."""
+    entries = check_table(sweep, "[sweep]").items()
+    return [
+        k
+        for k, each in entries
+        if k not in wiring.parameters or (wiring.is_added(k) and has_cases(each))
+    ]
 
 
 def swept_parameters(sweep: Any, wiring: Wiring) -> set[str]:

@@ -64,3 +64,21 @@ def test_a_tuning_folder_grows_to_the_trials_of_a_new_one(client, tmp_path):
     for folder in folders:
         assert mcstudy.tune(study, folder, client=client, progress=False)["trials"] == 9
     xr.testing.assert_allclose(*(xr.open_zarr(each / "trials.zarr").load() for each in folders))
+
+
+@pytest.mark.parametrize("name", ["motion", "linker", "split"])
+def test_its_cases_may_bear_the_name_of_a_later_parameter(run, tmp_path, name):
+    cases = {"free": {"dynamics": "brownian"}, "damped": {"dynamics": "langevin"}}
+    study = Study(members=2, parameters={"frames": 60}, sweep={name: cases})
+    errors = run(study, tmp_path / "s").estimate_mse.sel({name: "damped"})
+    chosen = study.replace(parameters={name: "damped"})
+    assert chosen.parameters["dynamics"] == "langevin"
+    assert (run(chosen).estimate_mse == errors).all()
+    if name == "split":
+        assert "Not drawn" not in report(tmp_path / "s", tmp_path).text
+
+
+@pytest.mark.parametrize("cases", [{"flow": {"gate_px": 2.0}}, {"mine": {"linker": "flow"}}])
+def test_but_not_if_their_labels_would_pass_for_its_values(cases):
+    with pytest.raises(mcstudy.InputError, match="would pass for the values"):
+        Study(sweep={"linker": cases})

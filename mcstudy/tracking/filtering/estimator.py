@@ -21,6 +21,7 @@ class Filtering(MethodSection):
     """How tracks are filtered."""
 
     kind = "estimator"
+    __added__ = ("motion", "trap_x_px", "trap_y_px", "unseen_force")
     estimator: str = parameter(
         "ekf", 'The filter; in a study, "auto" is that which `track` takes if told of no plasma'
     )

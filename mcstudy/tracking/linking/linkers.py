@@ -18,6 +18,7 @@ class Linking(MethodSection):
     """How detections become tracks."""
 
     kind = "linker"
+    __added__ = ("linker", "flow_x_px", "flow_y_px")
     linker: str = parameter(
         "nearest",
         'The linker; "nearest" predicts each track from its own steps, and "flow" from the motion '

@@ -14,6 +14,7 @@ class Locating(MethodSection):
     """How spots are found in a frame."""
 
     kind = "centroid"
+    __added__ = ("invert", "repair", "split")
     centroid: str = parameter(
         "moment",
         'How a spot\'s position is taken; in a study, "auto" also chooses the thresholds and the '
