@@ -157,5 +157,8 @@ def _print_forecast(store: "Store", where: dict[str, Any], chunk_size: int | Non
     print(f", or {duration_text(work.wall_seconds)} on {threads:,} worker thread(s)")
     print(f"Estimated size      up to {size_text(work.bytes)}, in {work.files:,} files and folders")
     print(f"Memory per thread   about {size_text(store.layout.process_bytes())}, plus libraries")
-    if changes := store.passage.change.phrases():
-        print(printable(f"Stored members are checked first, since {'; '.join(changes)}."))
+    changes = printable("; ".join(store.passage.change.phrases()))
+    if store.needs_check(store.members):
+        print(f"Stored members are checked first, since {changes}.")
+    elif changes:
+        print(f"Nothing is left to compute. Only later work needs a check, since {changes}.")

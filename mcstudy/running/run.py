@@ -16,7 +16,8 @@ from mcstudy.running.precision import Precision
 from mcstudy.running.preparing import Options, place_of, prepare
 from mcstudy.running.sizing import is_guessed
 from mcstudy.running.workshop import Cargo
-from mcstudy.store.files import Location
+from mcstudy.store.files import Location, before_any_work
+from mcstudy.store.history import Check
 from mcstudy.store.reading import open_store
 from mcstudy.store.writing import Store
 from mcstudy.study.study import Study, as_study, resolved
@@ -103,10 +104,19 @@ def execute(
 
             return stack.enter_context(dispatcher(client, store, cargo, progress, options.timeout))
 
+        def check_code(members: int) -> None:
+            if store.needs_check(members):
+                check = sender().compute_again() if store.comparable() else Check(complete=True)
+                if not store.admit(check).accepted:
+                    progress.say(f"{store.files.name} agrees with the present code, and goes on.")
+
         if not store.exists:  # So that a cluster that cannot start leaves no store behind.
             store.check_room(store.members)
             start_cluster()
-        stack.enter_context(store.writing(lambda: sender().compute_again()))
+        stack.enter_context(store.writing())
+        check_code(store.members)
+        with before_any_work():
+            store.grow(store.members)
         if is_guessed(store, options.chunk_size):
             sender().size_chunks()
         again = store.to_retry()
@@ -124,6 +134,7 @@ def execute(
                 return [*_failures(store), *lack]
             cap = precision.max_members
             progress.say(f"{lack[0]} Growing to {members:,} members (the cap is {cap:,}).")
+            check_code(members)
             store.grow(members)
 
 
@@ -158,8 +169,6 @@ def _announce(
     name, asked = store.files.name, store.layout.study.members
     if store.members > asked:
         progress.say(f"{name} has {store.members:,} members, and keeps them all.")
-    if store.passage.change and not store.manifest.history[-1].accepted:
-        progress.say(f"{name} agrees with the present code, and goes on.")
     if options.chunk_size not in (None, chunk := store.layout.chunking.chunk):
         progress.say(f"{name} keeps its chunks of {chunk:,} members.")
     if again:

@@ -35,11 +35,13 @@ class Change:
         versions: A phrase for each change that computing members again can clear.
         logic: The parts of the model whose logic or data has changed.
         unclear: Those that have changed in a way that the record cannot tell from a comment.
+        is_upgrade: Only the versions of installed software differ, and nothing of the user's own.
     """
 
     versions: list[str] = field(default_factory=list)
     logic: list[str] = field(default_factory=list)
     unclear: list[str] = field(default_factory=list)
+    is_upgrade: bool = False
 
     def __bool__(self) -> bool:
         return bool(self.versions or self.logic or self.unclear)
@@ -53,6 +55,8 @@ class Change:
         if unknown := ", ".join(f"{name} {now[name]}" for name in differ if name not in before):
             versions.append(f"it has no record of {unknown}")
         logic, unclear = _changed_code(stored, given)
+        is_edited = any(_is_edited(name, before.get(name, ""), now[name]) for name in differ)
+        is_same_model = stored.model_version == given.model_version and not (logic or unclear)
         if UNITS in logic:
             logic.remove(UNITS)
             versions.append("the units of an output have changed")
@@ -60,7 +64,7 @@ class Change:
             versions, logic = [*versions, f"objects in {', '.join(logic)} have changed"], []
         if stored.model_version != given.model_version:
             logic.append(f"its version (was {stored.model_version}, is {given.model_version})")
-        return cls(versions, logic, unclear)
+        return cls(versions, logic, unclear, bool(differ) and is_same_model and not is_edited)
 
     def phrases(self) -> list[str]:
         code = ", ".join((self.logic + self.unclear)[:_LISTED])
@@ -143,6 +147,13 @@ def accepted_changes(manifest: Manifest, unit: str = "member") -> Iterator[str]:
                 f"{which} results come from other code, which was "
                 f"accepted: {'; '.join(writer.changes)}.{check * bool(writer.checked)}"
             )
+
+
+def _is_edited(name: str, before: str, now: str) -> bool:
+    """Tell whether a library that differs is loose source, or has changed and kept its number."""
+    if name.endswith(" source"):
+        return name != "mcstudy source"
+    return "(" in before and before.partition("(")[0] == now.partition("(")[0]
 
 
 def _changed_code(stored: Manifest, given: Manifest) -> tuple[list[str], list[str]]:

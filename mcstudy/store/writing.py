@@ -1,6 +1,6 @@
 """The driver's hold on a store: creating, resuming and growing it."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from itertools import count
@@ -65,6 +65,8 @@ class Store:
         self.has_results = False
         self.exists = False
         self.claim = Claim(files)
+        self._drafts: list[str] = []
+        self._is_admitted = False
         self._match()
 
     @property
@@ -165,27 +167,29 @@ class Store:
             )
 
     @contextmanager
-    def writing(self, compute_again: Callable[[], Check]) -> Iterator[None]:
-        """Claim the store, clear away what is damaged, and bring it to the study's size.
-
-        If the code has changed, ``compute_again`` is asked first, and a refusal changes nothing.
-        """
+    def writing(self) -> Iterator[None]:
+        """Claim the store, and survey it. Nothing in it changes before `grow`."""
         with ExitStack() as stack:
             with before_any_work():
-                drafts = self.files.entries(SCRATCH)
+                self._drafts = [f"{SCRATCH}/{name}" for name in self.files.entries(SCRATCH)]
                 stack.enter_context(self.claim)
                 self._match()
                 self.survey()
-            if self.passage.change:
-                self._admit(compute_again() if self.comparable() else Check(complete=True))
-            with before_any_work():
-                for chunk in self.damaged:
-                    self.files.remove(chunk_keys(self.layout.arrays, chunk)[::-1])
-                self.files.remove([f"{SCRATCH}/{name}" for name in drafts])
-                self.grow(self.members)
             yield
 
+    def needs_check(self, members: int) -> bool:
+        """Tell whether stored members must be computed again before it is filled to some size.
+
+        After a mere upgrade that waits until there is work: only then could results be mixed.
+        """
+        change, has_work = self.passage.change, self.finished < members or bool(self.to_retry())
+        return bool(change) and not self._is_admitted and (has_work or not change.is_upgrade)
+
     def grow(self, members: int) -> None:
+        """Clear away what is damaged, and bring the store to a size."""
+        for chunk in sorted({*self.damaged} - self.held.keys()):
+            self.files.remove(chunk_keys(self.layout.arrays, chunk)[::-1])
+        self.files.remove(self._drafts)
         self.check_room(members)
         self.members = members
         self.manifest = replace(self.manifest, study=self.manifest.study | {"members": members})
@@ -201,8 +205,8 @@ class Store:
         self.claim.check()
         self.files.write(contents)
 
-    def _admit(self, check: Check) -> None:
-        """Record the present code. It will write from the first chunk that is not full."""
+    def admit(self, check: Check) -> Writer:
+        """Record or refuse the present code, which writes from the first chunk that is not full."""
         size = self.layout.chunking.chunk
         whole = {chunk for chunk, members in self.held.items() if members == size}
         full = whole - self.to_retry().keys()
@@ -217,6 +221,8 @@ class Store:
                 self.failures.pop(chunk, None)
                 del self.held[chunk]
         self.manifest = replace(self.manifest, history=[*self.manifest.history, writer])
+        self._is_admitted = True
+        return writer
 
     def _match(self) -> None:
         """Refuse the store of another study, and take on the size and chunks of this one's."""

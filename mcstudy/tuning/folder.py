@@ -67,17 +67,25 @@ class Folder:
             yield
 
     def go_on(self, trials: int, compute_again: Callable[[], Check]) -> None:
-        """Take a folder of so many trials over for the present code and metrics, or refuse it."""
-        for name in self._given.metrics:
-            if _redefined(name, self._metrics, self._given.metrics):
-                self.metrics_from[name] = trials
-        if self.passage.change:
-            writer = self.passage.admit(self._given, compute_again(), trials)
-            self.manifest = replace(self.manifest, history=[*self.manifest.history, writer])
+        """Take a folder of so many trials over for the present code and metrics, or refuse it.
+
+        After a mere upgrade, a finished one keeps its versions and metrics until there is work.
+        """
+        change, has_same_metrics = self.passage.change, self._metrics == self._given.metrics
+        is_built_in = not self._given.code  # Only an upgrade changes the metrics of such a model.
+        if change.is_upgrade and (has_same_metrics or is_built_in) and self.conclusion(trials):
+            self.manifest = replace(self.manifest, metrics=self._metrics)
+        elif change or not has_same_metrics:
+            for name in self._given.metrics:
+                if _redefined(name, self._metrics, self._given.metrics):
+                    self.metrics_from[name] = trials
+            if change:
+                writer = self.passage.admit(self._given, compute_again(), trials)
+                self.manifest = replace(self.manifest, history=[*self.manifest.history, writer])
+            self.claim.check()
+            self.files.remove([_CONCLUSION])
         if self.files.read(IDENTITY) != self._identity():
             self.claim.check()
-            if self.passage.change or self._metrics != self.manifest.metrics:
-                self.files.remove([_CONCLUSION])
             self.files.write({IDENTITY: self._identity()}, durable=True)
 
     def conclusion(self, trials: int) -> dict[str, Any] | None:

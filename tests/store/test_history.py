@@ -4,6 +4,7 @@ import json
 import shutil
 import sys
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +13,9 @@ import xarray as xr
 import mcstudy
 from mcstudy import InputError, Study
 from mcstudy.running import checking
+from mcstudy.store.history import Change
+from mcstudy.store.layout import Layout
+from mcstudy.store.manifest import Manifest
 from tests.report.reading import report
 from tests.toys import files_of
 
@@ -32,6 +36,8 @@ model = Model("m", sections={"knobs": Knobs}, stages=[draw], metrics={"mean": Me
 """
 TUNE = {"minimize": "mean", "space": {"a": {"linear": [1, 2]}}}
 MORE_METRICS = ('{"mean": Mean("x")}', '{"mean": Mean("x", "Mean"), "size": RMS("x")}')
+UPGRADE = {"version": "2.0", "value": "rng.normal() + 0.01"}
+DISAGREES = r"sim-lib was 1.0, and is 2.0.* differ in x\b"
 pytestmark = pytest.mark.filterwarnings("ignore:The best a", "ignore:The winner cannot")
 
 
@@ -90,13 +96,78 @@ def test_a_library_that_agrees_to_rounding_goes_on_and_both_are_recorded(study, 
     assert mcstudy.summarize(store).members == 128
 
 
-@pytest.mark.parametrize("members", [64, 128])
 @pytest.mark.parametrize("value", ["rng.normal() + 1e-6", "1 / 0"])
-def test_a_library_that_disagrees_is_refused_by_name(study, store, run, members, value):
+def test_a_library_that_disagrees_is_refused_by_name(study, store, run, value):
     before = files_of(store)
-    with pytest.raises(InputError, match=r"sim-lib was 1.0, and is 2.0.* differ in x\b"):
-        run(study(members, version="2.0", value=value), store)
+    with pytest.raises(InputError, match=DISAGREES):
+        run(study(128, version="2.0", value=value), store)
     assert files_of(store) == before
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("options", [{}, {"accept_changes": True}, {"until": {"mean": 1}}])
+def test_after_an_upgrade_a_finished_store_just_opens(study, store, options):
+    old = xr.open_zarr(store).load()
+    data = mcstudy.run(study(**UPGRADE), store, cluster="never-read.toml", **options)
+    xr.testing.assert_equal(data.load(), old)
+    assert (data.versions, data.history) == (old.versions, "[]")
+
+
+@pytest.mark.parametrize("work", ["members", "until", "damage", "retry"])
+def test_the_check_of_an_upgrade_waits_for_any_work(study, run, tmp_path, work):
+    store, edit = tmp_path / "s", ("    return", "    assert x < 1\n    return")
+    run(study(edit=edit), store)
+    upgraded = study(edit=edit, **UPGRADE)
+    run(upgraded, store)
+    if work == "damage":
+        (store / "x/c/1").unlink()
+    before = files_of(store)
+    options = {"until": {"until": {"mean": 0.05}}, "retry": {"retry_failed": True}}.get(work, {})
+    with pytest.raises(InputError, match=DISAGREES):
+        run(upgraded.replace(members=65 if work == "members" else 64), store, **options)
+    assert files_of(store) == before
+
+
+def test_an_upgrade_that_until_meets_is_recorded_from_the_first_new_chunk(study, store, run):
+    old = run(study(80), store)
+    with pytest.warns(UserWarning, match="From member 64 on"):
+        data = run(study(80, **UPGRADE), store, until={"mean": 0.05}, accept_changes=True)
+    np.testing.assert_allclose(data.x[:80] - old.x, np.repeat([0, 0.01], [64, 16]))
+    assert data.x.size > 80 and len(history(store)) == 1
+
+
+def test_a_dry_run_announces_a_check_only_if_there_is_work(study, store, cli, tmp_path):
+    study(**UPGRADE)
+    (tmp_path / "m.toml").write_text('model = "m.py:model"\nmembers = 64')
+    command = "run", tmp_path / "m.toml", "--out", store, "--dry-run"
+    assert "checked first" not in (said := cli(*command).out) and "Nothing is left" in said
+    assert "checked first, since sim-lib was 1.0" in cli(*command, "--members", 65).out
+
+
+def test_a_finished_store_checks_new_units_along_with_an_upgrade(study, store, run):
+    with pytest.raises(InputError, match=r"units of an output have changed.*differ in x"):
+        run(study(edit=('Output("x")', 'Output("x", units="m")'), **UPGRADE), store)
+
+
+@pytest.mark.parametrize(
+    ("name", "before", "now", "is_upgrade"),
+    [
+        ("mcstudy source", "aa", "bb", True),
+        ("python", "3.11.9", "3.12.1", True),
+        ("solver", None, "1.0", True),
+        ("solver", "1.0", "1.0 (aa)", True),
+        ("solver", "1.0 (aa)", "1.1 (bb)", True),
+        ("solver", "1.0 (aa)", "1.0 (bb)", False),
+        ("solver source", "aa", "bb", False),
+        ("solver source", None, "bb", False),
+    ],
+)
+def test_edited_source_is_no_upgrade(study, name, before, now, is_upgrade):
+    manifest = Manifest.of(Layout(study()))
+    others = {key: version for key, version in manifest.versions.items() if key != name}
+    stored = replace(manifest, versions=others | ({name: before} if before else {}))
+    change = Change.between(stored, replace(manifest, versions=others | {name: now}))
+    assert change and change.is_upgrade == is_upgrade
 
 
 @pytest.mark.parametrize("edit", [("* a", "* a * 1"), ("metrics=", "version='2', metrics=")])
@@ -117,7 +188,8 @@ def test_an_accepted_change_is_said_everywhere(study, store, run, cli, tmp_path,
     old = run(study(80), store)
     said = f"From member 64 on.*{said}"
     with pytest.warns(UserWarning, match=said):
-        data = run(study(80, **change), store, accept_changes=True)
+        # Only work brings an upgrade to be checked. A change of logic needs none.
+        data = run(study(80 + ("version" in change), **change), store, accept_changes=True)
     np.testing.assert_allclose(data.x - old.x, np.repeat([0, 10 * ("value" in change)], [64, 16]))
     with pytest.warns(UserWarning, match=said):  # It needs the flag no more, also after an upgrade.
         run(study(200, **change | {"version": "3.0"}), store)
@@ -146,7 +218,7 @@ def test_outputs_that_never_repeat_are_compared_on_average_and_prove_nothing(stu
     go_on()
     assert go_on(members=96, version="1.1").x.size == 96
     with pytest.raises(InputError, match="differ in x"):
-        go_on(version="2.0", value=f"{unseeded} + 100")
+        go_on(members=128, version="2.0", value=f"{unseeded} + 100")
     as_format_1(tmp_path / "s/zarr.json")
     with pytest.raises(InputError, match="x cannot be compared exactly"):
         go_on(edit=("* a", "* a * 1.01"))
@@ -223,6 +295,15 @@ def test_a_tuning_folder_checks_a_new_library(tune):
         tune(**changed)
     with pytest.warns(UserWarning, match="From trial 10 on"):
         assert tune(accept_changes=True, **changed)[0]["trial"] in (10, 11)
+
+
+def test_after_an_upgrade_a_finished_tuning_folder_is_checked_only_for_work(study, tune, tmp_path):
+    folder = tmp_path / "t"
+    best = json.loads((folder / "best.json").read_text())
+    assert mcstudy.tune(study(**UPGRADE), folder, cluster="never-read.toml") == best
+    for work in ({"trials": 9}, {"edit": MORE_METRICS}):
+        with pytest.raises(InputError, match=r"sim-lib was 1.0, and is 2.0.*differ in mean"):
+            tune(**UPGRADE | work)
 
 
 @pytest.mark.slow

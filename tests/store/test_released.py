@@ -70,10 +70,38 @@ def test_a_tuning_folder_grows_to_the_trials_of_a_new_one(client, tmp_path, vers
     xr.testing.assert_allclose(*(xr.open_zarr(each / "trials.zarr").load() for each in folders))
 
 
+@pytest.mark.parametrize("name", ["cameras", "dust"])
+def test_a_finished_store_opens_without_a_cluster_and_keeps_its_record(tmp_path, name):
+    store = shutil.copytree(FOLDER / f"{name}.zarr", tmp_path / "old.zarr")
+    old = xr.open_zarr(store).load()
+    opened = mcstudy.run(FOLDER / f"{name}.toml", store, cluster="never-read.toml")
+    xr.testing.assert_equal(opened.load(), old)
+    assert (opened.versions, opened.history) == (old.versions, "[]")
+
+
+@pytest.mark.filterwarnings("ignore:The best sigma")
+@pytest.mark.parametrize("has_fewer_metrics", [False, True])
+def test_a_finished_tuning_folder_opens_without_a_cluster(tmp_path, has_fewer_metrics):
+    folder = shutil.copytree(FOLDER / "tuned", tmp_path / "old")
+    record = folder / "_mcstudy/tuning.json"
+    if has_fewer_metrics:  # As if a later release had added one.
+        identity = json.loads(record.read_text())
+        metrics = json.loads(identity["manifest"]["metrics"])
+        del metrics["nees"]
+        identity["manifest"]["metrics"] = json.dumps(metrics)
+        record.write_text(json.dumps(identity))
+    before = json.loads(record.read_text())["manifest"]
+    best = mcstudy.tune(FOLDER / "tune.toml", folder, cluster="never-read.toml")
+    assert best == json.loads((FOLDER / "tuned/best.json").read_text())
+    after = json.loads(record.read_text())["manifest"]
+    assert all(after[key] == before[key] for key in ("versions", "metrics"))
+
+
 @pytest.mark.slow
 def test_only_shot_noise_has_other_numbers_and_its_store_grows_only_if_accepted(run, tmp_path):
     store = shutil.copytree(FOLDER / "cameras.zarr", tmp_path / "cameras.zarr")
     study, old = Study.from_file(FOLDER / "cameras.toml"), xr.open_zarr(store).load()
+    run(study, store)  # Opening it must not let a later growth through.
     new = run(study)
     xr.testing.assert_allclose(new.sel(shot_noise_gain=0), old.sel(shot_noise_gain=0), 1e-5, 1e-9)
     with pytest.raises(mcstudy.InputError, match=r"differ in .*measured_mse.*--accept-changes"):
