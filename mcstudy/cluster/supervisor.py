@@ -18,9 +18,8 @@ from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 from typing import Any
 
-import psutil
-
 from mcstudy.cluster.network import route_to
+from mcstudy.store.claim import process_start
 
 LIBRARIES = (
     "mcstudy.running.timing",
@@ -73,7 +72,7 @@ def _supervise(order: argparse.Namespace, scratch: str) -> None:
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     workers: list[BaseProcess] = []
     try:
-        while order.driver is None or _is_alive(order.driver):
+        while order.driver is None or process_start(order.driver) is not None:
             if any(worker.exitcode == CANNOT_START for worker in workers):
                 sys.exit(1)
             workers = [worker for worker in workers if worker.is_alive()]
@@ -90,13 +89,6 @@ def _supervise(order: argparse.Namespace, scratch: str) -> None:
             child.kill()
         for child in multiprocessing.active_children():
             child.join()
-
-
-def _is_alive(pid: int) -> bool:
-    try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
 
 
 def _own_host(order: argparse.Namespace) -> str:

@@ -96,18 +96,20 @@ class _Pace:
         if count and self._first is None:
             self._first = self.spent_s, self.done
 
-    def remaining_s(self) -> float | None:
+    def forecast(self) -> str:
+        """Say how much time remains, if that can be told yet."""
         if self._first is None:
-            return None
+            return ""
         first_s, first_done = self._first
         watched_s = self.spent_s - first_s
         # Workers that start together finish together, and such a burst is not their pace.
         if self.done <= first_done or watched_s < min(max(1, first_s / 4), _LONGEST_WATCH_S):
-            return None
+            return ""
         unit_s = watched_s / (self.done - first_done)
         if watched_s < _SHORT_WATCH_S and self._unit_s:  # Much of the work is still in flight.
             unit_s = min(unit_s, self._unit_s)
-        return unit_s * (self.total - self.done)
+        seconds = unit_s * (self.total - self.done)
+        return f"about {duration_text(seconds)} remaining" if seconds else ""
 
 
 @contextmanager
@@ -124,7 +126,7 @@ def _bar(pace: _Pace, unit: str) -> Iterator[Advance]:
 
         def advance(count: int, unit_s: float | None = None) -> None:
             pace.advance(count, unit_s)
-            bar.update(task, completed=pace.done, forecast=_forecast(pace))
+            bar.update(task, completed=pace.done, forecast=pace.forecast())
 
         yield advance
 
@@ -140,17 +142,12 @@ class _Lines:
         pace.advance(count, unit_s)
         if pace.done >= pace.total:
             ending = f"in {duration_text(pace.spent_s)}"
-        elif pace.spent_s >= self._next_s and (forecast := _forecast(pace)):
+        elif pace.spent_s >= self._next_s and (forecast := pace.forecast()):
             self._next_s = pace.spent_s + min(pace.spent_s, _LINE_EVERY_S)
             ending = f"so far, {forecast}"
         else:
             return
         print(f"{pace.done:,} of {pace.total:,} {self._unit} {ending}", file=sys.stderr)
-
-
-def _forecast(pace: _Pace) -> str:
-    seconds = pace.remaining_s()
-    return f"about {duration_text(seconds)} remaining" if seconds else ""
 
 
 def duration_text(seconds: float) -> str:

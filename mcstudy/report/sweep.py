@@ -32,6 +32,7 @@ class Sweep:
         self._results = results
         self.samples = Samples(results)
         self.manifest = self.samples.manifest
+        self._set_by_cases = self.manifest.set_by_cases
         sizes = self.samples.counts["members"].sizes
         self.dims = [str(dim) for dim, size in sizes.items() if size > 1]
         dataset = self.samples.dataset.isel({dim: 0 for dim in sizes if dim not in self.dims})
@@ -39,12 +40,6 @@ class Sweep:
         self.dataset = dataset.assign_coords(
             {name: dataset[name].variable.compute() for name in swept if name in dataset}
         )
-
-    @cached_property
-    def _set_by_cases(self) -> dict[str, str]:
-        return {
-            name: dim for dim, cases in self.manifest.cases.items() for name in cases.parameters
-        }
 
     @classmethod
     def of(cls, results: "Results") -> "Sweep":

@@ -25,6 +25,11 @@ if TYPE_CHECKING:
 
 _SLAB_VALUES = 2**17
 _SLAB_CHUNKS = 64
+_COUNTS = {
+    "members": "members that are done",
+    "failed": "members that failed",
+    "pending": "members not yet computed",
+}
 
 
 class Samples:
@@ -117,8 +122,7 @@ class Samples:
 
     def _may_be_padding(self, output: str) -> bool:
         """Tell whether an output is an array, or an element selected from one."""
-        swept = {*self.manifest.study["sweep"], "member"}
-        swept.update(*(cases.parameters for cases in self.manifest.cases.values()))
+        swept = {*self.manifest.study["sweep"], *self.manifest.set_by_cases, "member"}
         dims = {*self._variables[output].dims}
         others = (self._variables[name] for name in self.source.coords if name not in swept)
         return any(dims.issuperset(coord.dims) for coord in others)
@@ -157,8 +161,10 @@ class Samples:
             self._finished[part] = (done | failed).reshape(-1, slab.shape[-1]).any(axis=0)
             self._flawless[part] = done.reshape(-1, slab.shape[-1]).all(axis=0)
             counts = counts + np.sum([done, failed, slab == PENDING], axis=-1)
-        names = ("members", "failed", "pending")
-        return {name: Variable(dims, count) for name, count in zip(names, counts, strict=True)}
+        return {
+            name: Variable(dims, np.asarray(count), {"long_name": meaning, "units": "1"})
+            for (name, meaning), count in zip(_COUNTS.items(), counts, strict=True)
+        }
 
     def _parts(self, points: int) -> Iterator[slice]:
         chunk = self.manifest.members_per_chunk

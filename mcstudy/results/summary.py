@@ -17,7 +17,7 @@ from mcstudy.results.samples import Samples
 from mcstudy.results.scrutiny import MEMBERS, Scrutiny, at_some, in_step, near_zero, too_few
 from mcstudy.results.statistics import Array, compare, fit, fit_pair
 from mcstudy.results.tables import doubts, metric_names
-from mcstudy.results.variables import count_variables, interval_variables, table_of, variables_of
+from mcstudy.results.variables import interval_variables, table_of, variables_of
 from mcstudy.store.files import Location
 from mcstudy.store.labelled import Table, Variable
 from mcstudy.store.reading import open_store
@@ -58,7 +58,7 @@ def summary_table(samples: Samples, metrics: Sequence[str] | None = None) -> Tab
         variables |= variables_of(samples, name, metric, fitted.estimate, samples.dims(metric))
         variables |= interval_variables(samples, name, metric, fitted.estimate)
         variables[name].attrs |= remarks
-    return table_of(samples, variables | count_variables(samples))
+    return table_of(samples, variables | samples.counts)
 
 
 def fit_watched(samples: Samples, name: str, metric: Metric) -> tuple[Fit, dict[str, Any]]:
@@ -164,9 +164,8 @@ def _places(samples: Samples, point: Mapping[str, Any]) -> dict[str, int]:
     places = {}
     for name, value in point.items():
         if name not in dims:
-            for dim, cases in samples.manifest.cases.items():
-                if name in cases.parameters:
-                    raise InputError(f'"{name}" is set by cases. Give a label of "{dim}" instead.')
+            if dim := samples.manifest.set_by_cases.get(name):
+                raise InputError(f'"{name}" is set by cases. Give a label of "{dim}" instead.')
             raise InputError(f'"{name}" is not swept in these results. {suggest(name, dims)}')
         labels = samples.source[name].values.tolist()
         wanted = np.asarray(value).tolist()

@@ -12,12 +12,6 @@ from mcstudy.results.statistics import Estimate
 from mcstudy.store.labelled import Table, Variable
 from mcstudy.store.reading import reading
 
-_COUNTS = {
-    "members": "members that are done",
-    "failed": "members that failed",
-    "pending": "members not yet computed",
-}
-
 
 def variables_of(
     samples: Samples,
@@ -64,21 +58,13 @@ def interval_variables(
     }
 
 
-def count_variables(samples: Samples) -> dict[str, Variable]:
-    return {
-        name: Variable(count.dims, count.values, _described(_COUNTS[name]))
-        for name, count in samples.counts.items()
-    }
-
-
 def table_of(
     samples: Samples, variables: Mapping[str, Variable], gone: Sequence[str] = ()
 ) -> Table:
     """Label variables as the results are, but for the dimensions that are gone."""
     own = (dim for variable in variables.values() for dim in variable.dims)
     dims = {*samples.counts["members"].dims, *own}.difference(gone)
-    manifest = samples.manifest
-    swept = {*manifest.study["sweep"], *(p for c in manifest.cases.values() for p in c.parameters)}
+    swept = {*samples.manifest.study["sweep"], *samples.manifest.set_by_cases}
     # A list gives text NumPy's fixed-width type. xarray cannot plot along Zarr's type.
     known: Mapping[Any, Any] = samples.source.coords
     with reading(samples.name):

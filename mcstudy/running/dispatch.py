@@ -18,8 +18,8 @@ from mcstudy.common.errors import RunError
 from mcstudy.common.progress import Advance, Progress
 from mcstudy.running.backlog import Backlog, piece_of
 from mcstudy.running.checking import compute_again
-from mcstudy.running.pace import TIMEOUT_ADVICE, Pace
-from mcstudy.running.sending import carrying
+from mcstudy.running.job import carrying
+from mcstudy.running.pace import Pace
 from mcstudy.running.sizing import chunks_per_task, fit_chunks, long_chunk_advice
 from mcstudy.running.timing import time_on_workers
 from mcstudy.running.worker import Done, Order, Piece, Share, run_chunks
@@ -40,8 +40,7 @@ def dispatcher(
     client: Client, store: Store, cargo: bytes, progress: Progress, timeout: float | None
 ) -> Iterator["Dispatcher"]:
     """Check the workers, and send them the packed study. Leave nothing on the cluster."""
-    advice = "" if timeout else TIMEOUT_ADVICE
-    pace = Pace(progress, store.layout.plan.seconds(), advice)
+    pace = Pace(progress, store.layout.plan.seconds(), timeout)
     with ExitStack() as stack:
         demand = stack.enter_context(Demand(client))
         demand.tell(len([*store.unfinished()]), pace.seconds(store.layout.chunking.chunk))

@@ -9,7 +9,6 @@ import numpy as np
 from mcstudy.engine.evaluate import evaluate
 from mcstudy.running.sizing import chunks_per_task, fit_chunks, is_guessed, portions
 from mcstudy.running.timing import time_members
-from mcstudy.store.files import before_any_work
 from mcstudy.store.layout import Layout
 from mcstudy.store.writing import Store
 from mcstudy.study.study import resolved
@@ -32,8 +31,7 @@ class Forecast:
 
 def forecast(store: Store, threads: int, chunk_size: int | None = None) -> Forecast:
     """Estimate the rest of a run on some threads. Nothing is written."""
-    with before_any_work():
-        store.survey()
+    store.survey()
     if is_guessed(store, chunk_size):
         study = store.layout.study
         with resolved(study).code.active():

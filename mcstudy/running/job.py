@@ -2,15 +2,20 @@
 
 import logging
 import random
+import secrets
 import threading
 import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from importlib import import_module
 from typing import Any
 
-from distributed import SchedulerPlugin, WorkerPlugin, get_worker
+from distributed import Client, SchedulerPlugin, WorkerPlugin, get_worker
 from tornado.ioloop import PeriodicCallback
 
+from mcstudy.cluster.broadcast import install, uninstall
 from mcstudy.common.errors import RunError
 from mcstudy.common.progress import Relay
 from mcstudy.engine.invoking import Call
@@ -20,6 +25,26 @@ _COMPILE_LOG = logging.getLogger("mcstudy.compile")
 _LOOK_MS = 500
 _FIRST_WORD_S = 5.0
 _SILENCE_S = 10.0
+
+
+@contextmanager
+def carrying(client: Client, cargo: bytes, hear: Callable[[Any], None]) -> Iterator[str]:
+    """Have some cargo on every worker within a ``with`` block, and yield the name of its `Job`.
+
+    ``hear`` gets what the job tells, in another thread.
+    """
+    job = Job(f"mcstudy-{secrets.token_hex(8)}", cargo)
+    client.subscribe_topic(job.name, lambda event: hear(event[1]))
+    client.register_plugin(Sweeper(job.name, client.id))
+    install(client, job)
+    try:
+        yield job.name
+    finally:
+        if client.status == "running":
+            with suppress(OSError, CancelledError):
+                client.unsubscribe_topic(job.name)
+                uninstall(client, job.name)
+                client.unregister_scheduler_plugin(job.name)
 
 
 class Job(WorkerPlugin):

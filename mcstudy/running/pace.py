@@ -7,7 +7,7 @@ from typing import Any
 from mcstudy.common.progress import Progress, duration_text
 from mcstudy.running.workshop import Slow
 
-TIMEOUT_ADVICE = " With --timeout SECONDS such a member fails, and the rest go on."
+_TIMEOUT_ADVICE = " With --timeout SECONDS such a member fails, and the rest go on."
 _FAR_LONGER = 20
 _UNTIMED_S = 300.0
 
@@ -20,10 +20,11 @@ class Pace:
         silent_workers: Those that have been so at some time.
     """
 
-    def __init__(self, progress: Progress, declared_s: float | None, advice: str = "") -> None:
+    def __init__(self, progress: Progress, declared_s: float | None, timeout: float | None) -> None:
         self.silent_workers: set[str] = set()
         self.silent: dict[int, float] = {}
-        self.progress, self._declared_s, self._advice = progress, declared_s, advice
+        self.progress, self._declared_s = progress, declared_s
+        self._advice = "" if timeout else _TIMEOUT_ADVICE
         self._member_seconds: deque[float] = deque(maxlen=256)
 
     def add(self, seconds: float, members: int) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from mcstudy.common.errors import InputError
@@ -50,11 +49,7 @@ def replay_member(study: Study, location: Location, member: int) -> list[Failure
     with Progress():
         contents, receipt = layout.compute(0, range(member, member + 1))
     with before_any_work():
-        write_metadata(
-            files,
-            layout,
-            replace(Manifest.of(layout), first_member=member).doubting(receipt.remarks),
-        )
+        write_metadata(files, layout, Manifest.of(layout, member).doubting(receipt.remarks))
     files.write(contents)
     for remark, count in receipt.remarks.items():
         if not remark.is_doubt:

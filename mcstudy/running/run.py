@@ -69,6 +69,8 @@ def run(
         reuse: An older store, which is only read. What it shares with the study is not computed.
         progress: Show progress on standard error.
     """
+    from mcstudy.results.summary import early_doubts
+
     study = as_study(study)
     where = place_of(client, workers, cluster, scheduler, dashboard)
     precision = Precision(until or {}, max_members, study)
@@ -76,7 +78,7 @@ def run(
     with keeping_random_state():
         prepared = prepare(study, store, where, options)
         shortfalls = execute(prepared, where, options, precision, Progress(progress))
-        for warning in (*shortfalls, *asides(prepared, precision), *_doubts(store)):
+        for warning in (*shortfalls, *asides(prepared, precision), *early_doubts(store)):
             warn(warning, stacklevel=2)
         return open_store(store)
 
@@ -155,12 +157,6 @@ def asides(store: Store, precision: Precision) -> list[str]:
     count = sum(store.warned.values())
     warned = f"The model raised {count:,} warning(s). `mcstudy status` lists them."
     return [warned] * bool(count) + precision.remarks
-
-
-def _doubts(location: Location) -> list[str]:
-    from mcstudy.results.summary import early_doubts
-
-    return early_doubts(location)
 
 
 def _announce(

@@ -19,9 +19,8 @@ from mcstudy.store.agreement import differing
 from mcstudy.store.chunking import Chunking
 from mcstudy.store.files import Files, open_files
 from mcstudy.store.history import Check
-from mcstudy.store.layout import Chunk, Layout, stored_outputs
-from mcstudy.store.mending import mend
-from mcstudy.store.receipts import Receipt, chunk_keys
+from mcstudy.store.layout import Layout, stored_outputs
+from mcstudy.store.receipts import Chunk, Receipt, read_chunk
 from mcstudy.store.reuse.source import Loan, Source
 from mcstudy.store.reuse.taking import Taking
 from mcstudy.study.study import resolved
@@ -130,13 +129,12 @@ def check_chunk(order: Order, piece: Piece, care: Care, unseeded: bool) -> tuple
         stored, before = layout.join(chunk, _members(order, piece), taking.stored)
         members, compute = taking.taken, _joining(order, piece, taking.again)
     else:
-        stored = _stored(open_files(order.url), layout, chunk)
-        before = Receipt.of(stored, chunk, arrays)
+        stored, before = _stored(open_files(order.url), layout, chunk)
         deadly = {failure.member for failure in before.failures if failure.is_deadly}
         members = [member for member in _members(order, piece) if member not in deadly]
         compute = partial(layout.compute, chunk, _members(order, piece))
         if deadly:
-            compute = partial(mend, layout, chunk, stored, members)
+            compute = partial(layout.recompute, chunk, (stored, before), members)
     start = time.perf_counter()
     fresh, receipt = workshop.work(care, compute) if members else (stored, before)
     seconds = time.perf_counter() - start
@@ -163,7 +161,7 @@ def _run_chunk(
     start = time.perf_counter()
     compute: Callable[[Invoker], Chunk]
     if piece.again and not layout.has_sums:
-        compute = partial(mend, layout, chunk, _stored(files, layout, chunk), piece.again)
+        compute = partial(layout.recompute, chunk, _stored(files, layout, chunk), piece.again)
     elif piece.loans:
         compute = _joining(order, piece, partial(_taking(order, piece).complete, repeating=check))
     else:
@@ -210,10 +208,10 @@ def _members(order: Order, piece: Piece) -> range:
     return range(first, first + piece.members)
 
 
-def _stored(files: Files, layout: Layout, chunk: int) -> dict[str, bytes]:
-    keys = chunk_keys(layout.arrays, chunk)
-    contents = dict(zip(keys, files.read_many(keys), strict=True))
-    return {key: content for key, content in contents.items() if content is not None}
+def _stored(files: Files, layout: Layout, chunk: int) -> Chunk:
+    if (stored := read_chunk(files, layout.arrays, chunk)) is None:
+        raise RunError(f"A worker cannot read chunk {chunk}. Run the same command again.")
+    return stored
 
 
 def _taking(order: Order, piece: Piece) -> Taking:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import google_crc32c
 import numpy as np
@@ -111,9 +111,9 @@ def checksum(content: bytes) -> int:
     return int.from_bytes(content[-4:], "little")
 
 
-def is_sound(content: bytes | None, expected: Any) -> bool:
-    """Tell whether a chunk's file is there, undamaged, and the one that was expected."""
-    return bool(content and checksum(content) == expected == google_crc32c.value(content[:-4]))
+def is_sound(content: bytes | None) -> TypeGuard[bytes]:
+    """Tell whether a chunk's file is there, and matches the checksum that it ends with."""
+    return bool(content and checksum(content) == google_crc32c.value(content[:-4]))
 
 
 def _named(name: str, **configuration: Any) -> dict[str, Any]:

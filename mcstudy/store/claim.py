@@ -19,7 +19,7 @@ from typing import Any
 import psutil
 
 from mcstudy.common.errors import InputError, RunError
-from mcstudy.store.files import BOOKS, Files
+from mcstudy.store.files import BOOKS, SCRATCH, Files, before_any_work
 
 CLAIMS = f"{BOOKS}/claims"
 RENEWAL_S = 3.0
@@ -33,7 +33,7 @@ _held_here: set[str] = set()
 
 
 class Claim:
-    """Holds a store within a ``with`` block."""
+    """Holds a store within a ``with`` block. ``drafts`` are what earlier writers left behind."""
 
     def __init__(self, files: Files) -> None:
         self._files = files
@@ -41,7 +41,9 @@ class Claim:
         self._released = threading.Event()
         self._renewer = threading.Thread(target=self._keep_renewing, daemon=True)
 
+    @before_any_work()
     def __enter__(self) -> "Claim":
+        self.drafts = [f"{SCRATCH}/{name}" for name in self._files.entries(SCRATCH)]
         _held_here.add(self.key)
         try:
             self._acquire()
@@ -96,7 +98,7 @@ class Claim:
             "host": socket.gethostname(),
             "machine": _machine(),
             "pid": os.getpid(),
-            "started": _start_of(os.getpid()),
+            "started": process_start(os.getpid()),
             "renewed": time.time(),
         }
         self._files.write({self.key: json.dumps(claim).encode()})
@@ -147,11 +149,11 @@ def _is_live(files: Files, key: str, claim: dict[str, Any], renewals: float) -> 
         return False
     if claim["pid"] == os.getpid():
         return key in _held_here
-    started = _start_of(claim["pid"])
+    started = process_start(claim["pid"])
     return started is not None and abs(started - claim["started"]) < 1
 
 
-def _start_of(pid: int) -> float | None:
+def process_start(pid: int) -> float | None:
     """Return when a live process started, counted from boot so that no clock can shift it."""
     with suppress(psutil.Error):
         process = psutil.Process(pid)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mcstudy.store.arrays import ENSEMBLE_DIMS, StoredArray, checksum, is_sound
+from mcstudy.store.arrays import ENSEMBLE_DIMS, StoredArray, is_sound
 from mcstudy.store.files import Files, before_any_work
 from mcstudy.store.labelled import Table, Variable
 
@@ -60,6 +60,6 @@ class _Unread:
         with before_any_work():
             contents = self.files.read_many(keys)
         for key, content in zip(keys, contents, strict=True):
-            if content is not None and not is_sound(content, checksum(content)):
+            if content is not None and not is_sound(content):
                 raise ValueError(f"{key} does not match its checksum")
         return [self.array.decode(each) if each else self.array.blank() for each in contents]

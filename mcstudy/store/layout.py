@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -17,10 +18,8 @@ from mcstudy.engine.repeating import Repeating
 from mcstudy.store.arrays import DONE, FAILED, PENDING, SUMMED, StoredArray
 from mcstudy.store.chunking import Chunking, Timing, choose_chunking, with_few_files
 from mcstudy.store.coordinates import along, coordinate, sweep_coordinates
-from mcstudy.store.receipts import Receipt, checksums, receipt_key
+from mcstudy.store.receipts import Chunk, Receipt, checksums, receipt_key
 from mcstudy.study.study import Study, resolved
-
-Chunk = tuple[dict[str, bytes], Receipt]
 
 _LARGEST_FILE = 2**31 - 2**10  # Blosc's limit.
 _SURELY_FITS_BYTES = 2**28
@@ -111,7 +110,7 @@ class Layout:
             if any(dim in array.chunk_shape for array in self.arrays):
                 yield coordinate(dim, dim, labels, dim.replace("_", " "))
 
-    def by_cell(self, results: Results, array: StoredArray) -> Array:
+    def _by_cell(self, results: Results, array: StoredArray) -> Array:
         """Take an array out of some results, with a row for each cell of its sweep dimensions.
 
         A stage's variants come in the order of a grid. But several cases may share one.
@@ -148,6 +147,29 @@ class Layout:
         """Return what `compute` does, from the chunk's parts."""
         return self._pack(joined(self.plan, members, parts), chunk)
 
+    def recompute(
+        self, chunk: int, stored: Chunk, members: Sequence[int], invoker: Invoker
+    ) -> Chunk:
+        """Compute some members of a stored chunk again. The rest, and its sums, are kept."""
+        files, before = stored
+        results = evaluate(
+            self.plan, self.study.seed, members, batch=self.chunking.batch, invoker=invoker
+        )
+        places = np.array(members) % self.chunking.chunk
+        contents = {}
+        for array in self.arrays:
+            values = array.decode(files[array.key(chunk)]).copy()
+            if "member" in array.chunk_shape:
+                fresh = self._by_cell(results, array)
+                values.reshape(len(fresh), -1, *fresh.shape[2:])[:, places] = fresh
+            contents[array.key(chunk)] = array.encode(values)
+        done = int((values == DONE).reshape(-1, self.chunking.chunk).any(axis=0).sum())
+        kept = [failure for failure in before.failures if failure.member not in members]
+        failures = sorted([*kept, *results.failures], key=lambda failure: failure.member)
+        remarks = Counter(before.remarks) + results.remarks
+        receipt = Receipt(before.members, done, failures, checksums(contents), remarks)
+        return {receipt_key(chunk): receipt.encode()} | contents, receipt
+
     def _pack(self, results: Results, chunk: int) -> Chunk:
         """Turn the results of a chunk into its files and its receipt. They are used up."""
         members = results.failed.shape[1]
@@ -160,7 +182,7 @@ class Layout:
         """Return the files of the arrays, with ``status`` last."""
         files = {}
         for array in self.arrays:
-            values = self.by_cell(results, array)
+            values = self._by_cell(results, array)
             if "member" in array.chunk_shape and values.shape[1] < self.chunking.chunk:
                 padding = [(0, 0)] * values.ndim
                 padding[1] = (0, self.chunking.chunk - values.shape[1])

@@ -99,6 +99,11 @@ class Manifest:
         return {name: Cases(entry) for name, entry in tables if isinstance(entry, Mapping)}
 
     @property
+    def set_by_cases(self) -> dict[str, str]:
+        """For each parameter that cases set, their dimension."""
+        return {name: dim for dim, cases in self.cases.items() for name in cases.parameters}
+
+    @property
     def parameters(self) -> dict[str, Any]:
         """The value of every parameter that is not swept, by its bare name."""
         sections = (table for key, table in self.study.items() if key not in STUDY_KEYS)
@@ -109,7 +114,7 @@ class Manifest:
         return Chunking(self.members_per_chunk, self.members_per_batch)
 
     @classmethod
-    def of(cls, layout: Layout) -> "Manifest":
+    def of(cls, layout: Layout, first_member: int | None = None) -> "Manifest":
         study, model = layout.study, layout.study.model
         return cls(
             title=study.title,
@@ -124,6 +129,7 @@ class Manifest:
             versions=resolved(study).code.versions(),
             members_per_chunk=layout.chunking.chunk,
             members_per_batch=layout.chunking.batch,
+            first_member=first_member,
         )
 
     @classmethod
@@ -176,7 +182,7 @@ class Manifest:
             **{name: json.dumps(v, ensure_ascii=False) for name, v in self.parameters.items()},
             **{name: f"swept over {show(values)}" for name, values in self.sweep.items()},
             **{name: str(cases) for name, cases in self.cases.items()},
-            **{p: f"set by {name}" for name, cases in self.cases.items() for p in cases.parameters},
+            **{name: f"set by {dim}" for name, dim in self.set_by_cases.items()},
         }
 
 

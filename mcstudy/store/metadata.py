@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mcstudy.common.errors import InputError
-from mcstudy.store.arrays import ENSEMBLE_DIMS, StoredArray, checksum, is_sound
+from mcstudy.store.arrays import ENSEMBLE_DIMS, StoredArray, is_sound
 from mcstudy.store.files import BOOKS, Files
 from mcstudy.store.layout import Layout
 from mcstudy.store.manifest import Manifest
@@ -70,7 +70,7 @@ def read_coordinates(files: Files, names: Iterable[str]) -> dict[str, list[Any]]
     return {
         array.name: array.decode(content).tolist()
         for array, content in zip(arrays, contents, strict=True)
-        if content and is_sound(content, checksum(content))
+        if is_sound(content)
     }
 
 
@@ -104,9 +104,9 @@ def write_metadata(files: Files, layout: Layout, manifest: Manifest) -> None:
     ensemble = {"member": manifest.members}
     if layout.has_sums:
         ensemble["chunk"] = layout.chunking.count(manifest.members)
-    group = {"zarr_format": 3, "node_type": "group", "attributes": manifest.attributes()}
+    attributes = manifest.attributes()
     # From here on the folder is known as this study's, whenever the driver is killed.
-    _update(files, {FIRST: _json(group)}, durable=True)
+    _update(files, {FIRST: _json(group_metadata(attributes, {}))}, durable=True)
     nodes = {array.name: array.metadata(ensemble) for array in layout.arrays}
     contents = {}
     for array, labels in layout.coordinates():
@@ -118,8 +118,14 @@ def write_metadata(files: Files, layout: Layout, manifest: Manifest) -> None:
         contents |= _numbering(array, manifest.first_member or 0, size)
     contents |= {f"{name}/{ROOT}": _json(node) for name, node in nodes.items()}
     _update(files, contents)
+    _update(files, {ROOT: _json(group_metadata(attributes, nodes))}, durable=True)
+
+
+def group_metadata(attributes: Mapping[str, Any], nodes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a group's ``zarr.json``, with that of its arrays, ``nodes``, if there are any."""
+    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     consolidated = {"kind": "inline", "must_understand": False, "metadata": nodes}
-    _update(files, {ROOT: _json(group | {"consolidated_metadata": consolidated})}, durable=True)
+    return group | {"consolidated_metadata": consolidated} if nodes else group
 
 
 def numbering_keys(dim: str, size: int) -> list[str]:

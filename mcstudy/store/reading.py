@@ -5,12 +5,13 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from mcstudy.common.errors import InputError, scrub
-from mcstudy.store.arrays import ENSEMBLE_DIMS, StoredArray, checksum, is_sound
+from mcstudy.store.arrays import ENSEMBLE_DIMS, StoredArray, is_sound
 from mcstudy.store.direct import table_in
 from mcstudy.store.files import BOOKS, Files, Location, before_any_work, open_files
 from mcstudy.store.labelled import Table
 from mcstudy.store.manifest import Manifest
 from mcstudy.store.metadata import FIRST, numbering_keys, read_root
+from mcstudy.store.receipts import chunks_in
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -50,7 +51,7 @@ def open_store(location: Location, **options: Any) -> "xr.Dataset":
     manifest = _checked(files)
     with reading(files.name):
         dataset: xr.Dataset = xr.open_zarr(files.url, consolidated=True, zarr_format=3, **options)
-        for name in _case_parameters(manifest):  # A lazy coordinate cannot select with `where`.
+        for name in manifest.set_by_cases:  # A lazy coordinate cannot select with `where`.
             if name in dataset.coords:
                 dataset.variables[name].load(scheduler="synchronous")
     return dataset
@@ -74,31 +75,27 @@ def _checked(files: Files) -> Manifest:
     return manifest
 
 
-def _case_parameters(manifest: Manifest) -> list[str]:
-    return [name for cases in manifest.cases.values() for name in cases.parameters]
-
-
 def _check_labels(files: Files, manifest: Manifest, arrays: Mapping[str, StoredArray]) -> None:
     """A coordinate that has lost its file would label every point as 0, false or NaN."""
     keys = [f"{dim}/c/0" for dim in arrays["status"].chunk_shape if dim != "member"]
-    keys += [f"{name}/c/0" for name in _case_parameters(manifest)]
+    keys += [f"{name}/c/0" for name in manifest.set_by_cases]
     keys += numbering_keys("member", manifest.members)
     if any("chunk" in array.chunk_shape for array in arrays.values()):
         keys += numbering_keys("chunk", manifest.chunking.count(manifest.members))
     for key, content in zip(keys, files.read_many(keys), strict=True):
-        if not (content and is_sound(content, checksum(content))):
+        if not is_sound(content):
             raise InputError(f"{files.name} has a missing or damaged file, {key}. {MEND}")
 
 
 def _check_presence(files: Files, manifest: Manifest, arrays: Mapping[str, StoredArray]) -> None:
     """A missing file of a metric or a sum would read as NaN, and pass for members without it."""
     status = arrays["status"]
-    finished = {name for name in files.entries(status.folder) if name.isdigit()}
+    finished = chunks_in(files, status.folder)
     tables = manifest.metrics.values()
     outputs = {table.get(key) for table in tables for key in ("output", "denominator")}
     for name, array in arrays.items():
         if name in outputs or "chunk" in array.chunk_shape:
-            for chunk in map(int, finished.difference(files.entries(array.folder))):
+            for chunk in finished - chunks_in(files, array.folder):
                 # A listing can be stale, and a run may be clearing this chunk away.
                 if not files.exists(array.key(chunk)) and files.exists(status.key(chunk)):
                     raise lacking_values(files.name, name)

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
-from mcstudy.common.errors import RunError
 from mcstudy.engine.batch import Remark
 from mcstudy.engine.faults import Failure
 from mcstudy.store.arrays import StoredArray, checksum, is_sound
@@ -51,15 +51,9 @@ class Receipt:
             return cls(**table)
         return None
 
-    @classmethod
-    def of(cls, files: Mapping[str, bytes], chunk: int, arrays: Sequence[StoredArray]) -> "Receipt":
-        """Return the receipt among a chunk's files, which must be sound."""
-        receipt = cls.decode(files.get(receipt_key(chunk)))
-        if receipt is None or not all(
-            is_sound(files.get(a.key(chunk)), receipt.checksums.get(a.name)) for a in arrays
-        ):
-            raise RunError(f"A worker cannot read chunk {chunk}. Run the same command again.")
-        return receipt
+
+Chunk = tuple[dict[str, bytes], Receipt]
+"""A chunk's files by their keys, and its receipt."""
 
 
 def _listed(remarks: Mapping[Remark, int]) -> list[list[object]]:
@@ -81,27 +75,46 @@ def checksums(files: Mapping[str, bytes]) -> dict[str, int]:
     return {key.partition("/")[0]: checksum(content) for key, content in files.items()}
 
 
+def read_chunk(files: Files, arrays: Sequence[StoredArray], chunk: int) -> Chunk | None:
+    """Return a stored chunk, or None unless its files match its receipt."""
+    keys = chunk_keys(arrays, chunk)
+    contents: list[Any] = files.read_many(keys)
+    receipt = _matching_receipt(arrays, iter(contents))
+    return None if receipt is None else (dict(zip(keys, contents, strict=True)), receipt)
+
+
 def audit(files: Files, arrays: Sequence[StoredArray]) -> Iterator[tuple[int, Receipt | None]]:
     """Yield each chunk that has a receipt or a status, in order, with its receipt.
 
     The receipt is None unless each of the arrays, of which ``status`` is the last, matches it.
     """
-    names = {*files.entries(RECEIPTS), *files.entries(arrays[-1].folder)}
-    chunks = sorted({int(stem) for name in names if (stem := name.removesuffix(".json")).isdigit()})
+    chunks = sorted(chunks_in(files, RECEIPTS) | chunks_in(files, arrays[-1].folder))
     size = sum(array.chunk_bytes for array in arrays)
     step = max(1, min(_READ_BYTES // size, _READ_FILES // (len(arrays) + 1)))
     for start in range(0, len(chunks), step):
         group = chunks[start : start + step]
         contents = iter(files.read_many([key for c in group for key in chunk_keys(arrays, c)]))
         for chunk in group:
-            found = [next(contents) for _ in arrays]
-            receipt = Receipt.decode(next(contents))
-            sound = receipt is not None and all(
-                is_sound(content, receipt.checksums.get(array.name))
-                for array, content in zip(arrays, found, strict=True)
-            )
-            yield chunk, receipt if sound else None
+            yield chunk, _matching_receipt(arrays, contents)
+
+
+def _matching_receipt(
+    arrays: Sequence[StoredArray], contents: Iterator[bytes | None]
+) -> Receipt | None:
+    """Take one chunk's files, in the order of `chunk_keys`. Return its receipt if they match."""
+    found = {array.name: next(contents) for array in arrays}
+    receipt = Receipt.decode(next(contents))
+    for name, content in found.items():
+        if not (receipt and is_sound(content) and checksum(content) == receipt.checksums.get(name)):
+            return None
+    return receipt
 
 
 def chunk_keys(arrays: Sequence[StoredArray], chunk: int) -> list[str]:
     return [*(array.key(chunk) for array in arrays), receipt_key(chunk)]
+
+
+def chunks_in(files: Files, folder: str) -> set[int]:
+    """Return the chunks that have a file in the folder of the receipts, or of an array."""
+    stems = (name.removesuffix(".json") for name in files.entries(folder))
+    return {int(stem) for stem in stems if stem.isdigit()}

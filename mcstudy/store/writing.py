@@ -1,14 +1,14 @@
 """The driver's hold on a store: creating, resuming and growing it."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import count
 
 from mcstudy.common.errors import InputError
 from mcstudy.engine.faults import Failure
 from mcstudy.store.claim import Claim
-from mcstudy.store.files import SCRATCH, Files, before_any_work
+from mcstudy.store.files import Files, before_any_work
 from mcstudy.store.history import Change, Check, Passage, continued, other_study
 from mcstudy.store.layout import Layout, size_text
 from mcstudy.store.manifest import Manifest, Writer
@@ -65,7 +65,6 @@ class Store:
         self.has_results = False
         self.exists = False
         self.claim = Claim(files)
-        self._drafts: list[str] = []
         self._is_admitted = False
         self._match()
 
@@ -84,6 +83,7 @@ class Store:
         failures = self.failures.get(chunk, ())
         return tuple(dict.fromkeys(f.member for f in failures if f.passing or not passing))
 
+    @before_any_work()
     def survey(self) -> None:
         """Check every chunk against its receipt."""
         if not self.exists:
@@ -169,12 +169,9 @@ class Store:
     @contextmanager
     def writing(self) -> Iterator[None]:
         """Claim the store, and survey it. Nothing in it changes before `grow`."""
-        with ExitStack() as stack:
-            with before_any_work():
-                self._drafts = [f"{SCRATCH}/{name}" for name in self.files.entries(SCRATCH)]
-                stack.enter_context(self.claim)
-                self._match()
-                self.survey()
+        with self.claim:
+            self._match()
+            self.survey()
             yield
 
     def needs_check(self, members: int) -> bool:
@@ -189,7 +186,7 @@ class Store:
         """Clear away what is damaged, and bring the store to a size."""
         for chunk in sorted({*self.damaged} - self.held.keys()):
             self.files.remove(chunk_keys(self.layout.arrays, chunk)[::-1])
-        self.files.remove(self._drafts)
+        self.files.remove(self.claim.drafts)
         self.check_room(members)
         self.members = members
         self.manifest = replace(self.manifest, study=self.manifest.study | {"members": members})
@@ -224,29 +221,26 @@ class Store:
         self._is_admitted = True
         return writer
 
+    @before_any_work()
     def _match(self) -> None:
         """Refuse the store of another study, and take on the size and chunks of this one's."""
-        with before_any_work():
-            stored = find_manifest(self.files)
-        if stored is None:
+        if (stored := find_manifest(self.files)) is None:
             return
         if stored.first_member is not None:
             raise InputError(f"{self.files.name} holds a replay or a holdout. Give another name.")
         if stored.chunking != self.layout.chunking:
             self.layout = Layout(self.layout.study, stored.chunking)
         differences = list(stored.differences(self._given, self.layout.plan.wiring.defaults()))
-        with before_any_work():
-            if not differences:
-                self._keep_draws(stored)
-                differences = list(reshaped(self.files, self.layout))
+        if not differences:
+            self._keep_draws(stored)
+            differences = list(reshaped(self.files, self.layout))
         if differences:
             fault = other_study(self.files.name, "results", differences)
             error = OtherStudy(f"{fault} Give a new store, remove this one, or undo the change.")
             error.fault = fault
             raise error
-        with before_any_work():
-            if not self.files.entries(RECEIPTS):  # There is nothing to mix with.
-                stored = replace(stored, **{key: vars(self._given)[key] for key in _OF_THE_CODE})
+        if not self.files.entries(RECEIPTS):  # There is nothing to mix with.
+            stored = replace(stored, **{key: vars(self._given)[key] for key in _OF_THE_CODE})
         change = Change.between(stored, self._given)
         self.passage = Passage(self.files.name, "store", change, self._accept)
         self.manifest = continued(stored, self._given)
@@ -256,10 +250,7 @@ class Store:
     def _keep_draws(self, stored: Manifest) -> None:
         """Go on with sampled cases as the store has them, should they be drawn otherwise here."""
         study = self.layout.study
-        axes = zip(
-            stored_axes(self.files, stored) or resolved(study).axes,
-            resolved(study).axes,
-            strict=True,
-        )
+        given = resolved(study).axes
+        axes = zip(stored_axes(self.files, stored) or given, given, strict=True)
         if kept := {a.name: a for a, b in axes if a.seed is not None and a.columns != b.columns}:
             self.layout = Layout(study.replace(sweep={**study.sweep, **kept}), stored.chunking)

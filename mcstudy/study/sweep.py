@@ -22,6 +22,12 @@ class Range:
     high: float
     log: bool
 
+    def at(self, share: float) -> float:
+        """Return the value that lies some share of the way from ``low`` to ``high``."""
+        if self.log:
+            return self.low ** (1 - share) * self.high**share
+        return self.low * (1 - share) + self.high * share
+
 
 @dataclass(frozen=True)
 class Tuning:
@@ -141,11 +147,8 @@ def _spaced(parameter: Parameter, entry: Mapping[str, Any]) -> list[float]:
     if "num" not in entry:
         raise InputError(f"{label} needs num, the number of values.")
     count = check_count(entry["num"], f"{label}: num", 1, MAX_POINTS)
-    shares = [step / (count - 1) for step in range(1, count - 1)]
-    if span.log:
-        inner = [span.low ** (1 - share) * span.high**share for share in shares]
-    else:
-        inner = [span.low * (1 - share) + span.high * share for share in shares]
+    inner = [span.at(step / (count - 1)) for step in range(1, count - 1)]
+    if not span.log:
         rounding = 1e-14 * abs(span.high - span.low)
         inner = [0 if abs(value) < rounding else value for value in inner]
     values = [span.low, *(float(f"{value:.13g}") for value in inner), span.high][:count]

@@ -4,13 +4,13 @@ import json
 import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
 from mcstudy.common.errors import InputError
 from mcstudy.store.claim import Claim
-from mcstudy.store.files import BOOKS, SCRATCH, Files, Location, before_any_work, open_files
+from mcstudy.store.files import BOOKS, Files, Location, before_any_work, open_files
 from mcstudy.store.history import Change, Check, Passage, continued, other_study
 from mcstudy.store.manifest import Manifest
 from mcstudy.store.metadata import CLUTTER, FIRST, ROOT
@@ -56,14 +56,11 @@ class Folder:
     @contextmanager
     def writing(self) -> Iterator[None]:
         """Claim the folder, and mark it as this problem's."""
-        files = self.files
-        with ExitStack() as stack:
+        with self.claim:
             with before_any_work():
-                drafts = files.entries(SCRATCH)
-                stack.enter_context(self.claim)
-                files.remove([f"{SCRATCH}/{name}" for name in drafts])
+                self.files.remove(self.claim.drafts)
                 if not self._match():
-                    files.write({IDENTITY: self._identity()}, durable=True)
+                    self.files.write({IDENTITY: self._identity()}, durable=True)
             yield
 
     def go_on(self, trials: int, compute_again: Callable[[], Check]) -> None:

@@ -1,7 +1,7 @@
 """The winner once more, on members that no trial has seen, as an ordinary store."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from mcstudy.engine.evaluate import Failure
@@ -39,9 +39,8 @@ def hold_out(problem: Problem, params: Params, compute: Compute, folder: Folder)
     layout = Layout(study, chunking)
     chunks = compute(HoldoutWork([params], chunking, members.start), problem.chunks(members))
     files = folder.reopen()
-    manifest = replace(Manifest.of(layout), first_member=members.start)
     remarks = (remark for _, receipt in chunks for remark in receipt.remarks)
-    write_metadata(files, layout, manifest.doubting(remarks))
+    write_metadata(files, layout, Manifest.of(layout, members.start).doubting(remarks))
     for contents, _ in chunks:
         files.write(contents)
     summary = summary_of(Samples(files.url))

@@ -14,6 +14,7 @@ from mcstudy.store.arrays import DONE, FAILED, StoredArray, dtype_of
 from mcstudy.store.history import continued
 from mcstudy.store.layout import Layout
 from mcstudy.store.manifest import Manifest
+from mcstudy.store.metadata import group_metadata
 from mcstudy.study.starter import study_text
 from mcstudy.study.study import Study, resolved
 from mcstudy.tuning.folder import BEST, TRIALS, TUNED, Folder
@@ -123,10 +124,4 @@ def _zarr_files(columns: list[Column], attributes: Mapping[str, Any]) -> dict[st
         nodes[name] = array.metadata({})
         files[array.key(0)] = array.encode(column)
         files[f"{name}/zarr.json"] = json.dumps(nodes[name]).encode()
-    root = {
-        "zarr_format": 3,
-        "node_type": "group",
-        "attributes": attributes,
-        "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": nodes},
-    }
-    return files | {"zarr.json": json.dumps(root).encode()}
+    return files | {"zarr.json": json.dumps(group_metadata(attributes, nodes)).encode()}

@@ -37,7 +37,8 @@ def score(
             except InputError as error:
                 trials[key] = Trial(point, len(problem.members), fault=str(error))
     if fresh:
-        trials |= zip(fresh, _computed(problem, compute, list(fresh.values())), strict=True)
+        plan, scores = _scores(problem, compute, list(fresh.values()))
+        trials |= {key: _trial(problem, plan, place, scores) for place, key in enumerate(fresh)}
     return [trials[point_key(point)] for point in points]
 
 
@@ -50,11 +51,6 @@ def paired_difference(problem: Problem, compute: Compute, points: list[Params]) 
         first, second = (estimate(metric, [slab].__iter__) for slab in slabs)
         return Estimate(first.value - second.value, np.hypot(first.mcse, second.mcse), first.units)
     return estimate_difference(metric, [np.stack(slabs)].__iter__)
-
-
-def _computed(problem: Problem, compute: Compute, points: list[Params]) -> list[Trial]:
-    plan, scores = _scores(problem, compute, points)
-    return [_trial(problem, plan, place, scores) for place in range(len(points))]
 
 
 def _scores(

@@ -26,11 +26,7 @@ def to_share(span: Range, value: float) -> float:
 
 
 def from_share(span: Range, share: float) -> float:
-    if span.log:
-        value = span.low ** (1 - share) * span.high**share
-    else:
-        value = span.low * (1 - share) + span.high * share
-    value = min(max(value, span.low), span.high)
+    value = min(max(span.at(share), span.low), span.high)
     return round(value) if is_whole(span) else float(value)
 
 

@@ -33,6 +33,7 @@ from mcstudy.tuning.trials import Trial, ranking
 if TYPE_CHECKING:
     from distributed import Client
 
+    from mcstudy.tuning.workers.dispatch import Dispatcher
     from mcstudy.tuning.workers.tasks import Work
 
 
@@ -98,13 +99,25 @@ def solve(
     check_place(problem.layout, where)
     folder = Folder(location, problem, options.accept_changes)
     search = DefaultSearch(problem) if sampler is None else OwnSearch(problem, sampler)
+    cargo = Cargo.pack(problem.study)
     with progress, ExitStack() as stack:
-        cluster = _Cluster(problem, where, stack, progress, options.timeout)
+        start_cluster = cache(lambda: stack.enter_context(connect(**where)))
+
+        @cache
+        def sender() -> Dispatcher:
+            client = start_cluster()
+            from mcstudy.tuning.workers.dispatch import dispatcher
+
+            return stack.enter_context(dispatcher(client, cargo, progress, options.timeout))
+
+        def compute(work: Work, chunks: Sequence[range]) -> list[Any]:
+            return sender().compute(work, chunks)
+
         if not folder.exists:  # So that a cluster that cannot start leaves no folder behind.
-            cluster.start()
+            start_cluster()
         stack.enter_context(folder.writing())
         journal = Journal(folder.files, problem)
-        recheck = partial(score_again, problem, journal.trials, cluster.compute, folder)
+        recheck = partial(score_again, problem, journal.trials, compute, folder)
         folder.go_on(len(journal.trials), recheck)
         if journal.trials:
             progress.say(f"{folder.files.name} holds {len(journal.trials):,} trials already.")
@@ -114,43 +127,13 @@ def solve(
             while len(journal.trials) < problem.trials:
                 points = search.propose(journal.trials)
                 known = journal.trials[folder.known_from :]
-                batch = score(problem, cluster.compute, known, points)
+                batch = score(problem, compute, known, points)
                 folder.claim.check()
                 journal.extend(batch)
                 advance(len(batch))
                 if sum(bool(trial.figures) for trial in journal.trials) >= _HOPELESS_TRIALS:
                     _winner(problem, journal.trials)
-        return _conclude(problem, journal.trials, cluster.compute, folder)
-
-
-class _Cluster:
-    """A cluster that starts when it is first needed, and closes with ``stack``."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        where: Mapping[str, Any],
-        stack: ExitStack,
-        progress: Progress,
-        timeout: float | None,
-    ) -> None:
-        self.start = cache(lambda: stack.enter_context(connect(**where)))
-        self._cargo = Cargo.pack(problem.study)
-        self._timeout = timeout
-        self._stack = stack
-        self._progress = progress
-        self._compute: Compute | None = None
-
-    def compute(self, work: Work, chunks: Sequence[range]) -> list[Any]:
-        if self._compute is None:
-            client = self.start()
-            from mcstudy.tuning.workers.dispatch import dispatcher
-
-            sender = self._stack.enter_context(
-                dispatcher(client, self._cargo, self._progress, self._timeout)
-            )
-            self._compute = sender.compute
-        return self._compute(work, chunks)
+        return _conclude(problem, journal.trials, compute, folder)
 
 
 def _winner(problem: Problem, trials: Sequence[Trial]) -> int:

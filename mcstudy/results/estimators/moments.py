@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from mcstudy.engine.batch import Array
+
 Slabs = Callable[[], Iterable[Array]]
 
 

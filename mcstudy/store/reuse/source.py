@@ -11,7 +11,7 @@ from mcstudy.store.layout import Layout
 from mcstudy.store.manifest import Manifest, Writer
 from mcstudy.store.metadata import read_coordinates, stored_axes
 from mcstudy.store.reading import MEND, describe_store
-from mcstudy.store.receipts import RECEIPTS, Receipt, receipt_key
+from mcstudy.store.receipts import RECEIPTS, Receipt, chunks_in, receipt_key
 from mcstudy.store.reuse.overlap import Overlap
 
 _WITHOUT = "Leave out --reuse"
@@ -33,6 +33,7 @@ class Source:
         arrays: Its own form of each array of the study's layout.
     """
 
+    @before_any_work()
     def __init__(self, files: Files, layout: Layout) -> None:
         self.files = files
         self.manifest, stored = describe_store(files)
@@ -43,9 +44,7 @@ class Source:
             raise self.nothing(f"the model was {show(old.model)}, and is {show(study.model.name)}")
         if old.study["seed"] != study.seed:
             raise self.nothing(f"the seed was {old.study['seed']}, and is {study.seed}")
-        with before_any_work():
-            axes = stored_axes(files, old)
-        if axes is None:
+        if (axes := stored_axes(files, old)) is None:
             raise InputError(f"{files.name} has a missing or damaged coordinate. {MEND}")
         for name in (*old.parameters, *(name for axis in axes for name in axis.columns)):
             if name not in layout.plan.wiring.parameters:
@@ -75,9 +74,7 @@ class Source:
             if old.dtype != new.dtype or [d for d in old.chunk_shape if d not in swept] != dims:
                 yield f'the shape or the type of "{new.name}" has changed'
         own = [*{dim: 0 for name in plan.outputs for dim in plan.wiring.outputs[name].dims}]
-        with before_any_work():
-            found = read_coordinates(self.files, own)
-        for dim, labels in found.items():
+        for dim, labels in read_coordinates(self.files, own).items():
             sizes = plan.sizes_of(dim)
             needed = list(plan.labels[dim][: max(sizes[point] for point in self.overlap.shared)])
             if labels[: len(needed)] != needed:
@@ -142,12 +139,9 @@ class Lending:
         return replace(writer, changes=changes, accepted=accepted, reused=True)
 
     def _survey(self) -> Iterator[Loan]:
-        files = self.source.files
-        stems = (name.removesuffix(".json") for name in files.entries(RECEIPTS))
-        chunks = sorted(int(stem) for stem in stems if stem.isdigit())
-        for chunk, content in zip(
-            chunks, files.read_many([*map(receipt_key, chunks)]), strict=True
-        ):
+        chunks = sorted(chunks_in(self.source.files, RECEIPTS))
+        contents = self.source.files.read_many([*map(receipt_key, chunks)])
+        for chunk, content in zip(chunks, contents, strict=True):
             if receipt := Receipt.decode(content):
                 first = chunk * self._size
                 yield Loan(chunk, range(first, first + receipt.members), receipt.checksums)

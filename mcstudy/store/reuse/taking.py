@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,9 +11,9 @@ from mcstudy.engine.faults import Failure
 from mcstudy.engine.invoking import Invoker
 from mcstudy.engine.parts import Part, variants_at
 from mcstudy.engine.repeating import Repeating
-from mcstudy.store.arrays import FAILED, is_sound
+from mcstudy.store.arrays import FAILED
 from mcstudy.store.layout import Layout
-from mcstudy.store.receipts import Receipt, chunk_keys
+from mcstudy.store.receipts import Receipt, read_chunk
 from mcstudy.store.reuse.source import Loan, Source, common
 
 
@@ -71,12 +70,11 @@ class Taking:
 
     def _borrow(self, loan: Loan) -> Part | None:
         (*outputs, status), overlap, shared = self._source.arrays, self._overlap, self._shared
-        *contents, note = self._source.files.read_many(chunk_keys(self._source.arrays, loan.chunk))
-        names = (array.name for array in self._source.arrays)
-        found: dict[str, Any] = dict(zip(names, contents, strict=True))
-        receipt = Receipt.decode(note)
-        if receipt is None or not all(is_sound(c, loan.checksums.get(n)) for n, c in found.items()):
+        stored = read_chunk(self._source.files, self._source.arrays, loan.chunk)
+        if stored is None or stored[1].checksums != loan.checksums:
             return None
+        contents, receipt = stored
+        found = {each.name: contents[each.key(loan.chunk)] for each in self._source.arrays}
         size = status.chunk_shape["member"]
         failed = status.decode(found["status"]).reshape(-1, size)[overlap.places[shared]] == FAILED
         failing = {loan.members.start + int(place) for place in np.flatnonzero(failed.any(axis=0))}

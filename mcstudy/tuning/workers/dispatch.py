@@ -20,8 +20,8 @@ from mcstudy.cluster.demand import Demand
 from mcstudy.cluster.preflight import check_workers
 from mcstudy.common.errors import RunError
 from mcstudy.common.progress import Progress
-from mcstudy.running.pace import TIMEOUT_ADVICE, Pace
-from mcstudy.running.sending import carrying
+from mcstudy.running.job import carrying
+from mcstudy.running.pace import Pace
 from mcstudy.running.workshop import Care
 from mcstudy.study.points import describe
 from mcstudy.tuning.workers.sharing import Batch
@@ -39,7 +39,7 @@ def dispatcher(
 ) -> Iterator["Dispatcher"]:
     """Check the workers and send them the study. Afterwards, leave nothing on the cluster."""
     guard = check_workers(client)
-    pace = Pace(progress, None, "" if timeout else TIMEOUT_ADVICE)
+    pace = Pace(progress, None, timeout)
     with carrying(client, cargo, pace.hear) as job, Demand(client) as demand:
         sender = Dispatcher(client, job, guard, demand, pace, Care(timeout=timeout))
         try:

@@ -18,12 +18,10 @@ from mcstudy.running.job import workshop_of
 from mcstudy.running.workshop import Care
 from mcstudy.store.chunking import Chunking
 from mcstudy.store.layout import Layout
-from mcstudy.store.receipts import Receipt
+from mcstudy.store.receipts import Chunk
 from mcstudy.study.points import Points
 from mcstudy.study.study import Study, resolved
 from mcstudy.tuning.space import Params
-
-Stored = tuple[dict[str, bytes], Receipt]
 
 CACHE_BYTES = 400_000_000
 _CACHE_SHARE = 0.25
@@ -80,10 +78,10 @@ class HoldoutWork:
     chunking: Chunking
     first: int
 
-    def on(self, job: str, study: Study) -> Callable[[range, Invoker], Stored]:
+    def on(self, job: str, study: Study) -> Callable[[range, Invoker], Chunk]:
         layout = Layout(study.replace(parameters=self.points[0], keep=()), self.chunking)
 
-        def run(members: range, invoker: Invoker) -> Stored:
+        def run(members: range, invoker: Invoker) -> Chunk:
             chunk = (members.start - self.first) // self.chunking.chunk
             repeating = None if chunk else Repeating(math.inf, seeded_too=False)
             return layout.compute(chunk, members, invoker, repeating)
@@ -91,7 +89,7 @@ class HoldoutWork:
         return run
 
     @staticmethod
-    def failures_in(result: Stored) -> list[Failure]:
+    def failures_in(result: Chunk) -> list[Failure]:
         return result[1].failures
 
 
