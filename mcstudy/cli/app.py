@@ -68,7 +68,7 @@ def _mcstudy(
         bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Monte Carlo studies with an error bar on every figure.
+    """Monte Carlo studies with an error bar on every estimate.
 
     Exit status: 0 for success, 2 for bad input, 1 for a run that failed or left members out.
     """

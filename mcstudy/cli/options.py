@@ -49,9 +49,9 @@ Scheduler = Annotated[
 
 def early_workers(*, local: bool) -> AbstractContextManager[None]:
     """Within this, local workers share the libraries that the command loads."""
-    from mcstudy.cluster.local import head_start
+    from mcstudy.cluster.local import early_supervisor
 
-    return head_start() if local else nullcontext()
+    return early_supervisor() if local else nullcontext()
 
 
 def running_model() -> AbstractContextManager[object]:

@@ -60,13 +60,13 @@ def summary(
 
     names = [name for each in metrics or () for name in each.replace(",", " ").split()]
     samples = Samples(store)
-    figures = summary_table(samples, names)
+    table = summary_table(samples, names)
     if csv:
-        print(csv_text(figures), end="")
-        sys.stderr.writelines(f"{note}\n" for note in notes(figures))
+        print(csv_text(table), end="")
+        sys.stderr.writelines(f"{note}\n" for note in notes(table))
         return
-    leading = sorted(metric_names(figures), key=lambda name: name != samples.manifest.objective)
+    leading = sorted(metric_names(table), key=lambda name: name != samples.manifest.objective)
     analysed = names or leading[:_ANALYSED_METRICS]
     indices = indices_of(samples, analysed) if has_indices(samples) else None
     width = shutil.get_terminal_size((WIDTH, 0)).columns
-    print(summary_text(figures, indices, width=width, everything=bool(names)), end="")
+    print(summary_text(table, indices, width=width, everything=bool(names)), end="")

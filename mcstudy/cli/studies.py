@@ -68,26 +68,27 @@ def run(
 ) -> None:
     """Run, resume or grow a study, then print its summary."""
     with options.early_workers(local=not (cluster or scheduler or dry_run)):
+        from mcstudy.cluster.connect import ClusterChoice
         from mcstudy.common.progress import Progress
         from mcstudy.running.precision import Precision
-        from mcstudy.running.preparing import Options, place_of, prepare
-        from mcstudy.running.run import asides, execute
+        from mcstudy.running.preparing import Options, prepare
+        from mcstudy.running.run import execute, run_warnings
 
         loaded = options.load_study(study, settings, members)
         precision = Precision(dict(map(_target, until or [])), max_members, loaded)
-        where = place_of(None, workers, cluster, scheduler, dashboard)
-        chosen = Options(timeout, retry_failed, chunk_size, accept_changes, reuse)
+        where = ClusterChoice(None, workers, cluster, scheduler, dashboard)
+        chosen = Options(where, timeout, retry_failed, chunk_size, accept_changes, reuse)
         flags = {"set": settings, "members": members, "until": until, "max_members": max_members}
-        command = partial(_command, study, flags | where | vars(chosen) | {"chunk_size": None})
+        flags |= where._asdict() | vars(chosen) | {"where": None, "chunk_size": None}
         with options.running_model():
-            store = prepare(loaded, out, where, chosen, command)
+            store = prepare(loaded, out, chosen, partial(_command, study, flags))
         if dry_run:
-            _print_forecast(store, where, chunk_size)
+            _print_forecast(store, workers, cluster, chunk_size)
             return
         with options.running_model():
-            shortfalls = execute(store, where, chosen, precision, Progress())
+            shortfalls = execute(store, chosen, precision, Progress())
     summary(out)
-    for sentence in (*asides(store, precision), *shortfalls):
+    for sentence in (*run_warnings(store, precision), *shortfalls):
         print(printable(sentence), file=sys.stderr)
     if shortfalls:
         raise Exit(1)
@@ -132,7 +133,9 @@ def _command(study: Path, flags: dict[str, Any], new: str, old: str) -> str:
     return shlex.join(words)
 
 
-def _print_forecast(store: "Store", where: dict[str, Any], chunk_size: int | None) -> None:
+def _print_forecast(
+    store: "Store", workers: int | None, cluster: Path | None, chunk_size: int | None
+) -> None:
     from dask.system import cpu_count
 
     from mcstudy.common.progress import duration_text
@@ -140,24 +143,24 @@ def _print_forecast(store: "Store", where: dict[str, Any], chunk_size: int | Non
     from mcstudy.running.run import reuse_text
     from mcstudy.store.layout import size_text
 
-    threads = where["workers"] or cpu_count()
-    if where["cluster"] is not None:
+    threads = workers or cpu_count()
+    if cluster is not None:
         from mcstudy.cluster.queues.jobs import describe_jobs
 
-        script, threads = describe_jobs(where["cluster"])
+        script, threads = describe_jobs(cluster)
         print(script.rstrip(), end="\n\n")
     with options.running_model():
         work = forecast(store, threads, chunk_size)
     points = len(store.layout.plan.points)
     print(f"Members to compute  {work.members:,}, at {points:,} sweep point(s)")
-    if store.lending:
+    if store.reuse:
         print(printable(f"Of those, reused    {reuse_text(store)}"))
     print(f"Tasks               about {work.tasks:,}, for {work.chunks:,} chunk(s)")
     print(f"Estimated time      {duration_text(work.cpu_seconds)} of CPU", end="")
     print(f", or {duration_text(work.wall_seconds)} on {threads:,} worker thread(s)")
     print(f"Estimated size      up to {size_text(work.bytes)}, in {work.files:,} files and folders")
     print(f"Memory per thread   about {size_text(store.layout.process_bytes())}, plus libraries")
-    changes = printable("; ".join(store.passage.change.phrases()))
+    changes = printable("; ".join(store.compat.change.phrases()))
     if store.needs_check(store.members):
         print(f"Stored members are checked first, since {changes}.")
     elif changes:

@@ -31,8 +31,9 @@ def tune(
 ) -> None:
     """Search for the best parameters, then score them on fresh members."""
     with options.early_workers(local=not (cluster or scheduler)), options.running_model():
+        from mcstudy.cluster.connect import ClusterChoice
         from mcstudy.common.progress import Progress
-        from mcstudy.running.preparing import Options, place_of
+        from mcstudy.running.preparing import Options
         from mcstudy.study.studyfile import naming
         from mcstudy.tuning.problem import Problem
         from mcstudy.tuning.tune import solve
@@ -40,9 +41,9 @@ def tune(
         loaded = options.load_study(study, settings, members)
         with naming(study):
             problem = Problem(_overridden(loaded, settings or (), trials))
-        where = place_of(None, workers, cluster, scheduler, dashboard)
+        where = ClusterChoice(None, workers, cluster, scheduler, dashboard)
         best = solve(
-            problem, out, where, Progress(), options=Options(timeout, accept_changes=accept_changes)
+            problem, out, Options(where, timeout, accept_changes=accept_changes), Progress()
         )
     print(*map(printable, _lines(best, out)), sep="\n")
     if best["members"] < len(problem.members) or best["holdout_members"] < len(problem.holdout):
@@ -69,7 +70,7 @@ def _lines(best: Mapping[str, Any], out: str) -> Iterator[str]:
     extreme = "Least" if best["direction"] == "minimize" else "Greatest"
     yield (
         f"{extreme} {best['objective']} of {best['trials']:,} trials, on {best['members']:,} "
-        f"members: {_figure(best, 'value')}, in trial {best['trial']}."
+        f"members: {_value_text(best, 'value')}, in trial {best['trial']}."
     )
     yield ""
     yield from aligned(
@@ -79,13 +80,13 @@ def _lines(best: Mapping[str, Any], out: str) -> Iterator[str]:
     yield ""
     yield f"Holdout, on {best['holdout_members']:,} fresh members, ± one standard error:"
     holdout = best["holdout"]
-    yield from aligned((n, _figure(holdout, n)) for n in holdout if f"{n}_mcse" in holdout)
+    yield from aligned((n, _value_text(holdout, n)) for n in holdout if f"{n}_mcse" in holdout)
     yield ""
     yield from (f"Note: {note}" for note in best["notes"])
     yield f"The study with these values is {os.path.join(out, 'tuned.toml')}."
 
 
-def _figure(table: Mapping[str, Any], name: str) -> str:
+def _value_text(table: Mapping[str, Any], name: str) -> str:
     from mcstudy.results.tables import with_error
 
     value, mcse = (math.nan if table[key] is None else table[key] for key in (name, f"{name}_mcse"))

@@ -17,7 +17,7 @@ from distributed.protocol.pickle import dumps
 
 from mcstudy.common.errors import RunError
 
-_PATIENCE_S = 10.0
+_MAX_WAIT_S = 10.0
 _RETRY_S = 0.2
 _MOST_NAMED = 3
 
@@ -51,13 +51,13 @@ def usable_threads(client: Client) -> dict[str, int]:
 
 
 def _broadcast(client: Client, message: dict[str, Any]) -> dict[str, Any]:
-    answers, silent = pickle.loads(client.run_on_scheduler(_send, message, _PATIENCE_S))
+    answers, silent = pickle.loads(client.run_on_scheduler(_send, message, _MAX_WAIT_S))
     if silent:
         others = len(silent) - _MOST_NAMED
         _log.warning(
             "No answer in %g s from the worker at %s. A worker that is frozen or swamped gets no "
             "work until it answers.",
-            _PATIENCE_S,
+            _MAX_WAIT_S,
             ", ".join(silent[:_MOST_NAMED]) + f" and {others} more" * (others > 0),
         )
     return dict(answers)
@@ -82,7 +82,7 @@ def _threads(dask_scheduler: Scheduler) -> dict[str, int]:
     return {name: each.nthreads * (each.status == Status.running) for name, each in workers}
 
 
-async def _send(message: dict[str, Any], patience_s: float, dask_scheduler: Scheduler) -> bytes:
+async def _send(message: dict[str, Any], max_wait_s: float, dask_scheduler: Scheduler) -> bytes:
     """On the scheduler: return the answers, and the workers that have newly fallen silent."""
     if message["op"] == "plugin-add":
         dask_scheduler.worker_plugins[message["name"]] = message["plugin"]
@@ -95,10 +95,10 @@ async def _send(message: dict[str, Any], patience_s: float, dask_scheduler: Sche
         else:
             awaited[worker] = asyncio.create_task(_deliver(dask_scheduler, worker, message))
     if awaited:
-        await asyncio.wait(awaited.values(), timeout=patience_s)
+        await asyncio.wait(awaited.values(), timeout=max_wait_s)
     silent = sorted(worker for worker, task in awaited.items() if not task.done())
     for worker in silent:
-        _set_aside(dask_scheduler, worker, awaited[worker])
+        _pause_until_answered(dask_scheduler, worker, awaited[worker])
     replies = {w: task.result() for w, task in awaited.items() if task.done() and task.result()}
     return dumps(({worker: _answer(reply) for worker, reply in replies.items()}, silent))
 
@@ -113,7 +113,7 @@ async def _deliver(scheduler: Scheduler, worker: str, message: dict[str, Any]) -
     return None
 
 
-def _set_aside(scheduler: Scheduler, worker: str, delivery: asyncio.Task[Any]) -> None:
+def _pause_until_answered(scheduler: Scheduler, worker: str, delivery: asyncio.Task[Any]) -> None:
     def change(old: Status, new: Status) -> bool:
         state = scheduler.workers.get(worker)
         if state is None or state.status != old:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
-from mcstudy.cluster.interrupts import insistent_interrupts
+from mcstudy.cluster.interrupts import reliable_interrupts
 from mcstudy.cluster.join import join
 from mcstudy.cluster.local import local_cluster
 from mcstudy.cluster.scheduler import check_dashboard
@@ -16,7 +16,23 @@ from mcstudy.common.errors import InputError
 if TYPE_CHECKING:
     from distributed import Client
 
-_PLACES = ("client", "workers", "cluster", "scheduler")
+
+class ClusterChoice(NamedTuple):
+    """The arguments of `connect` that a user gives."""
+
+    client: Client | None = None
+    workers: int | None = None
+    cluster: str | os.PathLike[str] | None = None
+    scheduler: str | None = None
+    dashboard: bool = False
+
+    def given(self) -> list[str]:
+        """Return the argument that says where to run, if any. Two are refused."""
+        places = ("client", "workers", "cluster", "scheduler")
+        given = [name for name in places if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise InputError(f"{' and '.join(given)} each say where to run. Give only one of them.")
+        return given
 
 
 @contextmanager
@@ -36,8 +52,7 @@ def connect(
     A scheduler that is started here can serve Dask's `dashboard`, on loopback.
     Local workers start with `modules` loaded.
     """
-    choices = {"client": client, "workers": workers, "cluster": cluster, "scheduler": scheduler}
-    given = places_given(choices)
+    given = ClusterChoice(client, workers, cluster, scheduler).given()
     if dashboard and given in (["client"], ["scheduler"]):
         raise InputError(
             f"dashboard does not apply with {given[0]}: a cluster that is already running has its "
@@ -56,16 +71,8 @@ def connect(
         opened = join(scheduler)
     else:
         opened = local_cluster(workers, dashboard, modules)
-    with insistent_interrupts(), opened as started:
+    with reliable_interrupts(), opened as started:
         yield started
-
-
-def places_given(where: Mapping[str, Any]) -> list[str]:
-    """Return the argument of `connect` that says where to run, if any. Two are refused."""
-    given = [name for name in _PLACES if where.get(name) is not None]
-    if len(given) > 1:
-        raise InputError(f"{' and '.join(given)} each say where to run. Give only one of them.")
-    return given
 
 
 def _checked(client: Client) -> Client:

@@ -15,7 +15,7 @@ import dask
 from distributed import Client, Scheduler, SchedulerPlugin
 
 _TELL_EVERY_S = 0.5
-_MOST_UNTIMED_PIECES = 64  # They may turn out to take no time, and a cluster may have no maximum.
+_MOST_UNTIMED_TASKS = 64  # They may turn out to take no time, and a cluster may have no maximum.
 
 
 class Demand:
@@ -24,7 +24,7 @@ class Demand:
     def __init__(self, client: Client) -> None:
         self._client = client
         self._name = secrets.token_hex(8)
-        self._pieces = 0
+        self._tasks = 0
         self._next = 0.0
 
     def __enter__(self) -> "Demand":
@@ -33,39 +33,39 @@ class Demand:
     def __exit__(self, *error: object) -> None:
         self.tell(0)
 
-    def tell(self, pieces: int, seconds: float | None = None) -> None:
-        """Say how many independent pieces of work are unfinished, and the time of each if known.
+    def tell(self, tasks: int, seconds: float | None = None) -> None:
+        """Say how many independent tasks are unfinished, and the time of each if known.
 
         It is cheap to call often.
         """
-        if bool(pieces) == bool(self._pieces) and (not pieces or time.monotonic() < self._next):
+        if bool(tasks) == bool(self._tasks) and (not tasks or time.monotonic() < self._next):
             return
-        self._pieces, self._next = pieces, time.monotonic() + _TELL_EVERY_S
+        self._tasks, self._next = tasks, time.monotonic() + _TELL_EVERY_S
         if self._client.status == "running":
             # A scheduler that is lost, or has no mcstudy, is for the check and the run to report.
             with suppress(OSError, CancelledError, ImportError):
-                self._client.run_on_scheduler(_note, self._client.id, self._name, pieces, seconds)
+                self._client.run_on_scheduler(_note, self._client.id, self._name, tasks, seconds)
 
 
-def workers_wanted(pieces: int, seconds: float | None, within_s: float, threads: list[int]) -> int:
+def workers_wanted(tasks: int, seconds: float | None, within_s: float, threads: list[int]) -> int:
     """Return enough workers to finish in time. Those that are there stay while they have work."""
     if seconds is None:
-        needed = _MOST_UNTIMED_PIECES
+        needed = _MOST_UNTIMED_TASKS
     else:
-        needed = max(1, math.ceil(pieces * seconds / within_s))
-    busy = min(pieces, max(needed, sum(threads)))
+        needed = max(1, math.ceil(tasks * seconds / within_s))
+    busy = min(tasks, max(needed, sum(threads)))
     return math.ceil(busy * len(threads) / sum(threads)) if threads else busy
 
 
 def _note(
-    client: str, name: str, pieces: int, seconds: float | None, dask_scheduler: Scheduler
+    client: str, name: str, tasks: int, seconds: float | None, dask_scheduler: Scheduler
 ) -> None:
-    book: Any = dask_scheduler.plugins.get(_Book.name) or _Book(dask_scheduler)
-    book.demands[client, name] = pieces, seconds
-    book.prune()
+    plugin: Any = dask_scheduler.plugins.get(_DemandPlugin.name) or _DemandPlugin(dask_scheduler)
+    plugin.demands[client, name] = tasks, seconds
+    plugin.prune()
 
 
-class _Book(SchedulerPlugin):
+class _DemandPlugin(SchedulerPlugin):
     """Raises a scheduler's target for as long as some driver that is still connected has work."""
 
     name = "mcstudy-demand"
@@ -85,8 +85,8 @@ class _Book(SchedulerPlugin):
 
     def prune(self) -> None:
         scheduler = self._scheduler
-        for (client, name), (pieces, _) in list(self.demands.items()):
-            if not pieces or client not in scheduler.clients:
+        for (client, name), (tasks, _) in list(self.demands.items()):
+            if not tasks or client not in scheduler.clients:
                 del self.demands[client, name]
         if not self.demands:
             scheduler.remove_plugin(self.name)

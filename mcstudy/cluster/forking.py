@@ -32,7 +32,7 @@ class Fork:
             self.pid = os.fork()
             if not self.pid:
                 os.close(ours)
-                _live(main, theirs, environment, usual)
+                _run_child(main, theirs, environment, usual)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, usual)
         os.close(theirs)
@@ -56,7 +56,7 @@ class Fork:
         self._ended.set()
 
 
-def _live(
+def _run_child(
     main: Callable[[], None],
     pipe: int,
     environment: Mapping[str, str],

@@ -15,7 +15,7 @@ _AGAIN_S = 0.02
 
 
 @contextmanager
-def insistent_interrupts() -> Iterator[None]:
+def reliable_interrupts() -> Iterator[None]:
     """Within a ``with`` block, interrupt again whenever a KeyboardInterrupt is dropped."""
     if threading.current_thread() is not threading.main_thread():
         yield

@@ -75,7 +75,7 @@ def _open(address: str) -> Client:
             f"Could not join the scheduler at {address}: {error.__cause__ or error}. Check that it "
             f"is the scheduler's port and protocol. TLS needs its files named in {_TLS_SETTINGS}."
         ) from None
-    # The short limit was for first contact. A busy scheduler deserves the usual patience.
-    patience = dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
-    client._timeout = client.rpc.timeout = patience
+    # The short limit was for first contact. A busy scheduler deserves the usual timeout.
+    timeout_s = dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    client._timeout = client.rpc.timeout = timeout_s
     return client

@@ -41,7 +41,7 @@ _started_early: list[_Supervisor] = []
 
 
 @contextmanager
-def head_start() -> Iterator[None]:
+def early_supervisor() -> Iterator[None]:
     """Start the next local cluster's supervisor before a command has loaded anything else."""
     _started_early.append(_Supervisor(_fork() or _launch()))
     try:
@@ -116,9 +116,9 @@ class _Supervisor:
     def start_workers(
         self, scheduler: OwnScheduler, count: int, key: str, modules: Sequence[str]
     ) -> None:
-        order = [scheduler.address, f"--workers={count}", f"--driver={os.getpid()}", f"--key={key}"]
-        order += [f"--load={module}" for module in modules]
-        threading.Thread(target=self._keep_alive, args=[scheduler, order], daemon=True).start()
+        argv = [scheduler.address, f"--workers={count}", f"--driver={os.getpid()}", f"--key={key}"]
+        argv += [f"--load={module}" for module in modules]
+        threading.Thread(target=self._keep_alive, args=[scheduler, argv], daemon=True).start()
 
     def stop(self) -> None:
         with self._lock:
@@ -128,20 +128,20 @@ class _Supervisor:
         self._process.terminate()
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(timeout=5)
-        _clear_up(self._process)
+        _clean_up(self._process)
 
-    def _keep_alive(self, scheduler: OwnScheduler, order: list[str]) -> None:
+    def _keep_alive(self, scheduler: OwnScheduler, argv: list[str]) -> None:
         while True:
             assert self._process.stdin
             with suppress(OSError, ValueError):  # It has died or been stopped already.
-                self._process.stdin.write(f"{json.dumps(order)}\n".encode())
+                self._process.stdin.write(f"{json.dumps(argv)}\n".encode())
             status = self._process.wait()
             with self._lock:
                 if self._stopped:
                     return
                 if status not in _KILLED:
                     break
-                _clear_up(self._process)
+                _clean_up(self._process)
                 self._process = _launch()
         scheduler.give_up(RunError(f"The local workers could not start (exit status {status})."))
 
@@ -177,7 +177,7 @@ def _launch() -> subprocess.Popen[bytes]:
     )
 
 
-def _clear_up(supervisor: Process) -> None:
+def _clean_up(supervisor: Process) -> None:
     """End what is left of a supervisor's process group."""
     if sys.platform != "win32":
         with suppress(OSError):

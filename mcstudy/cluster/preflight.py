@@ -30,7 +30,7 @@ _first_seen: dict[str, bytes] = {}
 
 
 @dataclass(frozen=True)
-class Guard:
+class WorkerGuard:
     """Travels with each task, and raises InputError on a worker that is unfit to run it.
 
     A check inside the task cannot be outrun by a worker that joins late, and leaves nothing behind
@@ -69,13 +69,13 @@ class Guard:
         return f"has a mcstudy in {PACKAGE} whose source is not the driver's. {_SAME_SOFTWARE}"
 
 
-def check_workers(client: Client, store_url: str | None = None, probe: str = "") -> Guard:
+def check_workers(client: Client, store_url: str | None = None, probe: str = "") -> WorkerGuard:
     """Wait for a worker, check all that answer, and return the guard for the others.
 
     `probe` names a file in the store that lasts as long as the run. Without `store_url`, only the
     software is checked.
     """
-    guard = Guard(_PYTHON, __version__, combined(module_hashes()), store_url, probe)
+    guard = WorkerGuard(_PYTHON, __version__, combined(module_hashes()), store_url, probe)
     _check_scheduler(client, guard)
     with Demand(client) as demand:
         demand.tell(1)
@@ -89,7 +89,7 @@ def check_workers(client: Client, store_url: str | None = None, probe: str = "")
     return guard
 
 
-def _check_scheduler(client: Client, guard: Guard) -> None:
+def _check_scheduler(client: Client, guard: WorkerGuard) -> None:
     """The scheduler unpickles tasks, so it needs mcstudy too."""
     try:
         answer = client.run_on_scheduler(guard.version_fault)
@@ -143,10 +143,10 @@ def _store_fault(store_url: str | None, probe: str) -> str | None:
         files.write({scratch: b""})
         files.remove([scratch])
     except (InputError, RunError) as error:
-        mend = (
+        fix = (
             "Workers need the same packages, credentials and endpoint for it as the driver."
             if "://" in store_url
             else "Put it on a file system that the workers share and may write to, or at a URL."
         )
-        return f"cannot use the store: {error} {mend}"
+        return f"cannot use the store: {error} {fix}"
     return None

@@ -70,11 +70,11 @@ class OwnScheduler:
 
         arrivals = self.arrivals
 
-        class Doorman(SchedulerPlugin):
+        class ArrivalLog(SchedulerPlugin):
             def add_worker(self, scheduler: Scheduler, worker: str) -> None:
                 arrivals.put(str(scheduler.workers[worker].name))
 
-        self.cluster.scheduler.add_plugin(Doorman())
+        self.cluster.scheduler.add_plugin(ArrivalLog())
 
     def give_up(self, failure: Exception) -> None:
         """End the run from any thread: its futures are cancelled, and it raises `failure`."""

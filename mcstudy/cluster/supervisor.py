@@ -38,10 +38,10 @@ def main(arguments: Sequence[str] = ()) -> None:
     # A local driver starts this process before it knows the arguments, and sends them later.
     # That also keeps its key out of the list of processes.
     if arguments := arguments or json.loads(sys.stdin.readline() or "[]"):
-        order = _parse(arguments)
-        load(order.load)
+        options = _parse(arguments)
+        load(options.load)
         with tempfile.TemporaryDirectory(prefix="mcstudy-workers-") as scratch:
-            _supervise(order, scratch)
+            _supervise(options, scratch)
 
 
 def load(modules: Iterable[str]) -> None:
@@ -66,19 +66,19 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     return parser.parse_args(arguments)
 
 
-def _supervise(order: argparse.Namespace, scratch: str) -> None:
+def _supervise(options: argparse.Namespace, scratch: str) -> None:
     from mcstudy.cluster.serving import CANNOT_START, serve
 
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     workers: list[BaseProcess] = []
     try:
-        while order.driver is None or process_start(order.driver) is not None:
+        while options.driver is None or process_start(options.driver) is not None:
             if any(worker.exitcode == CANNOT_START for worker in workers):
                 sys.exit(1)
             workers = [worker for worker in workers if worker.is_alive()]
-            if missing := order.workers - len(workers):
-                work = partial(serve, order.scheduler, name=order.name, key=order.key)
-                place = {"host": _own_host(order), "scratch": scratch}
+            if missing := options.workers - len(workers):
+                work = partial(serve, options.scheduler, name=options.name, key=options.key)
+                place = {"host": _own_host(options), "scratch": scratch}
                 for _ in range(missing):
                     workers.append(context.Process(target=work, kwargs=place))
                     workers[-1].start()
@@ -91,15 +91,15 @@ def _supervise(order: argparse.Namespace, scratch: str) -> None:
             child.join()
 
 
-def _own_host(order: argparse.Namespace) -> str:
+def _own_host(options: argparse.Namespace) -> str:
     """Return the address for workers to listen on, or exit if the scheduler has gone."""
     try:
-        return route_to(order.scheduler, timeout_s=_REACH_TIMEOUT_S)
+        return route_to(options.scheduler, timeout_s=_REACH_TIMEOUT_S)
     except OSError as error:
-        if order.driver is not None:
+        if options.driver is not None:
             sys.exit()
         sys.exit(
-            f"No scheduler answers at {order.scheduler} ({error}). Either the run has ended, or "
+            f"No scheduler answers at {options.scheduler} ({error}). Either the run has ended, or "
             'this node cannot reach the driver there: set "interface" in the cluster file.'
         )
 

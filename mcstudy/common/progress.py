@@ -73,13 +73,13 @@ class Progress:
         if not self._shown:
             yield lambda count, unit_s=None: None
         elif sys.stderr.isatty():
-            with _bar(_Pace(done, total), unit) as advance:
+            with _bar(_RemainingTime(done, total), unit) as advance:
                 yield advance
         else:
-            yield _Lines(_Pace(done, total), unit).advance
+            yield _Lines(_RemainingTime(done, total), unit).advance
 
 
-class _Pace:
+class _RemainingTime:
     """Forecasts from the first result on, since the wait for that holds queueing and compiling."""
 
     def __init__(self, done: int, total: int) -> None:
@@ -102,7 +102,7 @@ class _Pace:
             return ""
         first_s, first_done = self._first
         watched_s = self.spent_s - first_s
-        # Workers that start together finish together, and such a burst is not their pace.
+        # Workers that start together finish together, and such a burst is not their rate.
         if self.done <= first_done or watched_s < min(max(1, first_s / 4), _LONGEST_WATCH_S):
             return ""
         unit_s = watched_s / (self.done - first_done)
@@ -113,7 +113,7 @@ class _Pace:
 
 
 @contextmanager
-def _bar(pace: _Pace, unit: str) -> Iterator[Advance]:
+def _bar(remaining: _RemainingTime, unit: str) -> Iterator[Advance]:
     from rich import progress
     from rich.console import Console
 
@@ -122,32 +122,32 @@ def _bar(pace: _Pace, unit: str) -> Iterator[Advance]:
     with progress.Progress(
         *columns, *times, console=Console(stderr=True), refresh_per_second=4, redirect_stdout=False
     ) as bar:
-        task = bar.add_task(unit, total=pace.total, completed=pace.done, forecast="")
+        task = bar.add_task(unit, total=remaining.total, completed=remaining.done, forecast="")
 
         def advance(count: int, unit_s: float | None = None) -> None:
-            pace.advance(count, unit_s)
-            bar.update(task, completed=pace.done, forecast=pace.forecast())
+            remaining.advance(count, unit_s)
+            bar.update(task, completed=remaining.done, forecast=remaining.forecast())
 
         yield advance
 
 
 class _Lines:
-    def __init__(self, pace: _Pace, unit: str) -> None:
-        self._pace = pace
+    def __init__(self, remaining: _RemainingTime, unit: str) -> None:
+        self._remaining = remaining
         self._unit = unit
         self._next_s = _FIRST_LINE_S
 
     def advance(self, count: int, unit_s: float | None = None) -> None:
-        pace = self._pace
-        pace.advance(count, unit_s)
-        if pace.done >= pace.total:
-            ending = f"in {duration_text(pace.spent_s)}"
-        elif pace.spent_s >= self._next_s and (forecast := pace.forecast()):
-            self._next_s = pace.spent_s + min(pace.spent_s, _LINE_EVERY_S)
+        remaining = self._remaining
+        remaining.advance(count, unit_s)
+        if remaining.done >= remaining.total:
+            ending = f"in {duration_text(remaining.spent_s)}"
+        elif remaining.spent_s >= self._next_s and (forecast := remaining.forecast()):
+            self._next_s = remaining.spent_s + min(remaining.spent_s, _LINE_EVERY_S)
             ending = f"so far, {forecast}"
         else:
             return
-        print(f"{pace.done:,} of {pace.total:,} {self._unit} {ending}", file=sys.stderr)
+        print(f"{remaining.done:,} of {remaining.total:,} {self._unit} {ending}", file=sys.stderr)
 
 
 def duration_text(seconds: float) -> str:

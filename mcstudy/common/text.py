@@ -3,7 +3,9 @@
 import codecs
 import os
 import re
+import tomllib
 from pathlib import Path
+from typing import Any
 
 from mcstudy.common.errors import InputError
 
@@ -34,13 +36,17 @@ def read_text(path: str | os.PathLike[str], *, limit: int = _MOST_BYTES) -> str:
     return _certain(path, _read(path, limit))
 
 
-def read_toml_text(path: str | os.PathLike[str]) -> str:
+def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Read TOML as `read_text` does. Its comments, which mean nothing, may be in any code page."""
 
     def legible(found: re.Match[str]) -> str:
         return _UNDECODED.sub("?", found[0]) if found["comment"] else found[0]
 
-    return _certain(path, _STRING_OR_COMMENT.sub(legible, _read(path, _MOST_BYTES)))
+    text = _certain(path, _STRING_OR_COMMENT.sub(legible, _read(path, _MOST_BYTES)))
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
 def _certain(path: str | os.PathLike[str], text: str) -> str:

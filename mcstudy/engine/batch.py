@@ -1,4 +1,4 @@
-"""What passes between stages: members with their arrays, their faults, and remarks on them."""
+"""What passes between stages: members with their arrays, their faults, and warnings."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-DEADLY = ("it passed the timeout", "it ended its process", "it crashed its", "its process was")
+FATAL = ("it passed the timeout", "it ended its process", "it crashed its", "its process was")
 """How the reasons begin for which a member's process ends."""
 
 
@@ -17,22 +17,22 @@ class Fault:
     """Why a member failed, with the traceback if it raised.
 
     Attributes:
-        passing: The machine may be to blame, so that another try may succeed.
+        transient: The machine may be to blame, so that another try may succeed.
         contract: The stage returned something other than it declares.
     """
 
     reason: str
     trace: str = ""
-    passing: bool = False
+    transient: bool = False
     contract: bool = False
 
 
-class Remark(NamedTuple):
-    """A warning that a stage raised, or else mcstudy's own doubt about the stage's results."""
+class StageWarning(NamedTuple):
+    """A warning that a stage raised, or with ``on_result`` mcstudy's own about its results."""
 
     stage: str
     text: str
-    is_doubt: bool = False
+    on_result: bool = False
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,14 @@ from weakref import WeakSet
 
 import numpy as np
 
-from mcstudy.engine.batch import Array, Batch, Fault, Remark
+from mcstudy.engine.batch import Array, Batch, Fault
 from mcstudy.engine.faults import ContractError
 from mcstudy.engine.invoking import Invoker, Row
 from mcstudy.engine.plan import Variant
-from mcstudy.engine.returns import stacking_doubt
+from mcstudy.engine.returns import stacking_warning
 
 _SURELY_STORABLE = 1e38  # Even as float32.
-_CONVINCING_BREACHES = 4
+_CONVINCING_VIOLATIONS = 4
 
 _conforming: WeakSet[Variant] = WeakSet()
 
@@ -31,7 +31,7 @@ class Caller:
         for variant, result in zip(variants, self._results(variants, inputs), strict=True):
             if len(result.members):
                 _conforming.add(variant)
-            _refuse_breaches(variant, result.faults, 1)
+            _refuse_violations(variant, result.faults, 1)
             yield result
 
     def _results(self, variants: Sequence[Variant], inputs: Batch) -> Iterator[Batch]:
@@ -49,8 +49,8 @@ class Caller:
         for member, outcome in zip(inputs.members.tolist(), outcomes, strict=True):
             if isinstance(outcome, Fault):
                 faults[member] = outcome
-                if not rows and len(faults) == _CONVINCING_BREACHES:
-                    _refuse_breaches(variant, faults, _CONVINCING_BREACHES)
+                if not rows and len(faults) == _CONVINCING_VIOLATIONS:
+                    _refuse_violations(variant, faults, _CONVINCING_VIOLATIONS)
             else:
                 members.append(member)
                 rows.append(outcome)
@@ -58,8 +58,8 @@ class Caller:
             return _joined(variant, [], faults)
         arrays = {name: np.array([row[name] for row in rows]) for name in variant.shapes}
         for name, array in arrays.items():
-            if doubt := stacking_doubt(name, array, (row[name] for row in rows)):
-                self.invoker.note(Remark(variant.node.stage.name, doubt, is_doubt=True))
+            if warning := stacking_warning(name, array, (row[name] for row in rows)):
+                self.invoker.warn(variant.node.stage.name, warning)
         result = Batch(np.array(members, np.int64), arrays)
         diverged = _diverged(variant, result, list(arrays))
         result = _without(result, list(arrays), diverged)
@@ -71,7 +71,7 @@ class Caller:
         outcomes = self.invoker.together(variants, inputs, self.seed)
         for place, variant in enumerate(variants):
             if isinstance(outcome := next(outcomes), Batch):
-                yield self._vetted(variant, outcome, inputs)
+                yield self._validated(variant, outcome, inputs)
             elif len(variants) == 1:
                 yield self._bisected(variant, inputs, outcome)
             else:  # The fault may belong to any variant that is left, and to any member.
@@ -91,10 +91,10 @@ class Caller:
         if fault.contract and not any(each.contract for each in joined.faults.values()):
             raise ContractError(fault.reason)  # It fits some sizes of batch only.
         if not len(joined.members):
-            _refuse_breaches(variant, joined.faults, _CONVINCING_BREACHES)
+            _refuse_violations(variant, joined.faults, _CONVINCING_VIOLATIONS)
         return joined
 
-    def _vetted(self, variant: Variant, result: Batch, inputs: Batch) -> Batch:
+    def _validated(self, variant: Variant, result: Batch, inputs: Batch) -> Batch:
         """Take the members that failed out of a batched stage's result, and out of its sums."""
         sums = _summed(variant)
         per_member = [name for name in variant.shapes if name not in sums]
@@ -108,7 +108,7 @@ class Caller:
         return _without(result, per_member, faults)
 
 
-def _refuse_breaches(variant: Variant, faults: dict[int, Fault], least: int) -> None:
+def _refuse_violations(variant: Variant, faults: dict[int, Fault], least: int) -> None:
     """Blame the model if a variant has given nothing so far but results unlike its declaration."""
     is_new = variant not in _conforming
     if is_new and len(faults) >= least and all(fault.contract for fault in faults.values()):

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 from mcstudy.engine.batch import Batch, Fault
 from mcstudy.engine.plan import Variant
-from mcstudy.model.streams import Tally
+from mcstudy.model.streams import DrawCounter
 from mcstudy.model.wiring import Node
 
 Outcomes = Iterator[Batch | Fault]
@@ -18,21 +18,21 @@ _draws_once: WeakKeyDictionary[Node, bool] = WeakKeyDictionary()
 
 
 def with_common_draws(
-    variants: Sequence[Variant], call: Callable[[Sequence[Variant], Tally], Outcomes]
+    variants: Sequence[Variant], call: Callable[[Sequence[Variant], DrawCounter], Outcomes]
 ) -> Outcomes:
     """Yield each variant's outcome. ``call`` runs the stage for some, and counts its draws."""
     node, done = variants[0].node, 0
     if len(variants) > 1 and _draws_once.get(node, True):
-        tally, before = Tally(), 0
-        for outcome in call(variants, tally):
-            if done and tally.calls != before:
+        counter, before = DrawCounter(), 0
+        for outcome in call(variants, counter):
+            if done and counter.calls != before:
                 _draws_once[node] = False
-            elif tally.calls and node not in _draws_once and isinstance(outcome, Batch):
-                next(call(variants[:1], alone := Tally()))
-                _draws_once[node] = alone == tally
-            if tally.calls and not _draws_once.get(node, True):
+            elif counter.calls and node not in _draws_once and isinstance(outcome, Batch):
+                next(call(variants[:1], alone := DrawCounter()))
+                _draws_once[node] = alone == counter
+            if counter.calls and not _draws_once.get(node, True):
                 break
-            done, before = done + 1, tally.calls
+            done, before = done + 1, counter.calls
             yield outcome
     for variant in variants[done:]:
-        yield from call([variant], Tally())
+        yield from call([variant], DrawCounter())

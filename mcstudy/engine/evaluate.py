@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from mcstudy.engine.batch import Array, Batch, Remark
+from mcstudy.engine.batch import Array, Batch, StageWarning
 from mcstudy.engine.calls import Caller
 from mcstudy.engine.faults import Failure, FirstFailures
-from mcstudy.engine.global_random import custody
+from mcstudy.engine.global_random import random_state_guard
 from mcstudy.engine.invoking import Invoker
 from mcstudy.engine.plan import Plan, Variant
-from mcstudy.engine.repeating import Repeating
-from mcstudy.engine.returns import rounding_doubt
+from mcstudy.engine.repeatability import RepeatCheck
+from mcstudy.engine.returns import rounding_warning
 from mcstudy.model.wiring import Node
 
 
@@ -27,14 +27,14 @@ class Results:
             ``variant_at`` leads from a point to its variant, as does `at`.
         failed: (point, member).
         failures: The first few distinct errors of each member that failed.
-        remarks: The stages' warnings, and doubts about their results, with their counts.
+        warnings: The stages' warnings, and those about their results, with their counts.
     """
 
     plan: Plan
     arrays: dict[str, Array]
     failed: Array
     failures: list[Failure]
-    remarks: Counter[Remark]
+    warnings: Counter[StageWarning]
 
     def at(self, output: str) -> Array:
         """Return an output by point rather than by variant."""
@@ -59,7 +59,7 @@ class StageCache:
 
     def offer(self, key: Hashable, result: Batch) -> None:
         size = sum(array.nbytes for array in result.arrays.values())
-        is_lasting = not any(fault.passing for fault in result.faults.values())
+        is_lasting = not any(fault.transient for fault in result.faults.values())
         if is_lasting and self.bytes + size <= self.limit_bytes:
             self.bytes += size
             arrays = {name: array.copy(order="K") for name, array in result.arrays.items()}
@@ -74,25 +74,25 @@ def evaluate(
     batch: int | None = None,
     cache: StageCache | None = None,
     invoker: Invoker | None = None,
-    repeating: Repeating | None = None,
+    repeat: RepeatCheck | None = None,
 ) -> Results:
     """Compute a plan's outputs for some members, which are in order.
 
     Args:
         batch: The most members to take through the stages at once.
         invoker: Runs the stages. By default they run in this process.
-        repeating: A check to make on the first batch.
+        repeat: A check to make on the first batch.
     """
     caller = Caller(invoker or Invoker(), seed)
-    caller.invoker.remarks = Counter()
-    gathering = _Gathering(plan, members, caller.invoker)
+    caller.invoker.warnings = Counter()
+    collector = _Collector(plan, members, caller.invoker)
     step = batch or len(members)
-    with custody():
+    with random_state_guard():
         for start in range(0, len(members), step):
-            some, check = members[start : start + step], None if start else repeating
+            some, check = members[start : start + step], None if start else repeat
             for variant, result in _results(plan, caller, some, cache, check):
-                gathering.add(variant, result)
-    return gathering.finish()
+                collector.add(variant, result)
+    return collector.finish()
 
 
 def blank_arrays(plan: Plan, members: int) -> dict[str, Array]:
@@ -111,15 +111,15 @@ def _results(
     caller: Caller,
     members: Sequence[int],
     cache: StageCache | None,
-    repeating: Repeating | None,
+    repeat: RepeatCheck | None,
 ) -> Iterator[tuple[Variant, Batch]]:
-    everyone = _numbers(members)
+    numbers = _numbers(members)
     held: dict[Variant, Batch] = {}
     running: dict[Node, Iterator[Batch]] = {}
     for variant, finished in plan.steps:
         node, siblings = variant.node, variant.siblings
         if variant is siblings[0]:
-            inputs = _inputs(variant, held, everyone)
+            inputs = _inputs(variant, held, numbers)
             if cache is not None and node.depends.isdisjoint(cache.varying):
                 keys = [_key(plan, sibling, caller.seed, members) for sibling in siblings]
                 running[node] = _cached(caller, siblings, inputs, keys, cache)
@@ -129,8 +129,8 @@ def _results(
         held[variant] = next(running[node])
         if variant is siblings[-1]:
             del running[node]
-            if repeating is not None:
-                repeating.check(caller, variant, _inputs(variant, held, everyone), held[variant])
+            if repeat is not None:
+                repeat.check(caller, variant, _inputs(variant, held, numbers), held[variant])
         yield variant, held[variant]
         for each in finished:
             del held[each]
@@ -142,12 +142,12 @@ def _numbers(members: Sequence[int]) -> Array:
     return np.array(members, np.int64)
 
 
-def _inputs(variant: Variant, held: dict[Variant, Batch], everyone: Array) -> Batch:
+def _inputs(variant: Variant, held: dict[Variant, Batch], numbers: Array) -> Batch:
     """Gather a variant's inputs, for the members that have come through all of its parents."""
     parents = {name: held[parent] for name, parent in variant.parents.items()}
-    members = everyone
+    members = numbers
     for parent in parents.values():
-        if len(parent.members) < len(everyone):
+        if len(parent.members) < len(numbers):
             members = np.intersect1d(members, parent.members)
     arrays = {}
     for name, parent in parents.items():
@@ -179,7 +179,7 @@ def _cached(
         yield result
 
 
-class _Gathering:
+class _Collector:
     """Copies each result into its place, as soon as it is made."""
 
     def __init__(self, plan: Plan, members: Sequence[int], invoker: Invoker) -> None:
@@ -202,9 +202,9 @@ class _Gathering:
             place = self.arrays[name][region]
             output = variant.node.stage.outputs[name]
             if not variant.node.stage._is_built_in and (
-                doubt := rounding_doubt(name, result.arrays[name], output.dtype)
+                warning := rounding_warning(name, result.arrays[name], output.dtype)
             ):
-                self.invoker.note(Remark(variant.node.stage.name, doubt, is_doubt=True))
+                self.invoker.warn(variant.node.stage.name, warning)
             if not output.summed:
                 place[rows] = result.arrays[name]
             elif variant in self._begun:
@@ -221,7 +221,7 @@ class _Gathering:
         for member, fault in result.faults.items():
             self.failed[node][variant.number, self.members.searchsorted(member)] = True
             self.failures.add(
-                Failure(member, node.stage.name, point, fault.reason, fault.trace, fault.passing)
+                Failure(member, node.stage.name, point, fault.reason, fault.trace, fault.transient)
             )
 
     def finish(self) -> Results:
@@ -229,4 +229,6 @@ class _Gathering:
         for node, by_variant in self.failed.items():
             if by_variant.any():
                 failed |= by_variant[self.plan.variant_at[node]]
-        return Results(self.plan, self.arrays, failed, self.failures.listed(), self.invoker.remarks)
+        return Results(
+            self.plan, self.arrays, failed, self.failures.listed(), self.invoker.warnings
+        )

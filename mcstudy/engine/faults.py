@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mcstudy.common.errors import InputError, RunError, scrub
-from mcstudy.engine.batch import DEADLY, Fault
+from mcstudy.engine.batch import FATAL, Fault
 from mcstudy.model.streams import ShapeError
 from mcstudy.study.points import describe
 
@@ -32,7 +32,7 @@ class ContractError(InputError):
 class Failure:
     """A member's error in one stage, with the swept values at which it first arose.
 
-    A ``passing`` one may lie with the machine, and each later run tries the member again.
+    A ``transient`` one may lie with the machine, and each later run tries the member again.
     """
 
     member: int
@@ -40,12 +40,12 @@ class Failure:
     point: dict[str, Any]
     error: str
     trace: str = field(default="", compare=False, repr=False)
-    passing: bool = False
+    transient: bool = False
 
     @property
-    def is_deadly(self) -> bool:
+    def is_fatal(self) -> bool:
         """The member ended its process, or had to be ended."""
-        return self.error.startswith(DEADLY)
+        return self.error.startswith(FATAL)
 
     def __str__(self) -> str:
         place = f" at {describe(self.point)}" if self.point else ""
@@ -63,7 +63,7 @@ class FirstFailures:
 
     def add(self, failure: Failure) -> None:
         key = (failure.member, failure.stage, failure.error)
-        room = _FAILURES_PER_MEMBER + failure.passing  # A later run must learn of such a one.
+        room = _FAILURES_PER_MEMBER + failure.transient  # A later run must learn of such a one.
         if key not in self._kept and self._counts[failure.member] < room:
             self._counts[failure.member] += 1
             self._kept[key] = failure
@@ -81,11 +81,11 @@ def fault_of(error: BaseException) -> Fault:
         raise RunError(f"A worker cannot run the model: {reason}") from error
     frames = traceback.extract_tb(error.__traceback__)
     own = traceback.format_list([f for f in frames if not f.filename.startswith(_ENGINE)])
-    passing = any(
+    transient = any(
         isinstance(each, OSError | MemoryError) or _OF_THE_MACHINE.search(str(each))
         for each in _chain(error)
     )
-    return Fault(scrub(reason)[:500], "".join([*own, reason]), passing)
+    return Fault(scrub(reason)[:500], "".join([*own, reason]), transient)
 
 
 def _chain(error: BaseException | None) -> Iterator[BaseException]:

@@ -29,48 +29,48 @@ _SHARED = (
     "what is drawn from it. Seed it from rng, or if that is meant, use np.random.default_rng(SEED)."
 )
 _SEEDERS: dict[Any, Callable[..., None]] = {np.random: np.random.seed, random: random.seed}
-_GLANCES: dict[Any, Callable[[], Any]] = {np.random: numpy_glance, random: random.getstate}
+_STATE_READERS: dict[Any, Callable[[], Any]] = {np.random: numpy_glance, random: random.getstate}
 _CONVINCING_MEMBERS = 4
 
-_turn = threading.Condition()
-_keepers = _watchers = _seeders = 0
-_keeping = ExitStack()
+_condition = threading.Condition()
+_guards = _watchers = _seeders = 0
+_guard_stack = ExitStack()
 _idle = RandomState()
 
 
 @contextmanager
-def custody() -> Iterator[None]:
-    """Put the caller's state aside. What a stage draws once and caches is then always alike."""
-    global _keepers, _idle
-    with _turn:
-        if not _keepers:
-            _keeping.enter_context(fixed_randomness())
+def random_state_guard() -> Iterator[None]:
+    """Save the caller's state. What a stage draws once and caches is then always alike."""
+    global _guards, _idle
+    with _condition:
+        if not _guards:
+            _guard_stack.enter_context(fixed_randomness())
             _idle = RandomState() if _idle.has_moved() else _idle
-        _keepers += 1
+        _guards += 1
     try:
         yield
     finally:
-        with _turn:
-            _keepers -= 1
-            if not _keepers:
-                _keeping.close()
+        with _condition:
+            _guards -= 1
+            if not _guards:
+                _guard_stack.close()
 
 
 @contextmanager
 def watching() -> Iterator[Callable[[], bool]]:
-    """Within `custody`, yield a function that tells whether the generators have moved."""
+    """Within `random_state_guard`, yield a function that tells if the generators have moved."""
     global _watchers
-    with _turn:
-        _turn.wait_for(lambda: not _seeders)
+    with _condition:
+        _condition.wait_for(lambda: not _seeders)
         _watchers += 1
     try:
         yield _idle.has_moved
     finally:
-        with _turn:
+        with _condition:
             _watchers -= 1
             if not _watchers:
                 _idle.restore()
-                _turn.notify_all()
+                _condition.notify_all()
 
 
 class Seeder:
@@ -92,40 +92,40 @@ class Seeder:
         self._recent: deque[tuple[int, int]] = deque(maxlen=_CONVINCING_MEMBERS)
 
     @contextmanager
-    def seeding(self, seed: int, doubt: Callable[[str], None]) -> Iterator[None]:
-        """Within this, and within `custody`, no other stage runs."""
+    def seeding(self, seed: int, warn: Callable[[str], None]) -> Iterator[None]:
+        """Within this, and within `random_state_guard`, no other stage runs."""
         global _seeders
-        with _turn:
+        with _condition:
             _seeders += 1
             try:
-                _turn.wait_for(lambda: not _watchers)
+                _condition.wait_for(lambda: not _watchers)
                 self._seed = seed
                 for module in _SEEDERS:
-                    module.seed = partial(self._reseed, module, doubt)
+                    module.seed = partial(self._reseed, module, warn)
                 yield
             finally:
                 for module, original in _SEEDERS.items():
                     module.seed = original
                 _idle.restore()
                 _seeders -= 1
-                _turn.notify_all()
+                _condition.notify_all()
 
     def begin(self, member: int) -> None:
         """Put the generators at the start of a member's streams."""
         self._member, self._has_drawn = member, False
         for module in _SEEDERS:
             self._start(module, 0)
-        self._unseeded = {module: glance() for module, glance in _GLANCES.items()}
+        self._unseeded = {module: read_state() for module, read_state in _STATE_READERS.items()}
 
     def has_drawn(self) -> bool:
         """Tell whether the member's streams were used, rather than only the stage's own seeds."""
-        return self._has_drawn or any(_GLANCES[m]() != at for m, at in self._unseeded.items())
+        return self._has_drawn or any(_STATE_READERS[m]() != at for m, at in self._unseeded.items())
 
     def _start(self, module: Any, salt: int) -> None:
         words = [self._member, *divmod(self._seed, 2**32), self._stage, module is random, salt]
         _SEEDERS[module](repr(words) if module is random else words)
 
-    def _reseed(self, module: Any, doubt: Callable[[str], None], *given: Any, **named: Any) -> None:
+    def _reseed(self, module: Any, warn: Callable[[str], None], *given: Any, **named: Any) -> None:
         if all(value is None for value in (*given, *named.values())):
             return
         self._has_drawn = self.has_drawn()
@@ -135,10 +135,10 @@ class Seeder:
             if self._mix:
                 self._has_drawn = True
                 if self._member:  # A study of one member keeps the numbers of the seed as it is.
-                    doubt(_MIXED)
+                    warn(_MIXED)
                     return self._start(module, salt)
             elif all(member != self._member for member, _ in self._recent):
                 self._recent.append((self._member, salt))
                 if [each for _, each in self._recent] == [salt] * _CONVINCING_MEMBERS:
-                    doubt(_SHARED)
+                    warn(_SHARED)
         _SEEDERS[module](*given, **named)

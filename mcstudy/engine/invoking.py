@@ -9,18 +9,19 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from mcstudy.engine import global_random
-from mcstudy.engine.batch import Array, Batch, Fault, Remark
+from mcstudy.engine.batch import Array, Batch, Fault, StageWarning
 from mcstudy.engine.common_draws import with_common_draws
 from mcstudy.engine.faults import fault_of
 from mcstudy.engine.global_random import Seeder
-from mcstudy.engine.overhearing import overhearing
 from mcstudy.engine.plan import Variant
-from mcstudy.engine.returns import Returns
-from mcstudy.model.generators import Lender
-from mcstudy.model.streams import Tally, stage_number
+from mcstudy.engine.returns import OutputReader
+from mcstudy.engine.warning_capture import capture_warnings
+from mcstudy.model.generators import ReusableGenerator
+from mcstudy.model.streams import DrawCounter, stage_number
 from mcstudy.model.wiring import Node
 
 Row = dict[str, Any]
@@ -39,7 +40,7 @@ class Call(NamedTuple):
     since: float
 
 
-class _Guard(NamedTuple):
+class _RandomHooks(NamedTuple):
     """``has_moved`` tells that what was computed cannot stand, and sees to the next try."""
 
     begin: Callable[[int], None] = lambda member: None
@@ -50,7 +51,7 @@ class Invoker:
     """Calls stages. Whatever they raise becomes a `Fault`.
 
     Attributes:
-        remarks: The stages' warnings, and doubts about their results.
+        warnings: The stages' warnings, and those about their results.
         seconds: For each stage, the time that a member last took.
         prepared_at: When a call was last seen to import or compile.
         copies: Only where stages run in another process: the content that it reads in place of
@@ -63,7 +64,7 @@ class Invoker:
     block_s = 0.005
 
     def __init__(self) -> None:
-        self.remarks: Counter[Remark] = Counter()
+        self.warnings: Counter[StageWarning] = Counter()
         self._call: tuple[str, int, int, float] | None = None
         self.seconds: dict[str, float] = {}
         self.prepared_at = 0.0
@@ -80,20 +81,17 @@ class Invoker:
     def each(self, variant: Variant, inputs: Batch, seed: int) -> Iterator[Row | Fault]:
         """Yield a plain stage's result for each member."""
         node, members = variant.node, inputs.members.tolist()
-        shared = _arguments([variant], inputs, seed, Tally())
+        shared = _arguments([variant], inputs, seed, DrawCounter())
         function, name, takes_rng = node.stage.function, node.stage.name, "rng" in node.supplied
-        read, lend, number = (
-            Returns(variant, self.note).of_member,
-            Lender().lend,
-            stage_number(name),
-        )
+        read = OutputReader(variant, self.warn).of_member
+        reset, number = ReusableGenerator().reset, stage_number(name)
 
         def run(row: int, now: float) -> Row | Fault:
             member, given = members[row], shared.copy()
             for key, array in inputs.arrays.items():
                 given[key] = array[row].copy() if array.ndim > 1 else array[row]
             if takes_rng:
-                given["rng"] = lend(seed, member, number)
+                given["rng"] = reset(seed, member, number)
             guard.begin(member)
             self._call = name, member, member, now
             try:
@@ -104,7 +102,7 @@ class Invoker:
         done = 0
         while done < len(members):
             self._thread, start, block = threading.get_ident(), time.monotonic(), []
-            with overhearing() as heard, self._guard(variant, seed, is_alone=True) as guard:
+            with capture_warnings() as captured, self._guard(variant, seed, is_alone=True) as guard:
                 now = time.monotonic()
                 for row in range(done, len(members)):
                     block.append(run(row, now))
@@ -113,7 +111,7 @@ class Invoker:
                 self._call = None
                 if guard.has_moved():
                     continue
-            self._finish(name, heard, start, len(block))
+            self._finish(name, captured, start, len(block))
             done += len(block)
             yield from block
 
@@ -122,11 +120,11 @@ class Invoker:
     ) -> Iterator[Batch | Fault]:
         """Yield a batched stage's result for each variant, up to the first fault."""
 
-        def call(some: Sequence[Variant], tally: Tally) -> Iterator[Batch | Fault]:
-            outcomes = self._together(some, inputs, seed, tally)
+        def call(some: Sequence[Variant], counter: DrawCounter) -> Iterator[Batch | Fault]:
+            outcomes = self._together(some, inputs, seed, counter)
             if (first := next(outcomes)) is SPLIT:  # Seeded, it may keep its batch after all.
-                tally.calls = 0
-                yield from self._together(some, inputs, seed, tally)
+                counter.calls = 0
+                yield from self._together(some, inputs, seed, counter)
             else:
                 yield first
                 del first
@@ -135,7 +133,7 @@ class Invoker:
         return with_common_draws(variants, call)
 
     def _together(
-        self, variants: Sequence[Variant], inputs: Batch, seed: int, tally: Tally
+        self, variants: Sequence[Variant], inputs: Batch, seed: int, counter: DrawCounter
     ) -> Iterator[Batch | Fault]:
         node, members = variants[0].node, inputs.members
         is_alone = len(variants) == len(members) == 1
@@ -147,15 +145,15 @@ class Invoker:
         if is_seeded and is_alone and not any(each.summed for each in node.stage.outputs.values()):
             inputs = inputs.take([0, 0])
         frozen = {name: _read_only(array) for name, array in inputs.arrays.items()}
-        results = _results(node, _arguments(variants, inputs, seed, tally) | frozen)
+        results = _results(node, _arguments(variants, inputs, seed, counter) | frozen)
         for variant in variants:
             self._thread, start = threading.get_ident(), time.monotonic()
             self._call = node.stage.name, int(members[0]), int(members[-1]), start
-            with overhearing() as heard, self._guard(variant, seed, is_alone) as guard:
+            with capture_warnings() as captured, self._guard(variant, seed, is_alone) as guard:
                 guard.begin(int(members[0]))
                 result: Batch | Fault
                 try:
-                    result = Returns(variant, self.note).of_batch(next(results, None), inputs)
+                    result = OutputReader(variant, self.warn).of_batch(next(results, None), inputs)
                 except (Exception, SystemExit) as error:
                     result = fault_of(error)
                 self._call, has_moved = None, guard.has_moved()
@@ -163,11 +161,12 @@ class Invoker:
                 result = replace(result.take([0]), faults=result.faults)
             result = SPLIT if has_moved else result
             if is_alone or not isinstance(result, Fault):
-                self._finish(node.stage.name, heard, start, len(members))
+                self._finish(node.stage.name, captured, start, len(members))
             yield result
 
-    def note(self, remark: Remark) -> None:
-        self.remarks[remark] = 1
+    def warn(self, stage: str, text: str) -> None:
+        """Record a warning about a stage's results. It counts once, however often it arises."""
+        self.warnings[StageWarning(stage, text, on_result=True)] = 1
 
     def is_preparing(self) -> bool:
         """Tell, from another thread, whether the call is still importing or compiling."""
@@ -182,7 +181,7 @@ class Invoker:
         """Free what it holds."""
 
     @contextmanager
-    def _guard(self, variant: Variant, seed: int, is_alone: bool) -> Iterator[_Guard]:
+    def _guard(self, variant: Variant, seed: int, is_alone: bool) -> Iterator[_RandomHooks]:
         """Have the global generators watched, or once a stage has moved them, seeded."""
         node, stage = variant.node, variant.node.stage
 
@@ -200,18 +199,18 @@ class Invoker:
             return has_drawn
 
         if stage._is_built_in:
-            yield _Guard()
+            yield _RandomHooks()
         elif node in _seeders:
             seeder = _seeders[node]
-            with seeder.seeding(seed, lambda text: self.note(Remark(stage.name, text, True))):
-                yield _Guard(seeder.begin, must_split)
+            with seeder.seeding(seed, partial(self.warn, stage.name)):
+                yield _RandomHooks(seeder.begin, must_split)
         else:
             with global_random.watching() as look:
-                yield _Guard(has_moved=has_moved)
+                yield _RandomHooks(has_moved=has_moved)
 
-    def _finish(self, stage: str, heard: list[str], start: float, members: int) -> None:
+    def _finish(self, stage: str, captured: list[str], start: float, members: int) -> None:
         self.seconds[stage] = (time.monotonic() - max(start, self.prepared_at)) / members
-        self.remarks.update(Remark(stage, text) for text in heard)
+        self.warnings.update(StageWarning(stage, text) for text in captured)
 
 
 def draws_globally(node: Node) -> bool:
@@ -225,14 +224,14 @@ def _results(node: Node, arguments: dict[str, Any]) -> Iterator[Any]:
 
 
 def _arguments(
-    variants: Sequence[Variant], inputs: Batch, seed: int, tally: Tally
+    variants: Sequence[Variant], inputs: Batch, seed: int, counter: DrawCounter
 ) -> dict[str, Any]:
     node = variants[0].node
     arguments = dict(variants[0].settings)
     for name in node.stage.together:
         arguments[name] = [variant.settings[name] for variant in variants]
     if "streams" in node.supplied:
-        arguments["streams"] = tally.streams(seed, _read_only(inputs.members), node.stage.name)
+        arguments["streams"] = counter.streams(seed, _read_only(inputs.members), node.stage.name)
     if "wanted" in node.supplied:
         arguments["wanted"] = frozenset(variants[0].shapes)
     return arguments

@@ -40,7 +40,7 @@ def by_labels(value: Any, declared: Declared, subject: str, unplaced: Callable[.
             continue
         if not isinstance(labels, range) and (order := _order(given, labels)) is not None:
             array = array.take(order, axis)
-        elif not isinstance(labels, range) and _are_rivals(given, labels) and not is_counted:
+        elif not isinstance(labels, range) and _conflict(given, labels) and not is_counted:
             raise ContractError(
                 f'{subject} with the labels {show(given)}, but "{dim}" has {show(labels)}. To go '
                 "by position, return .to_numpy()."
@@ -78,7 +78,7 @@ def _order(given: list[Any], labels: Sequence[Any]) -> list[int] | None:
     return order if len(given) == len(labels) and -1 not in order else None
 
 
-def _are_rivals(given: list[Any], labels: Sequence[Any]) -> bool:
+def _conflict(given: list[Any], labels: Sequence[Any]) -> bool:
     """Tell whether labels are meant as the declared ones: they are names, or of the same kind."""
     are_numbers = all(isinstance(each, int | float) for each in (*given, *labels))
     is_shared = not {*map(_key, given)}.isdisjoint(map(_key, labels))

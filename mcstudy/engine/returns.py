@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mcstudy.common.errors import suggest
-from mcstudy.engine.batch import Array, Batch, Fault, Remark
+from mcstudy.engine.batch import Array, Batch, Fault
 from mcstudy.engine.faults import ContractError
 from mcstudy.engine.labels import Declared, by_labels, is_labelled
 from mcstudy.engine.plan import Variant
@@ -16,11 +16,12 @@ _PLAIN = {float, bool, np.float64, np.bool_, np.int64}
 _EXACT_BITS = {"float64": 53, "float32": 24}
 
 
-class Returns:
-    """Reads the results of one variant, and tells ``note`` of any doubt about them."""
+class OutputReader:
+    """Reads the results of one variant, and passes any warning about them to ``warn``."""
 
-    def __init__(self, variant: Variant, note: Callable[[Remark], None]) -> None:
-        self._variant, self._stage, self._note = variant, variant.node.stage, note
+    def __init__(self, variant: Variant, warn: Callable[[str, str], None]) -> None:
+        self._variant, self._stage = variant, variant.node.stage
+        self._warn = partial(warn, self._stage.name)
         self._keys: set[str] | None = None  # The last that were found to be right.
         self._seen: dict[tuple[str, str], list[Any]] = {}
 
@@ -126,7 +127,7 @@ class Returns:
             converted = quantity.to("" if units == "1" else units)
         except Exception:
             converted, own = quantity, getattr(quantity, "unit", None) or quantity.units
-            self._doubt(f'gives "{name}" in {own}, and it is stored as if in its declared {units}.')
+            self._warn(f'gives "{name}" in {own}, and it is stored as if in its declared {units}.')
         return np.asarray(converted.magnitude if hasattr(converted, "magnitude") else converted)
 
     def _unplaced(self, name: str, dim: str, labels: list[Any]) -> None:
@@ -140,16 +141,13 @@ class Returns:
             fault = f'the numbers from 0 in another order as labels, but "{dim}" has only a size'
         else:
             return
-        self._doubt(
+        self._warn(
             f'gives "{name}" {fault}, so values are stored by position. Declare the labels that it '
             "gives, or return .to_numpy()."
         )
 
-    def _doubt(self, text: str) -> None:
-        self._note(Remark(self._stage.name, text, is_doubt=True))
 
-
-def rounding_doubt(name: str, array: Array, dtype: str) -> str | None:
+def rounding_warning(name: str, array: Array, dtype: str) -> str | None:
     """Say so if an array holds whole or tiny numbers that its stored type cannot."""
     if array.dtype.kind in "iu" and array.size:
         if max(int(array.max()), -int(array.min())) > 2 ** _EXACT_BITS[dtype]:
@@ -167,12 +165,12 @@ def rounding_doubt(name: str, array: Array, dtype: str) -> str | None:
     return None
 
 
-def stacking_doubt(name: str, array: Array, values: Iterable[Any]) -> str | None:
+def stacking_warning(name: str, array: Array, values: Iterable[Any]) -> str | None:
     """Say so if whole numbers were rounded to stand in one array with other members' floats."""
     if array.dtype != np.float64 or not np.fmax.reduce(abs(array), axis=None) >= 2**53:
         return None
-    doubts = (rounding_doubt(name, np.asarray(value), "float64") for value in values)
-    return next(filter(None, doubts), None)
+    found = (rounding_warning(name, np.asarray(value), "float64") for value in values)
+    return next(filter(None, found), None)
 
 
 def _is_missing(value: Any) -> bool:

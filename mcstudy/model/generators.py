@@ -17,8 +17,8 @@ _MOST_KEPT = 2**14
 _of_thread = threading.local()
 
 
-class Lender:
-    """Lends Philox with the key (seed, member), and the counter (0, 0, 0, stage), to one thread."""
+class ReusableGenerator:
+    """Philox with the key (seed, member) and the counter (0, 0, 0, stage), for one thread."""
 
     def __init__(self) -> None:
         self._key, self._counter = [0, 0], [0, 0, 0, 0]
@@ -32,36 +32,36 @@ class Lender:
         }
         self._renew()
 
-    def lend(self, seed: int, member: int, stage: int) -> np.random.Generator:
+    def reset(self, seed: int, member: int, stage: int) -> np.random.Generator:
         """Return a generator at the start of a stream, which is the caller's for good."""
         if self._holders() != self._unheld:
             self._renew()
         self._key[:] = seed, member
         self._counter[3] = stage
         self._bits.state = self._start
-        self._address.__dict__ = {"entropy": (seed, member, stage)}
+        self._seeds.__dict__ = {"entropy": (seed, member, stage)}
         return self._generator
 
     def _renew(self) -> None:
-        self._address = _Address()
-        self._bits: Any = np.random.Philox(self._address)  # type: ignore[arg-type]
+        self._seeds = _LazySeedSequence()
+        self._bits: Any = np.random.Philox(self._seeds)  # type: ignore[arg-type]
         self._generator = np.random.Generator(self._bits)
         self._unheld = self._holders()
 
     def _holders(self) -> tuple[int, int, int]:
-        return getrefcount(self._generator), getrefcount(self._bits), getrefcount(self._address)
+        return getrefcount(self._generator), getrefcount(self._bits), getrefcount(self._seeds)
 
 
 def generators(seed: int, members: list[int], stage: int) -> list[np.random.Generator]:
     """Return a generator for each of some members."""
-    lenders: list[Lender] = vars(_of_thread).setdefault("lenders", [])
-    lenders += [Lender() for _ in members[len(lenders) :]]
-    lent = [each.lend(seed, member, stage) for each, member in zip(lenders, members, strict=False)]
-    del lenders[_MOST_KEPT:]
-    return lent
+    pool: list[ReusableGenerator] = vars(_of_thread).setdefault("pool", [])
+    pool += [ReusableGenerator() for _ in members[len(pool) :]]
+    ready = [each.reset(seed, member, stage) for each, member in zip(pool, members, strict=False)]
+    del pool[_MOST_KEPT:]
+    return ready
 
 
-class _Address(ISpawnableSeedSequence):
+class _LazySeedSequence(ISpawnableSeedSequence):
     """Lets a generator spawn, as SciPy has it do, and spares Philox the work of seeding."""
 
     entropy = 0, 0, 0

@@ -21,7 +21,7 @@ class ShapeError(InputError):
 
 
 @dataclass
-class Tally:
+class DrawCounter:
     """How often a `Streams` has been drawn from."""
 
     calls: int = 0
@@ -29,7 +29,7 @@ class Tally:
     def streams(self, seed: int, members: NDArray[np.int64], stage: str) -> "Streams":
         """Return streams that count here."""
         streams = Streams(seed, members, stage)
-        object.__setattr__(streams, "_tally", self)
+        object.__setattr__(streams, "_draws", self)
         return streams
 
 
@@ -46,7 +46,7 @@ class Streams:
     seed: int
     members: NDArray[np.int64]
     stage: str
-    _tally: Tally = field(default_factory=Tally, init=False, repr=False, compare=False)
+    _draws: DrawCounter = field(default_factory=DrawCounter, init=False, repr=False, compare=False)
 
     def normal(self, shape: int | Sequence[int] = ()) -> NDArray[np.float64]:
         """Return standard normals of shape (members, *shape), and fresh ones at each call.
@@ -70,8 +70,8 @@ class Streams:
 
         name = f"{int(self.seed)} {self.stage}".encode()
         key = int.from_bytes(hashlib.sha256(name).digest()[:8], "little")
-        numbers = draws(key, self._tally.calls, members, math.prod(sizes), normal=kind == "normal")
-        self._tally.calls += 1
+        numbers = draws(key, self._draws.calls, members, math.prod(sizes), normal=kind == "normal")
+        self._draws.calls += 1
         return numbers.reshape(len(members), *sizes)
 
 

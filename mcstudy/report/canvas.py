@@ -37,7 +37,7 @@ class NotDrawn(InputError):
     """These results cannot give this figure. A report says why, and goes on."""
 
 
-class Picture(Figure):
+class NotebookFigure(Figure):
     """A figure that a notebook shows even though pyplot does not know it."""
 
     def _repr_png_(self) -> bytes:
@@ -48,7 +48,7 @@ class Picture(Figure):
 
 def new_figure(height: float = 3.7, note: str = "") -> Figure:
     """Return an empty figure. A ``note`` on top says what is held fixed in it."""
-    figure = Picture((_WIDTH_IN, height), layout="constrained")
+    figure = NotebookFigure((_WIDTH_IN, height), layout="constrained")
     if note:
         figure.suptitle(plain(note, 85, lines=3), size=8, color=FAINT, x=0.99, ha="right")
     return figure
@@ -200,9 +200,9 @@ def colour_scale(values: np.ndarray, *, maximize: bool = False) -> dict[str, Any
     if has_wide_range(finite):
         return {"cmap": colours, "norm": LogNorm(finite.min(), finite.max())}
     best, worst = (finite.max(), finite.min()) if maximize else (finite.min(), finite.max())
-    usual = np.median(finite) - best
-    if 0 < 4 * abs(usual) < abs(worst - best):
-        worst = best + 2 * usual
+    typical = np.median(finite) - best
+    if 0 < 4 * abs(typical) < abs(worst - best):
+        worst = best + 2 * typical
     return {"cmap": colours, "norm": Normalize(min(best, worst), max(best, worst))}
 
 

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 import mcstudy
 from mcstudy.model.wiring import STUDY_KEYS
 from mcstudy.report.canvas import NotDrawn, with_units
-from mcstudy.results.tables import column, figures, label
+from mcstudy.results.tables import column, label, value_texts
 from mcstudy.store.manifest import Manifest
 
 MOST_ROWS = 500
@@ -33,7 +33,7 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Plate:
+class Image:
     """A figure as an SVG image in a data URL, where nothing in it can act on the page."""
 
     title: str
@@ -46,7 +46,7 @@ class Section:
     title: str
     text: str = ""
     tables: list[Table] = field(default_factory=list)
-    plates: list[Plate] = field(default_factory=list)
+    plates: list[Image] = field(default_factory=list)
     lacking: list[str] = field(default_factory=list)
 
     def __bool__(self) -> bool:
@@ -55,14 +55,14 @@ class Section:
     def draw(self, title: str, caption: str, function: Callable[[], Figure]) -> None:
         """Add a figure, or the reason why these results cannot give it."""
         try:
-            self.plates.append(Plate(title, caption, _data_url(function())))
+            self.plates.append(Image(title, caption, _data_url(function())))
         except NotDrawn as reason:
             self.lacking.append(f"{title}: {reason}")
 
 
 @dataclass(frozen=True)
 class Page:
-    """``warnings`` stand above all else, since they qualify every figure."""
+    """``warnings`` stand above all else, since they qualify every result."""
 
     title: str
     lead: str
@@ -86,7 +86,7 @@ def points_table(
     """Return a row for each entry of a dataset with one dimension."""
     sizes = data.sizes
     columns = {with_units(data[name]): list(map(label, column(data, name, sizes))) for name in keys}
-    columns |= {with_units(data[name]): figures(data, name, sizes) for name in metrics}
+    columns |= {with_units(data[name]): value_texts(data, name, sizes) for name in metrics}
     columns |= {name: [f"{count:,}" for count in column(data, name, sizes)] for name in counts}
     rows = list(zip(*columns.values(), strict=True))
     return Table(caption, list(columns), rows, folded=len(rows) > _OPEN_ROWS)
@@ -114,7 +114,7 @@ def provenance(manifest: Manifest, unit: str = "member") -> Section:
 
 
 def figure_text(point: xr.Dataset, metric: str) -> str:
-    return figures(point, metric, {})[0]
+    return value_texts(point, metric, {})[0]
 
 
 def counted(count: int, noun: str) -> str:

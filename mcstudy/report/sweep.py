@@ -106,7 +106,7 @@ class Sweep:
 
         What the metric leaves open stands at its middle value if a number, or else at its first.
         """
-        point = {dim: usual(self.summary[dim]) for dim in self.dims} | dict(fixed or {})
+        point = {dim: typical(self.summary[dim]) for dim in self.dims} | dict(fixed or {})
         if name := by or self.objective:
             values = at(self.summary[name], fixed or {})
             if values.ndim and values.notnull().any():
@@ -144,7 +144,7 @@ def at(data: Any, point: Mapping[str, Any]) -> Any:
     return data.isel(places)
 
 
-def usual(coordinate: xr.DataArray) -> Any:
+def typical(coordinate: xr.DataArray) -> Any:
     """Return the middle one of some numbers, or the first of other labels."""
     values = coordinate.values.tolist()
     return sorted(values)[len(values) // 2] if is_numeric(coordinate) else values[0]

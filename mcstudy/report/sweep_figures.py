@@ -12,7 +12,7 @@ from mcstudy.report.canvas import COLOURS, NotDrawn, with_units
 from mcstudy.report.drawing import marks, panels
 from mcstudy.report.drawing.indices import sensitivity
 from mcstudy.report.drawing.members import distribution
-from mcstudy.report.sweep import Results, Sweep, at, usual
+from mcstudy.report.sweep import Results, Sweep, at, typical
 
 __all__ = ["distribution", "metric", "ranked", "sensitivity"]
 
@@ -59,7 +59,7 @@ def metric(
         for dim in dims[1:]
         if values.sizes[dim] <= len(COLOURS) or not (is_sampled or dim in inputs.values())
     ]
-    best = {dim: usual(values[dim]) for dim in dims} | sweep.best()
+    best = {dim: typical(values[dim]) for dim in dims} | sweep.best()
     held = {dim: best[dim] for dim in map(str, values.dims) if dim not in (dims[0], *seconds[:1])}
     if not np.isfinite(at(values, held)).any():
         raise NotDrawn(f"{name} has no value at {canvas.point_text(held)}.")

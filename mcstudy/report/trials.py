@@ -14,7 +14,7 @@ from mcstudy.report.canvas import NotDrawn
 from mcstudy.store.manifest import Manifest
 from mcstudy.tuning.folder import BEST, IDENTITY, TRIALS
 
-_MEND = "Run the same `mcstudy tune` again, which finishes it."
+_FIX = "Run the same `mcstudy tune` again, which finishes it."
 
 
 class Trials:
@@ -31,7 +31,7 @@ class Trials:
             raise InputError("Give the folder that `mcstudy tune` wrote.")
         self.folder = Path(folder).expanduser()
         if not (self.folder / BEST).exists():
-            raise InputError(f"{folder} is a tuning run that has not finished. {_MEND}")
+            raise InputError(f"{folder} is a tuning run that has not finished. {_FIX}")
         try:
             self.table = xr.open_zarr(self.folder / TRIALS, chunks=None).load()
             self.manifest = Manifest.from_attributes(self.table.attrs, str(folder))
@@ -46,7 +46,7 @@ class Trials:
             for name, entry in self.space.items():
                 self.table[name].attrs["log"] = isinstance(entry, dict) and "log" in entry
         except (KeyError, TypeError, ValueError, RuntimeError, OSError) as error:
-            raise InputError(f"{folder} has a damaged file ({error}). {_MEND}") from None
+            raise InputError(f"{folder} has a damaged file ({error}). {_FIX}") from None
 
     @classmethod
     def of(cls, folder: Any) -> "Trials":

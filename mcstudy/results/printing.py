@@ -16,13 +16,13 @@ from mcstudy.results.sensitivity import drowned
 from mcstudy.results.tables import (
     aligned,
     column,
-    figures,
     label,
     metric_names,
     parameters_along,
+    value_texts,
     with_error,
 )
-from mcstudy.store.labelled import Labelled, spread
+from mcstudy.store.labelled import Labelled, broadcast
 from mcstudy.store.manifest import Manifest
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def summary_text(
     points = summary["members"].size
     heading = f"{manifest.title or manifest.model}: {manifest.members:,} member"
     heading += "s" * (manifest.members > 1) + f" at {points:,} points" * (points > 1)
-    parts = [[printable(heading) + ". Figures are ± one standard error."]]
+    parts = [[printable(heading) + ". Values are ± one standard error."]]
     by_dims = defaultdict(list)
     for name in metric_names(summary):
         by_dims[tables.own_dims(summary, name)].append(name)
@@ -78,7 +78,7 @@ def summary_text(
 
 
 def _one_point(summary: Labelled, metrics: list[str]) -> list[str]:
-    rows = [[name, *figures(summary, name, {}), _units(summary, name)] for name in metrics]
+    rows = [[name, *value_texts(summary, name, {}), _units(summary, name)] for name in metrics]
     lines = aligned([*rows, ["members", str(int(summary["members"].values)), ""]])
     return lines + [tables.INTERVAL_NOTE] * tables.has_rare(summary, metrics)
 
@@ -96,7 +96,7 @@ def _many_points(
         [[str(n), *_labels(column(corner, n, sizes))] for n in ns] for ns in (sizes, counts)
     )
     unseen = {
-        name: [f"{name} {_units(corner, name)}".strip(), *figures(corner, name, sizes)]
+        name: [f"{name} {_units(corner, name)}".strip(), *value_texts(corner, name, sizes)]
         for name in sorted(metrics, key=lambda name: name != manifest.objective)
     }
     inputs = {
@@ -154,7 +154,7 @@ def _indices(indices: xr.Dataset) -> list[str]:
             corner = indices.isel({dim: slice(size) for dim, size in sizes.items()})
             keys = [[str(dim), *_labels(column(corner, dim, sizes))] for dim in sizes]
             kinds = {"first order": f"{name}_first", "total": f"{name}_total"}
-            found = [[head, *figures(corner, each, sizes)] for head, each in kinds.items()]
+            found = [[head, *value_texts(corner, each, sizes)] for head, each in kinds.items()]
             rest = " (mcstudy.sensitivity has the other points)" * (sizes != total.sizes)
             lines += [
                 "",
@@ -188,21 +188,21 @@ def _minima(
     labels = {dim: _labels(summary[dim].values.tolist()) for dim in (*others, along)}
     ends = (summary[along].values.argmin(), summary[along].values.argmax())
     sizes = {dim: len(each) for dim, each in labels.items()}
-    values, errors = (spread(summary[name], sizes) for name in (objective, f"{objective}_mcse"))
-    losses = spread(summary["failed"], {**sizes, **summary["failed"].sizes})
+    values, errors = (broadcast(summary[name], sizes) for name in (objective, f"{objective}_mcse"))
+    losses = broadcast(summary["failed"], {**sizes, **summary["failed"].sizes})
     failed = losses.reshape(*values.shape, -1).min(axis=-1)
     for place in np.ndindex(values.shape[:-1]):
         if np.isnan(curve := values[place]).all():
             continue
         best = (*place, int(np.nanargmin(curve)))
-        remarks = [f"without {failed[best]:,} failed members"] if failed[best] else []
+        notes = [f"without {failed[best]:,} failed members"] if failed[best] else []
         if np.ptp(curve) == 0:
-            remarks.append("the same at every value")
+            notes.append("the same at every value")
         elif best[-1] in ends:
-            remarks.append("at the end of the range")
+            notes.append("at the end of the range")
         point = [labels[dim][index] for dim, index in zip(labels, best, strict=True)]
-        figure = with_error(values[best], errors[best])
-        yield values[best], place, [*point, figure, "; ".join(remarks)]
+        text = with_error(values[best], errors[best])
+        yield values[best], place, [*point, text, "; ".join(notes)]
 
 
 def _units(summary: Labelled, metric: str) -> str:

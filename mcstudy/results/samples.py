@@ -16,7 +16,7 @@ from mcstudy.results.estimators.histograms import histograms
 from mcstudy.results.statistics import Array, read_metric
 from mcstudy.store.arrays import DONE, ENSEMBLE_DIMS, FAILED, PENDING, SUMMED
 from mcstudy.store.files import Location
-from mcstudy.store.labelled import Labelled, Table, Variable
+from mcstudy.store.labelled import Labelled, LightDataset, Variable
 from mcstudy.store.manifest import Manifest
 from mcstudy.store.reading import lacking_values, open_store, open_table, reading
 
@@ -50,17 +50,17 @@ class Samples:
         self.manifest = Manifest.from_attributes(source.attrs, self.name)
         if "status" not in source or "member" not in source.coords or not source["status"].size:
             raise InputError(f'{self.name} needs its variable "status", with at least one member.')
-        self.source = source if isinstance(source, Table) else _with_ensemble_dims(source)
+        self.source = source if isinstance(source, LightDataset) else _with_ensemble_dims(source)
         self._variables: Mapping[Any, Any] = self.source.variables
         self._finished = np.zeros(self.source.sizes["member"], bool)
-        self._flawless = np.zeros_like(self._finished)
+        self._all_done = np.zeros_like(self._finished)
         self._absences: dict[str, set[bool]] = {}
         self.counts = self._count()
 
     @cached_property
     def dataset(self) -> xr.Dataset:
         """The results as xarray has them. A store that has grown since is cut back."""
-        if not isinstance(self.source, Table):
+        if not isinstance(self.source, LightDataset):
             return self.source
         dataset, sizes = self._opened(), self.source.sizes
         return dataset.isel({dim: slice(sizes[dim]) for dim in ENSEMBLE_DIMS if dim in sizes})
@@ -111,7 +111,7 @@ class Samples:
         """Read some members, with an axis of length 1 for each dimension that an output lacks."""
         sizes = self._variables[output].sizes
         slab = self._read(output, part, *(dim for dim in dims if dim in sizes), "member")
-        absent = np.isnan(slab).reshape(-1, slab.shape[-1])[:, self._flawless[part]].all(axis=0)
+        absent = np.isnan(slab).reshape(-1, slab.shape[-1])[:, self._all_done[part]].all(axis=0)
         if self._may_be_padding(output):  # That is absent for every member, and a file is not.
             seen = self._absences.setdefault(output, set())
             seen.update(np.unique(absent).tolist())
@@ -159,7 +159,7 @@ class Samples:
             slab = self._read("status", part, *dims, "member")
             done, failed = slab == DONE, slab == FAILED
             self._finished[part] = (done | failed).reshape(-1, slab.shape[-1]).any(axis=0)
-            self._flawless[part] = done.reshape(-1, slab.shape[-1]).all(axis=0)
+            self._all_done[part] = done.reshape(-1, slab.shape[-1]).all(axis=0)
             counts = counts + np.sum([done, failed, slab == PENDING], axis=-1)
         return {
             name: Variable(dims, np.asarray(count), {"long_name": meaning, "units": "1"})

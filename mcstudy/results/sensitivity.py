@@ -10,13 +10,13 @@ import numpy as np
 from mcstudy.common.errors import InputError
 from mcstudy.common.warnings import warn
 from mcstudy.model.metrics import Metric
+from mcstudy.results.diagnostics import at_some
 from mcstudy.results.estimators.moments import Estimate
 from mcstudy.results.estimators.smooth import CLEAR_OF_ZERO
 from mcstudy.results.estimators.sobol import Indices, sobol_indices
 from mcstudy.results.estimators.surrogate import Design
 from mcstudy.results.samples import Samples
-from mcstudy.results.scrutiny import at_some
-from mcstudy.results.summary import fit_watched, warning
+from mcstudy.results.summary import fit_watched, issue_warnings
 from mcstudy.results.variables import table_of, with_mcse
 from mcstudy.store.files import Location
 from mcstudy.store.labelled import Variable
@@ -49,7 +49,7 @@ def sensitivity(
     if metrics or all(each.isnull().all() for each in indices.values()):
         for sentence in drowned(indices):
             warn(sentence, stacklevel=2)
-    return warning(indices)
+    return issue_warnings(indices)
 
 
 def drowned(indices: xr.Dataset) -> list[str]:
@@ -70,19 +70,19 @@ def has_indices(samples: Samples) -> bool:
 
 
 def indices_of(samples: Samples, metrics: Sequence[str] | None = None) -> xr.Dataset:
-    """Analyse without warning, for a caller that shows the doubts."""
+    """Analyse without warning, for a caller that shows the warnings itself."""
     dim = _design_dim(samples)
     design = Design(samples.manifest.cases[dim].entry, samples.manifest.study["seed"])
     variables: dict[str, Variable] = {}
     for name, metric in samples.metrics(metrics).items():
         dims = [*(each for each in samples.dims(metric) if each != dim), INPUT]
         shape = [*(samples.source.sizes[each] for each in dims[:-1]), len(design.inputs)]
-        found, remarks = _analyse(samples, name, metric, design, dim)
+        found, warnings = _analyse(samples, name, metric, design, dim)
         for (kind, meaning), index in zip(_KINDS.items(), found, strict=True):
             value, mcse = (np.resize(each, shape) for each in index[:2])
             shaped = index._replace(value=value, mcse=mcse)
             variables |= with_mcse(f"{name}_{kind}", shaped, dims, f"{meaning} index of {name}")
-        variables[f"{name}_total"].attrs |= {key: text for key, text in remarks.items() if text}
+        variables[f"{name}_total"].attrs |= {key: text for key, text in warnings.items() if text}
     labels = (INPUT, design.inputs, {"long_name": "sampled input"})
     return table_of(samples, variables, [dim]).to_xarray().assign_coords({INPUT: labels})
 
@@ -93,31 +93,31 @@ def _analyse(
     """Return both kinds of index, and the attributes that qualify them."""
     if dim not in samples.dims(metric):
         return [Estimate(*np.full((3, 1), np.nan))] * 2, {}
-    fitted, remarks = fit_watched(samples, name, metric)
+    fitted, warnings = fit_watched(samples, name, metric)
     found = sobol_indices(fitted, design, samples.dims(metric).index(dim))
-    doubts = [*remarks.get("doubt", "").splitlines(), *_doubts(name, found, design)]
+    messages = [*warnings.get("doubt", "").splitlines(), *_warnings(name, found, design)]
     if np.isfinite(found.total.value).any():
         count = fitted.estimate.units
         is_random = any(samples.source[each].attrs.get("random") for each in metric.outputs)
         if is_random and (np.isnan(fitted.estimate.mcse) & (count > 0)).any():
-            doubts.append(
+            messages.append(
                 f"{name} has too few members to tell its noise from the inputs' effect, so its "
                 "Sobol indices include that noise. Use more members."
             )
         if (failed := samples.counts["failed"].values).any():
-            doubts.append(
+            messages.append(
                 f"Members failed at {int((failed > 0).sum()):,} of {failed.size:,} points. Sobol "
                 "indices leave them out, and are biased if failing goes with the inputs."
             )
     elif not found.total.units.any() and (
         fitted.estimate.units.any() or samples.counts["failed"].values.any()
     ):
-        doubts.append(f"{name} has no Sobol indices, since too many cases have no value of it.")
-    lost = (name + at_some(found.drowned)) * bool(found.drowned.any())
-    return [found.first, found.total], {"doubt": "\n".join(doubts), "drowned": lost}
+        messages.append(f"{name} has no Sobol indices, since too many cases have no value of it.")
+    lost = (name + at_some(found.noise_dominated)) * bool(found.noise_dominated.any())
+    return [found.first, found.total], {"doubt": "\n".join(messages), "drowned": lost}
 
 
-def _doubts(name: str, found: Indices, design: Design) -> Iterator[str]:
+def _warnings(name: str, found: Indices, design: Design) -> Iterator[str]:
     rows, used = design.shape[1], found.total.units
     if (short := used[(used < rows) & (used > 0)]).size:
         yield (
@@ -129,9 +129,10 @@ def _doubts(name: str, found: Indices, design: Design) -> Iterator[str]:
             f"With num = {rows}, the Sobol indices and their errors may be far off. "
             f"Use at least {_FEWEST_ROWS}."
         )
-    elif found.total.shaky.any():
+    elif found.total.unreliable.any():
+        where = at_some(found.total.unreliable)
         yield (
-            f"The Sobol indices of {name} may be far off{at_some(found.total.shaky)}: its variance "
+            f"The Sobol indices of {name} may be far off{where}: its variance "
             f"over the cases is within {CLEAR_OF_ZERO} standard errors of zero. Use a larger num."
         )
 

@@ -7,7 +7,7 @@ from mcstudy.engine.evaluate import Failure
 from mcstudy.store.claim import is_claimed
 from mcstudy.store.files import Location, before_any_work, open_files
 from mcstudy.store.reading import describe_store
-from mcstudy.store.receipts import audit
+from mcstudy.store.receipts import verify_chunks
 
 _LISTED_FAILURES = 1000
 
@@ -46,14 +46,14 @@ def status(store: Location) -> Status:
     warned: Counter[tuple[str, str]] = Counter()
     with before_any_work():
         running = is_claimed(files)
-        for chunk, receipt in audit(files, [*checked, flags]):
+        for chunk, receipt in verify_chunks(files, [*checked, flags]):
             expected = manifest.chunking.members_of(chunk, manifest.members)
             if receipt is not None and receipt.members <= len(expected):
                 finished += receipt.members
                 failed += receipt.failed
                 failures += receipt.failures[: _LISTED_FAILURES - len(failures)]
-                for (stage, text, is_doubt), count in receipt.remarks.items():
-                    if not is_doubt:
+                for (stage, text, on_result), count in receipt.warnings.items():
+                    if not on_result:
                         is_listed = (stage, text) in warned or len(warned) < _LISTED_FAILURES
                         warned[stage, text if is_listed else "other warnings"] += count
     pending = manifest.members - finished

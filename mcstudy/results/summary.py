@@ -12,14 +12,21 @@ from mcstudy.common.errors import InputError, suggest
 from mcstudy.common.warnings import warn
 from mcstudy.model.metrics import Metric, Nonuniformity, Quantile
 from mcstudy.model.parameters import show
-from mcstudy.results.estimators.smooth import Fit
+from mcstudy.results.diagnostics import (
+    MEMBERS,
+    Diagnostics,
+    at_some,
+    near_zero,
+    too_few,
+    zero_error,
+)
+from mcstudy.results.estimators.smooth import MetricFit
 from mcstudy.results.samples import Samples
-from mcstudy.results.scrutiny import MEMBERS, Scrutiny, at_some, in_step, near_zero, too_few
 from mcstudy.results.statistics import Array, compare, fit, fit_pair
 from mcstudy.results.tables import doubts, metric_names
 from mcstudy.results.variables import interval_variables, table_of, variables_of
 from mcstudy.store.files import Location
-from mcstudy.store.labelled import Table, Variable
+from mcstudy.store.labelled import LightDataset, Variable
 from mcstudy.store.reading import open_store
 
 if TYPE_CHECKING:
@@ -42,7 +49,7 @@ def summarize(
         results: A store, or a dataset opened from one, or a selection of that.
         metrics: Those to compute. By default, all.
     """
-    return warning(summary_of(Samples(results), metrics))
+    return issue_warnings(summary_of(Samples(results), metrics))
 
 
 def summary_of(samples: Samples, metrics: Sequence[str] | None = None) -> xr.Dataset:
@@ -50,29 +57,29 @@ def summary_of(samples: Samples, metrics: Sequence[str] | None = None) -> xr.Dat
     return summary_table(samples, metrics).to_xarray()
 
 
-def summary_table(samples: Samples, metrics: Sequence[str] | None = None) -> Table:
+def summary_table(samples: Samples, metrics: Sequence[str] | None = None) -> LightDataset:
     """Return what `summary_of` does, without loading xarray."""
     variables: dict[str, Variable] = {}
     for name, metric in samples.metrics(metrics).items():
-        fitted, remarks = fit_watched(samples, name, metric)
+        fitted, warnings = fit_watched(samples, name, metric)
         variables |= variables_of(samples, name, metric, fitted.estimate, samples.dims(metric))
         variables |= interval_variables(samples, name, metric, fitted.estimate)
-        variables[name].attrs |= remarks
+        variables[name].attrs |= warnings
     return table_of(samples, variables | samples.counts)
 
 
-def fit_watched(samples: Samples, name: str, metric: Metric) -> tuple[Fit, dict[str, Any]]:
-    """Fit a metric, and return with it the attributes that hold what speaks against it."""
-    scrutiny = Scrutiny(metric)
-    fitted = fit(metric, partial(_watched, samples, metric, scrutiny))
+def fit_watched(samples: Samples, name: str, metric: Metric) -> tuple[MetricFit, dict[str, Any]]:
+    """Fit a metric, and return with it the attributes that hold its warnings."""
+    diagnostics = Diagnostics(metric)
+    fitted = fit(metric, partial(_watched, samples, metric, diagnostics))
     swept = len(samples.sweep_dims(*metric.outputs))
     is_replay = samples.manifest.first_member is not None and samples.manifest.members == 1
-    lack = [] if is_replay else list(too_few(name, metric, fitted.estimate, swept))
-    return fitted, _remarks(samples, name, metric, scrutiny, lack)
+    few = [] if is_replay else list(too_few(name, metric, fitted.estimate, swept))
+    return fitted, _warning_attributes(samples, name, metric, diagnostics, few)
 
 
-def early_doubts(store: Location) -> list[str]:
-    """Return the doubts of a summary, from the first members wherever those give no cause."""
+def early_warnings(store: Location) -> list[str]:
+    """Return a summary's warnings, from the first members wherever those are enough."""
     dataset = open_store(store, chunks=None, create_default_indexes=False)
     first = dataset.isel(member=slice(MEMBERS)).drop_dims("chunk", errors="ignore")
     summary = summary_of(Samples(first))
@@ -112,49 +119,49 @@ def difference(
         raise InputError(f"The first point needs a value of {lacking[0]}, as the second has one.")
     variables: dict[str, Variable] = {}
     for name, metric in samples.metrics(metrics).items():
-        scrutiny = Scrutiny(metric)
-        both = fit_pair(metric, partial(_pairs, samples, metric, scrutiny, places))
+        diagnostics = Diagnostics(metric)
+        both = fit_pair(metric, partial(_pairs, samples, metric, diagnostics, places))
         found, unsure = compare(both, relative=bool(relative))
         swept = set(samples.sweep_dims(*metric.outputs)).difference(first)
-        lack = list(too_few(name, metric, found, len(swept)))
+        few = list(too_few(name, metric, found, len(swept)))
         if any(places[0].get(dim) != places[1].get(dim) for dim in samples.dims(metric)):
-            lack += in_step(name, metric, found)
+            few += zero_error(name, metric, found)
         if unsure.any():
             subject = f"The relative difference in {name}"
-            lack.append(near_zero(subject, "its value at the second point", at_some(unsure)))
+            few.append(near_zero(subject, "its value at the second point", at_some(unsure)))
         dims = tuple(dim for dim in samples.dims(metric) if dim not in first)
         prefix = "relative difference in " if relative else "difference in "
         variables |= variables_of(samples, name, metric, found, dims, prefix, unitless=relative)
-        variables[name].attrs |= _remarks(samples, name, metric, scrutiny, lack)
-    return warning(table_of(samples, variables, list(first)).to_xarray())
+        variables[name].attrs |= _warning_attributes(samples, name, metric, diagnostics, few)
+    return issue_warnings(table_of(samples, variables, list(first)).to_xarray())
 
 
-def warning(summary: xr.Dataset) -> xr.Dataset:
-    """Warn the caller of a public function of a summary's doubts, and return the summary."""
+def issue_warnings(summary: xr.Dataset) -> xr.Dataset:
+    """Issue a summary's warnings to the caller of a public function, and return the summary."""
     for sentence in doubts(summary):
         warn(sentence, stacklevel=3)
     return summary
 
 
-def _watched(samples: Samples, metric: Metric, scrutiny: Scrutiny) -> Iterator[Array]:
+def _watched(samples: Samples, metric: Metric, diagnostics: Diagnostics) -> Iterator[Array]:
     """Yield a metric's slabs. Only the first pass over them is watched."""
     slabs = samples.slabs(metric)
-    is_watched = not isinstance(metric, Nonuniformity) and not scrutiny.has_begun
-    return scrutiny.watch(slabs) if is_watched else slabs
+    is_watched = not isinstance(metric, Nonuniformity) and not diagnostics.has_begun
+    return diagnostics.watch(slabs) if is_watched else slabs
 
 
-def _remarks(
-    samples: Samples, name: str, metric: Metric, scrutiny: Scrutiny, lack: list[str]
+def _warning_attributes(
+    samples: Samples, name: str, metric: Metric, diagnostics: Diagnostics, few: list[str]
 ) -> dict[str, Any]:
-    """``too_few`` holds those of the doubts that more members may settle."""
-    seen = list(scrutiny.doubts(name, samples.is_in_order)) if scrutiny.has_begun else []
-    remarks = {
-        "doubt": "\n".join([*seen, *lack]),
-        "too_few": "\n".join(lack),
+    """``too_few`` holds those of the warnings that more members may settle."""
+    seen = list(diagnostics.warnings(name, samples.is_in_order)) if diagnostics.has_begun else []
+    warnings = {
+        "doubt": "\n".join([*seen, *few]),
+        "too_few": "\n".join(few),
         # A quantile among tied values has no error, although its members are not all the same.
-        "members_differ": int(isinstance(metric, Quantile) and scrutiny.members_differ),
+        "members_differ": int(isinstance(metric, Quantile) and diagnostics.members_differ),
     }
-    return {key: value for key, value in remarks.items() if value}
+    return {key: value for key, value in warnings.items() if value}
 
 
 def _places(samples: Samples, point: Mapping[str, Any]) -> dict[str, int]:
@@ -181,8 +188,8 @@ def _places(samples: Samples, point: Mapping[str, Any]) -> dict[str, int]:
 
 
 def _pairs(
-    samples: Samples, metric: Metric, scrutiny: Scrutiny, places: list[dict[str, int]]
+    samples: Samples, metric: Metric, diagnostics: Diagnostics, places: list[dict[str, int]]
 ) -> Iterator[Array]:
-    dims, slabs = samples.dims(metric), _watched(samples, metric, scrutiny)
+    dims, slabs = samples.dims(metric), _watched(samples, metric, diagnostics)
     indices = [tuple(place.get(dim, slice(None)) for dim in dims) for place in places]
     return (np.stack([slab[index] for index in indices]) for slab in slabs)

@@ -1,4 +1,4 @@
-"""Summaries as text: their figures, their notes, and a CSV with everything."""
+"""Summaries as text: their values, their notes, and a CSV with everything."""
 
 import csv
 import math
@@ -13,7 +13,7 @@ import numpy as np
 from mcstudy.common.errors import printable
 from mcstudy.results.statistics import ROUNDING
 from mcstudy.store.history import accepted_changes
-from mcstudy.store.labelled import Labelled, Variable, spread
+from mcstudy.store.labelled import Labelled, Variable, broadcast
 from mcstudy.store.manifest import Manifest
 
 COUNTS = ("members", "failed", "pending")
@@ -34,7 +34,7 @@ def csv_text(summary: Labelled) -> str:
     ]
     heads = [head for name in names for head in _heads(summary, name, sizes)]
     blocks = [
-        spread(variable, {**sizes, **variable.sizes}).reshape(summary["members"].size, -1)
+        broadcast(variable, {**sizes, **variable.sizes}).reshape(summary["members"].size, -1)
         for variable in (summary[name] for name in names)
     ]
     columns = (map(csv_cell, column) for block in blocks for column in block.T.tolist())
@@ -64,7 +64,7 @@ def csv_cell(value: Any) -> Any:
 
 
 def with_error(value: float, mcse: float) -> str:
-    """Write a figure to the second digit of its standard error."""
+    """Write a value to the second digit of its standard error."""
     if math.isnan(value):
         return "-"
     if not math.isfinite(mcse):
@@ -78,13 +78,13 @@ def with_error(value: float, mcse: float) -> str:
     return f"{value:.{min(digits, 8)}e} ± {mcse:.1e}"
 
 
-def figures(data: Labelled, metric: str, sizes: Mapping[Any, int]) -> list[str]:
+def value_texts(data: Labelled, metric: str, sizes: Mapping[Any, int]) -> list[str]:
     """Write a metric at each point of a grid. ± would take a rare proportion past 0 or 1."""
     values = column(data, metric, sizes)
     texts = list(map(with_error, values, column(data, f"{metric}_mcse", sizes)))
     if ends := interval_names(data, metric):
         low, high = (column(data, end, sizes) for end in ends)
-        for k in np.flatnonzero(spread(_is_rare(data, metric), sizes)):
+        for k in np.flatnonzero(broadcast(_is_rare(data, metric), sizes)):
             texts[k] = "{} [{}, {}]".format(*map(_share_text, (values[k], low[k], high[k])))
     return texts
 
@@ -95,7 +95,7 @@ def _share_text(share: float) -> str:
 
 
 def column(data: Labelled, name: Any, sizes: Mapping[Any, int]) -> list[Any]:
-    return list(spread(data[name], sizes).ravel().tolist())
+    return list(broadcast(data[name], sizes).ravel().tolist())
 
 
 def aligned(rows: Iterable[Sequence[str]]) -> list[str]:
@@ -116,15 +116,15 @@ def notes(summary: Labelled) -> Iterator[str]:
         yield f"{most}{failed:,} of {members:,} members failed, and are left out where they did."
     if uneven := [name for name in metric_names(summary) if _is_uneven(summary, name)]:
         yield f"Other numbers of members stand behind {', '.join(uneven)}. The CSV gives them."
-    yield from cautions(summary)
+    yield from fault_warnings(summary)
     yield from (f"Warning: {sentence}" for sentence in doubts(summary))
 
 
 def doubts(summary: Labelled) -> list[str]:
-    """Return what speaks against a summary's figures: in its store's record, or in its members."""
+    """Return the warnings about a summary: from its store's record, and from its members."""
     manifest = Manifest.from_attributes(summary.attrs, "The summary")
     found = (each.attrs.get("doubt", "").splitlines() for each in summary.data_vars.values())
-    sentences = [*accepted_changes(manifest), *manifest.doubts, *chain(*found)]
+    sentences = [*accepted_changes(manifest), *manifest.warnings, *chain(*found)]
     if _are_all_alike(summary):
         sentences.append(
             "All members are the same, so an error of 0 says nothing. A stage may seed a generator "
@@ -149,13 +149,13 @@ def _are_all_alike(summary: Labelled) -> bool:
     return any(f"{x:.12g}" != f"{float(f'{x:.8g}'):.12g}" for x in values)
 
 
-def cautions(summary: Labelled) -> Iterator[str]:
+def fault_warnings(summary: Labelled) -> Iterator[str]:
     """Yield what a model has to say of each kind of fault that its members met."""
     for name, variable in summary.data_vars.items():
         if "caution" in variable.attrs and (count := int((variable.values > 0).sum())):
-            figure = f"{'reaches' if variable.size > 1 else 'is'} {np.nanmax(variable.values):.3g}"
+            text = f"{'reaches' if variable.size > 1 else 'is'} {np.nanmax(variable.values):.3g}"
             some = " where it is above 0" * (count < variable.size)
-            yield printable(f"{name} {figure}. Take care{some}: {variable.attrs['caution']}")
+            yield printable(f"{name} {text}. Take care{some}: {variable.attrs['caution']}")
 
 
 def metric_names(summary: Labelled) -> list[str]:
@@ -168,7 +168,7 @@ def _is_uneven(summary: Labelled, metric: str) -> bool:
     if (name := f"{metric}_members") not in summary:
         return False
     sizes = grid_of(summary, name)
-    count, members = spread(summary[name], sizes), spread(summary["members"], sizes)
+    count, members = broadcast(summary[name], sizes), broadcast(summary["members"], sizes)
     return bool(((count != members) & (count > 0)).any())
 
 
@@ -203,7 +203,7 @@ def has_rare(summary: Labelled, metrics: Iterable[str]) -> bool:
 
 def _is_rare(data: Labelled, metric: str) -> Variable:
     share = data[metric]
-    fewer = (0.5 - abs(share.values - 0.5)) * spread(data[f"{metric}_members"], share.sizes)
+    fewer = (0.5 - abs(share.values - 0.5)) * broadcast(data[f"{metric}_members"], share.sizes)
     return Variable(tuple(map(str, share.dims)), fewer < _RARE_MEMBERS - 0.5)
 
 

@@ -9,7 +9,7 @@ from mcstudy.model.metrics import RMS, Faults, Metric, Nonuniformity, Proportion
 from mcstudy.results.estimators.smooth import exact_interval
 from mcstudy.results.samples import Samples
 from mcstudy.results.statistics import Estimate
-from mcstudy.store.labelled import Table, Variable
+from mcstudy.store.labelled import LightDataset, Variable
 from mcstudy.store.reading import reading
 
 
@@ -23,7 +23,7 @@ def variables_of(
     *,
     unitless: bool = False,
 ) -> dict[str, Variable]:
-    """Return a figure, its error and its count."""
+    """Return a value, its error and its count."""
     meaning = prefix + meaning_of(samples, metric)
     variables = with_mcse(name, found, dims, meaning, "1" if unitless else _units(samples, metric))
     if isinstance(metric, Faults):
@@ -60,7 +60,7 @@ def interval_variables(
 
 def table_of(
     samples: Samples, variables: Mapping[str, Variable], gone: Sequence[str] = ()
-) -> Table:
+) -> LightDataset:
     """Label variables as the results are, but for the dimensions that are gone."""
     own = (dim for variable in variables.values() for dim in variable.dims)
     dims = {*samples.counts["members"].dims, *own}.difference(gone)
@@ -73,7 +73,7 @@ def table_of(
             for name, each in known.items()
             if dims.issuperset(each.dims) and (each.dims or name in swept) and name not in variables
         }
-    return Table(dict(variables), coords, dict(samples.source.attrs))
+    return LightDataset(dict(variables), coords, dict(samples.source.attrs))
 
 
 def meaning_of(samples: Samples, metric: Metric) -> str:

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from mcstudy.engine.evaluate import evaluate
-from mcstudy.running.sizing import chunks_per_task, fit_chunks, is_guessed, portions
+from mcstudy.running.sizing import chunks_per_task, fit_chunks, needs_timing, point_groups
 from mcstudy.running.timing import time_members
 from mcstudy.store.layout import Layout
 from mcstudy.store.writing import Store
 from mcstudy.study.study import resolved
 
-_PATIENCE_S = 2.0
+_MAX_WAIT_S = 2.0
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,8 @@ class Forecast:
 
 def forecast(store: Store, threads: int, chunk_size: int | None = None) -> Forecast:
     """Estimate the rest of a run on some threads. Nothing is written."""
-    store.survey()
-    if is_guessed(store, chunk_size):
+    store.scan()
+    if needs_timing(store, chunk_size):
         study = store.layout.study
         with resolved(study).code.active():
             timing = time_members(store.layout, partial(evaluate, store.layout.plan, study.seed))
@@ -42,9 +42,9 @@ def forecast(store: Store, threads: int, chunk_size: int | None = None) -> Forec
     layout = store.layout
     sizes = [len(layout.chunking.members_of(c, store.members)) for c in store.unfinished()]
     member_seconds = _member_seconds(layout) if sizes else 0.0
-    pieces = len(portions(store, [*store.unfinished()]))
-    chunk_seconds = member_seconds * max(sizes, default=0) / pieces
-    tasks, waiting = 0, len(sizes) * pieces
+    items = len(point_groups(store, [*store.unfinished()]))
+    chunk_seconds = member_seconds * max(sizes, default=0) / items
+    tasks, waiting = 0, len(sizes) * items
     while waiting:
         waiting -= chunks_per_task(chunk_seconds if tasks > 2 * threads else None, waiting, threads)
         tasks += 1
@@ -62,14 +62,14 @@ def forecast(store: Store, threads: int, chunk_size: int | None = None) -> Forec
 
 def _saved(store: Store) -> float:
     """Return how many members' worth of work an older store saves, by declared time or by calls."""
-    if store.lending is None:
+    if store.reuse is None:
         return 0.0
-    overlap, lent = store.lending.source.overlap, store.lent(store.unfinished())
+    overlap, reusable = store.reuse.overlap, store.reusable(store.unfinished())
     if not len(lacking := np.flatnonzero(overlap.places < 0)):
-        return lent
-    plans = overlap.portion(lacking).plan, overlap.plan
+        return reusable
+    plans = overlap.subplan(lacking).plan, overlap.plan
     part, whole = (plan.seconds() or len(plan.steps) for plan in plans)
-    return lent * (1 - part / whole)
+    return reusable * (1 - part / whole)
 
 
 def _member_seconds(layout: Layout) -> float:
@@ -82,8 +82,8 @@ def _member_seconds(layout: Layout) -> float:
         start = time.perf_counter()
         layout.compute(0, range(count))
         spent = (time.perf_counter() - start) / count
-        if spent * count > _PATIENCE_S:
+        if spent * count > _MAX_WAIT_S:
             break
-        affordable = int(_PATIENCE_S / spent) // layout.plan.multiple() * layout.plan.multiple()
+        affordable = int(_MAX_WAIT_S / spent) // layout.plan.multiple() * layout.plan.multiple()
         count = min(layout.chunking.chunk, affordable)
     return spent

@@ -30,15 +30,15 @@ class _Target(NamedTuple):
 
     def missed(self, name: str, worst: float) -> str:
         if not self.is_relative:
-            found, aim = _told_apart(worst, self.size, 2)
+            found, aim = _distinguishable(worst, self.size, 2)
             return f"The standard error of {name} is {found}, above {aim}."
-        found, aim = _told_apart(100 * worst, 100 * self.size, 3)
+        found, aim = _distinguishable(100 * worst, 100 * self.size, 3)
         if worst > _NEAR_ZERO:
             return f"{name} cannot be told from zero, so its standard error is not {aim}% of it."
         return f"The standard error of {name} is {found}% of it, above {aim}%."
 
 
-def _told_apart(found: float, aim: float, least: int) -> tuple[str, str]:
+def _distinguishable(found: float, aim: float, least: int) -> tuple[str, str]:
     """Write two numbers, the first with as many digits as show that it is the greater."""
     target = f"{aim:.12g}"
     rounded = (float(f"{found:.{digits}g}") for digits in range(least, 17))
@@ -64,7 +64,7 @@ class Precision:
     """The standard errors to reach, by metric, and the most members to spend on them.
 
     Attributes:
-        remarks: What qualifies a precision that counts as reached.
+        warnings: What qualifies a precision that counts as reached.
     """
 
     def __init__(
@@ -78,7 +78,7 @@ class Precision:
             self.targets[name] = _read_target(name, target)
         cap = _DEFAULT_CAP if max_members is None else max_members
         self.max_members = check_count(cap, "max_members", 1, MAX_MEMBERS)
-        self.remarks: list[str] = []
+        self.warnings: list[str] = []
 
     def review(self, store: Store) -> tuple[int, list[str]]:
         """Return the size that a finished store should have next, and what it lacks now."""
@@ -90,7 +90,7 @@ class Precision:
         from mcstudy.results.tables import own_dims
 
         summary = summary_of(Samples(store.files.url), list(self.targets))
-        growth, lack, self.remarks = 1.0, [], []
+        growth, unmet, self.warnings = 1.0, [], []
         for name, target in self.targets.items():
             values, errors = summary[name], summary[f"{name}_mcse"]
             # A quantile of tied values is exact, once enough members lie to either side of it.
@@ -110,26 +110,28 @@ class Precision:
             )
             if store.members < _TRUSTED_MEMBERS:
                 growth = max(growth, _TRUSTED_MEMBERS / store.members)
-                lack.append(f"{store.members} members are too few to trust a standard error.")
+                unmet.append(f"{store.members} members are too few to trust a standard error.")
             elif worst > target.size:
                 growth = max(growth, min(worst / target.size, _MOST_GROWTH) ** 2 * _MARGIN)
-                lack.append(target.missed(name, worst))
+                unmet.append(target.missed(name, worst))
             elif "too_few" in values.attrs:
                 growth = max(growth, 2)
-                lack.append(values.attrs["too_few"])
+                unmet.append(values.attrs["too_few"])
             elif math.isnan(worst):
-                lack.append(f"{name} has no standard error at any point.")
+                unmet.append(f"{name} has no standard error at any point.")
             elif everywhere or (tied.any() and store.members < _TRUSTED_TIES):
                 growth = max(growth, _MOST_GROWTH if everywhere else _TRUSTED_TIES / store.members)
-                lack.append(ties)
+                unmet.append(ties)
             elif tied.any():
-                self.remarks.append(ties)
+                self.warnings.append(ties)
         if growth == 1:
-            return store.members, lack
+            return store.members, unmet
         if store.members >= self.max_members:
-            return store.members, [f"{lack[0]} The cap of {self.max_members:,} members is reached."]
+            return store.members, [
+                f"{unmet[0]} The cap of {self.max_members:,} members is reached."
+            ]
         chunking = store.layout.chunking
         members = math.ceil(store.members * min(growth, _MOST_GROWTH))
         if members > chunking.chunk:
             members = chunking.count(members) * chunking.chunk
-        return min(members, self.max_members), lack
+        return min(members, self.max_members), unmet

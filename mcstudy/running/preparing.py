@@ -3,19 +3,19 @@
 import math
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 from numbers import Real
 from typing import Any
 
-from mcstudy.cluster.connect import places_given
+from mcstudy.cluster.connect import ClusterChoice
 from mcstudy.common.errors import InputError
 from mcstudy.model.parameters import show
 from mcstudy.store.chunking import CHUNK_SECONDS, Timing
 from mcstudy.store.files import Files, Location, StoreError, open_files
 from mcstudy.store.layout import Layout
-from mcstudy.store.reuse.source import Lending
+from mcstudy.store.reuse.source import ReuseSource
 from mcstudy.store.writing import OtherStudy, Store
 from mcstudy.study.study import Study
 from mcstudy.study.sweep import check_count
@@ -26,7 +26,9 @@ _LARGEST_CHUNK = 2**24
 
 @dataclass(frozen=True)
 class Options:
-    """The checked arguments of `run` that have these names."""
+    """The checked arguments of `run` that have these names, and where to run."""
+
+    where: ClusterChoice
 
     timeout: float | None = None
     retry_failed: bool = False
@@ -54,32 +56,30 @@ def _python_call(new: str, old: str) -> str:
 def prepare(
     study: Study,
     location: Location,
-    where: Mapping[str, Any],
-    options: Options | None = None,
+    options: Options,
     command: Callable[[str, str], str] = _python_call,
 ) -> Store:
     """Check all that can be checked without writing, and return the store as it stands.
 
     ``command`` writes how the user would run the study into a new store, and reuse an old one.
     """
-    options = options or Options()
     layout, files = Layout(study).sized(options.chunk_size), open_files(location)
-    accept, lending = options.accept_changes, None
+    accept, reuse = options.accept_changes, None
     if options.reuse is not None:
-        lending = Lending(_apart(open_files(options.reuse), files), layout, accept_changes=accept)
+        reuse = ReuseSource(_apart(open_files(options.reuse), files), layout, accept_changes=accept)
         if layout.can_be_timed and not options.chunk_size:  # Its chunks tell what a member takes.
-            timing = Timing(CHUNK_SECONDS / lending.source.manifest.members_per_chunk)
+            timing = Timing(CHUNK_SECONDS / reuse.manifest.members_per_chunk)
             layout = layout.sized(None, timing)
-        layout = layout.sized(lending.chunk_size(layout.chunking.chunk, options.chunk_size))
-    check_place(layout, where)
+        layout = layout.sized(reuse.chunk_size(layout.chunking.chunk, options.chunk_size))
+    check_cluster(layout, options.where)
     layout.check_chunks()
     try:
         return Store(
-            files, layout, accept_changes=accept, retry_failed=options.retry_failed, lending=lending
+            files, layout, accept_changes=accept, retry_failed=options.retry_failed, reuse=reuse
         )
     except OtherStudy as error:
         try:
-            Lending(files, layout, accept_changes=True)
+            ReuseSource(files, layout, accept_changes=True)
             line = command(_free_name(files), files.name)
         except (InputError, StoreError):
             raise error from None
@@ -89,26 +89,13 @@ def prepare(
         ) from None
 
 
-def place_of(
-    client: Any, workers: int | None, cluster: Any, scheduler: str | None, dashboard: bool
-) -> dict[str, Any]:
-    """Return where to run, as the arguments of `connect`."""
-    return {
-        "client": client,
-        "workers": workers,
-        "cluster": cluster,
-        "scheduler": scheduler,
-        "dashboard": dashboard,
-    }
-
-
-def check_place(layout: Layout, where: Mapping[str, Any]) -> None:
+def check_cluster(layout: Layout, where: ClusterChoice) -> None:
     """Refuse more than one place to run, and a study too large for local workers."""
-    given = places_given(where)
+    given = where.given()
     if "workers" in given:
-        check_count(where["workers"], "workers", 1, _MOST_WORKERS)
+        check_count(where.workers, "workers", 1, _MOST_WORKERS)
     if given in ([], ["workers"]):
-        layout.check_memory(where.get("workers"))
+        layout.check_memory(where.workers)
 
 
 def _apart(old: Files, new: Files) -> Files:

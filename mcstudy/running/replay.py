@@ -49,9 +49,9 @@ def replay_member(study: Study, location: Location, member: int) -> list[Failure
     with Progress():
         contents, receipt = layout.compute(0, range(member, member + 1))
     with before_any_work():
-        write_metadata(files, layout, Manifest.of(layout, member).doubting(receipt.remarks))
+        write_metadata(files, layout, Manifest.of(layout, member).with_warnings(receipt.warnings))
     files.write(contents)
-    for remark, count in receipt.remarks.items():
-        if not remark.is_doubt:
-            warn(warning_text(remark.stage, remark.text, count), stacklevel=3)
+    for warning, count in receipt.warnings.items():
+        if not warning.on_result:
+            warn(warning_text(warning.stage, warning.text, count), stacklevel=3)
     return receipt.failures

@@ -5,19 +5,19 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sized
 from contextlib import ExitStack
-from functools import cache
-from typing import TYPE_CHECKING, Any
+from functools import cache, partial
+from typing import TYPE_CHECKING
 
-from mcstudy.cluster.connect import connect
+from mcstudy.cluster.connect import ClusterChoice, connect
 from mcstudy.common.progress import Progress
 from mcstudy.common.warnings import warn
 from mcstudy.model.code.random_state import keeping_random_state
+from mcstudy.running.context import Payload
 from mcstudy.running.precision import Precision
-from mcstudy.running.preparing import Options, place_of, prepare
-from mcstudy.running.sizing import is_guessed
-from mcstudy.running.workshop import Cargo
+from mcstudy.running.preparing import Options, prepare
+from mcstudy.running.sizing import needs_timing
 from mcstudy.store.files import Location, before_any_work
-from mcstudy.store.history import Check
+from mcstudy.store.history import Comparison
 from mcstudy.store.reading import open_store
 from mcstudy.store.writing import Store
 from mcstudy.study.study import Study, as_study, resolved
@@ -69,46 +69,45 @@ def run(
         reuse: An older store, which is only read. What it shares with the study is not computed.
         progress: Show progress on standard error.
     """
-    from mcstudy.results.summary import early_doubts
+    from mcstudy.results.summary import early_warnings
 
     study = as_study(study)
-    where = place_of(client, workers, cluster, scheduler, dashboard)
+    where = ClusterChoice(client, workers, cluster, scheduler, dashboard)
     precision = Precision(until or {}, max_members, study)
-    options = Options(timeout, retry_failed, chunk_size, accept_changes, reuse)
+    options = Options(where, timeout, retry_failed, chunk_size, accept_changes, reuse)
     with keeping_random_state():
-        prepared = prepare(study, store, where, options)
-        shortfalls = execute(prepared, where, options, precision, Progress(progress))
-        for warning in (*shortfalls, *asides(prepared, precision), *early_doubts(store)):
+        prepared = prepare(study, store, options)
+        shortfalls = execute(prepared, options, precision, Progress(progress))
+        for warning in (*shortfalls, *run_warnings(prepared, precision), *early_warnings(store)):
             warn(warning, stacklevel=2)
         return open_store(store)
 
 
-def execute(
-    store: Store,
-    where: Mapping[str, Any],
-    options: Options,
-    precision: Precision,
-    progress: Progress,
-) -> list[str]:
+def execute(store: Store, options: Options, precision: Precision, progress: Progress) -> list[str]:
     """Finish a store, and return a sentence for each way in which it falls short.
 
-    ``where`` holds the arguments of `connect`. No cluster starts for a store that is finished.
+    No cluster starts for a store that is finished.
     """
-    cargo = Cargo.pack(store.layout.study)
+    study = store.layout.study
+    payload = Payload.pack(study)
     with progress, ExitStack() as stack:
-        modules = resolved(store.layout.study).code.shared_modules()
-        start_cluster = cache(lambda: stack.enter_context(connect(**where, modules=modules)))
+        cluster = connect(**options.where._asdict(), modules=resolved(study).code.shared_modules())
+        start_cluster = cache(partial(stack.enter_context, cluster))
 
         @cache
-        def sender() -> Dispatcher:
+        def dispatcher() -> Dispatcher:
             client = start_cluster()
-            from mcstudy.running.dispatch import dispatcher  # Dask loads while workers start.
+            from mcstudy.running.dispatch import open_dispatcher  # Dask loads while workers start.
 
-            return stack.enter_context(dispatcher(client, store, cargo, progress, options.timeout))
+            return stack.enter_context(
+                open_dispatcher(client, store, payload, progress, options.timeout)
+            )
 
         def check_code(members: int) -> None:
             if store.needs_check(members):
-                check = sender().compute_again() if store.comparable() else Check(complete=True)
+                check = (
+                    dispatcher().recompute() if store.comparable() else Comparison(complete=True)
+                )
                 if not store.admit(check).accepted:
                     progress.say(f"{store.files.name} agrees with the present code, and goes on.")
 
@@ -119,44 +118,43 @@ def execute(
         check_code(store.members)
         with before_any_work():
             store.grow(store.members)
-        if is_guessed(store, options.chunk_size):
-            sender().size_chunks()
+        if needs_timing(store, options.chunk_size):
+            dispatcher().size_chunks()
         again = store.to_retry()
         _announce(store, options, again, progress)
-        unchecked = store.lending
+        unchecked = store.reuse
         while True:
-            if unchecked and (lent := sorted(filter(store.loans, {*store.unfinished(), *again}))):
-                store.record(unchecked.admit(sender().check_reused(lent, unchecked)))
+            if unchecked and (found := sorted(filter(store.reused, {*store.unfinished(), *again}))):
+                store.record(unchecked.admit(dispatcher().check_reused(found, unchecked)))
                 unchecked = None
             if store.finished < store.members or again:
-                sender().fill(again)
+                dispatcher().fill(again)
                 again = {}
-            members, lack = precision.review(store)
+            members, unmet = precision.review(store)
             if members == store.members:
-                return [*_failures(store), *lack]
+                return [*_failures(store), *unmet]
             cap = precision.max_members
-            progress.say(f"{lack[0]} Growing to {members:,} members (the cap is {cap:,}).")
+            progress.say(f"{unmet[0]} Growing to {members:,} members (the cap is {cap:,}).")
             check_code(members)
             store.grow(members)
 
 
 def reuse_text(store: Store) -> str:
     """Say what a run will take from its older store."""
-    assert store.lending is not None
-    source = store.lending.source
-    shared, points = len(source.overlap.shared), len(source.overlap.places)
-    members, name = store.lent(store.unfinished()), source.files.name
+    assert store.reuse is not None
+    shared, points = len(store.reuse.overlap.shared), len(store.reuse.overlap.places)
+    members, name = store.reusable(store.unfinished()), store.reuse.files.name
     why = ", since sums over a chunk cannot be cut or grown" * (
         store.layout.has_sums and not members
     )
     return f"{shared:,} of {points:,} point(s), for {members:,} members, from {name}{why}"
 
 
-def asides(store: Store, precision: Precision) -> list[str]:
+def run_warnings(store: Store, precision: Precision) -> list[str]:
     """Return what a user should know of a finished run, although it has not fallen short."""
     count = sum(store.warned.values())
     warned = f"The model raised {count:,} warning(s). `mcstudy status` lists them."
-    return [warned] * bool(count) + precision.remarks
+    return [warned] * bool(count) + precision.warnings
 
 
 def _announce(
@@ -171,7 +169,7 @@ def _announce(
         progress.say(f"Trying {sum(map(len, again.values())):,} failed member(s) again.")
     if store.damaged:
         progress.say(f"Computing again {len(store.damaged)} damaged or unfinished chunk(s).")
-    if store.lending and store.finished < store.members:
+    if store.reuse and store.finished < store.members:
         progress.say(f"Reusing {reuse_text(store)}.")
     if store.held:
         progress.say(f"{name} holds {store.finished:,} of {store.members:,} members.")
@@ -180,12 +178,12 @@ def _announce(
 def _failures(store: Store) -> list[str]:
     if not store.failures:
         return []
-    count, passing = (
-        sum(len(store.failed(chunk, passing=only)) for chunk in store.failures)
+    count, transient = (
+        sum(len(store.failed(chunk, transient=only)) for chunk in store.failures)
         for only in (False, True)
     )
-    again = f" The machine may be at fault for {passing:,}, and the next run tries those again."
+    again = f" The machine may be at fault for {transient:,}, and the next run tries those again."
     return [
         f"{count:,} of {store.members:,} members failed at one point or more, and are left out "
-        f"there. {store.failure} `mcstudy status` lists the errors.{again * bool(passing)}"
+        f"there. {store.failure} `mcstudy status` lists the errors.{again * bool(transient)}"
     ]

@@ -5,7 +5,7 @@ from dataclasses import astuple, replace
 
 import numpy as np
 
-from mcstudy.engine.parts import independent
+from mcstudy.engine.partial_results import independent
 from mcstudy.store.chunking import Timing
 from mcstudy.store.layout import Layout
 from mcstudy.store.writing import Store
@@ -13,14 +13,14 @@ from mcstudy.store.writing import Store
 _LEAST_TASK_S = 1.0
 _MOST_TASK_S = 60.0
 _TASKS_PER_S = 25
-_SHARES_PER_THREAD = 3
-_ENOUGH_PIECES = 256
+_LEAST_TASKS_PER_THREAD = 3
+_ENOUGH_ITEMS = 256
 _UNTIMED_POINTS = 16
 
 
-def is_guessed(store: Store, asked_size: int | None) -> bool:
+def needs_timing(store: Store, asked_size: int | None) -> bool:
     """Tell whether a store's chunks are all still to come, and only a guess has sized them."""
-    if asked_size or not store.layout.can_be_timed or store.held or store.damaged or store.lending:
+    if asked_size or not store.layout.can_be_timed or store.held or store.damaged or store.reuse:
         return False
     return store.layout.chunking == Layout(store.layout.study).sized(None).chunking
 
@@ -43,20 +43,20 @@ def long_chunk_advice(layout: Layout) -> str | None:
     )
 
 
-def portions(store: Store, chunks: Sequence[int]) -> list[tuple[int, ...]]:
+def point_groups(store: Store, chunks: Sequence[int]) -> list[tuple[int, ...]]:
     """Cut the points of chunks too few to keep a cluster busy. ``[()]`` leaves them whole."""
-    if not 0 < len(chunks) <= _ENOUGH_PIECES // 2:
+    if not 0 < len(chunks) <= _ENOUGH_ITEMS // 2:
         return [()]
     plan, chunking = store.layout.plan, store.layout.chunking
     work = np.ones(len(plan.points))
-    if store.lending:
+    if store.reuse:
         members = sum(len(chunking.members_of(chunk, store.members)) for chunk in chunks)
-        work[store.lending.source.overlap.shared] = 1 - store.lent(chunks) / members
+        work[store.reuse.overlap.shared] = 1 - store.reusable(chunks) / members
     most = work.sum() / _UNTIMED_POINTS
     if seconds := plan.seconds():
         whole_s = seconds * min(chunking.chunk, store.members) + plan.overhead_seconds()
         most = whole_s * work.mean() / _LEAST_TASK_S
-    if (count := min(int(most), _ENOUGH_PIECES // len(chunks))) < 2:
+    if (count := min(int(most), _ENOUGH_ITEMS // len(chunks))) < 2:
         return [()]
     groups = independent(plan, count, work)
     return [tuple(group.tolist()) for group in groups] if len(groups) > 1 else [()]
@@ -68,4 +68,4 @@ def chunks_per_task(chunk_seconds: float | None, waiting: int, threads: int) -> 
         return 1
     seconds = min(max(_LEAST_TASK_S, threads / _TASKS_PER_S), _MOST_TASK_S)
     wanted = round(seconds / max(chunk_seconds, 1e-4))
-    return max(1, min(wanted, waiting // (_SHARES_PER_THREAD * threads)))
+    return max(1, min(wanted, waiting // (_LEAST_TASKS_PER_THREAD * threads)))

@@ -13,9 +13,9 @@ from distributed import Future, KilledWorker
 
 from mcstudy.common.errors import RunError
 from mcstudy.engine.evaluate import Results, evaluate
-from mcstudy.running.job import workshop_of
-from mcstudy.running.worker import Order
-from mcstudy.running.workshop import Care
+from mcstudy.running.context import Isolation
+from mcstudy.running.job import worker_context
+from mcstudy.running.worker import JobSpec
 from mcstudy.store.chunking import OVERHEADS, USUAL_BATCH, Timing, batch_size
 from mcstudy.store.layout import Layout
 
@@ -26,7 +26,7 @@ _STEP = 4
 _TRIES = 4
 _MOST_WORKERS = 4
 _SMALL_ENSEMBLE = 20  # Members for each thread.
-_SMALL_PATIENCE_S, _LARGE_PATIENCE_S = 60.0, 600.0
+_SMALL_WAIT_S, _LARGE_WAIT_S = 60.0, 600.0
 
 
 def time_members(
@@ -78,8 +78,8 @@ def time_members(
 
 def time_on_workers(
     layout: Layout,
-    order: Order,
-    care: Care,
+    spec: JobSpec,
+    policy: Isolation,
     threads: int,
     submit: Callable[[Callable[[], Timing | None]], Future],
 ) -> Timing | None:
@@ -90,8 +90,8 @@ def time_on_workers(
     members = layout.study.members
     count = min(threads, members, _MOST_WORKERS)
     is_small = members < _SMALL_ENSEMBLE * threads
-    patience_s = _SMALL_PATIENCE_S if is_small else _LARGE_PATIENCE_S
-    task, deadline = partial(_task, order, care, patience_s), time.monotonic() + patience_s
+    max_wait_s = _SMALL_WAIT_S if is_small else _LARGE_WAIT_S
+    task, deadline = partial(_task, spec, policy, max_wait_s), time.monotonic() + max_wait_s
     futures = [submit(partial(task, k * members // count)) for k in range(count)]
     ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
     try:
@@ -104,24 +104,24 @@ def time_on_workers(
                     return cast(Timing, timing)
     except queue.Empty:
         if is_small and not any(node.stage.batched for node in layout.plan.variants):
-            return Timing(_SMALL_PATIENCE_S / 2)
+            return Timing(_SMALL_WAIT_S / 2)
     finally:
         for future in futures:
             future.release()
     return None
 
 
-def _task(order: Order, care: Care, patience_s: float, start: int) -> Timing | None:
-    order.guard()
-    deadline = time.monotonic() + patience_s
-    layout = Layout(workshop_of(order.job).study, order.chunking)
+def _task(spec: JobSpec, policy: Isolation, max_wait_s: float, start: int) -> Timing | None:
+    spec.guard()
+    deadline = time.monotonic() + max_wait_s
+    layout = Layout(worker_context(spec.job).study, spec.chunking)
 
     def compute(members: range) -> Results:
         if time.monotonic() > deadline:
             raise RunError("The driver has gone on without this timing.")
         plan, seed = layout.plan, layout.study.seed
-        return workshop_of(order.job).work(
-            care, lambda by: evaluate(plan, seed, members, invoker=by)
+        return worker_context(spec.job).work(
+            policy, lambda by: evaluate(plan, seed, members, invoker=by)
         )
 
     return time_members(layout, compute, start)

@@ -10,19 +10,20 @@ import numpy as np
 from distributed import get_worker
 
 from mcstudy.common.errors import InputError, RunError
+from mcstudy.engine.faults import Failure
 from mcstudy.engine.invoking import Invoker, draws_globally
-from mcstudy.engine.parts import Part, Portion
-from mcstudy.engine.repeating import Repeating, timed_outputs
-from mcstudy.running.job import workshop_of
-from mcstudy.running.workshop import Care, Workshop
+from mcstudy.engine.partial_results import PartialResults, SubPlan
+from mcstudy.engine.repeatability import RepeatCheck, timed_outputs
+from mcstudy.running.context import Isolation, WorkerContext
+from mcstudy.running.job import worker_context
 from mcstudy.store.agreement import differing
 from mcstudy.store.chunking import Chunking
 from mcstudy.store.files import Files, open_files
-from mcstudy.store.history import Check
+from mcstudy.store.history import Comparison
 from mcstudy.store.layout import Layout, stored_outputs
 from mcstudy.store.receipts import Chunk, Receipt, read_chunk
-from mcstudy.store.reuse.source import Loan, Source
-from mcstudy.store.reuse.taking import Taking
+from mcstudy.store.reuse.chunks import ChunkReuse
+from mcstudy.store.reuse.source import OldStore, ReusedChunk
 from mcstudy.study.study import resolved
 
 _QUICK_S = 2.0
@@ -30,7 +31,7 @@ _MANY_MEMBERS = 50  # One more of them costs 2%.
 
 
 @dataclass(frozen=True)
-class Order:
+class JobSpec:
     """What all the tasks of a run have in common.
 
     Attributes:
@@ -48,28 +49,28 @@ class Order:
 
 
 @dataclass(frozen=True)
-class Piece:
+class WorkItem:
     """Work on one chunk.
 
     Attributes:
         members: How many it is to hold.
         again: Compute only these members, which failed in the chunk as it is stored.
-        repeating: Also see that the stages give the same twice.
+        repeat: Also see that the stages give the same twice.
         points: Only these, if any are named. The driver then puts the chunk together.
-        loans: What the older store has for it.
+        reused: What the older store has for it.
     """
 
     chunk: int
     members: int
     again: tuple[int, ...] = ()
-    repeating: bool = False
+    repeat: bool = False
     points: tuple[int, ...] = ()
-    loans: tuple[Loan, ...] = ()
+    reused: tuple[ReusedChunk, ...] = ()
 
 
 @dataclass(frozen=True)
-class Done:
-    """A finished chunk, as the driver hears of it.
+class ChunkResult:
+    """A finished chunk, as it is reported to the driver.
 
     Attributes:
         unwritten: Files that a later run may replace: those of a chunk that is not full, or has
@@ -87,125 +88,133 @@ class Done:
 
 
 @dataclass(frozen=True)
-class Share:
-    """A finished piece that has only some points, and the results of those."""
+class PartialChunk:
+    """A finished item that has only some points, and the results of those."""
 
-    piece: Piece
-    parts: list[Part]
+    item: WorkItem
+    parts: list[PartialResults]
     seconds: float
     worker: str
     crashed: bool
 
+    @property
+    def failures(self) -> list[Failure]:
+        return [failure for part in self.parts for failure in part.failures]
+
 
 def run_chunks(
-    order: Order, pieces: Sequence[Piece], care: Care, members: int
-) -> list[Done | Share]:
+    spec: JobSpec, items: Sequence[WorkItem], policy: Isolation, members: int
+) -> list[ChunkResult | PartialChunk]:
     """The task: compute some chunks of an ensemble of so many members."""
-    order.guard()
-    files = open_files(order.url)
-    repeating = Repeating(math.inf if members >= _MANY_MEMBERS else _QUICK_S)
+    spec.guard()
+    files = open_files(spec.url)
+    repeat = RepeatCheck(math.inf if members >= _MANY_MEMBERS else _QUICK_S)
     try:
         return [
-            (_run_share if piece.points else partial(_run_chunk, files))(
-                order, piece, care, repeating if piece.repeating else None
+            (_run_points if item.points else partial(_run_chunk, files))(
+                spec, item, policy, repeat if item.repeat else None
             )
-            for piece in pieces
+            for item in items
         ]
     except MemoryError:
         raise RunError("A worker ran out of memory. Give it more, or keep fewer arrays.") from None
 
 
-def check_chunk(order: Order, piece: Piece, care: Care, unseeded: bool) -> tuple[Check, float]:
-    """The task: compute a stored chunk, or its loans, again. Return how it compares, and its time.
+def check_chunk(
+    spec: JobSpec, item: WorkItem, policy: Isolation, unseeded: bool
+) -> tuple[Comparison, float]:
+    """The task: compute a stored or reused chunk again. Return how it compares, and its time.
 
     ``unseeded`` says that the store's first members found the global generators as they lay.
     """
-    order.guard()
-    workshop = workshop_of(order.job)
-    layout, chunk = _layout(workshop, order.chunking), piece.chunk
-    arrays, deadly = layout.arrays, set[int]()
-    if piece.loans:
-        taking = _taking(order, piece)
-        stored, before = layout.join(chunk, _members(order, piece), taking.stored)
-        members, compute = taking.taken, _joining(order, piece, taking.again)
+    spec.guard()
+    context = worker_context(spec.job)
+    layout, chunk = _layout(context, spec.chunking), item.chunk
+    arrays, fatal = layout.arrays, set[int]()
+    if item.reused:
+        reuse = _chunk_reuse(spec, item)
+        stored, before = layout.join(chunk, _members(spec, item), reuse.stored)
+        members, compute = reuse.taken, _joining(spec, item, reuse.again)
     else:
-        stored, before = _stored(open_files(order.url), layout, chunk)
-        deadly = {failure.member for failure in before.failures if failure.is_deadly}
-        members = [member for member in _members(order, piece) if member not in deadly]
-        compute = partial(layout.compute, chunk, _members(order, piece))
-        if deadly:
+        stored, before = _stored(open_files(spec.url), layout, chunk)
+        fatal = {failure.member for failure in before.failures if failure.is_fatal}
+        members = [member for member in _members(spec, item) if member not in fatal]
+        compute = partial(layout.compute, chunk, _members(spec, item))
+        if fatal:
             compute = partial(layout.recompute, chunk, (stored, before), members)
     start = time.perf_counter()
-    fresh, receipt = workshop.work(care, compute) if members else (stored, before)
+    fresh, receipt = context.work(policy, compute) if members else (stored, before)
     seconds = time.perf_counter() - start
     names = differing(arrays, chunk, stored, fresh)
-    loose = []
-    if deadly or receipt.failed < before.failed:  # The sums are then over other members.
-        loose = [array.name for array in arrays if "chunk" in array.chunk_shape]
+    inexact = []
+    if fatal or receipt.failed < before.failed:  # The sums are then over other members.
+        inexact = [array.name for array in arrays if "chunk" in array.chunk_shape]
     if names:
         names = [name for name in names if name not in timed_outputs(layout.plan.wiring)]
     if names and unseeded and any(map(draws_globally, layout.plan.variants)):
-        loose += names
+        inexact += names
     elif names:
-        loose += {*differing(arrays, chunk, fresh, workshop.work(care, compute)[0])} & {*names}
-    far = differing(arrays, chunk, stored, fresh, on_average=True) if loose else []
-    names = [name for name in names if name not in loose or name in far]
-    return Check(len(members) + len(deadly), names, loose=loose), seconds
+        inexact += {*differing(arrays, chunk, fresh, context.work(policy, compute)[0])} & {*names}
+    far = differing(arrays, chunk, stored, fresh, on_average=True) if inexact else []
+    names = [name for name in names if name not in inexact or name in far]
+    return Comparison(len(members) + len(fatal), names, inexact=inexact), seconds
 
 
 def _run_chunk(
-    files: Files, order: Order, piece: Piece, care: Care, check: Repeating | None
-) -> Done:
-    workshop = workshop_of(order.job)
-    layout, chunk = _layout(workshop, order.chunking), piece.chunk
+    files: Files, spec: JobSpec, item: WorkItem, policy: Isolation, check: RepeatCheck | None
+) -> ChunkResult:
+    context = worker_context(spec.job)
+    layout, chunk = _layout(context, spec.chunking), item.chunk
     start = time.perf_counter()
     compute: Callable[[Invoker], Chunk]
-    if piece.again and not layout.has_sums:
-        compute = partial(layout.recompute, chunk, _stored(files, layout, chunk), piece.again)
-    elif piece.loans:
-        compute = _joining(order, piece, partial(_taking(order, piece).complete, repeating=check))
+    if item.again and not layout.has_sums:
+        compute = partial(layout.recompute, chunk, _stored(files, layout, chunk), item.again)
+    elif item.reused:
+        compute = _joining(spec, item, partial(_chunk_reuse(spec, item).complete, repeat=check))
     else:
-        compute = partial(layout.compute, chunk, _members(order, piece), repeating=check)
-    contents, receipt = workshop.work(care, compute)
-    is_final = not piece.again and not any(failure.passing for failure in receipt.failures)
-    if receipt.members == order.chunking.chunk and is_final:
+        compute = partial(layout.compute, chunk, _members(spec, item), repeat=check)
+    contents, receipt = context.work(policy, compute)
+    is_final = not item.again and not any(failure.transient for failure in receipt.failures)
+    if receipt.members == spec.chunking.chunk and is_final:
         # Without the claim, the folder may since have been made the store of another study.
-        if not files.exists(order.claim):
+        if not files.exists(spec.claim):
             raise RunError(f"{files.name} was removed, or taken over by another run.")
         files.write(contents)
         contents = {}
     brief = replace(receipt, checksums={})  # The driver has no use for them, and little time.
     seconds = time.perf_counter() - start
-    return Done(chunk, brief, seconds, contents, get_worker().address, workshop.has_crashed)
+    return ChunkResult(chunk, brief, seconds, contents, get_worker().address, context.has_crashed)
 
 
-def _run_share(order: Order, piece: Piece, care: Care, check: Repeating | None) -> Share:
-    """Without loans it needs no plan of all points, which for many is large."""
-    workshop = workshop_of(order.job)
-    study, start = workshop.study, time.perf_counter()
+def _run_points(
+    spec: JobSpec, item: WorkItem, policy: Isolation, check: RepeatCheck | None
+) -> PartialChunk:
+    """Without reuse it needs no plan of all points, which for many is large."""
+    context = worker_context(spec.job)
+    study, start = context.study, time.perf_counter()
 
-    def compute(invoker: Invoker) -> list[Part]:
-        if piece.loans:
-            return _taking(order, piece).complete(invoker, check)
-        portion = Portion(resolved(study).grid, stored_outputs(study), np.array(piece.points))
-        options = {"batch": order.chunking.batch, "invoker": invoker, "repeating": check}
-        return [portion.compute(study.seed, _members(order, piece), **options)]
+    def compute(invoker: Invoker) -> list[PartialResults]:
+        if item.reused:
+            return _chunk_reuse(spec, item).complete(invoker, check)
+        subplan = SubPlan(resolved(study).grid, stored_outputs(study), np.array(item.points))
+        options = {"batch": spec.chunking.batch, "invoker": invoker, "repeat": check}
+        return [subplan.compute(study.seed, _members(spec, item), **options)]
 
-    parts = workshop.work(care, compute)
+    parts = context.work(policy, compute)
     seconds = time.perf_counter() - start
-    return Share(piece, parts, seconds, get_worker().address, workshop.has_crashed)
+    return PartialChunk(item, parts, seconds, get_worker().address, context.has_crashed)
 
 
 def _joining(
-    order: Order, piece: Piece, compute: Callable[[Invoker], list[Part]]
+    spec: JobSpec, item: WorkItem, compute: Callable[[Invoker], list[PartialResults]]
 ) -> Callable[[Invoker], Chunk]:
-    layout = _layout(workshop_of(order.job), order.chunking)
-    return lambda invoker: layout.join(piece.chunk, _members(order, piece), compute(invoker))
+    layout = _layout(worker_context(spec.job), spec.chunking)
+    return lambda invoker: layout.join(item.chunk, _members(spec, item), compute(invoker))
 
 
-def _members(order: Order, piece: Piece) -> range:
-    first = piece.chunk * order.chunking.chunk
-    return range(first, first + piece.members)
+def _members(spec: JobSpec, item: WorkItem) -> range:
+    first = item.chunk * spec.chunking.chunk
+    return range(first, first + item.members)
 
 
 def _stored(files: Files, layout: Layout, chunk: int) -> Chunk:
@@ -214,16 +223,16 @@ def _stored(files: Files, layout: Layout, chunk: int) -> Chunk:
     return stored
 
 
-def _taking(order: Order, piece: Piece) -> Taking:
-    layout = _layout(workshop_of(order.job), order.chunking)
-    source, members = _source(layout, order.reuse), _members(order, piece)
-    return Taking(layout, source, members, piece.points, piece.loans, retry_failed=order.retry)
+def _chunk_reuse(spec: JobSpec, item: WorkItem) -> ChunkReuse:
+    layout = _layout(worker_context(spec.job), spec.chunking)
+    old_store, members = _old_store(layout, spec.reuse), _members(spec, item)
+    return ChunkReuse(layout, old_store, members, item.points, item.reused, retry_failed=spec.retry)
 
 
 @lru_cache(maxsize=2)
-def _source(layout: Layout, url: str) -> Source:
+def _old_store(layout: Layout, url: str) -> OldStore:
     try:
-        return Source(open_files(url), layout)
+        return OldStore(open_files(url), layout)
     except InputError as error:
         raise RunError(
             f"A worker cannot use the store to reuse: {error} Keep it where they can read it."
@@ -231,5 +240,5 @@ def _source(layout: Layout, url: str) -> Source:
 
 
 @lru_cache(maxsize=2)
-def _layout(workshop: Workshop, chunking: Chunking) -> Layout:
-    return Layout(workshop.study, chunking)
+def _layout(context: WorkerContext, chunking: Chunking) -> Layout:
+    return Layout(context.study, chunking)

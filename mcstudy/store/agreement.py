@@ -31,7 +31,7 @@ def differing(
 ) -> list[str]:
     """Name the arrays that differ between two sets of a chunk's files. ``status`` is the last.
 
-    A member that had failed, perhaps by a fault that is mended now, has nothing to disagree with.
+    A member that had failed, perhaps by a fault that is fixed now, has nothing to disagree with.
     ``on_average``, only means over the members count, and only if they are far apart.
     """
 

@@ -79,7 +79,7 @@ class StoredArray:
         return body + google_crc32c.value(body).to_bytes(4, "little")
 
     def decode(self, content: bytes) -> Any:
-        """Return the values in a sound file, in the shape of a chunk."""
+        """Return the values in an intact file, in the shape of a chunk."""
         if self.dtype == "string":
             return VLenUTF8().decode(content[:-4])
         values = np.frombuffer(
@@ -111,7 +111,7 @@ def checksum(content: bytes) -> int:
     return int.from_bytes(content[-4:], "little")
 
 
-def is_sound(content: bytes | None) -> TypeGuard[bytes]:
+def is_intact(content: bytes | None) -> TypeGuard[bytes]:
     """Tell whether a chunk's file is there, and matches the checksum that it ends with."""
     return bool(content and checksum(content) == google_crc32c.value(content[:-4]))
 

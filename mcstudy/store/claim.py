@@ -19,12 +19,12 @@ from typing import Any
 import psutil
 
 from mcstudy.common.errors import InputError, RunError
-from mcstudy.store.files import BOOKS, SCRATCH, Files, before_any_work
+from mcstudy.store.files import BOOKKEEPING, SCRATCH, Files, before_any_work
 
-CLAIMS = f"{BOOKS}/claims"
+CLAIMS = f"{BOOKKEEPING}/claims"
 RENEWAL_S = 3.0
 _WATCHED_RENEWALS = 5
-_GLANCED_RENEWALS = 1.5
+_BRIEF_RENEWALS = 1.5
 _FRESH_RENEWALS = 20
 _WORST_CLOCK_S = 2 * 86400
 _ATTEMPTS = 4
@@ -33,7 +33,7 @@ _held_here: set[str] = set()
 
 
 class Claim:
-    """Holds a store within a ``with`` block. ``drafts`` are what earlier writers left behind."""
+    """Holds a store within a ``with`` block. ``temporaries`` are earlier writers' leftovers."""
 
     def __init__(self, files: Files) -> None:
         self._files = files
@@ -43,7 +43,7 @@ class Claim:
 
     @before_any_work()
     def __enter__(self) -> "Claim":
-        self.drafts = [f"{SCRATCH}/{name}" for name in self._files.entries(SCRATCH)]
+        self.temporaries = [f"{SCRATCH}/{name}" for name in self._files.entries(SCRATCH)]
         _held_here.add(self.key)
         try:
             self._acquire()
@@ -68,8 +68,8 @@ class Claim:
 
     def _acquire(self) -> None:
         for attempt in range(1, _ATTEMPTS + 1):
-            rival = self._live_rival()
-            if rival is None:
+            other = self._live_other()
+            if other is None:
                 self._renew()
                 if not self._others():
                     return
@@ -77,7 +77,7 @@ class Claim:
             elif attempt > 1:  # At first sight, it may be about to yield to this one.
                 break
             time.sleep(random.uniform(0.02, 0.2))
-        owner = f" (process {rival['pid']} on {rival['host']})" if rival else ""
+        owner = f" (process {other['pid']} on {other['host']})" if other else ""
         raise InputError(
             f"{self._files.name} is in use by another run{owner}. Wait for it or stop it; "
             "`mcstudy status` shows how far it is."
@@ -86,7 +86,7 @@ class Claim:
     def _others(self) -> dict[str, dict[str, Any]]:
         return {key: claim for key, claim in _claims(self._files).items() if key != self.key}
 
-    def _live_rival(self) -> dict[str, Any] | None:
+    def _live_other(self) -> dict[str, Any] | None:
         for key, claim in self._others().items():
             if _is_live(self._files, key, claim, _WATCHED_RENEWALS):
                 return claim
@@ -113,12 +113,12 @@ class Claim:
 def is_claimed(files: Files) -> bool:
     """Tell whether a driver seems to be at work on a store. Nothing is evicted on this answer.
 
-    So the date of a claim from elsewhere may settle it, and only one in doubt is watched, briefly.
+    So the date of a claim from elsewhere may settle it. Only an unclear one is watched, briefly.
     """
     for key, claim in _claims(files).items():
         age_s = abs(time.time() - claim["renewed"])
         if _is_local(claim) or _FRESH_RENEWALS * RENEWAL_S < age_s < _WORST_CLOCK_S:
-            live = _is_live(files, key, claim, _GLANCED_RENEWALS)
+            live = _is_live(files, key, claim, _BRIEF_RENEWALS)
         else:
             live = age_s < _WORST_CLOCK_S
         if live:

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from mcstudy.store.arrays import ENSEMBLE_DIMS, StoredArray, is_sound
+from mcstudy.store.arrays import ENSEMBLE_DIMS, StoredArray, is_intact
 from mcstudy.store.files import Files, before_any_work
-from mcstudy.store.labelled import Table, Variable
+from mcstudy.store.labelled import LightDataset, Variable
 
 
-def table_in(files: Files, root: Mapping[str, Any]) -> Table | None:
+def table_in(files: Files, root: Mapping[str, Any]) -> LightDataset | None:
     """Return a store's arrays, unread, or None if another program has written any of them."""
     variables, along_cases = {}, set()
     for name, node in root["consolidated_metadata"]["metadata"].items():
@@ -23,7 +23,7 @@ def table_in(files: Files, root: Mapping[str, Any]) -> Table | None:
         data = _Unread(files, array, tuple(node["shape"]))
         variables[name] = Variable(tuple(array.chunk_shape), data, attributes)
     coords = {n: v for n, v in variables.items() if v.dims == (n,) or n in along_cases}
-    return Table(
+    return LightDataset(
         {n: v for n, v in variables.items() if n not in coords}, coords, root["attributes"]
     )
 
@@ -60,6 +60,6 @@ class _Unread:
         with before_any_work():
             contents = self.files.read_many(keys)
         for key, content in zip(keys, contents, strict=True):
-            if content is not None and not is_sound(content):
+            if content is not None and not is_intact(content):
                 raise ValueError(f"{key} does not match its checksum")
         return [self.array.decode(each) if each else self.array.blank() for each in contents]

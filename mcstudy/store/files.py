@@ -13,9 +13,9 @@ from typing import Any
 
 from mcstudy.common.errors import InputError, RunError, scrub
 
-BOOKS = "_mcstudy"
-SCRATCH = f"{BOOKS}/scratch"
-_S3_MEND = 'Install the "s3" extra: pip install ".[s3]" in the source folder.'
+BOOKKEEPING = "_mcstudy"
+SCRATCH = f"{BOOKKEEPING}/scratch"
+_S3_FIX = 'Install the "s3" extra: pip install ".[s3]" in the source folder.'
 Location = str | os.PathLike[str]
 
 
@@ -110,17 +110,17 @@ class _Folder(Files):
     def write(self, contents: Mapping[str, bytes], *, durable: bool = False) -> None:
         # All the writing comes first, so that the files appear within an instant of each other.
         prefix = f"{self.url}/{SCRATCH}/{secrets.token_hex(8)}"
-        drafts = {key: f"{prefix}.{place}" for place, key in enumerate(contents)}
+        temporaries = {key: f"{prefix}.{place}" for place, key in enumerate(contents)}
         with self.reporting("written"):
             try:
-                for key, draft in drafts.items():
-                    self._draft(key, draft, contents[key], durable)
-                for key, draft in drafts.items():
-                    os.replace(draft, f"{self.url}/{key}")
+                for key, temporary in temporaries.items():
+                    self._write_temporary(key, temporary, contents[key], durable)
+                for key, temporary in temporaries.items():
+                    os.replace(temporary, f"{self.url}/{key}")
             except BaseException:
-                for draft in drafts.values():
+                for temporary in temporaries.values():
                     with suppress(OSError):
-                        os.unlink(draft)
+                        os.unlink(temporary)
                 raise
 
     def remove(self, keys: Sequence[str]) -> None:
@@ -157,11 +157,11 @@ class _Folder(Files):
             return f.read()
         return None
 
-    def _draft(self, key: str, draft: str, content: bytes, durable: bool) -> None:
-        for path in (draft, f"{self.url}/{key}"):
+    def _write_temporary(self, key: str, temporary: str, content: bytes, durable: bool) -> None:
+        for path in (temporary, f"{self.url}/{key}"):
             if not os.path.isdir(folder := os.path.dirname(path)):
                 os.makedirs(folder, exist_ok=True)
-        with open(draft, "wb") as file:
+        with open(temporary, "wb") as file:
             file.write(content)
             if durable:
                 file.flush()
@@ -176,8 +176,8 @@ class _Remote(Files):
         try:
             self._system, self._root = fsspec.core.url_to_fs(url)
         except ImportError as error:
-            mend = _S3_MEND if url.startswith("s3") else str(error)
-            raise InputError(f"{url} needs a package that is missing. {mend}") from None
+            fix = _S3_FIX if url.startswith("s3") else str(error)
+            raise InputError(f"{url} needs a package that is missing. {fix}") from None
         except Exception as error:
             raise InputError(f"{url} cannot be opened: {scrub(str(error))}.") from None
 
@@ -213,11 +213,11 @@ class _Remote(Files):
         return []
 
     def _replace(self, path: str, content: bytes) -> None:
-        draft = f"{self._root}/{SCRATCH}/{secrets.token_hex(8)}"
-        for each in (draft, path):
+        temporary = f"{self._root}/{SCRATCH}/{secrets.token_hex(8)}"
+        for each in (temporary, path):
             self._system.makedirs(each.rpartition("/")[0], exist_ok=True)
-        self._system.pipe_file(draft, content)
-        self._system.mv(draft, path)
+        self._system.pipe_file(temporary, content)
+        self._system.mv(temporary, path)
 
 
 def _content(found: Any) -> bytes | None:

@@ -12,19 +12,19 @@ ACCEPT = "--accept-changes (in Python, accept_changes=True)"
 
 
 @dataclass(frozen=True)
-class Check:
+class Comparison:
     """What came of computing stored members again.
 
     Attributes:
         differing: The outputs, or the metrics of trials, that are not as stored.
         complete: Everything that is stored was computed again.
-        loose: Those that differ each time, or could not be compared member by member.
+        inexact: Those that differ each time, or could not be compared member by member.
     """
 
     members: int = 0
     differing: Sequence[str] = ()
     complete: bool = False
-    loose: Sequence[str] = ()
+    inexact: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -71,10 +71,10 @@ class Change:
         return [f"the model's code has changed, in {code}"] * bool(code) + self.versions
 
 
-class Passage:
+class Compatibility:
     """Decides whether a store or a folder goes on after a change. ``kind`` says which it is.
 
-    ``instead`` is the first mend that a refusal offers, unless that is a new one of the kind.
+    ``instead`` is the first fix that a refusal offers, unless that is a new one of the kind.
     """
 
     def __init__(
@@ -90,23 +90,23 @@ class Passage:
         """Only computing everything again can clear a change that may be one of logic."""
         return bool(self.change.unclear) and not self._accept
 
-    def admit(self, given: Manifest, check: Check, first: int) -> Writer:
+    def admit(self, given: Manifest, check: Comparison, first: int) -> Writer:
         """Return the record of the writer from ``first`` on, or refuse it."""
         changes = self.change.phrases()
         listed = "; ".join(changes)
-        is_proof = check.complete and not check.loose
-        doubtful = self.change.logic or (self.change.unclear and not is_proof)
+        is_proof = check.complete and not check.inexact
+        is_unproven = self.change.logic or (self.change.unclear and not is_proof)
         if check.differing and not self._accept:
             outputs = ", ".join(check.differing[:_LISTED])
             raise self._refusal(f"{listed}. Computed again, its members differ in {outputs}")
-        if doubtful and not self._accept:
-            loose = f"{', '.join(check.loose[:_LISTED])} cannot be compared exactly"
+        if is_unproven and not self._accept:
+            inexact = f"{', '.join(check.inexact[:_LISTED])} cannot be compared exactly"
             raise self._refusal(
                 f"{listed}. Its record cannot tell whether the logic has, and "
-                f"{loose if check.loose else 'it is too large to compute again'}. Run it once with "
-                "the earlier code, and it can"
+                f"{inexact if check.inexact else 'it is too large to compute again'}. Run it once "
+                "with the earlier code, and it can"
             )
-        accepted = bool(doubtful or check.differing)
+        accepted = bool(is_unproven or check.differing)
         return Writer(first, given.versions, changes, check.members, [*check.differing], accepted)
 
     def _refusal(self, reason: str) -> InputError:
@@ -122,13 +122,13 @@ def other_study(name: str, mixed: str, differences: Sequence[str]) -> str:
     return f"{name} holds a different study, and {mixed} are never mixed: {listed}."
 
 
-def continued(stored: Manifest, given: Manifest) -> Manifest:
+def resumed(stored: Manifest, given: Manifest) -> Manifest:
     """Return the manifest with which a store goes on: today's study, and its own past."""
     return replace(
         given,
         versions=stored.versions,
         history=stored.history,
-        doubts=sorted({*stored.doubts, *given.doubts}),
+        warnings=sorted({*stored.warnings, *given.warnings}),
         members_per_chunk=stored.members_per_chunk,
         members_per_batch=stored.members_per_batch,
     )

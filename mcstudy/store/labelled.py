@@ -16,7 +16,7 @@ import numpy as np
 if TYPE_CHECKING:
     import xarray as xr
 
-Labelled: TypeAlias = "Table | xr.Dataset"
+Labelled: TypeAlias = "LightDataset | xr.Dataset"
 
 
 @dataclass
@@ -45,7 +45,7 @@ class Variable:
 
 
 @dataclass
-class Table:
+class LightDataset:
     """Variables, and the coordinates that label them."""
 
     data_vars: dict[str, Variable]
@@ -66,12 +66,12 @@ class Table:
     def __contains__(self, name: object) -> bool:
         return name in self.data_vars or name in self.coords
 
-    def isel(self, parts: Mapping[str, slice]) -> Table:
+    def isel(self, parts: Mapping[str, slice]) -> LightDataset:
         data_vars, coords = (
             {name: variable.isel(parts) for name, variable in group.items()}
             for group in (self.data_vars, self.coords)
         )
-        return Table(data_vars, coords, self.attrs)
+        return LightDataset(data_vars, coords, self.attrs)
 
     def to_xarray(self) -> xr.Dataset:
         import xarray as xr
@@ -83,7 +83,7 @@ class Table:
         return xr.Dataset(data_vars, coords, self.attrs)
 
 
-def spread(variable: Any, sizes: Mapping[Any, int]) -> np.ndarray:
+def broadcast(variable: Any, sizes: Mapping[Any, int]) -> np.ndarray:
     """Return a variable's values on a grid that has at least its dimensions, in any order."""
     values = np.asarray(variable.values)
     dims = [*variable.dims, *(dim for dim in sizes if dim not in variable.dims)]

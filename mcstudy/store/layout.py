@@ -12,9 +12,9 @@ from mcstudy.common.errors import InputError
 from mcstudy.engine.batch import Array
 from mcstudy.engine.evaluate import Results, evaluate
 from mcstudy.engine.invoking import Invoker
-from mcstudy.engine.parts import Part, joined
+from mcstudy.engine.partial_results import PartialResults, joined
 from mcstudy.engine.plan import Plan
-from mcstudy.engine.repeating import Repeating
+from mcstudy.engine.repeatability import RepeatCheck
 from mcstudy.store.arrays import DONE, FAILED, PENDING, SUMMED, StoredArray
 from mcstudy.store.chunking import Chunking, Timing, choose_chunking, with_few_files
 from mcstudy.store.coordinates import along, coordinate, sweep_coordinates
@@ -129,7 +129,7 @@ class Layout:
         chunk: int,
         members: range,
         invoker: Invoker | None = None,
-        repeating: Repeating | None = None,
+        repeat: RepeatCheck | None = None,
     ) -> Chunk:
         """Return a chunk's files, in the order in which they must appear, and its receipt."""
         with resolved(self.study).code.active():
@@ -139,11 +139,11 @@ class Layout:
                 members,
                 batch=self.chunking.batch,
                 invoker=invoker,
-                repeating=repeating,
+                repeat=repeat,
             )
         return self._pack(results, chunk)
 
-    def join(self, chunk: int, members: range, parts: Sequence[Part]) -> Chunk:
+    def join(self, chunk: int, members: range, parts: Sequence[PartialResults]) -> Chunk:
         """Return what `compute` does, from the chunk's parts."""
         return self._pack(joined(self.plan, members, parts), chunk)
 
@@ -166,8 +166,8 @@ class Layout:
         done = int((values == DONE).reshape(-1, self.chunking.chunk).any(axis=0).sum())
         kept = [failure for failure in before.failures if failure.member not in members]
         failures = sorted([*kept, *results.failures], key=lambda failure: failure.member)
-        remarks = Counter(before.remarks) + results.remarks
-        receipt = Receipt(before.members, done, failures, checksums(contents), remarks)
+        warnings = Counter(before.warnings) + results.warnings
+        receipt = Receipt(before.members, done, failures, checksums(contents), warnings)
         return {receipt_key(chunk): receipt.encode()} | contents, receipt
 
     def _pack(self, results: Results, chunk: int) -> Chunk:
@@ -175,7 +175,7 @@ class Layout:
         members = results.failed.shape[1]
         done = int((~results.failed.all(axis=0)).sum())
         contents = self._encode(results, chunk)
-        receipt = Receipt(members, done, results.failures, checksums(contents), results.remarks)
+        receipt = Receipt(members, done, results.failures, checksums(contents), results.warnings)
         return {receipt_key(chunk): receipt.encode()} | contents, receipt
 
     def _encode(self, results: Results, chunk: int) -> dict[str, bytes]:

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 from mcstudy.common.errors import InputError
-from mcstudy.engine.batch import Remark
+from mcstudy.engine.batch import StageWarning
 from mcstudy.model.parameters import show
 from mcstudy.model.wiring import STUDY_KEYS
 from mcstudy.store.chunking import Chunking
@@ -20,7 +20,8 @@ _UNSEEDED = (
     'The model makes "{}" with a generator that has no seed, so it differs from worker to worker. '
     "Give that a seed, or draw from rng."
 )
-_AS_JSON = ("study", "metrics", "code", "versions", "logic", "history", "doubts")
+_AS_JSON = ("study", "metrics", "code", "versions", "logic", "history")
+_WARNINGS = "doubts"  # Their attribute, which is JSON too.
 
 
 @dataclass(frozen=True)
@@ -67,12 +68,12 @@ class Manifest:
     first_member: int | None = None
     logic: dict[str, str] | None = None
     history: list[Writer] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
-    def doubting(self, remarks: Iterable[Remark]) -> "Manifest":
-        """Return it with the doubts that are among some remarks."""
-        more = (f"{remark.stage}() {remark.text}" for remark in remarks if remark.is_doubt)
-        return replace(self, doubts=sorted({*self.doubts, *more}))
+    def with_warnings(self, warnings: Iterable[StageWarning]) -> "Manifest":
+        """Return it with those of some warnings that are about results."""
+        more = (f"{warning.stage}() {warning.text}" for warning in warnings if warning.on_result)
+        return replace(self, warnings=sorted({*self.warnings, *more}))
 
     @property
     def writers(self) -> list[Writer]:
@@ -125,7 +126,7 @@ class Manifest:
             objective=model.objective or "",
             code=resolved(study).code.hashes(),
             logic=resolved(study).code.logic(),
-            doubts=[_UNSEEDED.format(name) for name in resolved(study).code.file_logic.unseeded],
+            warnings=[_UNSEEDED.format(name) for name in resolved(study).code.file_logic.unseeded],
             versions=resolved(study).code.versions(),
             members_per_chunk=layout.chunking.chunk,
             members_per_batch=layout.chunking.batch,
@@ -145,15 +146,17 @@ class Manifest:
             )
         try:
             values = {f.name: attributes[f.name] for f in fields(cls) if f.name in attributes}
+            values.pop("warnings", None)  # A dataset may have a user's own.
             values |= {key: json.loads(values[key]) for key in _AS_JSON if key in values}
             values["history"] = [Writer(**writer) for writer in values.get("history", ())]
-            return cls(**values)
+            return cls(**values, warnings=json.loads(attributes.get(_WARNINGS, "[]")))
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{name} has damaged attributes ({error}).") from None
 
     def attributes(self) -> dict[str, Any]:
         """Tables are held as JSON text, so that a dataset can also be saved as netCDF."""
         values = {key: value for key, value in asdict(self).items() if value is not None}
+        values[_WARNINGS] = json.dumps(values.pop("warnings"))
         tables = {key: json.dumps(values[key]) for key in _AS_JSON if key in values}
         return {"format_version": FORMAT_VERSION} | values | tables
 
@@ -171,7 +174,7 @@ class Manifest:
         if before.keys() == now.keys() and list(before) != list(now):
             yield f"the order of the sweep was {', '.join(before)}"
         for name in before.keys() & now.keys():
-            if _spelt(before[name]) != _spelt(now[name]) and stored[name] == given[name]:
+            if _ordered(before[name]) != _ordered(now[name]) and stored[name] == given[name]:
                 yield f"the {'cases' if name in self.cases else 'values'} of {name} have changed"
 
     def _identity(self) -> dict[str, str]:
@@ -186,7 +189,7 @@ class Manifest:
         }
 
 
-def _spelt(entry: Any) -> Any:
+def _ordered(entry: Any) -> Any:
     """The order of cases counts, and that of sampled inputs. That within a case does not."""
     if not isinstance(entry, Mapping):
         return entry

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 
 from mcstudy.common.errors import InputError
-from mcstudy.store.arrays import ENSEMBLE_DIMS, StoredArray, is_sound
-from mcstudy.store.files import BOOKS, Files
+from mcstudy.store.arrays import ENSEMBLE_DIMS, StoredArray, is_intact
+from mcstudy.store.files import BOOKKEEPING, Files
 from mcstudy.store.layout import Layout
 from mcstudy.store.manifest import Manifest
 from mcstudy.study.axes import Axis
 
 ROOT = "zarr.json"
-FIRST = f"{BOOKS}/zarr.json"
+MARKER = f"{BOOKKEEPING}/zarr.json"
 _NUMBERS_PER_FILE = 2**14
-CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
+IGNORED_FILES = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
 
 
 def read_root(files: Files, key: str = ROOT) -> dict[str, Any] | None:
@@ -34,11 +34,11 @@ def read_root(files: Files, key: str = ROOT) -> dict[str, Any] | None:
 
 def find_manifest(files: Files) -> Manifest | None:
     """Return the manifest of a store that is to be written, or None if none was begun there."""
-    entries = set(files.entries()) - CLUTTER
-    root = read_root(files) or read_root(files, FIRST)
-    if root is not None and BOOKS in entries:
+    entries = set(files.entries()) - IGNORED_FILES
+    root = read_root(files) or read_root(files, MARKER)
+    if root is not None and BOOKKEEPING in entries:
         return Manifest.from_attributes(root["attributes"], files.name)
-    if entries - {BOOKS}:
+    if entries - {BOOKKEEPING}:
         raise InputError(
             f"{files.name} already exists, and is not a store that mcstudy can add to. "
             "Nothing was changed. Give a new name, or an empty folder."
@@ -63,14 +63,14 @@ def reshaped(files: Files, layout: Layout) -> Iterator[str]:
 
 
 def read_coordinates(files: Files, names: Iterable[str]) -> dict[str, list[Any]]:
-    """Return those of some coordinates that are stored, and sound."""
+    """Return those of some coordinates that are stored, and intact."""
     stored = _stored_arrays(files)
     arrays = [stored[name] for name in names if name in stored]
     contents = files.read_many([array.key(0) for array in arrays])
     return {
         array.name: array.decode(content).tolist()
         for array, content in zip(arrays, contents, strict=True)
-        if is_sound(content)
+        if is_intact(content)
     }
 
 
@@ -100,13 +100,13 @@ def _form(array: StoredArray) -> tuple[Any, ...]:
 
 
 def write_metadata(files: Files, layout: Layout, manifest: Manifest) -> None:
-    """Create, grow or mend a store's metadata. The root's file comes last, and commits the rest."""
+    """Create, grow or repair a store's metadata. The root's file comes last, and commits it all."""
     ensemble = {"member": manifest.members}
     if layout.has_sums:
         ensemble["chunk"] = layout.chunking.count(manifest.members)
     attributes = manifest.attributes()
     # From here on the folder is known as this study's, whenever the driver is killed.
-    _update(files, {FIRST: _json(group_metadata(attributes, {}))}, durable=True)
+    _update(files, {MARKER: _json(group_metadata(attributes, {}))}, durable=True)
     nodes = {array.name: array.metadata(ensemble) for array in layout.arrays}
     contents = {}
     for array, labels in layout.coordinates():

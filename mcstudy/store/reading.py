@@ -5,29 +5,29 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from mcstudy.common.errors import InputError, scrub
-from mcstudy.store.arrays import ENSEMBLE_DIMS, StoredArray, is_sound
+from mcstudy.store.arrays import ENSEMBLE_DIMS, StoredArray, is_intact
 from mcstudy.store.direct import table_in
-from mcstudy.store.files import BOOKS, Files, Location, before_any_work, open_files
-from mcstudy.store.labelled import Table
+from mcstudy.store.files import BOOKKEEPING, Files, Location, before_any_work, open_files
+from mcstudy.store.labelled import LightDataset
 from mcstudy.store.manifest import Manifest
-from mcstudy.store.metadata import FIRST, numbering_keys, read_root
+from mcstudy.store.metadata import MARKER, numbering_keys, read_root
 from mcstudy.store.receipts import chunks_in
 
 if TYPE_CHECKING:
     import xarray as xr
 
-MEND = "Run the study again with the same store, which mends it."
+FIX = "Run the study again with the same store, which repairs it."
 
 
 def describe_store(files: Files) -> tuple[Manifest, dict[str, StoredArray]]:
     """Return a store's manifest, and those of its arrays that are written chunk by chunk."""
     with before_any_work():
         entries, root = files.entries(), read_root(files)
-        is_begun = entries == [BOOKS] or files.exists(FIRST)
+        is_begun = entries == [BOOKKEEPING] or files.exists(MARKER)
     if not entries:
         raise InputError(f"{files.name}: there is no such store.")
     if root is None and is_begun:
-        raise InputError(f"{files.name} is not fully created yet, or is damaged. {MEND}")
+        raise InputError(f"{files.name} is not fully created yet, or is damaged. {FIX}")
     manifest = Manifest.from_attributes(root["attributes"] if root else {}, files.name)
     try:
         nodes = (root or {})["consolidated_metadata"]["metadata"]
@@ -37,7 +37,7 @@ def describe_store(files: Files) -> tuple[Manifest, dict[str, StoredArray]]:
             if name not in ENSEMBLE_DIMS and {*ENSEMBLE_DIMS} & {*node.get("dimension_names", ())}
         }
     except (KeyError, TypeError, ValueError):
-        raise InputError(f"{files.name} has damaged metadata. {MEND}") from None
+        raise InputError(f"{files.name} has damaged metadata. {FIX}") from None
     if "status" not in arrays or "member" not in arrays["status"].chunk_shape:
         raise InputError(f"{files.name} holds no members. Open it with xarray.open_zarr.")
     return manifest, arrays
@@ -57,7 +57,7 @@ def open_store(location: Location, **options: Any) -> "xr.Dataset":
     return dataset
 
 
-def open_table(location: Location) -> Table | None:
+def open_table(location: Location) -> LightDataset | None:
     """Return a store without xarray, or None if it takes xarray to read it."""
     files = open_files(location)
     _checked(files)
@@ -69,7 +69,7 @@ def open_table(location: Location) -> Table | None:
 def _checked(files: Files) -> Manifest:
     manifest, arrays = describe_store(files)
     with before_any_work():
-        if files.exists(FIRST):  # A copy that xarray wrote leaves out files that hold only NaN.
+        if files.exists(MARKER):  # A copy that xarray wrote leaves out files that hold only NaN.
             _check_labels(files, manifest, arrays)
             _check_presence(files, manifest, arrays)
     return manifest
@@ -83,8 +83,8 @@ def _check_labels(files: Files, manifest: Manifest, arrays: Mapping[str, StoredA
     if any("chunk" in array.chunk_shape for array in arrays.values()):
         keys += numbering_keys("chunk", manifest.chunking.count(manifest.members))
     for key, content in zip(keys, files.read_many(keys), strict=True):
-        if not is_sound(content):
-            raise InputError(f"{files.name} has a missing or damaged file, {key}. {MEND}")
+        if not is_intact(content):
+            raise InputError(f"{files.name} has a missing or damaged file, {key}. {FIX}")
 
 
 def _check_presence(files: Files, manifest: Manifest, arrays: Mapping[str, StoredArray]) -> None:
@@ -102,7 +102,7 @@ def _check_presence(files: Files, manifest: Manifest, arrays: Mapping[str, Store
 
 
 def lacking_values(store: str, output: str) -> InputError:
-    return InputError(f'{store} lacks values of "{output}" for members that are done. {MEND}')
+    return InputError(f'{store} lacks values of "{output}" for members that are done. {FIX}')
 
 
 @contextmanager
@@ -113,4 +113,4 @@ def reading(name: str) -> Iterator[None]:
     except InputError:
         raise
     except (ValueError, RuntimeError, OSError) as error:
-        raise InputError(f"{name} has a damaged chunk ({scrub(str(error))[:80]}). {MEND}") from None
+        raise InputError(f"{name} has a damaged chunk ({scrub(str(error))[:80]}). {FIX}") from None

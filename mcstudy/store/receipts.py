@@ -7,15 +7,16 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from mcstudy.engine.batch import Remark
+from mcstudy.engine.batch import StageWarning
 from mcstudy.engine.faults import Failure
-from mcstudy.store.arrays import StoredArray, checksum, is_sound
-from mcstudy.store.files import BOOKS, Files
+from mcstudy.store.arrays import StoredArray, checksum, is_intact
+from mcstudy.store.files import BOOKKEEPING, Files
 
-RECEIPTS = f"{BOOKS}/receipts"
+RECEIPTS = f"{BOOKKEEPING}/receipts"
 _READ_BYTES = 2**24
 _READ_FILES = 512
 _MOST_WARNINGS = 20
+_TRANSIENT, _WARNINGS = "passing", "remarks"  # Their keys in the file.
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Receipt:
     done: int
     failures: list[Failure]
     checksums: dict[str, int]
-    remarks: Mapping[Remark, int] = field(default_factory=dict)
+    warnings: Mapping[StageWarning, int] = field(default_factory=dict)
 
     @property
     def failed(self) -> int:
@@ -36,19 +37,24 @@ class Receipt:
     def encode(self) -> bytes:
         failures = [
             {"member": f.member, "stage": f.stage, "point": f.point, "error": f.error}
-            | ({"passing": True} if f.passing else {})
+            | ({_TRANSIENT: True} if f.transient else {})
             for f in self.failures
         ]
-        table = vars(self) | {"failures": failures, "remarks": _listed(self.remarks)}
-        return json.dumps({k: v for k, v in table.items() if v or k != "remarks"}).encode()
+        table = vars(self) | {"failures": failures}
+        if table.pop("warnings"):
+            table[_WARNINGS] = _listed(self.warnings)
+        return json.dumps(table).encode()
 
     @classmethod
     def decode(cls, content: bytes | None) -> "Receipt | None":
-        with suppress(ValueError, TypeError, KeyError):
+        with suppress(ValueError, TypeError, KeyError, AttributeError):
             table = json.loads(content or b"")
-            table["failures"] = [Failure(**each) for each in table["failures"]]
-            table["remarks"] = {Remark(*each): count for *each, count in table.get("remarks", ())}
-            return cls(**table)
+            failures = [
+                Failure(transient=each.pop(_TRANSIENT, False), **each)
+                for each in table.pop("failures")
+            ]
+            warnings = {StageWarning(*each): count for *each, count in table.pop(_WARNINGS, ())}
+            return cls(**table, failures=failures, warnings=warnings)
         return None
 
 
@@ -56,14 +62,14 @@ Chunk = tuple[dict[str, bytes], Receipt]
 """A chunk's files by their keys, and its receipt."""
 
 
-def _listed(remarks: Mapping[Remark, int]) -> list[list[object]]:
+def _listed(warnings: Mapping[StageWarning, int]) -> list[list[object]]:
     """Warnings that quote a number may all differ, so the rarer ones are counted as one."""
-    ranked = sorted(remarks, key=lambda remark: (not remark.is_doubt, -remarks[remark], remark))
-    counts: Counter[Remark] = Counter()
-    for place, remark in enumerate(ranked):
-        is_kept = remark.is_doubt or place < _MOST_WARNINGS
-        counts[remark if is_kept else Remark(remark.stage, "other warnings")] += remarks[remark]
-    return [[*remark, 1 if remark.is_doubt else count] for remark, count in counts.items()]
+    ranked = sorted(warnings, key=lambda each: (not each.on_result, -warnings[each], each))
+    counts: Counter[StageWarning] = Counter()
+    for place, each in enumerate(ranked):
+        is_kept = each.on_result or place < _MOST_WARNINGS
+        counts[each if is_kept else StageWarning(each.stage, "other warnings")] += warnings[each]
+    return [[*each, 1 if each.on_result else count] for each, count in counts.items()]
 
 
 def receipt_key(chunk: int) -> str:
@@ -83,7 +89,9 @@ def read_chunk(files: Files, arrays: Sequence[StoredArray], chunk: int) -> Chunk
     return None if receipt is None else (dict(zip(keys, contents, strict=True)), receipt)
 
 
-def audit(files: Files, arrays: Sequence[StoredArray]) -> Iterator[tuple[int, Receipt | None]]:
+def verify_chunks(
+    files: Files, arrays: Sequence[StoredArray]
+) -> Iterator[tuple[int, Receipt | None]]:
     """Yield each chunk that has a receipt or a status, in order, with its receipt.
 
     The receipt is None unless each of the arrays, of which ``status`` is the last, matches it.
@@ -103,11 +111,10 @@ def _matching_receipt(
 ) -> Receipt | None:
     """Take one chunk's files, in the order of `chunk_keys`. Return its receipt if they match."""
     found = {array.name: next(contents) for array in arrays}
+    actual = {name: checksum(content) for name, content in found.items() if is_intact(content)}
     receipt = Receipt.decode(next(contents))
-    for name, content in found.items():
-        if not (receipt and is_sound(content) and checksum(content) == receipt.checksums.get(name)):
-            return None
-    return receipt
+    is_whole = len(actual) == len(found)
+    return receipt if receipt and is_whole and actual.items() <= receipt.checksums.items() else None
 
 
 def chunk_keys(arrays: Sequence[StoredArray], chunk: int) -> list[str]:

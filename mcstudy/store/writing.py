@@ -1,4 +1,4 @@
-"""The driver's hold on a store: creating, resuming and growing it."""
+"""The driver's side of a store: creating, resuming and growing it."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -9,16 +9,16 @@ from mcstudy.common.errors import InputError
 from mcstudy.engine.faults import Failure
 from mcstudy.store.claim import Claim
 from mcstudy.store.files import Files, before_any_work
-from mcstudy.store.history import Change, Check, Passage, continued, other_study
+from mcstudy.store.history import Change, Comparison, Compatibility, other_study, resumed
 from mcstudy.store.layout import Layout, size_text
 from mcstudy.store.manifest import Manifest, Writer
 from mcstudy.store.metadata import find_manifest, reshaped, stored_axes, write_metadata
-from mcstudy.store.receipts import RECEIPTS, Receipt, audit, chunk_keys
-from mcstudy.store.reuse.source import Lending, Loan, common
+from mcstudy.store.receipts import RECEIPTS, Receipt, chunk_keys, verify_chunks
+from mcstudy.store.reuse.source import ReusedChunk, ReuseSource, common
 from mcstudy.study.study import resolved
 
 _BLOCK_BYTES = 4096
-_OF_THE_CODE = ("model_version", "code", "logic", "versions", "history", "doubts")
+_OF_THE_CODE = ("model_version", "code", "logic", "versions", "history", "warnings")
 
 
 class OtherStudy(InputError):
@@ -33,13 +33,13 @@ class Store:
     Attributes:
         exists: It has been begun.
         members: The size of the ensemble. A store never shrinks.
-        held: For each sound chunk, how many members it holds.
+        held: For each intact chunk, how many members it holds.
         failures: For each chunk that has any, the errors of its members.
         warned: For each chunk that has any, how many warnings its stages raised.
         damaged: Chunks whose files do not match their receipts.
         has_results: Some member is done at some point.
-        passage: What has changed in the code since the store was last written.
-        lending: The older store from which it takes what it can, if there is one.
+        compat: What has changed in the code since the store was last written.
+        reuse: The older store from which it takes what it can, if there is one.
     """
 
     def __init__(
@@ -49,13 +49,13 @@ class Store:
         *,
         accept_changes: bool = False,
         retry_failed: bool = False,
-        lending: Lending | None = None,
+        reuse: ReuseSource | None = None,
     ) -> None:
         self.files = files
         self.layout = layout
-        self.lending = lending
+        self.reuse = reuse
         self.manifest = self._given = Manifest.of(layout)
-        self.passage = Passage(files.name, "store", Change(), accept_changes)
+        self.compat = Compatibility(files.name, "store", Change(), accept_changes)
         self._accept, self.retry_failed = accept_changes, retry_failed
         self.members = layout.study.members
         self.held: dict[int, int] = {}
@@ -78,34 +78,36 @@ class Store:
         """The error of the first member that failed."""
         return self.failures[min(self.failures)][0] if self.failures else None
 
-    def failed(self, chunk: int, *, passing: bool = False) -> tuple[int, ...]:
-        """Return a chunk's members that failed at any point, or those that another try may mend."""
+    def failed(self, chunk: int, *, transient: bool = False) -> tuple[int, ...]:
+        """Return a chunk's members that failed at any point, or those that may pass on a retry."""
         failures = self.failures.get(chunk, ())
-        return tuple(dict.fromkeys(f.member for f in failures if f.passing or not passing))
+        return tuple(dict.fromkeys(f.member for f in failures if f.transient or not transient))
 
     @before_any_work()
-    def survey(self) -> None:
+    def scan(self) -> None:
         """Check every chunk against its receipt."""
         if not self.exists:
             return
-        for chunk, receipt in audit(self.files, self.layout.arrays):
+        for chunk, receipt in verify_chunks(self.files, self.layout.arrays):
             if receipt is None:
                 self.damaged.append(chunk)
             else:
-                self.enter(chunk, receipt)
+                self.add_chunk(chunk, receipt)
                 reached = chunk * self.layout.chunking.chunk + receipt.members
                 self.members = max(self.members, reached)
 
-    def enter(self, chunk: int, receipt: Receipt) -> None:
+    def add_chunk(self, chunk: int, receipt: Receipt) -> None:
         """Take note of a chunk that is in the store."""
         self.held[chunk] = receipt.members
         self.has_results |= receipt.done > 0
         self.failures.pop(chunk, None)
         if receipt.failures:
             self.failures[chunk] = receipt.failures
-        if receipt.remarks:
-            self.warned[chunk] = sum(n for each, n in receipt.remarks.items() if not each.is_doubt)
-            self.manifest = self.manifest.doubting(receipt.remarks)
+        if receipt.warnings:
+            self.warned[chunk] = sum(
+                n for each, n in receipt.warnings.items() if not each.on_result
+            )
+            self.manifest = self.manifest.with_warnings(receipt.warnings)
 
     def unfinished(self) -> Iterator[int]:
         """Yield the chunks that lack members."""
@@ -114,26 +116,26 @@ class Store:
             if self.held.get(chunk) != len(chunking.members_of(chunk, self.members)):
                 yield chunk
 
-    def loans(self, chunk: int) -> tuple[Loan, ...]:
+    def reused(self, chunk: int) -> tuple[ReusedChunk, ...]:
         """Return what the older store has for a chunk."""
         members = self.layout.chunking.members_of(chunk, self.members)
-        return self.lending.loans(members) if self.lending else ()
+        return self.reuse.reused(members) if self.reuse else ()
 
-    def lent(self, chunks: Iterable[int]) -> int:
+    def reusable(self, chunks: Iterable[int]) -> int:
         """Return for how many members of some chunks the older store has points."""
         spans = ((c, self.layout.chunking.members_of(c, self.members)) for c in chunks)
-        return sum(len(common(each.members, span)) for c, span in spans for each in self.loans(c))
+        return sum(len(common(each.members, span)) for c, span in spans for each in self.reused(c))
 
     def record(self, writer: Writer | None) -> None:
         """Note that results of other code are taken over, unless a run has done so before."""
         notes = [(w.changes, w.accepted) for w in self.manifest.history if w.reused]
         if writer and (writer.changes, writer.accepted) not in notes:
             self.manifest = replace(self.manifest, history=[*self.manifest.history, writer])
-            self.describe()
+            self.save_manifest()
 
     def to_retry(self) -> dict[int, tuple[int, ...]]:
         """Return, by chunk, the failed members that this run is to compute again."""
-        found = {c: self.failed(c, passing=not self.retry_failed) for c in self.failures}
+        found = {c: self.failed(c, transient=not self.retry_failed) for c in self.failures}
         return {chunk: members for chunk, members in sorted(found.items()) if members}
 
     def comparable(self) -> list[int]:
@@ -168,10 +170,10 @@ class Store:
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """Claim the store, and survey it. Nothing in it changes before `grow`."""
+        """Claim the store, and scan it. Nothing in it changes before `grow`."""
         with self.claim:
             self._match()
-            self.survey()
+            self.scan()
             yield
 
     def needs_check(self, members: int) -> bool:
@@ -179,20 +181,20 @@ class Store:
 
         After a mere upgrade that waits until there is work: only then could results be mixed.
         """
-        change, has_work = self.passage.change, self.finished < members or bool(self.to_retry())
+        change, has_work = self.compat.change, self.finished < members or bool(self.to_retry())
         return bool(change) and not self._is_admitted and (has_work or not change.is_upgrade)
 
     def grow(self, members: int) -> None:
         """Clear away what is damaged, and bring the store to a size."""
         for chunk in sorted({*self.damaged} - self.held.keys()):
             self.files.remove(chunk_keys(self.layout.arrays, chunk)[::-1])
-        self.files.remove(self.claim.drafts)
+        self.files.remove(self.claim.temporaries)
         self.check_room(members)
         self.members = members
         self.manifest = replace(self.manifest, study=self.manifest.study | {"members": members})
-        self.describe()
+        self.save_manifest()
 
-    def describe(self) -> None:
+    def save_manifest(self) -> None:
         """Bring the metadata up to the manifest."""
         self.claim.check()
         write_metadata(self.files, self.layout, self.manifest)
@@ -202,7 +204,7 @@ class Store:
         self.claim.check()
         self.files.write(contents)
 
-    def admit(self, check: Check) -> Writer:
+    def admit(self, check: Comparison) -> Writer:
         """Record or refuse the present code, which writes from the first chunk that is not full."""
         size = self.layout.chunking.chunk
         whole = {chunk for chunk, members in self.held.items() if members == size}
@@ -211,7 +213,7 @@ class Store:
         later = sorted(chunk for chunk in full if chunk > first)
         ends = ([c for c in later if c + step not in full] for step in (-1, 1))
         kept = [[low * size, (high + 1) * size - 1] for low, high in zip(*ends, strict=True)]
-        writer = replace(self.passage.admit(self._given, check, first * size), kept=kept)
+        writer = replace(self.compat.admit(self._given, check, first * size), kept=kept)
         if writer.accepted:  # A chunk is one writer's, and growth would redo this one anyway.
             for chunk in self.held.keys() - whole:
                 self.damaged.append(chunk)
@@ -242,8 +244,8 @@ class Store:
         if not self.files.entries(RECEIPTS):  # There is nothing to mix with.
             stored = replace(stored, **{key: vars(self._given)[key] for key in _OF_THE_CODE})
         change = Change.between(stored, self._given)
-        self.passage = Passage(self.files.name, "store", change, self._accept)
-        self.manifest = continued(stored, self._given)
+        self.compat = Compatibility(self.files.name, "store", change, self._accept)
+        self.manifest = resumed(stored, self._given)
         self.members = max(self.members, stored.members)
         self.exists = True
 

@@ -27,25 +27,25 @@ def _steady(value: float) -> float:
     return float(f"{value:.12g}")
 
 
-def _uniform(share: float, low: float, high: float) -> float:
-    return min(max(low * (1 - share) + high * share, low), high)
+def _uniform(p: float, low: float, high: float) -> float:
+    return min(max(low * (1 - p) + high * p, low), high)
 
 
-def _loguniform(share: float, low: float, high: float) -> float:
-    return min(max(_steady(math.exp(_uniform(share, math.log(low), math.log(high)))), low), high)
+def _loguniform(p: float, low: float, high: float) -> float:
+    return min(max(_steady(math.exp(_uniform(p, math.log(low), math.log(high)))), low), high)
 
 
-def _normal(share: float, mean: float, sd: float) -> float:
-    return mean + sd * _steady(_NORMAL.inv_cdf(share))
+def _normal(p: float, mean: float, sd: float) -> float:
+    return mean + sd * _steady(_NORMAL.inv_cdf(p))
 
 
-def _lognormal(share: float, mean: float, sd: float) -> float:
-    return _steady(math.exp(_normal(share, mean, sd)))
+def _lognormal(p: float, mean: float, sd: float) -> float:
+    return _steady(math.exp(_normal(p, mean, sd)))
 
 
-def _triangular(share: float, low: float, mode: float, high: float) -> float:
+def _triangular(p: float, low: float, mode: float, high: float) -> float:
     peak = (mode - low) / (high - low)
-    along = math.sqrt(share * peak) if share < peak else 1 - math.sqrt((1 - share) * (1 - peak))
+    along = math.sqrt(p * peak) if p < peak else 1 - math.sqrt((1 - p) * (1 - peak))
     return _uniform(along, low, high)
 
 
@@ -85,18 +85,18 @@ def read_distribution(parameter: Parameter, entry: Any, where: str) -> Any:
     return choices
 
 
-def draw(parameter: Parameter, distribution: Any, shares: Sequence[float], where: str) -> list[Any]:
+def draw(parameter: Parameter, distribution: Any, levels: Sequence[float], where: str) -> list[Any]:
     """Return the values at some fractions of a distribution. All must suit the parameter."""
     if isinstance(distribution, list):
-        return [distribution[int(share * len(distribution))] for share in shares]
+        return [distribution[int(p * len(distribution))] for p in levels]
     ((name, arguments),) = distribution.items()
     quantile, whole = FAMILIES[name].quantile, parameter.number_type is int
     try:
         if whole and name.endswith("uniform"):  # Each whole number gets the step that follows it.
             low, high = arguments
-            values: list[Any] = [min(math.floor(quantile(s, low, high + 1)), high) for s in shares]
+            values: list[Any] = [min(math.floor(quantile(s, low, high + 1)), high) for s in levels]
         else:
-            values = [(round if whole else float)(quantile(s, *arguments)) for s in shares]
+            values = [(round if whole else float)(quantile(s, *arguments)) for s in levels]
         for extreme in (min(values), max(values)):
             parameter.check(extreme, "")
     except (InputError, OverflowError) as error:

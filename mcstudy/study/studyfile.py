@@ -1,14 +1,13 @@
 """Reading a study file into the arguments of a `Study`."""
 
 import os
-import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
 from mcstudy.common.errors import InputError, suggest
-from mcstudy.common.text import read_toml_text
+from mcstudy.common.text import read_toml
 from mcstudy.model.code.loading import load_model
 from mcstudy.model.wiring import STUDY_KEYS, Wiring
 from mcstudy.study.sweep import check_table
@@ -16,19 +15,10 @@ from mcstudy.study.sweep import check_table
 
 def read_arguments(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Load the model that a study file names, and gather its sections into ``parameters``."""
-    tables = _read_tables(path)
+    if not (tables := read_toml(path)):
+        raise InputError(f"{path} is empty. `mcstudy init FILE` writes a study to start from.")
     with naming(path):
         return _arguments(tables, Path(path).parent)
-
-
-def _read_tables(path: str | os.PathLike[str]) -> dict[str, Any]:
-    try:
-        tables = tomllib.loads(read_toml_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
-    if not tables:
-        raise InputError(f"{path} is empty. `mcstudy init FILE` writes a study to start from.")
-    return tables
 
 
 def _arguments(tables: Mapping[str, Any], folder: Path) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, Literal
 
 from mcstudy.common.errors import InputError, suggest
 from mcstudy.model.parameters import Parameter, find, show
@@ -22,19 +22,19 @@ class Range:
     high: float
     log: bool
 
-    def at(self, share: float) -> float:
+    def at(self, fraction: float) -> float:
         """Return the value that lies some share of the way from ``low`` to ``high``."""
         if self.log:
-            return self.low ** (1 - share) * self.high**share
-        return self.low * (1 - share) + self.high * share
+            return self.low ** (1 - fraction) * self.high**fraction
+        return self.low * (1 - fraction) + self.high * fraction
 
 
 @dataclass(frozen=True)
-class Tuning:
+class TuneTable:
     """The ``[tune]`` table. Each entry of ``space`` is a `Range` or a tuple of choices."""
 
     metric: str
-    maximize: bool
+    direction: Literal["minimize", "maximize"]
     space: Mapping[str, Range | tuple[Any, ...]]
     trials: int = 100
     batch: int | None = None
@@ -47,7 +47,7 @@ def read_grid(parameter: Parameter, entry: Any) -> tuple[Any, ...]:
     return _values(parameter, listed, "[sweep] ")
 
 
-def read_tuning(table: Any, wiring: Wiring) -> Tuning:
+def read_tuning(table: Any, wiring: Wiring) -> TuneTable:
     """Return the checked ``[tune]`` table."""
     counts = {"trials": 1, "batch": 1, "holdout": 2}
     check_keys(check_table(table, "[tune]"), ["minimize", "maximize", "space", *counts], "[tune]")
@@ -72,7 +72,7 @@ def read_tuning(table: Any, wiring: Wiring) -> Tuning:
         for key, least in counts.items()
         if key in table
     }
-    return Tuning(metric, "maximize" in table, space, **given)
+    return TuneTable(metric, "maximize" if "maximize" in table else "minimize", space, **given)
 
 
 def check_table(table: Any, label: str) -> Mapping[str, Any]:
@@ -115,8 +115,8 @@ def _values(parameter: Parameter, entry: Any, where: str) -> tuple[Any, ...]:
     if kinds == {int, float}:
         values = tuple(map(float, values))
     elif len(kinds) > 1:
-        mend = cases or " Make a study for each type."
-        raise InputError(f"{label} = {show(values)} mixes types.{mend}")
+        fix = cases or " Make a study for each type."
+        raise InputError(f"{label} = {show(values)} mixes types.{fix}")
     if len(set(values)) < len(values):
         raise InputError(f"{label} = {show(values)} has a value twice. List each once.")
     return values

@@ -10,16 +10,16 @@ from typing import Any
 
 from mcstudy.common.errors import InputError
 from mcstudy.store.claim import Claim
-from mcstudy.store.files import BOOKS, Files, Location, before_any_work, open_files
-from mcstudy.store.history import Change, Check, Passage, continued, other_study
+from mcstudy.store.files import BOOKKEEPING, Files, Location, before_any_work, open_files
+from mcstudy.store.history import Change, Comparison, Compatibility, other_study, resumed
 from mcstudy.store.manifest import Manifest
-from mcstudy.store.metadata import CLUTTER, FIRST, ROOT
+from mcstudy.store.metadata import IGNORED_FILES, MARKER, ROOT
 from mcstudy.tuning.problem import Problem
 from mcstudy.tuning.space import space_table
 
 BEST, TUNED, TRIALS, HOLDOUT = "best.json", "tuned.toml", "trials.zarr", "holdout.zarr"
-IDENTITY = f"{BOOKS}/tuning.json"
-_CONCLUSION = f"{BOOKS}/conclusion.json"
+IDENTITY = f"{BOOKKEEPING}/tuning.json"
+_CONCLUSION = f"{BOOKKEEPING}/conclusion.json"
 
 
 class Folder:
@@ -27,7 +27,7 @@ class Folder:
 
     Attributes:
         manifest: The study's, without the values that stand in for tuned ones.
-        passage: What has changed in the code since the folder was last written.
+        compat: What has changed in the code since the folder was last written.
         metrics_from: For each metric that was added or changed, the first trial that has it.
     """
 
@@ -41,7 +41,7 @@ class Folder:
         self.claim = Claim(self.files)
         self._problem, self._accept = problem, accept_changes
         self.manifest = self._given = _manifest_of(problem)
-        self.passage = Passage(self.files.name, "folder", Change(), accept_changes)
+        self.compat = Compatibility(self.files.name, "folder", Change(), accept_changes)
         self.metrics_from: dict[str, int] = {}
         self._metrics = self._given.metrics
         with before_any_work():
@@ -49,7 +49,7 @@ class Folder:
 
     @property
     def known_from(self) -> int:
-        """The first trial whose figures the present code and metrics would give again."""
+        """The first trial whose values the present code and metrics would give again."""
         accepted = (writer.first for writer in self.manifest.history if writer.accepted)
         return max([0, *accepted, *self.metrics_from.values()])
 
@@ -58,17 +58,17 @@ class Folder:
         """Claim the folder, and mark it as this problem's."""
         with self.claim:
             with before_any_work():
-                self.files.remove(self.claim.drafts)
+                self.files.remove(self.claim.temporaries)
                 if not self._match():
                     self.files.write({IDENTITY: self._identity()}, durable=True)
             yield
 
-    def go_on(self, trials: int, compute_again: Callable[[], Check]) -> None:
+    def resume(self, trials: int, recompute: Callable[[], Comparison]) -> None:
         """Take a folder of so many trials over for the present code and metrics, or refuse it.
 
         After a mere upgrade, a finished one keeps its versions and metrics until there is work.
         """
-        change, has_same_metrics = self.passage.change, self._metrics == self._given.metrics
+        change, has_same_metrics = self.compat.change, self._metrics == self._given.metrics
         is_built_in = not self._given.code  # Only an upgrade changes the metrics of such a model.
         if change.is_upgrade and (has_same_metrics or is_built_in) and self.conclusion(trials):
             self.manifest = replace(self.manifest, metrics=self._metrics)
@@ -77,7 +77,7 @@ class Folder:
                 if _redefined(name, self._metrics, self._given.metrics):
                     self.metrics_from[name] = trials
             if change:
-                writer = self.passage.admit(self._given, compute_again(), trials)
+                writer = self.compat.admit(self._given, recompute(), trials)
                 self.manifest = replace(self.manifest, history=[*self.manifest.history, writer])
             self.claim.check()
             self.files.remove([_CONCLUSION])
@@ -111,9 +111,9 @@ class Folder:
 
     def _match(self) -> bool:
         """Refuse any other folder than an empty one or this problem's, and tell if it is that."""
-        name, entries = self.files.name, set(self.files.entries()) - CLUTTER
+        name, entries = self.files.name, set(self.files.entries()) - IGNORED_FILES
         if (content := self.files.read(IDENTITY)) is None:
-            if entries - {BOOKS} or self.files.exists(FIRST):
+            if entries - {BOOKKEEPING} or self.files.exists(MARKER):
                 raise InputError(
                     f"{name} already exists, and is not a tuning folder. Nothing was changed. "
                     "Give a new name, or an empty folder."
@@ -132,8 +132,10 @@ class Folder:
             fault = other_study(name, "trials", differences)
             raise InputError(f"{fault} Give a new folder, or undo the change.")
         self._problem.chunk = chunk
-        self.passage = Passage(name, "folder", Change.between(manifest, self._given), self._accept)
-        self.manifest = continued(manifest, self._given)
+        self.compat = Compatibility(
+            name, "folder", Change.between(manifest, self._given), self._accept
+        )
+        self.manifest = resumed(manifest, self._given)
         self._metrics = manifest.metrics
         return True
 

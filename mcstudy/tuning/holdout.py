@@ -19,18 +19,18 @@ from mcstudy.tuning.space import Params
 class Holdout:
     """Each metric and its ``_mcse``, with their attributes, and the members that were lost."""
 
-    figures: dict[str, float]
+    metrics: dict[str, float]
     attributes: dict[str, dict[str, Any]]
     lost: int
     failure: Failure | None
-    cautions: list[str]
+    warnings: list[str]
 
 
 def hold_out(problem: Problem, params: Params, compute: Compute, folder: Folder) -> Holdout:
     """Fill the folder's ``holdout.zarr``. The driver writes it, so workers need not reach it."""
     from mcstudy.results.samples import Samples
     from mcstudy.results.summary import summary_of
-    from mcstudy.results.tables import cautions, doubts
+    from mcstudy.results.tables import doubts, fault_warnings
     from mcstudy.tuning.workers.tasks import HoldoutWork
 
     members = problem.holdout
@@ -39,19 +39,19 @@ def hold_out(problem: Problem, params: Params, compute: Compute, folder: Folder)
     layout = Layout(study, chunking)
     chunks = compute(HoldoutWork([params], chunking, members.start), problem.chunks(members))
     files = folder.reopen()
-    remarks = (remark for _, receipt in chunks for remark in receipt.remarks)
-    write_metadata(files, layout, Manifest.of(layout, members.start).doubting(remarks))
+    warnings = (warning for _, receipt in chunks for warning in receipt.warnings)
+    write_metadata(files, layout, Manifest.of(layout, members.start).with_warnings(warnings))
     for contents, _ in chunks:
         files.write(contents)
     summary = summary_of(Samples(files.url))
     names = [name + ending for name in problem.metrics for ending in ("", "_mcse")]
     counts = (summary.get(name) for name in ("members", f"{problem.objective}_members"))
     return Holdout(
-        figures={name: float(summary[name]) for name in names},
+        metrics={name: float(summary[name]) for name in names},
         attributes={name: _described(summary[name].attrs) for name in names},
         lost=len(members) - min(int(count) for count in counts if count is not None),
         failure=next((each for _, receipt in chunks for each in receipt.failures), None),
-        cautions=[*cautions(summary), *doubts(summary)],
+        warnings=[*fault_warnings(summary), *doubts(summary)],
     )
 
 

@@ -15,7 +15,7 @@ from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 from mcstudy.common.errors import InputError
 from mcstudy.store.files import SCRATCH, Files
 from mcstudy.tuning.problem import Problem
-from mcstudy.tuning.records import freeze, quietly, thaw
+from mcstudy.tuning.records import from_optuna, quietly, to_optuna
 from mcstudy.tuning.trials import Trial, values
 
 JOURNAL = "optuna.journal"
@@ -34,7 +34,7 @@ class Journal:
             self._study = self._open(self._path)
         frozen = self._study.get_trials(deepcopy=False)
         try:
-            self.trials = [thaw(trial, problem.space) for trial in frozen]
+            self.trials = [from_optuna(trial, problem.space) for trial in frozen]
         except KeyError:
             raise InputError(
                 f"{files.name}/{JOURNAL} holds trials that mcstudy did not write. "
@@ -51,10 +51,10 @@ class Journal:
             if found[:kept] == self._values:
                 self._append(self._study, self.trials[kept:], found[kept:])
             else:
-                draft = Path(self._files.url, SCRATCH, JOURNAL)
-                draft.unlink(missing_ok=True)
-                self._append(self._open(draft), self.trials, found)
-                draft.replace(self._path)
+                temporary = Path(self._files.url, SCRATCH, JOURNAL)
+                temporary.unlink(missing_ok=True)
+                self._append(self._open(temporary), self.trials, found)
+                temporary.replace(self._path)
                 self._study = self._open(self._path)
         self._values = found
 
@@ -62,7 +62,7 @@ class Journal:
         self, study: optuna.Study, trials: Sequence[Trial], found: Sequence[float | None]
     ) -> None:
         for trial, value in zip(trials, found, strict=True):
-            study.add_trial(freeze(trial, value, self._problem.space))
+            study.add_trial(to_optuna(trial, value, self._problem.space))
 
     def _open(self, path: Path) -> optuna.Study:
         Path(f"{path}.lock").unlink(missing_ok=True)  # Only a killed driver can have left one.
@@ -77,13 +77,13 @@ class Journal:
 def _cut_torn_end(path: Path) -> None:
     """Keep the lines before the first that a kill or a power cut spoilt. The rest are redone."""
     path.touch()
-    sound = 0
+    intact = 0
     with path.open("rb") as file:
         for line in file:
             if not line.endswith(b"\n") or not _is_record(line):
-                os.truncate(path, sound)
+                os.truncate(path, intact)
                 return
-            sound += len(line)
+            intact += len(line)
 
 
 def _is_record(line: bytes) -> bool:

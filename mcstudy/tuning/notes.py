@@ -11,7 +11,7 @@ from mcstudy.results.tables import label, with_error
 from mcstudy.study.sweep import Range
 from mcstudy.tuning.holdout import Holdout
 from mcstudy.tuning.problem import Problem
-from mcstudy.tuning.space import Params, is_whole, ranges, to_share
+from mcstudy.tuning.space import Params, is_whole, ranges, to_fraction
 from mcstudy.tuning.trials import Trial, values
 
 _ON_EDGE = 0.02
@@ -19,7 +19,7 @@ _NEAR_EDGE = 0.15
 _FACTORS = (2, 1 / 2, 1.25, 1 / 1.25)
 _FLAT = 0.05
 _FAR = 0.25
-_TOLD_APART = 2  # standard errors
+_SIGNIFICANT = 2  # standard errors
 
 
 def edges(problem: Problem, trials: Sequence[Trial], best: Trial) -> Iterator[str]:
@@ -27,7 +27,7 @@ def edges(problem: Problem, trials: Sequence[Trial], best: Trial) -> Iterator[st
     for name, entry in problem.space.items():
         value, tried = best.params[name], [trial.params[name] for trial in trials]
         end = _end_of_range(entry, value, tried) if isinstance(entry, Range) else _end(entry, value)
-        if end and name not in problem.idle:
+        if end and name not in problem.inert:
             yield (
                 f"The best {name}, {label(value)}, lies on the {end} edge of its range, so a "
                 "better one may lie beyond. Widen the range if you can."
@@ -36,8 +36,8 @@ def edges(problem: Problem, trials: Sequence[Trial], best: Trial) -> Iterator[st
 
 def _end_of_range(span: Range, value: float, tried: list[float]) -> str | None:
     """A value near an end is on the edge too, if nothing beyond it was tried."""
-    share = to_share(span, value)
-    for end, gap, outermost in (("lower", share, min(tried)), ("upper", 1 - share, max(tried))):
+    place = to_fraction(span, value)
+    for end, gap, outermost in (("lower", place, min(tried)), ("upper", 1 - place, max(tried))):
         if gap <= _ON_EDGE or (gap <= _NEAR_EDGE and value == outermost):
             return end
     return None
@@ -78,7 +78,7 @@ def _probes(problem: Problem, best: Params) -> Iterator[tuple[tuple[str, str], l
     spans = {
         name: span
         for name, span in ranges(problem.space).items()
-        if not is_whole(span) and name not in problem.idle
+        if not is_whole(span) and name not in problem.inert
     }
     for pair in itertools.combinations(spans, 2):
         for factor in _FACTORS:
@@ -88,7 +88,7 @@ def _probes(problem: Problem, best: Params) -> Iterator[tuple[tuple[str, str], l
                 break
 
 
-def rivals(
+def distant_ties(
     problem: Problem,
     trials: Sequence[Trial],
     ranked: Sequence[int],
@@ -104,15 +104,15 @@ def rivals(
     number = next((n for n in ranked if _is_far(problem, best.params, trials[n].params)), None)
     if number is None:
         return
-    rival = trials[number]
-    gap = difference([best.params, rival.params])
-    if not abs(gap.value) > _TOLD_APART * gap.mcse:
+    other = trials[number]
+    gap = difference([best.params, other.params])
+    if not abs(gap.value) > _SIGNIFICANT * gap.mcse:
         others = (trials[n] for n in ranked if trials[n].params != best.params)
-        ties = sum(trial.figure(objective) == best.figure(objective) for trial in others)
-        point = ", ".join(f"{name} = {label(value)}" for name, value in rival.params.items())
+        ties = sum(trial.metric(objective) == best.metric(objective) for trial in others)
+        point = ", ".join(f"{name} = {label(value)}" for name, value in other.params.items())
         how = (
             f"{ties:,} other trial(s) tie with it"
-            if rival.figure(objective) == best.figure(objective)
+            if other.metric(objective) == best.metric(objective)
             else f"{objective} differs by {with_error(abs(float(gap.value)), float(gap.mcse))}"
         )
         yield (
@@ -123,11 +123,11 @@ def rivals(
 
 def _is_far(problem: Problem, first: Params, second: Params) -> bool:
     return any(
-        abs(to_share(entry, first[name]) - to_share(entry, second[name])) > _FAR
+        abs(to_fraction(entry, first[name]) - to_fraction(entry, second[name])) > _FAR
         if isinstance(entry, Range)
         else first[name] != second[name]
         for name, entry in problem.space.items()
-        if name not in problem.idle
+        if name not in problem.inert
     )
 
 
@@ -156,7 +156,7 @@ def thin_tail(problem: Problem) -> Iterator[str]:
 
 
 def no_effect(problem: Problem) -> Iterator[str]:
-    for name in problem.idle:
+    for name in problem.inert:
         yield f"{problem.objective} does not depend on {name}, so its best value is arbitrary."
 
 
@@ -177,7 +177,7 @@ def failed_trials(problem: Problem, trials: Sequence[Trial]) -> Iterator[str]:
 
 
 def why_failed(problem: Problem, trial: Trial) -> str:
-    fault = trial.fault or f"{problem.objective} is {show(trial.figure(problem.objective))}."
+    fault = trial.fault or f"{problem.objective} is {show(trial.metric(problem.objective))}."
     return fault[0].upper() + fault[1:] if fault.startswith("at ") else fault
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal
 
 from mcstudy.common.errors import InputError
 from mcstudy.engine.plan import Plan
@@ -26,7 +25,7 @@ class Problem:
         metrics: Those that are one number. Only the holdout's store has the others.
         outputs: Those that they read.
         chunk: Members that are computed, and cached, as one.
-        idle: Tuned parameters on which the objective cannot depend.
+        inert: Tuned parameters on which the objective cannot depend.
     """
 
     def __init__(self, study: Study) -> None:
@@ -54,10 +53,8 @@ class Problem:
         )
         self.study = study.replace(parameters=resolved(study).firsts())
         self.objective, self.space, self.trials = tuning.metric, tuning.space, tuning.trials
-        self.direction: Literal["minimize", "maximize"] = (
-            "maximize" if tuning.maximize else "minimize"
-        )
-        self.sign = -1 if tuning.maximize else 1
+        self.direction = tuning.direction
+        self.sign = -1 if self.direction == "maximize" else 1
         self.batch = tuning.batch or BATCH
         self.members = range(study.members)
         self.holdout = range(study.members, study.members + (tuning.holdout or study.members))
@@ -66,7 +63,7 @@ class Problem:
             self.layout.plan, self.layout.chunking.chunk // _CHUNKS_PER_STORED_CHUNK
         )
         sources = [wiring.producers[output] for output in self.metrics[self.objective].outputs]
-        self.idle = [name for name in self.space if not any(name in s.depends for s in sources)]
+        self.inert = [name for name in self.space if not any(name in s.depends for s in sources)]
         self._check()
 
     def plan(self, points: Sequence[Params]) -> Plan:
@@ -77,9 +74,9 @@ class Problem:
         return [members[at : at + self.chunk] for at in range(0, len(members), self.chunk)]
 
     def _check(self) -> None:
-        if len(self.idle) == len(self.space):
+        if len(self.inert) == len(self.space):
             raise InputError(
-                f"[tune]: {self.objective} does not depend on {' or '.join(self.idle)}. "
+                f"[tune]: {self.objective} does not depend on {' or '.join(self.inert)}. "
                 "Choose another metric, or tune other parameters."
             )
         if "trial" in (*self.space, *self.study.model.metrics):

@@ -26,24 +26,24 @@ def distributions(space: Space) -> dict[str, BaseDistribution]:
     return {name: _distribution(entry) for name, entry in sorted(space.items())}
 
 
-def freeze(trial: Trial, value: float | None, space: Space) -> FrozenTrial:
-    """Return a finished trial, with its figures as attributes for optuna-dashboard to show."""
+def to_optuna(trial: Trial, value: float | None, space: Space) -> FrozenTrial:
+    """Return a finished trial, with its metrics as attributes for optuna-dashboard to show."""
     losses = {_LOST: trial.lost, _LOST_KEY: trial.lost_key, _FAULT: trial.fault}
     return optuna.trial.create_trial(
         state=TrialState.FAIL if value is None else TrialState.COMPLETE,
         value=value,
         params=trial.params,
         distributions=distributions(space),
-        user_attrs=to_json(trial.figures) | losses,
+        user_attrs=to_json(trial.metrics) | losses,
     )
 
 
-def thaw(frozen: FrozenTrial, space: Space) -> Trial:
-    """Undo `freeze`. A trial from elsewhere raises `KeyError`."""
-    figures = dict(frozen.user_attrs)
-    lost, lost_key, fault = (figures.pop(key) for key in (_LOST, _LOST_KEY, _FAULT))
+def from_optuna(frozen: FrozenTrial, space: Space) -> Trial:
+    """Undo `to_optuna`. A trial from elsewhere raises `KeyError`."""
+    metrics = dict(frozen.user_attrs)
+    lost, lost_key, fault = (metrics.pop(key) for key in (_LOST, _LOST_KEY, _FAULT))
     params = {name: frozen.params[name] for name in space}
-    return Trial(params, lost, from_json(figures), lost_key, fault)
+    return Trial(params, lost, from_json(metrics), lost_key, fault)
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import numpy as np
 
 from mcstudy.results.statistics import Array
 from mcstudy.tuning.problem import Problem
-from mcstudy.tuning.space import Params, from_share, point_key, ranges, to_share
+from mcstudy.tuning.space import Params, from_fraction, point_key, ranges, to_fraction
 from mcstudy.tuning.trials import Trial, ranking
 
 _TRIALS_PER_TERM = 2
@@ -30,21 +30,23 @@ def refinements(
     terms = (len(spans) + 1) * (len(spans) + 2) // 2
     if not spans or len(peers) <= terms:
         return []
-    shares = np.array([[to_share(s, t.params[name]) for name, s in spans.items()] for t in peers])
-    costs = np.array([problem.sign * trial.figure(problem.objective) for trial in peers])
-    best, offsets = shares[0], shares - shares[0]
+    coords = np.array(
+        [[to_fraction(s, t.params[name]) for name, s in spans.items()] for t in peers]
+    )
+    costs = np.array([problem.sign * trial.metric(problem.objective) for trial in peers])
+    best, offsets = coords[0], coords - coords[0]
     distances = np.abs(offsets).max(axis=1)
     near = np.argsort(distances, kind="stable")[: _TRIALS_PER_TERM * terms]
     radius = max(distances[near].max(), _LEAST_SPREAD)
     slope, curvature = _fit_quadratic(offsets[near] / radius, costs[near] - costs[0])
-    walls = np.maximum(-best / radius, -1), np.minimum((1 - best) / radius, 1)
-    step = _least_in_box(slope, curvature, *walls)
+    bounds = np.maximum(-best / radius, -1), np.minimum((1 - best) / radius, 1)
+    step = _least_in_box(slope, curvature, *bounds)
     # A long step leaves the fitted region, so the next fit needs a wide one.
     spread = radius * max(np.abs(step).max() * 0.7, 0.25)
     scatter = spread * rng.standard_normal((count, len(spans))) * (np.arange(count) > 0)[:, None]
     points = np.clip(best + radius * step + scatter, 0, 1).round(9).tolist()
     return [
-        peers[0].params | {n: from_share(spans[n], x) for n, x in zip(spans, point, strict=True)}
+        peers[0].params | {n: from_fraction(spans[n], x) for n, x in zip(spans, point, strict=True)}
         for point in points
     ]
 

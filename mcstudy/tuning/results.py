@@ -11,7 +11,7 @@ import numpy as np
 
 from mcstudy.model.code.loading import ModelCode
 from mcstudy.store.arrays import DONE, FAILED, StoredArray, dtype_of
-from mcstudy.store.history import continued
+from mcstudy.store.history import resumed
 from mcstudy.store.layout import Layout
 from mcstudy.store.manifest import Manifest
 from mcstudy.store.metadata import group_metadata
@@ -37,18 +37,18 @@ def best_table(
 ) -> dict[str, Any]:
     """Return the content of ``best.json``."""
     best = trials[winner]
-    figures = to_json(best.figures)
+    metrics = to_json(best.metrics)
     return {
         "params": best.params,
-        "value": figures[problem.objective],
-        "value_mcse": figures[f"{problem.objective}_mcse"],
+        "value": metrics[problem.objective],
+        "value_mcse": metrics[f"{problem.objective}_mcse"],
         "objective": problem.objective,
         "direction": problem.direction,
         "trial": winner,
         "trials": len(trials),
         "members": len(problem.members) - best.lost,
         "holdout_members": len(problem.holdout) - holdout.lost,
-        "holdout": to_json(holdout.figures),
+        "holdout": to_json(holdout.metrics),
         "notes": notes,
     }
 
@@ -60,9 +60,9 @@ def result_files(
     best: Mapping[str, Any],
     folder: Folder,
 ) -> dict[str, bytes]:
-    """Return the files by their keys. ``best.json`` comes last, and vouches for the others."""
+    """Return the files by their keys. ``best.json`` comes last, and marks the others complete."""
     tuned = problem.study.replace(parameters=best["params"])
-    attributes = continued(folder.manifest, Manifest.of(Layout(tuned))).attributes() | {
+    attributes = resumed(folder.manifest, Manifest.of(Layout(tuned))).attributes() | {
         "objective": problem.objective,
         "direction": problem.direction,
         "best_trial": best["trial"],
@@ -108,7 +108,7 @@ def _columns(
         described = {"long_name": parameter.meaning, "units": parameter.units or "1"}
         yield name, [trial.params[name] for trial in trials], described
     for name, described in holdout.attributes.items():
-        column = np.where(counts, [trial.figure(name) for trial in trials], math.nan)
+        column = np.where(counts, [trial.metric(name) for trial in trials], math.nan)
         column[: metrics_from.get(name.removesuffix("_mcse"), 0)] = math.nan
         yield name, column.tolist(), described
     members = [len(problem.members) - trial.lost for trial in trials]

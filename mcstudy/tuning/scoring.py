@@ -68,19 +68,19 @@ def _scores(
 def _trial(problem: Problem, plan: Plan, place: int, scores: list["Scores"]) -> Trial:
     """Take the metrics at one point of a plan. The other points have no say in any bit of them."""
     lost = np.concatenate([chunk.failed[place] for chunk in scores])
-    figures: dict[str, float] = {}
+    metrics: dict[str, float] = {}
     for name, metric in problem.metrics.items():
         slab = _slab(plan, place, metric, scores)
         if name == problem.objective and not plan.wiring.outputs[metric.output].summed:
             lost |= np.isnan(np.atleast_2d(slab)).any(axis=0)
         found = estimate(metric, [slab].__iter__)
-        figures |= {name: float(found.value), f"{name}_mcse": float(found.mcse)}
+        metrics |= {name: float(found.value), f"{name}_mcse": float(found.mcse)}
     params = dict(plan.points.changes[place])
     if not lost.any():
-        return Trial(params, 0, figures)
+        return Trial(params, 0, metrics)
     key = hashlib.sha256(lost.tobytes()).hexdigest()[:16]
     return Trial(
-        params, int(lost.sum()), figures, key, _fault(problem, scores, place, params, lost)
+        params, int(lost.sum()), metrics, key, _fault(problem, scores, place, params, lost)
     )
 
 

@@ -79,7 +79,7 @@ class OwnSearch:
         problem = self._problem
         while True:
             start = self._asked
-            self._study.hear(trials[:start])
+            self._study.tell_results(trials[:start])
             self._asked = min((start // problem.batch + 1) * problem.batch, problem.trials)
             points = self._ask(self._asked - start)
             before = [trial.params for trial in trials[start : self._asked]]
@@ -125,7 +125,7 @@ class _Study(optuna.Study):
         self._running = [self.ask(self._distributions) for _ in range(count)]
         return [self._plain(trial.params) for trial in self._running]
 
-    def hear(self, trials: Sequence[Trial]) -> None:
+    def tell_results(self, trials: Sequence[Trial]) -> None:
         """Finish the trials that were last asked for, which are the last of ``trials``."""
         found = values(self._problem, trials)
         for running in self._running:

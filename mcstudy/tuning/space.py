@@ -19,14 +19,14 @@ def is_whole(span: Range) -> bool:
     return isinstance(span.low, int) and isinstance(span.high, int)
 
 
-def to_share(span: Range, value: float) -> float:
+def to_fraction(span: Range, value: float) -> float:
     """Return how far along its range a value lies, from 0 to 1."""
     low, high, value = (math.log(x) if span.log else x for x in (span.low, span.high, value))
     return (value - low) / (high - low)
 
 
-def from_share(span: Range, share: float) -> float:
-    value = min(max(span.at(share), span.low), span.high)
+def from_fraction(span: Range, fraction: float) -> float:
+    value = min(max(span.at(fraction), span.low), span.high)
     return round(value) if is_whole(span) else float(value)
 
 

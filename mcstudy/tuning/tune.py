@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 from optuna.samplers import BaseSampler
 
-from mcstudy.cluster.connect import connect
+from mcstudy.cluster.connect import ClusterChoice, connect
 from mcstudy.common.errors import InputError, RunError
 from mcstudy.common.progress import Progress
 from mcstudy.common.warnings import warn
 from mcstudy.model.code.random_state import keeping_random_state
-from mcstudy.running.preparing import Options, check_place, place_of
-from mcstudy.running.workshop import Cargo
+from mcstudy.running.context import Payload
+from mcstudy.running.preparing import Options, check_cluster
 from mcstudy.store.history import accepted_changes
 from mcstudy.study.study import Study, as_study, resolved
 from mcstudy.tuning import notes
@@ -33,11 +33,11 @@ from mcstudy.tuning.trials import Trial, ranking
 if TYPE_CHECKING:
     from distributed import Client
 
-    from mcstudy.tuning.workers.dispatch import Dispatcher
+    from mcstudy.tuning.workers.dispatch import TrialDispatcher
     from mcstudy.tuning.workers.tasks import Work
 
 
-_HOPELESS_TRIALS = 32
+_ABORT_AFTER_TRIALS = 32
 
 
 def tune(
@@ -73,10 +73,10 @@ def tune(
         progress: Show progress on standard error.
     """
     problem = Problem(as_study(study))
-    where = place_of(client, workers, cluster, scheduler, dashboard)
-    options = Options(timeout, accept_changes=accept_changes)
+    where = ClusterChoice(client, workers, cluster, scheduler, dashboard)
+    options = Options(where, timeout, accept_changes=accept_changes)
     with keeping_random_state():
-        best = solve(problem, folder, where, Progress(progress), sampler, options=options)
+        best = solve(problem, folder, options, Progress(progress), sampler)
     for note in best["notes"]:
         warn(note, stacklevel=2)
     return best
@@ -85,40 +85,38 @@ def tune(
 def solve(
     problem: Problem,
     location: str | os.PathLike[str],
-    where: Mapping[str, Any],
+    options: Options,
     progress: Progress,
     sampler: BaseSampler | None = None,
-    *,
-    options: Options,
 ) -> dict[str, Any]:
-    """Finish a tuning folder. ``where`` holds the arguments of `connect`."""
+    """Finish a tuning folder."""
     if sampler is not None and not isinstance(sampler, BaseSampler):
         raise InputError(
             f"sampler must be an Optuna sampler, such as TPESampler(seed=1), not {sampler!r}."
         )
-    check_place(problem.layout, where)
+    check_cluster(problem.layout, options.where)
     folder = Folder(location, problem, options.accept_changes)
     search = DefaultSearch(problem) if sampler is None else OwnSearch(problem, sampler)
-    cargo = Cargo.pack(problem.study)
+    payload = Payload.pack(problem.study)
     with progress, ExitStack() as stack:
-        start_cluster = cache(lambda: stack.enter_context(connect(**where)))
+        start_cluster = cache(lambda: stack.enter_context(connect(**options.where._asdict())))
 
         @cache
-        def sender() -> Dispatcher:
+        def dispatcher() -> TrialDispatcher:
             client = start_cluster()
-            from mcstudy.tuning.workers.dispatch import dispatcher
+            from mcstudy.tuning.workers.dispatch import open_dispatcher
 
-            return stack.enter_context(dispatcher(client, cargo, progress, options.timeout))
+            return stack.enter_context(open_dispatcher(client, payload, progress, options.timeout))
 
         def compute(work: Work, chunks: Sequence[range]) -> list[Any]:
-            return sender().compute(work, chunks)
+            return dispatcher().compute(work, chunks)
 
         if not folder.exists:  # So that a cluster that cannot start leaves no folder behind.
             start_cluster()
         stack.enter_context(folder.writing())
         journal = Journal(folder.files, problem)
         recheck = partial(score_again, problem, journal.trials, compute, folder)
-        folder.go_on(len(journal.trials), recheck)
+        folder.resume(len(journal.trials), recheck)
         if journal.trials:
             progress.say(f"{folder.files.name} holds {len(journal.trials):,} trials already.")
         if best := folder.conclusion(len(journal.trials)):
@@ -131,7 +129,7 @@ def solve(
                 folder.claim.check()
                 journal.extend(batch)
                 advance(len(batch))
-                if sum(bool(trial.figures) for trial in journal.trials) >= _HOPELESS_TRIALS:
+                if sum(bool(trial.metrics) for trial in journal.trials) >= _ABORT_AFTER_TRIALS:
                     _winner(problem, journal.trials)
         return _conclude(problem, journal.trials, compute, folder)
 
@@ -140,11 +138,11 @@ def _winner(problem: Problem, trials: Sequence[Trial]) -> int:
     """Return the number of the best trial, or raise if none has a value."""
     if ranked := ranking(problem, trials):
         return ranked[0]
-    computed = [trial for trial in trials if trial.figures]
+    computed = [trial for trial in trials if trial.metrics]
     if not computed:
         raise InputError(
             f"The model refused all {len(trials):,} trials. {notes.why_failed(problem, trials[0])} "
-            "Mend [tune.space], and give a new folder."
+            "Fix [tune.space], and give a new folder."
         )
     raise RunError(
         f"None of {len(trials):,} trials has a value of {problem.objective}. "
@@ -155,31 +153,31 @@ def _winner(problem: Problem, trials: Sequence[Trial]) -> int:
 def _conclude(
     problem: Problem, trials: Sequence[Trial], compute: Compute, folder: Folder
 ) -> dict[str, Any]:
-    # Figures from before an accepted change cannot compete with those after it.
+    # Values from before an accepted change cannot compete with those after it.
     valued = ranking(problem, trials)
     ranked = list(filter(folder.manifest.is_comparable, valued))
     winner = ranked[0] if ranked else _winner(problem, trials)
     best = trials[winner]
     probe = partial(score, problem, compute, trials[folder.known_from :])
     ridges = list(notes.ridges(problem, best, probe)) if ranked else []
-    rivals = list(
-        notes.rivals(problem, trials, ranked, partial(paired_difference, problem, compute))
+    distant_ties = list(
+        notes.distant_ties(problem, trials, ranked, partial(paired_difference, problem, compute))
     )
     holdout = hold_out(problem, best.params, compute, folder)
-    remarks = [
+    messages = [
         *accepted_changes(folder.manifest, "trial"),
         *notes.earlier_code(len(ranked), len(valued)),
         *notes.lost_members(problem, best, holdout),
-        *holdout.cautions,
+        *holdout.warnings,
         *notes.thin_tail(problem),
         *notes.failed_trials(problem, trials),
         *notes.no_effect(problem),
         *notes.late_metrics(problem, folder.metrics_from),
-        *(ridges or rivals),
+        *(ridges or distant_ties),
         *notes.edges(problem, trials, best),
     ]
     if by_file(resolved(problem.study).code) is None:
-        remarks.append('Before you run tuned.toml, name the model in it as "file.py:object".')
-    table = best_table(problem, trials, winner, holdout, remarks)
+        messages.append('Before you run tuned.toml, name the model in it as "file.py:object".')
+    table = best_table(problem, trials, winner, holdout, messages)
     folder.conclude(table, result_files(problem, trials, holdout, table, folder))
     return table

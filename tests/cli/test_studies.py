@@ -144,14 +144,14 @@ def test_what_is_not_a_store_cannot_be_read(cli, tmp_path, command, name):
     "key", ["steps/c/0", "member/c/0", "reading/c/0/0/1", "digits/c/0/0/0/0/1"]
 )
 @pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_bytes(b"cut")])
-def test_a_damaged_store_gives_no_figures_until_it_is_mended(run, cli, tmp_path, key, damage):
+def test_a_damaged_store_gives_no_estimates_until_it_is_repaired(run, cli, tmp_path, key, damage):
     # Every member fails at one point, so no NaN stands out as a gap.
     text = "[sensor]\nevery = 1\n[sweep]\nsteps = [2, 3]\ntrouble = ['none', 'declared']"
     whole = run(text).out
     damage(tmp_path / "s" / key)
     ending = cli("summary", tmp_path / "s")
     assert (ending.code, ending.out) == (2, "")
-    assert "which mends it" in ending.err
+    assert "which repairs it" in ending.err
     assert run(text).out == whole
 
 

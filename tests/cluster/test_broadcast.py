@@ -24,7 +24,7 @@ def test_a_frozen_worker_is_named_and_gets_no_task_until_it_has_caught_up(monkey
         check_workers(client)
         assert not caplog.text
         (frozen, pid), (awake, _) = ask_workers(client, os.getpid).items()
-        monkeypatch.setattr(broadcast, "_PATIENCE_S", 3)
+        monkeypatch.setattr(broadcast, "_MAX_WAIT_S", 3)
         psutil.Process(pid).suspend()
         check_workers(client)
         install(client, plugin("kept")), install(client, plugin("removed"))

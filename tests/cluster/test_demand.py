@@ -36,7 +36,7 @@ def state_of(scheduler):
 
 
 @pytest.mark.parametrize(
-    ("pieces", "seconds", "threads", "wanted"),
+    ("tasks", "seconds", "threads", "wanted"),
     [
         (240, 0.25, [], 12),
         (240, 0.25, [4], 3),
@@ -49,9 +49,9 @@ def state_of(scheduler):
     ],
 )
 def test_workers_are_wanted_by_the_work_and_kept_while_they_have_some(
-    pieces, seconds, threads, wanted
+    tasks, seconds, threads, wanted
 ):
-    assert workers_wanted(pieces, seconds, 5, threads) == wanted
+    assert workers_wanted(tasks, seconds, 5, threads) == wanted
 
 
 def test_an_empty_cluster_grows_for_the_check_and_the_work_and_then_shrinks(cluster, eventually):

@@ -106,7 +106,7 @@ def test_a_file_saved_on_windows_reads_the_same(cluster_file, encoding):
         ('system = "sge"\nmemory = "4GB"', "h_vmem"),
     ],
 )
-def test_a_fault_is_named_with_its_mend(cluster_file, text, message):
+def test_a_fault_is_named_with_its_fix(cluster_file, text, message):
     with pytest.raises(InputError, match=rf"site\.toml: .*{message}"):
         describe_jobs(cluster_file(text))
 

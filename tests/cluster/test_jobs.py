@@ -19,7 +19,7 @@ from mcstudy.cluster.connect import connect
 from mcstudy.cluster.network import security_from, write_key
 from mcstudy.cluster.preflight import check_workers
 from mcstudy.cluster.queues import pool
-from mcstudy.cluster.queues.waiting import Waiting
+from mcstudy.cluster.queues.pending import PendingReason
 
 COMMANDS = ("sbatch", "squeue", "scancel", "qsub", "qstat", "qdel", "bsub", "bjobs", "bkill")
 DRIVER = """
@@ -111,7 +111,7 @@ def test_why_jobs_wait_is_said_until_they_can_never_start(site, eventually, capl
 
 
 @pytest.mark.parametrize(
-    ("reason", "queues", "hopeless"),
+    ("reason", "queues", "never_starts"),
     [
         ("PartitionTimeLimit", "short", True),
         ("PartitionTimeLimit", "short,long", False),
@@ -124,8 +124,8 @@ def test_why_jobs_wait_is_said_until_they_can_never_start(site, eventually, capl
         ("SomethingNew", "short", False),
     ],
 )
-def test_only_a_limit_on_each_job_ends_the_wait(reason, queues, hopeless):
-    assert bool(Waiting(reason, queues).mend) == hopeless
+def test_only_a_limit_on_each_job_ends_the_wait(reason, queues, never_starts):
+    assert bool(PendingReason(reason, queues).fix) == never_starts
 
 
 def test_only_holders_of_the_private_key_get_in(site, tmp_path):

@@ -17,7 +17,7 @@ from distributed import Client, KilledWorker
 from mcstudy import InputError, RunError
 from mcstudy.cluster import local
 from mcstudy.cluster.connect import connect
-from mcstudy.cluster.local import head_start
+from mcstudy.cluster.local import early_supervisor
 from mcstudy.cluster.network import new_key, security_from
 
 # No main guard, and any contact beyond loopback is an error. The task never lets go of the GIL.
@@ -181,11 +181,11 @@ def test_a_head_start_is_taken_up_or_leaves_nothing(have_ended):
         return set(psutil.Process().children()) - before
 
     before = set(psutil.Process().children())
-    with head_start():
+    with early_supervisor():
         unused = new_children()
     assert len(unused) == 1
     assert have_ended(unused)
-    with head_start():
+    with early_supervisor():
         (early,) = new_children()
         with connect(workers=1) as client:
             assert client.submit(os.getppid).result() == early.pid
@@ -194,13 +194,13 @@ def test_a_head_start_is_taken_up_or_leaves_nothing(have_ended):
 FORKED = """
 import ctypes, os, signal, sys, time
 from mcstudy.cluster.connect import connect
-from mcstudy.cluster.local import head_start
+from mcstudy.cluster.local import early_supervisor
 def describe():
     print("from Python")
     ctypes.CDLL(None).puts(b"from C")
     return os.getppid(), os.getsid(0) != SESSION, "colorsys" in sys.modules, sys.argv
 SESSION = os.getsid(0)
-with head_start(), connect(workers=1, modules=["colorsys"]) as client:
+with early_supervisor(), connect(workers=1, modules=["colorsys"]) as client:
     parent, *rest = client.submit(describe).result()
     print(*rest)
     first = set(client.nthreads())

@@ -80,7 +80,7 @@ def test_a_late_worker_with_other_source_runs_no_task(dask_cluster, other_mcstud
         client.wait_for_workers(2)
         with pytest.raises(InputError, match="other/mcstudy whose source is not"):
             client.submit(guard, workers=list(client.nthreads().keys() - first)).result()
-        # Mending its files does not change what it has loaded.
+        # Fixing its files does not change what it has loaded.
         shutil.copy(mcstudy.__file__, edited["PYTHONPATH"] / "mcstudy")
         with pytest.raises(InputError, match="1 of 2 workers"):
             check_workers(client, store, "probe")

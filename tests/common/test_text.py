@@ -3,7 +3,7 @@ import tomllib
 import pytest
 
 from mcstudy import InputError
-from mcstudy.common.text import read_text, read_toml_text
+from mcstudy.common.text import read_text, read_toml
 
 TEXT = 'title = "Größe µ"\nmembers = 3\n'
 ENCODINGS = ["utf-8", *(f"utf-{bits}-{order}" for bits in (16, 32) for order in ("le", "be"))]
@@ -54,7 +54,7 @@ STRINGS = [
 def test_the_code_page_of_a_comment_does_not_matter(tmp_path, string, code_page):
     text = f"# it's 5 µm\r\nkey = {string} # \"Größe\r\n"
     (tmp_path / "f").write_bytes(text.encode(code_page) + 'unit = "µm"'.encode())
-    assert tomllib.loads(read_toml_text(tmp_path / "f")) == tomllib.loads(text) | {"unit": "µm"}
+    assert read_toml(tmp_path / "f") == tomllib.loads(text) | {"unit": "µm"}
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
@@ -63,4 +63,4 @@ def test_a_value_in_a_code_page_is_refused_by_its_line(tmp_path, string, ending)
     text = f"# 5 µm\nkey = {string.replace('b', 'µ')}"
     (tmp_path / "f").write_bytes(text.replace("\n", ending).encode("cp1252"))
     with pytest.raises(InputError, match=f"line {len(text.splitlines())}: .* Save .* as UTF-8"):
-        read_toml_text(tmp_path / "f")
+        read_toml(tmp_path / "f")

@@ -28,8 +28,8 @@ def results_of(values, dims=(), batched=False, **options):
     return evaluate(Plan(resolved(study).grid, ["x"]), 0, range(2 if batched else len(values)))
 
 
-def doubts_of(*arguments, **options):
-    return " ".join(remark.text for remark in results_of(*arguments, **options).remarks)
+def warnings_of(*arguments, **options):
+    return " ".join(warning.text for warning in results_of(*arguments, **options).warnings)
 
 
 @pytest.mark.parametrize(
@@ -55,7 +55,7 @@ def doubts_of(*arguments, **options):
 def test_values_go_by_their_labels_and_the_names_of_their_dimensions(value, dims):
     found = results_of([value], dims)
     assert found.arrays["x"].ravel().tolist() == [1, 2, 3, 4][: np.size(value)]
-    assert not found.remarks
+    assert not found.warnings
 
 
 @pytest.mark.parametrize(
@@ -75,13 +75,13 @@ def test_labels_that_do_not_fit_are_refused():
         results_of([pd.Series({"slope": 2, "offset": 1})], ("term",))
 
 
-def test_labels_that_change_places_along_a_bare_size_are_doubted():
-    assert "changing orders" in doubts_of([TABLE[0.1], TABLE[0.1][::-1]], ("pair",))
-    assert "another order" in doubts_of([pd.Series([1, 1, 0]).value_counts()], ("pair",))
+def test_labels_that_change_places_along_a_bare_size_give_a_warning():
+    assert "changing orders" in warnings_of([TABLE[0.1], TABLE[0.1][::-1]], ("pair",))
+    assert "another order" in warnings_of([pd.Series([1, 1, 0]).value_counts()], ("pair",))
 
 
-def test_labels_of_another_kind_go_by_position_and_are_doubted():
-    assert "another kind" in doubts_of([pd.Series([1, 2]).quantile([0.1, 0.9])], ("term",))
+def test_labels_of_another_kind_go_by_position_and_give_a_warning():
+    assert "another kind" in warnings_of([pd.Series([1, 2]).quantile([0.1, 0.9])], ("term",))
 
 
 def test_a_mask_within_a_list_holds():
@@ -100,7 +100,7 @@ def test_none_is_a_missing_value_as_nan_is(values, batched, allow_nan):
 
 
 @pytest.mark.parametrize(
-    ("values", "dtype", "is_doubted"),
+    ("values", "dtype", "warns"),
     [
         ([2**53, -(2**53), 2**60], "float64", False),
         ([1, 2**53 + 1], "float64", True),
@@ -111,8 +111,8 @@ def test_none_is_a_missing_value_as_nan_is(values, batched, allow_nan):
         ([1e-50, 0.0], "float32", True),
     ],
 )
-def test_a_number_that_its_type_cannot_hold_is_doubted(values, dtype, is_doubted):
-    assert bool(doubts_of(values, dtype=dtype)) == is_doubted
+def test_a_number_that_its_type_cannot_hold_gives_a_warning(values, dtype, warns):
+    assert bool(warnings_of(values, dtype=dtype)) == warns
 
 
 def test_a_large_whole_number_is_warned_of(run, tmp_path):
@@ -120,7 +120,7 @@ def test_a_large_whole_number_is_warned_of(run, tmp_path):
         run(study_from(tmp_path, "rng: return {'x': rng.integers(2**62)}"))
 
 
-def test_a_quantity_is_converted_to_the_declared_units_or_doubted():
+def test_a_quantity_is_converted_to_the_declared_units_or_warned_of():
     class Kilometres(float):
         magnitude, units = property(float), "km"
 
@@ -129,7 +129,7 @@ def test_a_quantity_is_converted_to_the_declared_units_or_doubted():
 
     three_km = Kilometres(3)
     assert results_of([three_km], units="m").arrays["x"].item() == 3000
-    assert "in km" in doubts_of([three_km], units="s")
+    assert "in km" in warnings_of([three_km], units="s")
 
 
 def test_one_member_of_the_wrong_shape_fails_alone():

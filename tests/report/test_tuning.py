@@ -65,7 +65,7 @@ def test_a_dust_run_has_its_landscape_and_the_winners_diagnostics(client, tmp_pa
         (lambda folder: shutil.rmtree(folder / "trials.zarr"), "damaged"),
     ],
 )
-def test_an_unfinished_or_damaged_run_is_refused_with_the_mend(walk, tmp_path, harm, message):
+def test_an_unfinished_or_damaged_run_is_refused_with_the_fix(walk, tmp_path, harm, message):
     harm(shutil.copytree(walk, tmp_path / "copy"))
     with pytest.raises(InputError, match=f"{message}.*`mcstudy tune` again"):
         report(tmp_path / "copy", tmp_path)

@@ -36,7 +36,7 @@ def test_the_exponential_has_its_quantiles_and_spread_with_their_asymptotic_erro
         found = estimate(metric, values)
         assert found.value == pytest.approx(value, abs=4 * mcse)
         assert found.mcse == pytest.approx(mcse, rel=0.15)
-        assert not found.shaky
+        assert not found.unreliable
 
 
 @pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
@@ -52,7 +52,7 @@ def test_errors_are_the_spread_over_repeats_alone_and_in_pairs(metric, shape):
         estimate_difference(metric, slabs(pair), relative=True),
     ):
         assert found.mcse.mean() == pytest.approx(found.value.std(), rel=0.15)
-        assert found.shaky.mean() < 0.01
+        assert found.unreliable.mean() < 0.01
 
 
 @pytest.mark.parametrize("metric", [Mean("x"), RMS("x"), Proportion("x")])
@@ -104,9 +104,9 @@ def test_a_quantile_needs_no_more_memory_for_ten_times_the_members():
 
 
 @pytest.mark.parametrize(("q", "enough"), [(0.99, 1000), (0.9, 100), (0.05, 200), (0.5, 20)])
-def test_a_quantile_is_shaky_with_under_ten_members_beyond_it(q, enough):
+def test_a_quantile_is_unreliable_with_under_ten_members_beyond_it(q, enough):
     found = (estimate(Quantile("x", q), slabs(np.arange(n))) for n in (enough - 1, enough))
-    assert [each.shaky for each in found] == [True, False]
+    assert [each.unreliable for each in found] == [True, False]
 
 
 def test_quantiles_of_counts_are_within_their_errors_and_exact_only_when_sure():
@@ -131,11 +131,11 @@ def test_a_spread_has_the_jackknifes_error_across_gaps_and_a_large_offset():
     np.testing.assert_allclose(found[:3], [x.std(ddof=1), (39 * np.var(without)) ** 0.5, 40], 1e-6)
 
 
-def test_a_spread_is_zero_only_for_equal_members_and_shaky_for_wild_ones():
+def test_a_spread_is_zero_only_for_equal_members_and_unreliable_for_wild_ones():
     assert estimate(StandardDeviation("x"), slabs(np.full(99, 0.1)))[:2] == (0, 0)
     assert estimate(StandardDeviation("x"), slabs(np.arange(100) % 2)).mcse > 0.003
     wild = np.random.default_rng(7).standard_cauchy((200, 1000))
-    assert estimate(StandardDeviation("x"), slabs(wild)).shaky.mean() > 0.8
+    assert estimate(StandardDeviation("x"), slabs(wild)).unreliable.mean() > 0.8
 
 
 def test_a_ratio_takes_only_members_with_both_and_knows_a_denominator_near_zero():
@@ -144,13 +144,13 @@ def test_a_ratio_takes_only_members_with_both_and_knows_a_denominator_near_zero(
     noise = np.random.default_rng(8).normal(size=(2, 400))
     values = np.array([noise, noise + 1, noise * [[1], [0]]])
     found = estimate(Ratio("x", "y"), slabs(values))
-    assert found.shaky.tolist() == [True, False, True] and np.isnan(found.value[2])
+    assert found.unreliable.tolist() == [True, False, True] and np.isnan(found.value[2])
     unsure = [compare(fit_pair(Mean("x"), slabs(each)), relative=True)[1] for each in values]
     assert unsure == [True, False, True]
 
 
 @pytest.mark.parametrize("metric", METRICS[:3])
-def test_one_member_gives_no_error_and_none_no_figure(metric):
+def test_one_member_gives_no_error_and_none_no_estimate(metric):
     values = np.array([[np.nan, np.nan], [2, np.nan]])
     pair = slabs(np.array([values, values]), 2)
     for found in (estimate(metric, slabs(values, 2)), estimate_difference(metric, pair)):

@@ -78,7 +78,7 @@ def test_cases_and_elements_are_compared_by_their_labels(store):
         difference(store, {"stops": 2}, {"stops": 3})
 
 
-def test_dividing_by_a_figure_near_zero_warns(store):
+def test_dividing_by_a_value_near_zero_warns(store):
     with pytest.warns(UserWarning, match="relative difference in lateness may be far off"):
         difference(store, {"route": "long"}, {"route": "=short"}, relative=True)
 

@@ -83,7 +83,7 @@ def test_the_jackknife_holds_for_unequal_and_empty_groups_and_for_pairs():
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("metric", [Mean("x"), RMS("x")])
-def test_too_few_members_give_no_figure_or_no_error(metric):
+def test_too_few_members_give_no_estimate_or_no_error(metric):
     found = estimate(metric, slabs(np.array([[np.nan, np.nan], [2, np.nan], [0, 0]]), 2))
     np.testing.assert_array_equal(found[:3], [[np.nan, 2, 0], [np.nan, np.nan, 0], [0, 1, 2]])
 

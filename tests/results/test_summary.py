@@ -70,7 +70,7 @@ def test_a_chunk_counts_only_once_it_is_marked_done(run, tmp_path):
 
 @pytest.mark.parametrize("key", ["reading/c/1", "digits/c/0/0/1"])
 @pytest.mark.parametrize("damage", [lambda p: p.unlink(), lambda p: p.write_bytes(b"")])
-def test_a_damaged_store_gives_an_error_and_not_a_figure(run, tmp_path, key, damage):
+def test_a_damaged_store_gives_an_error_and_not_a_number(run, tmp_path, key, damage):
     run(toys.study(trouble="nan"), tmp_path / "s")
     damage(tmp_path / "s" / key)
     with pytest.raises(InputError, match="Run the study again"):
@@ -156,5 +156,5 @@ def test_the_table_of_a_large_sweep_stays_short(run):
         (np.nan, np.nan, "-"),
     ],
 )
-def test_a_figure_is_rounded_to_its_error(value, mcse, text):
+def test_a_value_is_rounded_to_its_error(value, mcse, text):
     assert with_error(value, mcse) == text

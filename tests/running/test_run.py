@@ -11,12 +11,13 @@ from distributed import Client
 
 import mcstudy
 from mcstudy import InputError, Model, Output, RunError, Study, stage
+from mcstudy.cluster.connect import ClusterChoice
 from mcstudy.running import dispatch
+from mcstudy.running.context import Isolation, Payload
 from mcstudy.running.forecast import forecast
-from mcstudy.running.preparing import prepare
+from mcstudy.running.preparing import Options, prepare
 from mcstudy.running.sizing import chunks_per_task
-from mcstudy.running.worker import Order, Piece, run_chunks
-from mcstudy.running.workshop import Care, Cargo
+from mcstudy.running.worker import JobSpec, WorkItem, run_chunks
 from mcstudy.store.files import _Folder, open_files
 from mcstudy.store.layout import Layout
 from mcstudy.store.receipts import receipt_key
@@ -78,26 +79,26 @@ def flip_a_bit(path):
 @pytest.mark.parametrize(
     "key", ["path/c/1/0", "status/c/0/1", "member/c/0", "gain/c/0", "end/zarr.json"]
 )
-def test_damage_is_found_and_mended_and_nothing_else_is_redone(run, tmp_path, key, damage):
+def test_damage_is_found_and_repaired_and_nothing_else_is_redone(run, tmp_path, key, damage):
     study, store = toys.study(keep=["path"], sweep={"gain": [1, 2]}), tmp_path / "s"
     run(study, store)
-    sound, before = files_of(store), written_at(store)
+    intact, before = files_of(store), written_at(store)
     damage(store / key)
     run(study, store)
-    assert files_of(store) == sound
+    assert files_of(store) == intact
     assert len(before.items() - written_at(store).items()) <= 1
 
 
 @pytest.mark.parametrize("key", ["zarr.json", "_mcstudy/zarr.json", receipt_key(1)])
-def test_a_file_emptied_by_a_power_cut_is_mended(run, tmp_path, key):
+def test_a_file_emptied_by_a_power_cut_is_repaired(run, tmp_path, key):
     run(toys.study(), tmp_path / "s")
-    sound = files_of(tmp_path / "s")
+    intact = files_of(tmp_path / "s")
     (tmp_path / "s" / key).write_bytes(b"")
     run(toys.study(), tmp_path / "s")
-    assert files_of(tmp_path / "s") == sound
+    assert files_of(tmp_path / "s") == intact
 
 
-def test_a_sound_file_of_the_smaller_ensemble_does_not_pass_for_the_grown_one(run, tmp_path):
+def test_an_intact_file_of_the_smaller_ensemble_does_not_pass_for_the_grown_one(run, tmp_path):
     run(toys.study(20), tmp_path / "s")
     stale = (tmp_path / "s/end/c/1").read_bytes()
     whole = run(toys.study(40), tmp_path / "s")
@@ -110,12 +111,14 @@ def test_a_late_worker_spoils_neither_a_grown_store_nor_another_studys(client, r
     store, study = tmp_path / "s", toys.study(20)
     run(study.replace(members=40), store)
     grown = files_of(store)
-    with dispatch.carrying(client, Cargo.pack(study), print) as job:
+    with dispatch.installed_job(client, Payload.pack(study), print) as job:
 
         def late_task(claim):
-            order = Order(job, int, Layout(study).chunking, str(store), claim)
-            pieces = [Piece(0, 16), Piece(1, 4)]
-            return client.submit(lambda: run_chunks(order, pieces, Care(), 20), pure=False).result()
+            spec = JobSpec(job, int, Layout(study).chunking, str(store), claim)
+            items = [WorkItem(0, 16), WorkItem(1, 4)]
+            return client.submit(
+                lambda: run_chunks(spec, items, Isolation(), 20), pure=False
+            ).result()
 
         late_task(claim="zarr.json")
         assert files_of(store) == grown
@@ -179,15 +182,15 @@ def test_a_run_that_cannot_work_is_refused_before_a_store_is_made(
 
 @pytest.mark.parametrize("room", [0, 3, 20, 40])
 def test_a_full_disk_gives_a_clear_error_and_a_store_that_resumes(run, tmp_path, monkeypatch, room):
-    draft, writes = _Folder._draft, iter(range(room))
+    write, writes = _Folder._write_temporary, iter(range(room))
 
-    def draft_until_full(*arguments):
-        draft(*arguments)
+    def write_until_full(*arguments):
+        write(*arguments)
         if next(writes, None) is None:
             raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(_Folder, "_draft", draft_until_full)
+        patch.setattr(_Folder, "_write_temporary", write_until_full)
         with pytest.raises(RunError, match="the disk is full"):
             run(toys.study(100), tmp_path / "s")
     xr.testing.assert_identical(run(toys.study(100), tmp_path / "s"), run(toys.study(100)))
@@ -227,7 +230,7 @@ def test_a_model_that_always_fails_stops_early(run, tmp_path):
     assert 0 < mcstudy.status(tmp_path / "s").failed < 300
 
 
-def test_a_small_ensemble_that_wholly_fails_is_counted_and_has_no_figures(run):
+def test_a_small_ensemble_that_wholly_fails_is_counted_and_has_no_estimates(run):
     found = mcstudy.summarize(run(toys.study(20, trouble="declared", every=1)))
     assert (found.members, found.failed) == (0, 20)
     assert found.level.isnull() and found.locking.isnull()
@@ -267,7 +270,7 @@ def test_the_job_of_a_driver_that_vanishes_is_taken_off_the_cluster(client):
         return [name for names in plugins.values() for name in names]
 
     with Client(client.scheduler.address, set_as_default=False) as doomed:
-        with dispatch.carrying(doomed, b"", None) as job:
+        with dispatch.installed_job(doomed, b"", None) as job:
             assert job in jobs_on_workers()
             doomed.close()
         deadline = time.monotonic() + 30
@@ -277,7 +280,7 @@ def test_the_job_of_a_driver_that_vanishes_is_taken_off_the_cluster(client):
 
 
 def test_a_slow_model_that_declares_no_time_is_told_to(client, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(dispatch, "_PATIENCE_S", 0)
+    monkeypatch.setattr(dispatch, "_MAX_WAIT_S", 0)
     untimed = stage({"x": Output("")})(lambda: {"x": 1})
     study = Study(Model("m", sections={}, stages=[untimed], metrics={}), members=2)
     mcstudy.run(study, tmp_path / "s", client=client)
@@ -288,7 +291,7 @@ def test_tasks_in_flight_are_bounded_and_grow_to_many_chunks(run, monkeypatch):
     seen, collect = [], dispatch.Dispatcher._collect
 
     def watching(self, backlog):
-        seen.append([len(task.pieces) for task in self.in_flight.values()])
+        seen.append([len(task.items) for task in self.in_flight.values()])
         return collect(self, backlog)
 
     monkeypatch.setattr(dispatch.Dispatcher, "_collect", watching)
@@ -311,10 +314,10 @@ def test_chunks_follow_from_time_and_memory_but_not_from_the_ensemble():
 
 def test_a_forecast_counts_only_what_is_left_and_bounds_the_size(run, tmp_path):
     study, store = toys.study(72, steps=1000, keep=["path"]), tmp_path / "s"
-    fresh = forecast(prepare(study, store, {"workers": 2}), 2)
+    fresh = forecast(prepare(study, store, Options(ClusterChoice(workers=2))), 2)
     assert not open_files(store).entries()
     run(study, store)
     chunk_files = [content for key, content in files_of(store).items() if "path/c" in key]
     assert 0.5 < sum(map(len, chunk_files)) / fresh.bytes < 1
-    rest = forecast(prepare(study.replace(members=96), store, {"workers": 2}), 2)
+    rest = forecast(prepare(study.replace(members=96), store, Options(ClusterChoice(workers=2))), 2)
     assert (fresh.chunks, rest.chunks, rest.members) == (5, 2, 32)

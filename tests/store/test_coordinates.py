@@ -65,7 +65,7 @@ def test_a_store_keeps_its_draws_if_they_would_now_be_others(run, tmp_path, monk
 
 
 @pytest.mark.slow
-def test_other_cases_are_refused_and_a_lost_coordinate_is_mended(run, tmp_path):
+def test_other_cases_are_refused_and_a_lost_coordinate_is_repaired(run, tmp_path):
     store = tmp_path / "s"
     expected = run(crossed(1), store)
     for change, message in [

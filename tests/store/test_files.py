@@ -37,7 +37,7 @@ def test_a_store_behind_a_url_grows_to_equal_a_local_one(run, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_store_on_s3_is_grown_and_mended_to_equal_a_local_one(run, tmp_path, s3_environment):
+def test_a_store_on_s3_is_grown_and_repaired_to_equal_a_local_one(run, tmp_path, s3_environment):
     study = toys.study_file(tmp_path, "[sweep]\ngain = [1, 2]")
     s3 = fsspec.filesystem(
         "s3",

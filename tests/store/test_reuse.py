@@ -55,7 +55,7 @@ def calls(monkeypatch):
         return call(self, variants, inputs)
 
     monkeypatch.setattr(Caller, "call", counted)
-    monkeypatch.setattr("mcstudy.engine.repeating.Repeating.check", lambda *arguments: None)
+    monkeypatch.setattr("mcstudy.engine.repeatability.RepeatCheck.check", lambda *arguments: None)
     return counts
 
 

@@ -71,7 +71,7 @@ def drawn(num=512, sample="sobol", seed=1, **inputs):
         ("[sweep.'a/b'.a]\ngain = 1", "a name is a letter"),
     ],
 )
-def test_bad_cases_are_refused_with_the_mend(tmp_path, text, message):
+def test_bad_cases_are_refused_with_the_fix(tmp_path, text, message):
     with pytest.raises(InputError, match=f"study.toml.*{re.escape(message)}"):
         Study.from_file(toys.study_file(tmp_path, text))
 

@@ -9,7 +9,7 @@ from mcstudy import InputError, Study
 from mcstudy.model.parameters import parse_settings
 from mcstudy.study.starter import study_text
 from mcstudy.study.study import resolved
-from mcstudy.study.sweep import Range, Tuning
+from mcstudy.study.sweep import Range, TuneTable
 from tests import toys
 
 
@@ -57,7 +57,7 @@ from tests import toys
         ("[walk", "is not valid TOML"),
     ],
 )
-def test_a_bad_study_file_is_refused_with_its_name_and_the_mend(tmp_path, text, message):
+def test_a_bad_study_file_is_refused_with_its_name_and_the_fix(tmp_path, text, message):
     with pytest.raises(InputError, match=f"study.toml.*{re.escape(message)}"):
         Study.from_file(toys.study_file(tmp_path, text))
 
@@ -124,7 +124,7 @@ def test_the_tune_table_is_read():
     space = {"gain": {"log": [1, 2]}, "steps": {"linear": [1, 9]}, "name": ["a", "b"]}
     study = toys.study().replace(tune={"maximize": "level", "trials": 5, "space": space})
     expected = {"gain": Range(1.0, 2.0, True), "steps": Range(1, 9, False), "name": ("a", "b")}
-    assert resolved(study).tuning == Tuning("level", True, expected, 5)
+    assert resolved(study).tuning == TuneTable("level", "maximize", expected, 5)
 
 
 def test_a_study_survives_pickling_and_writing_out(tmp_path):

@@ -10,7 +10,7 @@ import xarray as xr
 
 import mcstudy
 from mcstudy.tuning.workers import tasks
-from mcstudy.tuning.workers.sharing import assign
+from mcstudy.tuning.workers.assignment import assign
 
 LINE = {"x": {"linear": [-5, 5]}}
 
@@ -46,7 +46,7 @@ def test_a_small_space_is_tried_whole(tune, bowl):
     assert len(set(zip(trials.steps.values, trials.sight.values, strict=True))) == 24
 
 
-def test_every_figure_of_a_trial_is_that_of_a_run_at_its_point(tune, bowl, run):
+def test_every_metric_of_a_trial_is_that_of_a_run_at_its_point(tune, bowl, run):
     study = bowl(trials=5)
     _, trials = tune(study)
     for number in range(5):
@@ -103,10 +103,10 @@ def test_chunks_stay_with_their_workers_until_others_join():
     chunks = [range(n, n + 1) for n in range(8)]
     first = assign(chunks, {"a": 1, "b": 3}, {})
     assert {name: len(share) for name, share in first.items()} == {"a": 2, "b": 6}
-    homes = {chunk: name for name, share in first.items() for chunk in share}
-    assert assign(chunks, {"b": 3, "a": 1}, homes) == first
-    assert assign(chunks, {"b": 3, "c": 1}, homes) == {"b": first["b"], "c": first["a"]}
-    assert len(assign(chunks, {"a": 1, "b": 3, "c": 4}, homes)["c"]) == 4
+    affinity = {chunk: name for name, share in first.items() for chunk in share}
+    assert assign(chunks, {"b": 3, "a": 1}, affinity) == first
+    assert assign(chunks, {"b": 3, "c": 1}, affinity) == {"b": first["b"], "c": first["a"]}
+    assert len(assign(chunks, {"a": 1, "b": 3, "c": 4}, affinity)["c"]) == 4
 
 
 @pytest.mark.parametrize("beyond", ["refuse", "drop", "nan", "raise"])

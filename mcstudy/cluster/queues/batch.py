@@ -18,7 +18,7 @@ import psutil
 from mcstudy.cluster.local import ONE_THREAD, SUPERVISOR
 from mcstudy.cluster.queues.description import Description
 from mcstudy.cluster.queues.janitor import Commands
-from mcstudy.cluster.queues.waiting import Waiting
+from mcstudy.cluster.queues.pending import PendingReason
 from mcstudy.common.errors import InputError
 
 _COMMAND_TIMEOUT_S = 120
@@ -116,18 +116,18 @@ class BatchSystem:
         cluster = re.search(rf"\b{re.escape(number)}(?: on cluster |;)(\S+)", answer)
         return JobId(number, cluster[1] if cluster else "")
 
-    def listed(self, jobs: Collection[JobId]) -> dict[JobId, Waiting | None] | None:
+    def listed(self, jobs: Collection[JobId]) -> dict[JobId, PendingReason | None] | None:
         """Return the user's live jobs on the clusters of `jobs`, or None if they are unknown.
 
         Each comes with why it waits, if it does and the batch system tells.
         """
-        live: dict[JobId, Waiting | None] = {}
+        live: dict[JobId, PendingReason | None] = {}
         for cluster in {job.cluster for job in jobs}:
             if (listing := self._listing(cluster)) is None:
                 return None
             for number, rest in re.findall(r"^[ \t]*(\d+)(.*)", listing, flags=re.MULTILINE):
                 pending = re.fullmatch(r"\|PENDING\|(.*?)\|(?!None$)(.+)", rest.strip())
-                live[JobId(number, cluster)] = pending and Waiting(pending[2], pending[1])
+                live[JobId(number, cluster)] = pending and PendingReason(pending[2], pending[1])
         return live
 
     def cancelling(self, jobs: Collection[JobId]) -> Commands:

@@ -3,7 +3,6 @@
 import datetime
 import os
 import re
-import tomllib
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -17,7 +16,7 @@ from pydantic import (
 )
 
 from mcstudy.common.errors import InputError, suggest
-from mcstudy.common.text import read_toml_text
+from mcstudy.common.text import read_toml
 
 SYSTEMS = ("slurm", "pbs", "sge", "lsf")
 MOST_WORKERS = 20_000
@@ -151,9 +150,7 @@ class Description(BaseModel):
 def read_description(path: str | os.PathLike[str]) -> Description:
     """Read a cluster file, or raise an InputError that names its first fault."""
     try:
-        return Description.model_validate(tomllib.loads(read_toml_text(path)))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}.") from None
+        return Description.model_validate(read_toml(path))
     except ValidationError as error:
         # A misspelt key also makes the real one missing, and the misspelling is the cause.
         first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from mcstudy.cluster.queues.batch import BatchSystem, JobId
 from mcstudy.cluster.queues.janitor import Commands, cancel
-from mcstudy.cluster.queues.waiting import Waiting
+from mcstudy.cluster.queues.pending import PendingReason
 from mcstudy.cluster.scheduler import OwnScheduler
 from mcstudy.common.errors import InputError, RunError
 
@@ -25,10 +25,10 @@ _log = logging.getLogger("mcstudy.cluster")
 
 
 @dataclass
-class _Job:
+class _BatchJob:
     id: JobId
     last_seen: float | None = None
-    waiting: Waiting | None = None
+    waiting: PendingReason | None = None
     waiting_since: float = 0.0
 
 
@@ -63,7 +63,7 @@ class JobPool(threading.Thread):
     ) -> None:
         super().__init__(daemon=True)
         self._system, self._scheduler, self._on_change = system, scheduler, on_change
-        self._jobs: dict[str, _Job] = {}
+        self._jobs: dict[str, _BatchJob] = {}
         self._names = (f"job-{number}" for number in itertools.count(1))
         self._listing, self._submitting = _Backoff(), _Backoff()
         self._stopping = threading.Event()
@@ -120,25 +120,25 @@ class JobPool(threading.Thread):
             elif listed is not None:
                 self._note_waiting(job, listed[job.id])
 
-    def _note_waiting(self, job: _Job, waiting: Waiting | None) -> None:
+    def _note_waiting(self, job: _BatchJob, waiting: PendingReason | None) -> None:
         if waiting != job.waiting:
             job.waiting, job.waiting_since = waiting, time.monotonic()
         if waiting is None or time.monotonic() - job.waiting_since < _SETTLED_S:
             return
-        if all(each.waiting and each.waiting.mend for each in self._jobs.values()):
+        if all(each.waiting and each.waiting.fix for each in self._jobs.values()):
             raise self._error(
-                f"Job {job.id} can never start: Slurm says {waiting.reason}. {waiting.mend}"
+                f"Job {job.id} can never start: Slurm says {waiting.reason}. {waiting.fix}"
             )
         if waiting.reason not in self._reasons_said:
             self._reasons_said.add(waiting.reason)
             _log.info("Jobs are pending: %s.", waiting)
 
-    def _note_end(self, job: _Job) -> None:
+    def _note_end(self, job: _BatchJob) -> None:
         if job.last_seen is not None:
             _log.info("Job %s has ended. Submitting another.", job.id)
             return
         self._failed_starts += 1
-        message = f"Job {job.id} ended before its workers joined. {self._last_words(job)}"
+        message = f"Job {job.id} ended before its workers joined. {self._log_tail(job)}"
         if self._failed_starts >= _MOST_FAILED_STARTS and not self._working:
             raise self._error(message)
         if self._has_worked:
@@ -154,7 +154,7 @@ class JobPool(threading.Thread):
             except OSError as refusal:
                 self._note_refusal(f"{self._system.submit_command} refused a job: {refusal}")
                 return
-            self._jobs[name] = _Job(job_id)
+            self._jobs[name] = _BatchJob(job_id)
             self._announce_change()
 
     def _note_refusal(self, message: str) -> None:
@@ -169,7 +169,7 @@ class JobPool(threading.Thread):
     def _announce_change(self) -> None:
         self._on_change(self._system.cancelling([job.id for job in self._jobs.values()]))
 
-    def _last_words(self, job: _Job) -> str:
+    def _log_tail(self, job: _BatchJob) -> str:
         log = self._system.log_of(job.id)
         if log is None:
             return f"It left no log in {self._system.folder}, a folder that the nodes must share."

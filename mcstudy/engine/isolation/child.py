@@ -29,7 +29,7 @@ def main(descriptor: int, parent: int) -> None:
     opened = _redirect(copies)  # First, since NumPy keeps `open` as it finds it.
 
     from mcstudy.common.errors import InputError, RunError
-    from mcstudy.engine.global_random import custody
+    from mcstudy.engine.global_random import random_state_guard
     from mcstudy.engine.invoking import Invoker
 
     def send(message: Any) -> None:
@@ -49,11 +49,11 @@ def main(descriptor: int, parent: int) -> None:
     try:
         model = pickle.loads(code)
         send(opened)
-        with model.active(), custody():
+        with model.active(), random_state_guard():
             while True:
                 for outcome in _outcomes(invoker, model.wiring, *pipe.recv()):
-                    send((outcome, invoker.remarks, opened))
-                    invoker.remarks.clear()
+                    send((outcome, invoker.warnings, opened))
+                    invoker.warnings.clear()
     except (InputError, RunError) as error:
         send(error)
         pipe.poll(None)

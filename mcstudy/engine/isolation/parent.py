@@ -18,7 +18,7 @@ from mcstudy.engine.invoking import Invoker, Row
 from mcstudy.engine.plan import Variant
 
 _CHILD = "mcstudy.engine.isolation.child"
-_LOOK_S = 0.25
+_POLL_S = 0.25
 _LONGEST_PREPARING_S = 600
 _FROM_OUTSIDE = (-signal.SIGTERM, -9)  # As when a job ends, or a node runs out of memory.
 
@@ -42,16 +42,16 @@ class Isolated(Invoker):
         self._code, self._timeout = code, timeout
         self._child: psutil.Popen | None = None
         self._is_closed = False
-        self._owed = 0
+        self._outstanding = 0
 
     def each(self, variant: Variant, inputs: Batch, seed: int) -> Iterator[Row | Fault]:
         members, suspect = inputs.members.tolist(), None
         row = 0
         while row < len(members):
             try:
-                self._order([variant], inputs.take(slice(row, None)), seed, len(members) - row)
+                self._request([variant], inputs.take(slice(row, None)), seed, len(members) - row)
                 for member in members[row:]:
-                    yield self._answer(variant, member, member, 1)
+                    yield self._response(variant, member, member, 1)
                     row += 1
             except _Ended as ending:
                 if ending.crashed and suspect != row:  # An earlier member may have done the harm.
@@ -68,10 +68,10 @@ class Isolated(Invoker):
         for tries_left in (1, 0):
             results = []
             try:
-                self._order(variants, inputs, seed, len(variants))
-                while self._owed:
-                    results.append(self._answer(variants[0], first, last, count))
-                    self._owed *= not isinstance(results[-1], Fault)
+                self._request(variants, inputs, seed, len(variants))
+                while self._outstanding:
+                    results.append(self._response(variants[0], first, last, count))
+                    self._outstanding *= not isinstance(results[-1], Fault)
             except _Ended as ending:
                 results.append(ending.fault)
                 if ending.crashed and tries_left and count == len(variants) == 1:
@@ -87,33 +87,35 @@ class Isolated(Invoker):
         self._is_closed = True
         self._kill()
 
-    def _order(self, variants: Sequence[Variant], inputs: Batch, seed: int, answers: int) -> None:
-        if self._child is None or self._owed:
+    def _request(
+        self, variants: Sequence[Variant], inputs: Batch, seed: int, responses: int
+    ) -> None:
+        if self._child is None or self._outstanding:
             self._start()
         plan = variants[0].plan
         changes = [plan.points.changes[variant.point] for variant in variants]
         shapes = [variant.shapes for variant in variants]
         name = variants[0].node.stage.name
-        self._owed = answers
+        self._outstanding = responses
         with suppress(OSError):  # If it has died, waiting for the answer tells.
             self._pipe.send(
                 (name, dict(plan.points.base), changes, shapes, plan.labels, inputs, seed)
             )
 
-    def _answer(self, variant: Variant, first: int, last: int, count: int) -> Any:
+    def _response(self, variant: Variant, first: int, last: int, count: int) -> Any:
         name, start = variant.node.stage.name, time.monotonic()
         self._call = name, first, last, start
         # A batch that outlasts its share is split, until a single member is to blame.
         share = 2 * (count - 1) * self.seconds.get(name, 0)
         try:
-            outcome, remarks, opened = self._receive(self._timeout and self._timeout + share)
+            outcome, warnings, opened = self._receive(self._timeout and self._timeout + share)
         finally:
             self._call = None
-        self._owed -= 1
+        self._outstanding -= 1
         self.seconds[name] = (time.monotonic() - max(start, self.prepared_at)) / count
         self.opened |= opened
-        for remark, times in remarks.items():
-            self.remarks[remark] = 1 if remark.is_doubt else self.remarks[remark] + times
+        for warning, times in warnings.items():
+            self.warnings[warning] = 1 if warning.on_result else self.warnings[warning] + times
         return outcome
 
     def _receive(self, limit_s: float | None) -> Any:
@@ -121,7 +123,7 @@ class Isolated(Invoker):
         start = time.monotonic()
         while (child := self._child) is not None and not self._is_closed:
             try:
-                if self._pipe.poll(min(_LOOK_S, limit_s or _LOOK_S)):
+                if self._pipe.poll(min(_POLL_S, limit_s or _POLL_S)):
                     if isinstance(message := self._pipe.recv(), Exception):
                         raise message
                     if message is not None:
@@ -158,13 +160,13 @@ class Isolated(Invoker):
                 self._pipe.send((self._code, self.copies))
             self.opened |= self._receive(None)
         except _Ended as ending:
-            if ending.fault.passing:  # Killed from outside, which says nothing of the model.
+            if ending.fault.transient:  # Killed from outside, which says nothing of the model.
                 raise
             raise RunError(f"A worker cannot load the model: {ending.fault.reason}.") from None
 
     def _kill(self) -> None:
         """End the child, and any program that the model has started."""
-        child, self._child, self._owed = self._child, None, 0
+        child, self._child, self._outstanding = self._child, None, 0
         if child is not None:
             family = [child]
             with suppress(psutil.Error):
@@ -180,5 +182,5 @@ def _crash(status: int | None) -> Fault:
         return Fault(f"it ended its process, with exit status {status}")
     name = next((each.name for each in signal.Signals if each == -status), f"signal {-status}")
     if status in _FROM_OUTSIDE:
-        return Fault(f"its process was killed by {name}, as when memory runs out", passing=True)
+        return Fault(f"its process was killed by {name}, as when memory runs out", transient=True)
     return Fault(f"it crashed its process, with {name}")

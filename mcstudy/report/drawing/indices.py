@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from mcstudy.report import canvas
 from mcstudy.report.canvas import BAND_ERRORS, COLOURS, INK, NotDrawn, plain
 from mcstudy.report.drawing import marks
-from mcstudy.report.sweep import Results, Sweep, at, usual
+from mcstudy.report.sweep import Results, Sweep, at, typical
 from mcstudy.results.sensitivity import INPUT
 
 _KINDS = {"first": "first order", "total": "total"}
@@ -32,7 +32,7 @@ def sensitivity(results: Results, name: str | None = None) -> Figure:
     if total.isnull().all():
         raise NotDrawn(f"{name} does not vary over the sampled cases, beyond its own noise.")
     others = sorted(map(str, total.dims[:-1]), key=lambda dim: total.sizes[dim])
-    held = {dim: usual(total[dim]) for dim in others[:-1]}
+    held = {dim: typical(total[dim]) for dim in others[:-1]}
     order = np.argsort(-total.max(others).values, kind="stable")
     most = len(COLOURS) if others else _MOST_BARS
     notes = [

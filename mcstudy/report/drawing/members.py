@@ -9,7 +9,7 @@ from mcstudy.model.metrics import Nonuniformity, Quantile
 from mcstudy.report import canvas
 from mcstudy.report.canvas import BAND_ERRORS, COLOURS, NotDrawn, plain, with_units
 from mcstudy.report.drawing import marks
-from mcstudy.report.sweep import Point, Results, Sweep, at, usual
+from mcstudy.report.sweep import Point, Results, Sweep, at, typical
 from mcstudy.results.estimators.ranks import order_statistics
 
 _BINS = 40
@@ -34,7 +34,7 @@ def distribution(results: Results, name: str | None = None) -> Figure:
     if isinstance(metric, Nonuniformity):
         raise NotDrawn(f"{name} belongs to the ensemble, and has no value for one member.")
     best = sweep.best()
-    point = {str(dim): best[dim] if dim in best else usual(values[dim]) for dim in values.dims}
+    point = {str(dim): best[dim] if dim in best else typical(values[dim]) for dim in values.dims}
     if not isinstance(metric, Quantile):
         return _histogram(sweep, metric.output, point)
     if few := [dim for dim in point if values.sizes[dim] <= len(COLOURS)]:

@@ -1,1 +1,1 @@
-"""Each kind of figure with its standard error, on plain arrays."""
+"""Each kind of metric with its standard error, on plain arrays."""

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from mcstudy.results.estimators.moments import Array, Estimate, Moments, Slabs
-from mcstudy.results.estimators.smooth import Fit
+from mcstudy.results.estimators.smooth import MetricFit
 
 
-class HistogramFit(Fit):
+class HistogramFit(MetricFit):
     """Slabs have the shape (..., bin, group)."""
 
     def _fit(self) -> None:

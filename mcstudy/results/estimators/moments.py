@@ -16,16 +16,16 @@ Slabs = Callable[[], Iterable[Array]]
 
 
 class Estimate(NamedTuple):
-    """A figure, its standard error, and the number of independent units behind them.
+    """A value, its standard error, and the number of independent units behind them.
 
     Attributes:
-        shaky: Where those are too few for the standard error to hold.
+        unreliable: Where those are too few for the standard error to hold.
     """
 
     value: Array
     mcse: Array
     units: Array
-    shaky: Any = False
+    unreliable: Any = False
 
 
 class Moments:
@@ -54,7 +54,7 @@ class Moments:
         return Estimate(np.where(count > 0, self._mean, np.nan), np.sqrt(variance), count)
 
 
-def over(numerator: Any, denominator: Any, otherwise: float = np.nan) -> Array:
+def divide(numerator: Any, denominator: Any, otherwise: float = np.nan) -> Array:
     """Divide, and give ``otherwise`` where the denominator is zero."""
     is_zero = np.equal(denominator, 0)
     return np.where(is_zero, otherwise, numerator / np.where(is_zero, 1, denominator))

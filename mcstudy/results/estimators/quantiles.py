@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from mcstudy.model.metrics import Quantile
-from mcstudy.results.estimators.moments import Array, Estimate, Moments, over
+from mcstudy.results.estimators.moments import Array, Estimate, Moments, divide
 from mcstudy.results.estimators.ranks import order_statistics
-from mcstudy.results.estimators.smooth import Fit
+from mcstudy.results.estimators.smooth import MetricFit
 
 FEWEST_BEYOND = 10
 _SCORES = np.linspace(-2, 2, 9)
@@ -16,7 +16,7 @@ _FAR_SCORE = 3.5
 _FAR_SHARE = 0.1  # The spread of a step that is taken one time in a hundred.
 
 
-class QuantileFit(Fit):
+class QuantileFit(MetricFit):
     """In a resample, the quantile's rank has a beta distribution (Maritz and Jarrett).
 
     The error is the spread of the members at nine such ranks, scaled up for the tails that those
@@ -32,7 +32,7 @@ class QuantileFit(Fit):
         value = lower + (upper - lower) * ((count - 1) * q % 1)
         self._near, self._near_ranks = near, self._ranks(count)[..., 4:]
         rank_error = np.sqrt(count * q * (1 - q))
-        mcse = rank_error * np.sqrt(over(_variance(near), _variance(self._near_ranks)))
+        mcse = rank_error * np.sqrt(divide(_variance(near), _variance(self._near_ranks)))
         # Among tied values, the quantile may still step to the next one.
         mcse = np.where(mcse == 0, _FAR_SHARE * (highest - lowest), mcse)
         self.estimate = Estimate(value, mcse, count, (count > 0) & (count < members_needed(q)))
@@ -57,7 +57,7 @@ class QuantileFit(Fit):
         return Moments(map(self._sides, self.slabs())).mean()
 
     def influence(self, slab: Array) -> Array:
-        scale = over(self.estimate.mcse, self._balance.mcse, 0)
+        scale = divide(self.estimate.mcse, self._balance.mcse, 0)
         return (self._sides(slab) - self._balance.value[..., None]) * scale[..., None]
 
     def paired_error(self, slopes: Array) -> Array:
@@ -66,13 +66,13 @@ class QuantileFit(Fit):
         The rest can be all that differs between two points, and shows from one rank to the next.
         """
         near, ranks = self._near, self._near_ranks
-        gain = slopes * over(self.estimate.units, ranks[..., -1] - ranks[..., 0])
+        gain = slopes * divide(self.estimate.units, ranks[..., -1] - ranks[..., 0])
         clipped = (
             slab.clip(near[..., :1], near[..., -1:]) - near[..., :1] for slab in self.slabs()
         )
         smooth = Moments((gain[..., None] * each).sum(axis=0) for each in clipped).mean().mcse
         gaps, ranks = _centred((slopes[..., None] * _centred(near)).sum(axis=0)), _centred(ranks[0])
-        trend = over((gaps * ranks) @ _WEIGHTS, _variance(ranks))
+        trend = divide((gaps * ranks) @ _WEIGHTS, _variance(ranks))
         mcse = np.sqrt(smooth**2 + _variance(gaps - trend[..., None] * ranks))
         is_tied = (near[..., 0] == near[..., -1]).all(axis=0) & np.isfinite(mcse)
         return np.where(is_tied, super().paired_error(slopes), mcse) if is_tied.any() else mcse

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mcstudy.model.metrics import RMS, Metric
-from mcstudy.results.estimators.moments import Array, Estimate, Moments, Slabs, complete, over
+from mcstudy.results.estimators.moments import Array, Estimate, Moments, Slabs, complete, divide
 
 CLEAR_OF_ZERO = 4
 """Standard errors between a denominator and zero, for a ratio to be about normal."""
@@ -12,7 +12,7 @@ _WIDEST_SPREAD_ERROR = 0.25
 _HEAVY_KURTOSIS = 50
 
 
-class Fit:
+class MetricFit:
     """A metric, fitted to its slabs.
 
     Attributes:
@@ -39,7 +39,7 @@ class Fit:
         return Moments(pair[0] + pair[1] for pair in weighted).mean().mcse
 
 
-class MeanFit(Fit):
+class MeanFit(MetricFit):
     def _fit(self) -> None:
         self.estimate = Moments(map(self.influence, self.slabs())).mean()
         self.centre = self.estimate.value
@@ -60,13 +60,13 @@ class ProportionFit(MeanFit):
         return np.abs(np.sign(slab))
 
 
-class RootFit(Fit):
+class RootFit(MetricFit):
     metric: RMS
 
     def _fit(self) -> None:
         mean = Moments(map(self._squares, self.slabs())).mean()
         root = np.sqrt(mean.value)
-        self._slope = over(0.5, root, 0)
+        self._slope = divide(0.5, root, 0)
         self.estimate, self.centre = Estimate(root, mean.mcse * self._slope, mean.units), root / 2
 
     def _squares(self, slab: Array) -> Array:
@@ -76,7 +76,7 @@ class RootFit(Fit):
         return self._squares(slab) * self._slope[..., None]
 
 
-class SpreadFit(Fit):
+class SpreadFit(MetricFit):
     """The jackknife's error, which holds for skewed outputs where s/√(2n) is far too small."""
 
     def _fit(self) -> None:
@@ -87,7 +87,7 @@ class SpreadFit(Fit):
         self.centre, mcse, _, _ = Moments(map(self.influence, self.slabs())).mean()
         # The jackknife sees no error in an even split between two values. This is the least.
         mcse = np.maximum(mcse, self._spread / np.sqrt(2 * self._count * (self._count - 1)))
-        share = over(mcse, self._spread)
+        share = divide(mcse, self._spread)
         is_heavy = (share > _WIDEST_SPREAD_ERROR) & (4 * count * share**2 > _HEAVY_KURTOSIS)
         self.estimate = Estimate(self._spread, mcse, count, is_heavy)
 
@@ -95,23 +95,23 @@ class SpreadFit(Fit):
         n, mean, spread = (each[..., None] for each in (self._count, self._mean, self._spread))
         drop = (n / (n - 1) * (slab - mean) ** 2 - spread**2) / (n - 2)  # in variance, without it
         without = np.sqrt(np.maximum(spread**2 - drop, 0))
-        return (n - 1) * drop * over(1, spread + without, 0) * (spread > 0)
+        return (n - 1) * drop * divide(1, spread + without, 0) * (spread > 0)
 
 
-class RatioFit(Fit):
+class RatioFit(MetricFit):
     """The delta method. Slabs have the shape (..., 2, member), with the numerator first."""
 
     def _fit(self) -> None:
         both = Moments(complete(slab, -2) for slab in self.slabs()).mean()
         self._top, self._bottom = np.moveaxis(both.value, -1, 0)
-        self._ratio = over(self._top, self._bottom)
+        self._ratio = divide(self._top, self._bottom)
         self.centre, mcse, _, _ = Moments(map(self.influence, self.slabs())).mean()
-        shaky = is_near_zero(self._bottom, both.mcse[..., 1])
-        self.estimate = Estimate(self._ratio, mcse, both.units[..., 1], shaky)
+        unreliable = is_near_zero(self._bottom, both.mcse[..., 1])
+        self.estimate = Estimate(self._ratio, mcse, both.units[..., 1], unreliable)
 
     def influence(self, slab: Array) -> Array:
         top, bottom, ratio = (each[..., None] for each in (self._top, self._bottom, self._ratio))
-        return over(slab[..., 0, :] - top - ratio * (slab[..., 1, :] - bottom), bottom)
+        return divide(slab[..., 0, :] - top - ratio * (slab[..., 1, :] - bottom), bottom)
 
 
 def is_near_zero(value: Array, mcse: Array) -> Array:

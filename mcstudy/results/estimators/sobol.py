@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcstudy.results.estimators.moments import Array, Estimate, over
-from mcstudy.results.estimators.smooth import CLEAR_OF_ZERO, Fit
+from mcstudy.results.estimators.moments import Array, Estimate, divide
+from mcstudy.results.estimators.smooth import CLEAR_OF_ZERO, MetricFit
 from mcstudy.results.estimators.surrogate import Design, Surrogate
 
 _RUNS = 8
@@ -26,19 +26,19 @@ _PAIRED_MEMBERS = 256
 class Indices(NamedTuple):
     """Sobol indices, of shape (series, input).
 
-    Their ``units`` count each series' rows that have a value in every block. ``shaky`` marks where
-    those are too few to pin down the variance.
+    Their ``units`` count each series' rows that have a value in every block. ``unreliable`` marks
+    where those are too few to pin down the variance.
 
     Attributes:
-        drowned: The series whose variance is lost in their noise. They have no indices.
+        noise_dominated: The series whose variance is lost in noise. They have no indices.
     """
 
     first: Estimate
     total: Estimate
-    drowned: Array
+    noise_dominated: Array
 
 
-def sobol_indices(fitted: Fit, design: Design, axis: int) -> Indices:
+def sobol_indices(fitted: MetricFit, design: Design, axis: int) -> Indices:
     """Return the indices along one axis of a fitted metric. Its other axes are the series."""
 
     def arranged(array: Array) -> Array:
@@ -56,7 +56,7 @@ def sobol_indices(fitted: Fit, design: Design, axis: int) -> Indices:
     is_flat = ~(np.ptp(forms.centred(values), axis=(1, 2)) > rounding)
     values = forms.centred(values) * ~is_flat[:, None, None]
     count = fitted.estimate.units[..., None]
-    scale = over(1, np.sqrt(count * (count - 1.0).clip(0)), 0)
+    scale = divide(1, np.sqrt(count * (count - 1.0).clip(0)), 0)
 
     def noise() -> Iterator[Array]:
         """Yield the parts of the error, a few members at a time."""
@@ -90,13 +90,13 @@ def sobol_indices(fitted: Fit, design: Design, axis: int) -> Indices:
     of_scale = CLEAR_OF_ZERO**2 * by_members[:, 0] / 4
     is_unsure = ~is_flat & ~(CLEAR_OF_ZERO**2 * by_design[:, 0] + of_scale < 1)
     is_noisy = ~(of_scale < 1) | (raw > _NOISY * variance)
-    drowned = is_unsure & is_noisy
-    is_void = (is_flat | drowned)[:, None]
+    noise_dominated = is_unsure & is_noisy
+    is_void = (is_flat | noise_dominated)[:, None]
     found, error = (np.hsplit(np.where(is_void, np.nan, each[:, 1:]), 2) for each in (shares, mcse))
     first, total = (
-        Estimate(found[k], error[k], forms.rows, is_unsure & ~drowned) for k in range(2)
+        Estimate(found[k], error[k], forms.rows, is_unsure & ~noise_dominated) for k in range(2)
     )
-    return Indices(first, total, drowned)
+    return Indices(first, total, noise_dominated)
 
 
 class _Forms:
@@ -105,7 +105,7 @@ class _Forms:
     def __init__(self, usable: Array) -> None:
         self.rows = usable.sum(axis=-1)
         self._usable = usable[:, None]
-        self._weight = over(usable.shape[-1], self.rows, 0)[:, None, None]
+        self._weight = divide(usable.shape[-1], self.rows, 0)[:, None, None]
 
     def centred(self, values: Array) -> Array:
         if not self._usable.all():
@@ -124,15 +124,15 @@ class _Forms:
 def _design_variance(
     design: Design, forms: _Forms, values: Array, terms: Array, errors: Callable[[Array], Array]
 ) -> Array:
-    """Add the spread of a stand-in over fresh scrambles, and that of the rest over runs of rows."""
+    """Add the surrogate's spread over fresh scrambles, and that of the rest over runs of rows."""
     surrogate = Surrogate(design, values * (forms.rows == design.shape[1])[:, None, None])
 
-    def stand_in(shares: Array) -> Array:
+    def emulated(shares: Array) -> Array:
         centred = forms.centred(surrogate.at(shares))
         return errors(forms.of(centred, centred))
 
-    scrambled = np.var([stand_in(each).mean(axis=-1) for each in design.others], axis=0, ddof=1)
-    return scrambled + _over_runs(errors(terms) - stand_in(design.own))[1]
+    scrambled = np.var([emulated(each).mean(axis=-1) for each in design.others], axis=0, ddof=1)
+    return scrambled + _over_runs(errors(terms) - emulated(design.own))[1]
 
 
 def _member_variance(

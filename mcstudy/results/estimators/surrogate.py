@@ -1,7 +1,7 @@
 """A polynomial that stands in for a metric on Saltelli's design, and on other scrambles of it.
 
 The rows of a Sobol sequence are not independent, and their scatter overstates the error of their
-mean several times. The only sound measure is another scramble, which a stand-in makes free.
+mean several times. The only sound measure is another scramble, which a surrogate makes free.
 """
 
 from collections.abc import Iterator, Mapping
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import hermite_e, legendre
 
-from mcstudy.results.estimators.moments import Array, over
+from mcstudy.results.estimators.moments import Array, divide
 from mcstudy.study.axes import drawn_inputs, unit_cases
 
 _DEGREES = {"bounded": 10, "normal": 5}
@@ -32,23 +32,23 @@ class Design:
 
     @cached_property
     def own(self) -> Array:
-        return self._shares(self.seed)
+        return self._fractions(self.seed)
 
     @cached_property
     def others(self) -> list[Array]:
         """Other scrambles."""
         count = int(np.clip(_SCRAMBLED_CASES // np.prod(self.shape), *_SCRAMBLES))
         seeds = np.random.default_rng(self.seed).integers(2**62, size=count).tolist()
-        return [self._shares(seed) for seed in seeds]
+        return [self._fractions(seed) for seed in seeds]
 
-    def _shares(self, seed: int) -> Array:
+    def _fractions(self, seed: int) -> Array:
         """Return the fractions of each input's distribution in A and B: (input, 2, row)."""
         return unit_cases(self.entry, seed).reshape(-1, *self.shape)[:, :2].copy()
 
-    def factors(self, shares: Array) -> tuple[Array, Array]:
+    def factors(self, fractions: Array) -> tuple[Array, Array]:
         """Return orthonormal functions of one input, as (function, 2, row), and whose each is."""
         distributions = (self.entry["inputs"][name] for name in self.inputs)
-        tables = [np.ones((1, *shares.shape[1:])), *map(_functions, distributions, shares)]
+        tables = [np.ones((1, *fractions.shape[1:])), *map(_functions, distributions, fractions)]
         owners = np.repeat(np.arange(len(tables)) - 1, [len(table) for table in tables])
         return np.concatenate(tables), owners
 
@@ -90,12 +90,12 @@ class Surrogate:
             self._weights = np.linalg.lstsq(gram, moments, rcond=1e-10)[0].T
             rest = values - self.at(design.own)
 
-    def at(self, shares: Array) -> Array:
+    def at(self, fractions: Array) -> Array:
         """Return its values on a scramble of the design, as (series, block, row)."""
-        return np.stack([self._weights @ terms for terms in self._terms(shares)], axis=1)
+        return np.stack([self._weights @ terms for terms in self._terms(fractions)], axis=1)
 
-    def _terms(self, shares: Array) -> Iterator[Array]:
-        factors, owners = self._design.factors(shares)
+    def _terms(self, fractions: Array) -> Iterator[Array]:
+        factors, owners = self._design.factors(fractions)
         used, places = np.unique(self._pairs, return_inverse=True)
         first, second = places.reshape(2, -1)
         return (f[first] * f[second] for f in self._design.blocks(factors[used], owners[used]))
@@ -107,21 +107,21 @@ def _scores(factors: Array, rest: Array) -> Array:
     scores: Array = np.zeros((len(factors),) * 2)
     for series in rest[:: -(-len(rest) // 8), :2]:
         left = series.ravel()
-        scores = np.maximum(scores, abs(over((flat * left) @ flat.T, np.linalg.norm(left), 0)))
+        scores = np.maximum(scores, abs(divide((flat * left) @ flat.T, np.linalg.norm(left), 0)))
     return scores
 
 
-def _functions(distribution: Any, shares: Array) -> Array:
+def _functions(distribution: Any, fractions: Array) -> Array:
     from scipy.special import factorial, ndtri
 
     if isinstance(distribution, list):
         count = len(distribution)
         waves = np.arange(1, min(count, _DEGREES["bounded"] + 1))[:, None, None]
-        return 2**0.5 * np.cos(np.pi * waves * (np.floor(shares * count) + 0.5) / count)
+        return 2**0.5 * np.cos(np.pi * waves * (np.floor(fractions * count) + 0.5) / count)
     if next(iter(distribution)).endswith("normal"):
         degrees = np.arange(_DEGREES["normal"] + 1)
-        table = hermite_e.hermevander(ndtri(shares), degrees[-1]) / np.sqrt(factorial(degrees))
+        table = hermite_e.hermevander(ndtri(fractions), degrees[-1]) / np.sqrt(factorial(degrees))
     else:
         degrees = np.arange(_DEGREES["bounded"] + 1)
-        table = legendre.legvander(2 * shares - 1, degrees[-1]) * np.sqrt(2 * degrees + 1)
+        table = legendre.legvander(2 * fractions - 1, degrees[-1]) * np.sqrt(2 * degrees + 1)
     return np.moveaxis(table, -1, 0)[1:]

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from mcstudy.common.errors import InputError
 from mcstudy.model.parameters import show
 from mcstudy.store.files import Files, before_any_work
-from mcstudy.store.history import ACCEPT, Change, Check, Passage, accepted_changes
+from mcstudy.store.history import ACCEPT, Change, Comparison, Compatibility, accepted_changes
 from mcstudy.store.layout import Layout
 from mcstudy.store.manifest import Manifest, Writer
 from mcstudy.store.metadata import read_coordinates, stored_axes
-from mcstudy.store.reading import MEND, describe_store
+from mcstudy.store.reading import FIX, describe_store
 from mcstudy.store.receipts import RECEIPTS, Receipt, chunks_in, receipt_key
 from mcstudy.store.reuse.overlap import Overlap
 
@@ -18,7 +18,7 @@ _WITHOUT = "Leave out --reuse"
 
 
 @dataclass(frozen=True)
-class Loan:
+class ReusedChunk:
     """A chunk of the older store. It serves only while its files have these checksums."""
 
     chunk: int
@@ -26,7 +26,7 @@ class Loan:
     checksums: dict[str, int]
 
 
-class Source:
+class OldStore:
     """An older store that shares points with a study, or else an `InputError`.
 
     Attributes:
@@ -39,28 +39,28 @@ class Source:
         self.manifest, stored = describe_store(files)
         study, old = layout.study, self.manifest
         if old.first_member is not None:
-            raise self.nothing("it holds a replay or a holdout")
+            raise self.refusal("it holds a replay or a holdout")
         if old.model != study.model.name:
-            raise self.nothing(f"the model was {show(old.model)}, and is {show(study.model.name)}")
+            raise self.refusal(f"the model was {show(old.model)}, and is {show(study.model.name)}")
         if old.study["seed"] != study.seed:
-            raise self.nothing(f"the seed was {old.study['seed']}, and is {study.seed}")
+            raise self.refusal(f"the seed was {old.study['seed']}, and is {study.seed}")
         if (axes := stored_axes(files, old)) is None:
-            raise InputError(f"{files.name} has a missing or damaged coordinate. {MEND}")
+            raise InputError(f"{files.name} has a missing or damaged coordinate. {FIX}")
         for name in (*old.parameters, *(name for axis in axes for name in axis.columns)):
             if name not in layout.plan.wiring.parameters:
-                raise self.nothing(f"the model no longer has the parameter {show(name)}")
+                raise self.refusal(f"the model no longer has the parameter {show(name)}")
         self.overlap = Overlap(layout.plan, old.parameters, axes)
         if not len(self.overlap.shared):
-            raise self.nothing(self.overlap.why_none())
+            raise self.refusal(self.overlap.why_none())
         for name in layout.plan.outputs:
             if name not in stored:
-                raise self.nothing(f'it does not store "{name}", so every point must be computed')
+                raise self.refusal(f'it does not store "{name}", so every point must be computed')
         self.arrays = [stored[array.name] for array in layout.arrays]
         self.has_same_arrays = len(stored) == len(self.arrays)
         for fault in self._reshaped(layout):
-            raise self.nothing(fault)
+            raise self.refusal(fault)
 
-    def nothing(self, reason: str) -> InputError:
+    def refusal(self, reason: str) -> InputError:
         return InputError(
             f"{self.files.name} shares nothing with this study: {reason}. "
             f"{_WITHOUT}, or undo the change."
@@ -81,70 +81,69 @@ class Source:
                 yield f'the labels of "{dim}" have changed'
 
 
-class Lending:
-    """The driver's view of a `Source`.
+class ReuseSource(OldStore):
+    """The driver's view of an `OldStore`, with its chunks.
 
     Attributes:
-        passage: How the present code differs from that which last wrote it.
+        compat: How the present code differs from that which last wrote it.
     """
 
+    @before_any_work()
     def __init__(self, files: Files, layout: Layout, *, accept_changes: bool) -> None:
-        self.source = Source(files, layout)
+        super().__init__(files, layout)
         self._given, self._has_sums = Manifest.of(layout), layout.has_sums
-        old = self.source.manifest
-        change = Change.between(old, self._given)
-        self.passage = Passage(files.name, "store", change, accept_changes, instead=_WITHOUT)
-        for sentence in () if accept_changes else accepted_changes(old):
+        change = Change.between(self.manifest, self._given)
+        self.compat = Compatibility(files.name, "store", change, accept_changes, instead=_WITHOUT)
+        for sentence in () if accept_changes else accepted_changes(self.manifest):
             raise InputError(
                 f"{files.name} holds results of more than one code, which are never mixed unasked. "
                 f"{sentence} {_WITHOUT}, or take them with {ACCEPT}."
             )
-        self._size = old.members_per_chunk
-        with before_any_work():
-            self._loans = {loan.chunk: loan for loan in self._survey()}
-        if not self._loans:
+        self._size = self.manifest.members_per_chunk
+        self._chunks = {each.chunk: each for each in self._scan()}
+        if not self._chunks:
             raise InputError(f"{files.name} has no finished members to reuse. {_WITHOUT}.")
-        if min(self._loans) * self._size >= layout.study.members:
-            raise self.source.nothing(f"it lacks the first {layout.study.members:,} members")
+        if min(self._chunks) * self._size >= layout.study.members:
+            raise self.refusal(f"it lacks the first {layout.study.members:,} members")
 
     def chunk_size(self, planned: int, asked: int | None) -> int:
         """Return the chunk for a new store. A sum over a chunk cannot be cut."""
-        is_single = self._loans[max(self._loans)].members.stop <= min(planned, self._size)
+        is_single = self._chunks[max(self._chunks)].members.stop <= min(planned, self._size)
         if not self._has_sums or planned % self._size == 0 or is_single:
             return planned
         if asked is not None:
             raise InputError(
-                f"{self.source.files.name} holds sums over chunks of {self._size:,} members, which "
+                f"{self.files.name} holds sums over chunks of {self._size:,} members, which "
                 f"cannot be cut into chunks of {asked:,}. Give a multiple as --chunk-size, or none."
             )
         return self._size
 
-    def loans(self, members: range) -> tuple[Loan, ...]:
+    def reused(self, members: range) -> tuple[ReusedChunk, ...]:
         """Return the chunks that serve one of the new store. A last one's sums cannot grow."""
         chunks = range(members.start // self._size, -(-members.stop // self._size))
         return tuple(
-            loan
-            for loan in (self._loans[chunk] for chunk in chunks if chunk in self._loans)
-            if (_tiles(loan.members, members, self._size) if self._has_sums else True)
-            and common(loan.members, members)
+            old
+            for old in (self._chunks[chunk] for chunk in chunks if chunk in self._chunks)
+            if (_tiles(old.members, members, self._size) if self._has_sums else True)
+            and common(old.members, members)
         )
 
-    def admit(self, check: Check) -> Writer | None:
+    def admit(self, check: Comparison) -> Writer | None:
         """Return the record of taking results from other code, if any, or refuse to."""
-        earlier = [c for w in self.source.manifest.history if w.accepted for c in w.changes]
-        if not self.passage.change and not earlier:
+        earlier = [c for w in self.manifest.history if w.accepted for c in w.changes]
+        if not self.compat.change and not earlier:
             return None
-        writer = self.passage.admit(self._given, check, 0)
+        writer = self.compat.admit(self._given, check, 0)
         changes, accepted = [*earlier, *writer.changes], writer.accepted or bool(earlier)
         return replace(writer, changes=changes, accepted=accepted, reused=True)
 
-    def _survey(self) -> Iterator[Loan]:
-        chunks = sorted(chunks_in(self.source.files, RECEIPTS))
-        contents = self.source.files.read_many([*map(receipt_key, chunks)])
+    def _scan(self) -> Iterator[ReusedChunk]:
+        chunks = sorted(chunks_in(self.files, RECEIPTS))
+        contents = self.files.read_many([*map(receipt_key, chunks)])
         for chunk, content in zip(chunks, contents, strict=True):
             if receipt := Receipt.decode(content):
                 first = chunk * self._size
-                yield Loan(chunk, range(first, first + receipt.members), receipt.checksums)
+                yield ReusedChunk(chunk, range(first, first + receipt.members), receipt.checksums)
 
 
 def common(some: range, others: range) -> range:

@@ -13,9 +13,9 @@ from mcstudy.common.errors import RunError
 from mcstudy.engine.evaluate import Array, Failure, StageCache, evaluate
 from mcstudy.engine.invoking import Invoker
 from mcstudy.engine.plan import Plan
-from mcstudy.engine.repeating import Repeating
-from mcstudy.running.job import workshop_of
-from mcstudy.running.workshop import Care
+from mcstudy.engine.repeatability import RepeatCheck
+from mcstudy.running.context import Isolation
+from mcstudy.running.job import worker_context
 from mcstudy.store.chunking import Chunking
 from mcstudy.store.layout import Layout
 from mcstudy.store.receipts import Chunk
@@ -83,8 +83,8 @@ class HoldoutWork:
 
         def run(members: range, invoker: Invoker) -> Chunk:
             chunk = (members.start - self.first) // self.chunking.chunk
-            repeating = None if chunk else Repeating(math.inf, seeded_too=False)
-            return layout.compute(chunk, members, invoker, repeating)
+            repeat = None if chunk else RepeatCheck(math.inf, seeded_too=False)
+            return layout.compute(chunk, members, invoker, repeat)
 
         return run
 
@@ -97,14 +97,14 @@ Work = TrialWork | HoldoutWork
 
 
 def run_work(
-    job: str, guard: Callable[[], None], work: Work, chunks: Sequence[range], care: Care
+    job: str, guard: Callable[[], None], work: Work, chunks: Sequence[range], policy: Isolation
 ) -> tuple[list[Any], float]:
     """The task: return a result for each chunk, and their time. It stops if its run has ended."""
     guard()
-    run: Callable[[range, Invoker], Any] = work.on(job, workshop_of(job).study)
+    run: Callable[[range, Invoker], Any] = work.on(job, worker_context(job).study)
     start = time.perf_counter()
     try:
-        results = [workshop_of(job).work(care, partial(run, members)) for members in chunks]
+        results = [worker_context(job).work(policy, partial(run, members)) for members in chunks]
     except MemoryError:
         raise RunError("A worker ran out of memory. Give it more, or lower [tune] batch.") from None
     return results, time.perf_counter() - start

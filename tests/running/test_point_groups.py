@@ -1,4 +1,4 @@
-"""The points of a few chunks go to the workers in portions, and come back as the same chunk."""
+"""The points of a few chunks go to the workers in groups, and come back as the same chunk."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,8 @@ import xarray as xr
 
 import mcstudy
 from mcstudy import Mean, Model, Output, Study, stage
-from mcstudy.engine.parts import independent
+from mcstudy.cluster.connect import ClusterChoice
+from mcstudy.engine.partial_results import independent
 from mcstudy.running import sizing
 from mcstudy.running.preparing import Options, prepare
 from mcstudy.store.layout import Layout
@@ -29,7 +30,7 @@ def sampled(members, num, sample="sobol", **more):
 
 
 @pytest.mark.parametrize("most", [2, 5, 100])
-def test_no_two_portions_have_work_in_common(most):
+def test_no_two_point_groups_have_work_in_common(most):
     plan = Layout(sampled(1, 8, "saltelli", gain=[1, 2])).plan
     groups = independent(plan, most, np.ones(80))
     assert 1 < len(groups) <= most
@@ -40,8 +41,8 @@ def test_no_two_portions_have_work_in_common(most):
 
 
 def cut(study, folder, chunks, **options):
-    store = prepare(study, folder / "unwritten", {}, Options(**options))
-    return sizing.portions(store, range(chunks))
+    store = prepare(study, folder / "unwritten", Options(ClusterChoice(), **options))
+    return sizing.point_groups(store, range(chunks))
 
 
 def test_points_stay_whole_if_they_share_a_stage_or_the_chunks_are_many(tmp_path):
@@ -56,7 +57,7 @@ def test_many_points_of_a_quick_model_do_not_make_chunks_so_small_that_calls_cos
     assert layout.chunking.chunk * layout.plan.seconds() > 2 * layout.plan.overhead_seconds()
 
 
-def test_a_store_is_the_same_with_portions_also_when_it_retries_or_reuses(
+def test_a_store_is_the_same_with_point_groups_also_when_it_retries_or_reuses(
     run, tmp_path, monkeypatch
 ):
     study = sampled(5, 12)

@@ -1,4 +1,4 @@
-"""Sharing the chunks of one batch of trials among the workers that come and go."""
+"""Assigning the chunks of one batch of trials to the workers that come and go."""
 
 from collections import Counter, defaultdict, deque
 from collections.abc import Mapping, Sequence
@@ -7,13 +7,13 @@ from typing import Any
 _MOST_RETRIES = 2
 
 
-class Batch:
-    """Which chunks of one piece of work are left, and for whom. ``homes`` lasts between batches."""
+class ChunkQueue:
+    """Which chunks of a batch are left, and for whom. ``affinity`` lasts between batches."""
 
-    def __init__(self, chunks: Sequence[range], homes: dict[range, str]) -> None:
+    def __init__(self, chunks: Sequence[range], affinity: dict[range, str]) -> None:
         self.found: dict[range, Any] = {}
         self._chunks = chunks
-        self._homes = homes
+        self._affinity = affinity
         self._threads: Mapping[str, int] = {}
         self._untried = set(chunks)
         self._queues: dict[str, deque[range]] = {}
@@ -22,15 +22,15 @@ class Batch:
         self._failed_on: dict[range, list[str]] = defaultdict(list)
 
     @property
-    def fruitless_tries(self) -> int:
+    def consecutive_losses(self) -> int:
         """The most often that one chunk was lost since any was finished. Jobs end all the time."""
         return max(self._losses.values(), default=0)
 
-    def share_among(self, threads: Mapping[str, int]) -> None:
+    def assign_to(self, threads: Mapping[str, int]) -> None:
         if threads and threads != self._threads:
             self._threads, self._queues = threads, {worker: deque() for worker in threads}
-            for worker, share in assign(self._chunks, threads, self._homes).items():
-                self._homes |= dict.fromkeys(share, worker)
+            for worker, share in assign(self._chunks, threads, self._affinity).items():
+                self._affinity |= dict.fromkeys(share, worker)
                 self._queues[worker].extend(chunk for chunk in share if chunk in self._untried)
 
     def take(self, worker: str, size: int) -> list[range]:
@@ -74,18 +74,18 @@ class Batch:
 
 
 def assign(
-    chunks: Sequence[range], threads: Mapping[str, int], homes: Mapping[range, str]
+    chunks: Sequence[range], threads: Mapping[str, int], affinity: Mapping[range, str]
 ) -> dict[str, list[range]]:
-    """Share chunks evenly among the workers' threads, leaving as many as can at home."""
+    """Share chunks evenly among the workers' threads, leaving as many as can where they were."""
     per_thread = -(-len(chunks) // sum(threads.values()))
     shares: dict[str, list[range]] = defaultdict(list)
-    homeless = []
+    unassigned = []
     for chunk in chunks:
-        home = homes.get(chunk, "")
-        if home in threads and len(shares[home]) < per_thread * threads[home]:
-            shares[home].append(chunk)
+        previous = affinity.get(chunk, "")
+        if previous in threads and len(shares[previous]) < per_thread * threads[previous]:
+            shares[previous].append(chunk)
         else:
-            homeless.append(chunk)
-    for chunk in homeless:
+            unassigned.append(chunk)
+    for chunk in unassigned:
         shares[min(threads, key=lambda name: len(shares[name]) / threads[name])].append(chunk)
     return shares

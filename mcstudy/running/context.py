@@ -1,4 +1,4 @@
-"""A worker's hold on one study: where its stages run, and which of them take long."""
+"""A worker's context for one study: where its stages run, and which of them take long."""
 
 import pickle
 import threading
@@ -17,7 +17,7 @@ Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class Care:
+class Isolation:
     """How a task runs its stages. Either setting gives them a process of their own."""
 
     isolated: bool = False
@@ -25,7 +25,7 @@ class Care:
 
 
 @dataclass(frozen=True)
-class Cargo:
+class Payload:
     """What travels to each worker. The data files are looked at before the study is loaded."""
 
     study: bytes
@@ -40,7 +40,7 @@ class Cargo:
 
 
 @dataclass(frozen=True)
-class Slow:
+class SlowCall:
     """A call that is taking long. ``usual_s`` is what a member of its stage last took there."""
 
     stage: str
@@ -50,29 +50,29 @@ class Slow:
     usual_s: float | None
 
 
-class Workshop:
-    """Loads a study once, and lends each task an `Invoker`."""
+class WorkerContext:
+    """Loads a study once, and gives each task an `Invoker`."""
 
     def __init__(self, packed: bytes) -> None:
-        self._cargo: Cargo = pickle.loads(packed)
-        self._data = DataWatch(self._cargo.data)
+        self._payload: Payload = pickle.loads(packed)
+        self._data = DataWatch(self._payload.data)
         try:
-            model = pickle.loads(self._cargo.code)
+            model = pickle.loads(self._payload.code)
         except InputError:
             if edited := self._data.edited():
                 raise _edited(edited[0]) from None
             raise
-        self.study = rebuilt(pickle.loads(self._cargo.study) | {"model": model})
+        self.study = rebuilt(pickle.loads(self._payload.study) | {"model": model})
         self._opened: set[str] = set()
         self._lock = threading.Lock()
         self._idle: list[Invoker] = []
         self._busy: list[Invoker] = []
 
-    def work(self, care: Care, compute: Callable[[Invoker], Result]) -> Result:
+    def work(self, policy: Isolation, compute: Callable[[Invoker], Result]) -> Result:
         """Return what a function computes with the data files as they were when the run began."""
         while True:
             edited = self._data.edited()
-            touches, invoker = self._data.touches, self._borrow(care, edited)
+            touches, invoker = self._data.touches, self._load(policy, edited)
             try:
                 with resolved(self.study).code.active():
                     result = compute(invoker)
@@ -100,7 +100,7 @@ class Workshop:
         """A member has ended a process here."""
         return any(invoker.crashes for invoker in (*self._idle, *self._busy))
 
-    def calls(self) -> Iterator[tuple[Call, Slow]]:
+    def calls(self) -> Iterator[tuple[Call, SlowCall]]:
         """Yield the calls that are under way, but for those that import or compile."""
         for invoker in list(self._busy):
             if (call := invoker.call) is None:
@@ -108,18 +108,18 @@ class Workshop:
             if invoker.is_preparing():
                 invoker.prepared_at = time.monotonic()
             seconds = time.monotonic() - max(call.since, invoker.prepared_at)
-            yield call, Slow(*call[:3], seconds, invoker.seconds.get(call.stage))
+            yield call, SlowCall(*call[:3], seconds, invoker.seconds.get(call.stage))
 
     def close(self) -> None:
         for invoker in (*self._idle, *self._busy):
             invoker.close()
 
-    def _borrow(self, care: Care, edited: list[DataFile]) -> Invoker:
+    def _load(self, policy: Isolation, edited: list[DataFile]) -> Invoker:
         copies = {file.path: file.content for file in edited if file.content is not None}
         for file in edited:
             if file.path not in copies:
                 raise _edited(file)
-        wanted = copies if care.isolated or care.timeout or copies else None
+        wanted = copies if policy.isolated or policy.timeout or copies else None
         with self._lock:
             fitting = (each for each in self._idle if each.copies == wanted)
             if (invoker := next(fitting, None)) is not None:
@@ -127,7 +127,7 @@ class Workshop:
             elif wanted is None:
                 invoker = Invoker()
             else:
-                invoker = Isolated(self._cargo.code, care.timeout, copies)
+                invoker = Isolated(self._payload.code, policy.timeout, copies)
             self._busy.append(invoker)
         return invoker
 

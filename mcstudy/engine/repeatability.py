@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcstudy.engine.batch import Array, Batch, Remark
+from mcstudy.engine.batch import Array, Batch
 from mcstudy.engine.calls import Caller
 from mcstudy.engine.faults import ContractError
 from mcstudy.engine.plan import Variant
@@ -17,7 +17,7 @@ from mcstudy.model.wiring import Wiring
 
 _VARIANTS = 8
 _ENOUGH_S = 0.02
-_BATCHED_MEND = (
+_BATCHED_FIX = (
     "streams, and let no member depend on its batch, or on the values that are taken together. "
     "Nor may the number of calls of normal() and uniform() before one that the member uses"
 )
@@ -33,7 +33,7 @@ _TIME_WORDS = re.compile(
 
 
 @dataclass(frozen=True)
-class Repeating:
+class RepeatCheck:
     """Which stages to call again.
 
     Attributes:
@@ -45,7 +45,7 @@ class Repeating:
     seeded_too: bool = True
 
     def check(self, caller: Caller, variant: Variant, inputs: Batch, result: Batch) -> None:
-        """Note a doubt if some members, each alone, do not get the result that they have."""
+        """Warn if some members, each alone, do not get the result that they have."""
         stage, invoker = variant.node.stage, caller.invoker
         count = len(variant.plan.variants[variant.node]) // len(variant.siblings) or 1
         number = variant.number // len(variant.siblings)
@@ -57,14 +57,14 @@ class Repeating:
             or (number % -(-count // _VARIANTS) and number != count - 1)
         ):
             return
-        remarks = invoker.remarks.copy()
+        warnings = invoker.warnings.copy()
         try:
-            doubt = _doubt(caller, variant, inputs, result)
+            warning = _warning(caller, variant, inputs, result)
         except ContractError:  # It cannot take a batch of one.
-            doubt = None
-        invoker.remarks = remarks
-        if doubt:
-            invoker.note(Remark(stage.name, doubt, is_doubt=True))
+            warning = None
+        invoker.warnings = warnings
+        if warning:
+            invoker.warn(stage.name, warning)
 
 
 def reach_of(stage: Stage) -> Reach:
@@ -77,7 +77,7 @@ def timings(stage: Stage, reach: Reach) -> list[str]:
     return [name for name, output in stage.outputs.items() if is_timed and _is_time(name, output)]
 
 
-def _doubt(caller: Caller, variant: Variant, inputs: Batch, result: Batch) -> str | None:
+def _warning(caller: Caller, variant: Variant, inputs: Batch, result: Batch) -> str | None:
     stage, start = variant.node.stage, time.monotonic()
     reach = reach_of(stage)
     timed = timings(stage, reach)
@@ -112,10 +112,10 @@ def _is_time(name: str, output: Output) -> bool:
 
 
 def _unrepeatable(what: str, batched: bool) -> str:
-    mend = _BATCHED_MEND if batched else "rng"
+    fix = _BATCHED_FIX if batched else "rng"
     return (
         f"gave other {what} when a member was computed again. Members may then be copies of each "
-        f"other, and their errors too small. Take all randomness from {mend}."
+        f"other, and their errors too small. Take all randomness from {fix}."
     )
 
 

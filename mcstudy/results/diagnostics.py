@@ -1,4 +1,4 @@
-"""Looking at a metric's members for signs that its figure, or its error, is wrong."""
+"""Looking at a metric's members for signs that its estimate, or its error, is wrong."""
 
 from collections.abc import Iterable, Iterator
 
@@ -21,7 +21,7 @@ _MULTIPLIER = 6364136223846793005
 _FALSE_ALARMS = 1e-9
 
 
-class Scrutiny:
+class Diagnostics:
     """Watches the slabs of one output, of shape (..., member), as they pass."""
 
     def __init__(self, metric: Metric) -> None:
@@ -49,8 +49,8 @@ class Scrutiny:
                 self._odd = float(odd[0]) if odd.size else None
             yield slab
 
-    def doubts(self, name: str, in_order: bool) -> Iterator[str]:
-        """Yield what is amiss with the metric. Copies show only among members that are in order."""
+    def warnings(self, name: str, in_order: bool) -> Iterator[str]:
+        """Yield what is wrong with the metric. Copies show only among members that are in order."""
         output = '" or "'.join(self._metric.outputs)
         if self._odd is not None:
             yield (
@@ -65,22 +65,22 @@ class Scrutiny:
 
 
 def too_few(name: str, metric: Metric, found: Estimate, swept: int) -> Iterator[str]:
-    """Yield why a figure needs more members before its error holds, if it does.
+    """Yield why an estimate needs more members before its error holds, if it does.
 
     Its first ``swept`` axes are the sweep's, and the others an array's. Some elements of that may
     well have no value, such as a ratio at the start of a path.
     """
     is_void = np.isnan(found.value)
     elements = tuple(range(swept, is_void.ndim))
-    shaky = found.shaky & (~is_void | is_void.all(axis=elements, keepdims=True))
-    if not shaky.any():
+    unreliable = found.unreliable & (~is_void | is_void.all(axis=elements, keepdims=True))
+    if not unreliable.any():
         return
-    where = at_some(shaky)
+    where = at_some(unreliable)
     if isinstance(metric, Quantile):
         yield (
             f"{name} has too few members beyond it{where}, so it may be biased, and its error too "
             f"small. It needs {members_needed(metric.q):,} members for {FEWEST_BEYOND} to lie "
-            f"there, and has {found.units[shaky].min():,}."
+            f"there, and has {found.units[unreliable].min():,}."
         )
     elif isinstance(metric, Ratio):
         yield near_zero(name, f'the mean of its denominator, "{metric.denominator}",', where)
@@ -91,7 +91,7 @@ def too_few(name: str, metric: Metric, found: Estimate, swept: int) -> Iterator[
         )
 
 
-def in_step(name: str, metric: Metric, found: Estimate) -> Iterator[str]:
+def zero_error(name: str, metric: Metric, found: Estimate) -> Iterator[str]:
     """Yield that a proportion's paired error is zero only for want of a member that differs."""
     is_exact = found.mcse <= ROUNDING
     if isinstance(metric, Proportion) and is_exact.any():
@@ -125,13 +125,13 @@ def has_copies(values: Array) -> bool:
     _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
     if len(counts) in (1, len(values)) or not len(values):
         return False
-    surprises = np.log(len(values) / counts[codes]) * (np.diff(codes, prepend=-1) != 0)
+    surprisals = np.log(len(values) / counts[codes]) * (np.diff(codes, prepend=-1) != 0)
     enough = np.log(len(values) ** 2 / _FALSE_ALARMS)
     for length in _RUNS:
         if len(values) > length:
             weights = np.cumprod(np.full(length, _MULTIPLIER))  # A hash, which wraps around.
             runs = sliding_window_view(codes, length) @ weights
-            rare = runs[sliding_window_view(surprises, length).sum(axis=1) > enough]
+            rare = runs[sliding_window_view(surprisals, length).sum(axis=1) > enough]
             if len(np.unique(rare)) < len(rare):
                 return True
     return False

@@ -9,36 +9,36 @@ from typing import Any
 _LONGEST = 300
 
 _lock = threading.Lock()
-_listeners: dict[int, list[str]] = {}
+_captures: dict[int, list[str]] = {}
 _restoring = ExitStack()
 
 
 @contextmanager
-def overhearing() -> Iterator[list[str]]:
+def capture_warnings() -> Iterator[list[str]]:
     """Yield a list that gains the text of each warning in this thread. A user's filters hold."""
-    me, heard = threading.get_ident(), list[str]()
+    me, captured = threading.get_ident(), list[str]()
     with _lock:
-        if not _listeners:
+        if not _captures:
             _restoring.enter_context(warnings.catch_warnings())
             warnings.simplefilter("always", append=True)
-            warnings.showwarning = _sorting(warnings.showwarning)
-        outer, _listeners[me] = _listeners.get(me), heard
+            warnings.showwarning = _routing(warnings.showwarning)
+        outer, _captures[me] = _captures.get(me), captured
     try:
-        yield heard
+        yield captured
     finally:
         with _lock:
-            del _listeners[me]
+            del _captures[me]
             if outer is not None:
-                _listeners[me] = outer
-            if not _listeners:
+                _captures[me] = outer
+            if not _captures:
                 _restoring.close()
 
 
-def _sorting(show: Any) -> Any:
-    def sort(message: Any, category: type, *place: Any) -> None:
-        if (heard := _listeners.get(threading.get_ident())) is None:
+def _routing(show: Any) -> Any:
+    def route(message: Any, category: type, *place: Any) -> None:
+        if (captured := _captures.get(threading.get_ident())) is None:
             show(message, category, *place)
         else:
-            heard.append(f"{category.__name__}: {message}"[:_LONGEST])
+            captured.append(f"{category.__name__}: {message}"[:_LONGEST])
 
-    return sort
+    return route

@@ -43,7 +43,7 @@ def test_a_trial_with_a_member_that_hangs_fails_by_the_timeout(tune):
     assert best["params"] == {"trouble": "none"} and "timeout of 0.3 s" in best["notes"][0]
 
 
-def test_a_passing_fault_fails_no_trial_and_a_generator_of_the_models_own_is_noted(tune):
+def test_a_transient_fault_fails_no_trial_and_a_generator_of_the_models_own_is_noted(tune):
     errors, own = [OSError(116, "Stale file handle")], np.random.default_rng(0)
 
     @stage({"x": Output("")})

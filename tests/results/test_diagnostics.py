@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import mcstudy
-from mcstudy.results.scrutiny import has_copies
+from mcstudy.results.diagnostics import has_copies
 from tests.toys import study_from
 
 DRAWS = {

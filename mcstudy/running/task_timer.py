@@ -5,14 +5,14 @@ from collections import deque
 from typing import Any
 
 from mcstudy.common.progress import Progress, duration_text
-from mcstudy.running.workshop import Slow
+from mcstudy.running.context import SlowCall
 
 _TIMEOUT_ADVICE = " With --timeout SECONDS such a member fails, and the rest go on."
 _FAR_LONGER = 20
 _UNTIMED_S = 300.0
 
 
-class Pace:
+class TaskTimer:
     """Times chunks, and names the members that take far longer than the rest while they run.
 
     Attributes:
@@ -51,13 +51,13 @@ class Pace:
         """Tell whether a task of so many members should have ended long since."""
         return _is_far_longer(seconds, self.seconds(members))
 
-    def name_silent(self, first: int, last: int, seconds: float) -> None:
+    def report_silent(self, first: int, last: int, seconds: float) -> None:
         self.progress.say(
             f"The worker with members {first} to {last} has been silent for "
             f"{duration_text(seconds)}. Another worker will try them too, if one is free."
         )
 
-    def hear(self, event: Any) -> None:
+    def on_event(self, event: Any) -> None:
         """Pass on what a worker tells."""
         if not isinstance(event, dict):
             self.progress.say(str(event))
@@ -66,7 +66,7 @@ class Pace:
             self.silent |= dict.fromkeys(event["tasks"], event["silent_s"])
             self.silent_workers.add(event["address"])
             return
-        slow = Slow(**event["slow"])
+        slow = SlowCall(**event["slow"])
         usual = max(slow.usual_s or 0, self.member_s or 0) or self._declared_s
         members = slow.last - slow.first + 1
         if _is_far_longer(slow.seconds, usual and usual * members):

@@ -8,7 +8,7 @@ _NEVER = {
     "PartitionTimeLimit|.*MaxWallDurationPerJob.*": 'Shorten "walltime", or change "queue".',
     "MaxMemPerLimit|.*MaxMem.*Per(Job|Node).*": 'Ask for less "memory".',
     "InvalidAccount|AccountNotAllowed": 'Choose another "account" or "queue".',
-    "InvalidQOS|QOSNotAllowed|BadConstraints|DependencyNeverSatisfied": 'Mend "directives".',
+    "InvalidQOS|QOSNotAllowed|BadConstraints|DependencyNeverSatisfied": 'Fix "directives".',
     "PartitionConfig|PartitionNodeLimit|QOSMin.*|(QOS|Assoc)Max.*Per(Job|Node).*": (
         'Ask for "cores", "memory", "walltime" and "directives" that the queue allows.'
     ),
@@ -25,14 +25,14 @@ _FOR_NOW = {
 
 
 @dataclass(frozen=True)
-class Waiting:
+class PendingReason:
     """A pending job's `reason` as squeue gives it, and the `queues` in which it may start."""
 
     reason: str
     queues: str
 
     @property
-    def mend(self) -> str | None:
+    def fix(self) -> str | None:
         """What to change, if the job can never start. A reason holds for only one of its queues."""
         return None if "," in self.queues else _look_up(self.reason, _NEVER)
 

@@ -76,7 +76,7 @@ def test_isolated_stages_give_the_same_store(run, tmp_path):
 
 
 def test_a_slow_member_is_named_while_it_runs(client, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(job, "_FIRST_WORD_S", 0.5)
+    monkeypatch.setattr(job, "_FIRST_REPORT_S", 0.5)
     released = tmp_path / "released"
     wait = f"[time.sleep(0.01) for _ in range(3000) if not os.path.exists({str(released)!r})]"
     said = []
@@ -122,7 +122,7 @@ def test_the_members_of_a_frozen_worker_go_to_another(tmp_path, capsys):
         "ValueError('no table') from FileNotFoundError()",
     ],
 )
-def test_the_next_run_mends_what_an_outage_failed(run, tmp_path, error):
+def test_the_next_run_repairs_what_an_outage_failed(run, tmp_path, error):
     outage = tmp_path / "outage"
     study = troubled(tmp_path, f"raise {error}", f"x > 0.5 and os.path.exists({str(outage)!r})")
     run(study, tmp_path / "whole")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mcstudy.engine.batch import Array, Remark
+from mcstudy.engine.batch import Array, StageWarning
 from mcstudy.engine.evaluate import Results, blank_arrays, evaluate
 from mcstudy.engine.faults import Failure, FirstFailures
 from mcstudy.engine.plan import Plan
@@ -15,7 +15,7 @@ from mcstudy.study.points import Points
 
 
 @dataclass(frozen=True)
-class Part:
+class PartialResults:
     """Like `Results`, but it names points by their places in the whole, and needs no plan.
 
     Attributes:
@@ -27,10 +27,10 @@ class Part:
     arrays: dict[str, tuple[Array, Array]]
     failed: Array
     failures: list[Failure]
-    remarks: Counter[Remark]
+    warnings: Counter[StageWarning]
 
 
-class Portion:
+class SubPlan:
     """Some of a study's points, which are in order, with a plan of their own."""
 
     def __init__(self, whole: Points, outputs: Iterable[str], points: Array) -> None:
@@ -38,14 +38,16 @@ class Portion:
         changes = [whole.changes[point] for point in points]
         self.plan = Plan(Points(whole.wiring, whole.base, changes), outputs)
 
-    def compute(self, seed: int, members: Sequence[int], **options: Any) -> Part:
+    def compute(self, seed: int, members: Sequence[int], **options: Any) -> PartialResults:
         """Take some members through its points. ``options`` are those of `evaluate`."""
         results, arrays = evaluate(self.plan, seed, members, **options), {}
         for name, values in results.arrays.items():
             variants = self.plan.variants[self.plan.wiring.producers[name]]
             arrays[name] = self.points[[variant.point for variant in variants]], values
         failed, failures = results.failed, results.failures
-        return Part(self.points, np.array(members), arrays, failed, failures, results.remarks)
+        return PartialResults(
+            self.points, np.array(members), arrays, failed, failures, results.warnings
+        )
 
 
 def variants_at(plan: Plan, output: str) -> Array:
@@ -53,7 +55,7 @@ def variants_at(plan: Plan, output: str) -> Array:
     return np.array(plan.variant_at[plan.wiring.producers[output]])
 
 
-def joined(plan: Plan, members: range, parts: Sequence[Part]) -> Results:
+def joined(plan: Plan, members: range, parts: Sequence[PartialResults]) -> Results:
     """Put together parts of which no two give a variant for the same member."""
     arrays = blank_arrays(plan, len(members))
     for name, whole in arrays.items():
@@ -62,10 +64,10 @@ def joined(plan: Plan, members: range, parts: Sequence[Part]) -> Results:
     for part in parts:
         failed[np.ix_(part.points, part.members - members.start)] = part.failed
     failures = FirstFailures(each for part in parts for each in part.failures).listed()
-    remarks = Counter[Remark]()
+    warnings = Counter[StageWarning]()
     for part in parts:
-        remarks.update(part.remarks)
-    return Results(plan, arrays, failed, failures, remarks)
+        warnings.update(part.warnings)
+    return Results(plan, arrays, failed, failures, warnings)
 
 
 def independent(plan: Plan, most: int, work: Array) -> list[Array]:
@@ -73,25 +75,25 @@ def independent(plan: Plan, most: int, work: Array) -> list[Array]:
 
     Points that share any variant also share one of a stage without inputs.
     """
-    leaders = list(range(len(plan.points)))
+    roots = list(range(len(plan.points)))
 
-    def leader(point: int) -> int:
-        while leaders[point] != point:
-            leaders[point] = leaders[leaders[point]]
-            point = leaders[point]
+    def root(point: int) -> int:
+        while roots[point] != point:
+            roots[point] = roots[roots[point]]
+            point = roots[point]
         return point
 
     for node, variants in plan.variants.items():
         for point, number in enumerate(() if node.inputs else plan.variant_at[node]):
-            low, high = sorted([leader(point), leader(variants[number].siblings[0].point)])
-            leaders[high] = low
-    led = np.array([leader(point) for point in range(len(leaders))])
-    sizes = np.bincount(led, work)
-    groups = np.minimum((np.cumsum(sizes) - sizes) * most // sizes.sum(), most - 1)[led]
+            low, high = sorted([root(point), root(variants[number].siblings[0].point)])
+            roots[high] = low
+    root_of = np.array([root(point) for point in range(len(roots))])
+    sizes = np.bincount(root_of, work)
+    groups = np.minimum((np.cumsum(sizes) - sizes) * most // sizes.sum(), most - 1)[root_of]
     return [np.flatnonzero(groups == group) for group in np.unique(groups)]
 
 
-def _fill(whole: Array, name: str, plan: Plan, parts: Iterable[Part], first: int) -> None:
+def _fill(whole: Array, name: str, plan: Plan, parts: Iterable[PartialResults], first: int) -> None:
     """Put parts of an output in place. Beyond a variant's own shape, all is padding."""
     is_summed, at_point = plan.wiring.outputs[name].summed, variants_at(plan, name)
     is_begun = np.zeros(len(whole), bool)
