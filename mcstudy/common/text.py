@@ -46,7 +46,7 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
+        raise InputError(f"{path}: this is not valid TOML: {error}.") from None
 
 
 def _certain(path: str | os.PathLike[str], text: str) -> str:

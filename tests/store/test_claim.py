@@ -41,7 +41,7 @@ def test_a_driver_elsewhere_is_known_by_its_renewals_whatever_the_clocks(
         return time.time() + ahead_s * (threading.current_thread() is threading.main_thread())
 
     monkeypatch.setattr(claim, "_is_local", lambda claim: False)
-    monkeypatch.setattr(claim, "_GLANCED_RENEWALS", 50)  # This machine may be busy.
+    monkeypatch.setattr(claim, "_BRIEF_RENEWALS", 50)  # This machine may be busy.
     with Claim(files) as first:
         monkeypatch.setattr(claim, "time", SimpleNamespace(time=now, sleep=time.sleep))
         assert is_claimed(files)
