@@ -56,7 +56,8 @@ class Change:
             versions.append(f"it has no record of {unknown}")
         logic, unclear = _changed_code(stored, given)
         is_edited = any(_is_edited(name, before.get(name, ""), now[name]) for name in differ)
-        is_same_model = stored.model_version == given.model_version and not (logic or unclear)
+        # A built-in model has no hashes of code, and its outputs change only with mcstudy.
+        is_edited |= bool((logic or unclear) and (stored.code or given.code))
         if UNITS in logic:
             logic.remove(UNITS)
             versions.append("the units of an output have changed")
@@ -64,7 +65,7 @@ class Change:
             versions, logic = [*versions, f"objects in {', '.join(logic)} have changed"], []
         if stored.model_version != given.model_version:
             logic.append(f"its version (was {stored.model_version}, is {given.model_version})")
-        return cls(versions, logic, unclear, bool(differ) and is_same_model and not is_edited)
+        return cls(versions, logic, unclear, bool(differ) and not (logic or is_edited))
 
     def phrases(self) -> list[str]:
         code = ", ".join((self.logic + self.unclear)[:_LISTED])
@@ -150,7 +151,7 @@ def accepted_changes(manifest: Manifest, unit: str = "member") -> Iterator[str]:
 
 
 def _is_edited(name: str, before: str, now: str) -> bool:
-    """Tell whether a library that differs is loose source, or has changed and kept its number."""
+    """Tell whether a library that differs is editable, or has changed and kept its number."""
     if name.endswith(" source"):
         return name != "mcstudy source"
     return "(" in before and before.partition("(")[0] == now.partition("(")[0]

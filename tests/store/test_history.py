@@ -12,6 +12,7 @@ import xarray as xr
 
 import mcstudy
 from mcstudy import InputError, Study
+from mcstudy.model.code.fingerprint import UNITS
 from mcstudy.running import checking
 from mcstudy.store.history import Change
 from mcstudy.store.layout import Layout
@@ -168,6 +169,15 @@ def test_edited_source_is_no_upgrade(study, name, before, now, is_upgrade):
     stored = replace(manifest, versions=others | ({name: before} if before else {}))
     change = Change.between(stored, replace(manifest, versions=others | {name: now}))
     assert change and change.is_upgrade == is_upgrade
+
+
+@pytest.mark.parametrize("is_built_in", [True, False])
+def test_other_outputs_are_part_of_an_upgrade_only_in_a_built_in_model(study, is_built_in):
+    given = Manifest.of(Layout(Study() if is_built_in else study()))
+    versions, logic = given.versions | {"mcstudy": "0.1.9"}, given.logic | {UNITS: "fewer"}
+    stored = replace(given, versions=versions, logic=logic)
+    assert Change.between(stored, given).is_upgrade == is_built_in
+    assert not Change.between(replace(stored, model_version="other"), given).is_upgrade
 
 
 @pytest.mark.parametrize("edit", [("* a", "* a * 1"), ("metrics=", "version='2', metrics=")])
