@@ -32,6 +32,7 @@ class Sweep:
         self._results = results
         self.samples = Samples(results)
         self.manifest = self.samples.manifest
+        self._set_by_cases = self.manifest.set_by_cases
         sizes = self.samples.counts["members"].sizes
         self.dims = [str(dim) for dim, size in sizes.items() if size > 1]
         dataset = self.samples.dataset.isel({dim: 0 for dim in sizes if dim not in self.dims})
@@ -39,12 +40,6 @@ class Sweep:
         self.dataset = dataset.assign_coords(
             {name: dataset[name].variable.compute() for name in swept if name in dataset}
         )
-
-    @cached_property
-    def _set_by_cases(self) -> dict[str, str]:
-        return {
-            name: dim for dim, cases in self.manifest.cases.items() for name in cases.parameters
-        }
 
     @classmethod
     def of(cls, results: "Results") -> "Sweep":
@@ -111,7 +106,7 @@ class Sweep:
 
         What the metric leaves open stands at its middle value if a number, or else at its first.
         """
-        point = {dim: usual(self.summary[dim]) for dim in self.dims} | dict(fixed or {})
+        point = {dim: typical(self.summary[dim]) for dim in self.dims} | dict(fixed or {})
         if name := by or self.objective:
             values = at(self.summary[name], fixed or {})
             if values.ndim and values.notnull().any():
@@ -149,7 +144,7 @@ def at(data: Any, point: Mapping[str, Any]) -> Any:
     return data.isel(places)
 
 
-def usual(coordinate: xr.DataArray) -> Any:
+def typical(coordinate: xr.DataArray) -> Any:
     """Return the middle one of some numbers, or the first of other labels."""
     values = coordinate.values.tolist()
     return sorted(values)[len(values) // 2] if is_numeric(coordinate) else values[0]

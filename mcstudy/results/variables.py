@@ -9,14 +9,8 @@ from mcstudy.model.metrics import RMS, Faults, Metric, Nonuniformity, Proportion
 from mcstudy.results.estimators.smooth import exact_interval
 from mcstudy.results.samples import Samples
 from mcstudy.results.statistics import Estimate
-from mcstudy.store.labelled import Table, Variable
+from mcstudy.store.labelled import LightDataset, Variable
 from mcstudy.store.reading import reading
-
-_COUNTS = {
-    "members": "members that are done",
-    "failed": "members that failed",
-    "pending": "members not yet computed",
-}
 
 
 def variables_of(
@@ -29,7 +23,7 @@ def variables_of(
     *,
     unitless: bool = False,
 ) -> dict[str, Variable]:
-    """Return a figure, its error and its count."""
+    """Return a value, its error and its count."""
     meaning = prefix + meaning_of(samples, metric)
     variables = with_mcse(name, found, dims, meaning, "1" if unitless else _units(samples, metric))
     if isinstance(metric, Faults):
@@ -64,21 +58,13 @@ def interval_variables(
     }
 
 
-def count_variables(samples: Samples) -> dict[str, Variable]:
-    return {
-        name: Variable(count.dims, count.values, _described(_COUNTS[name]))
-        for name, count in samples.counts.items()
-    }
-
-
 def table_of(
     samples: Samples, variables: Mapping[str, Variable], gone: Sequence[str] = ()
-) -> Table:
+) -> LightDataset:
     """Label variables as the results are, but for the dimensions that are gone."""
     own = (dim for variable in variables.values() for dim in variable.dims)
     dims = {*samples.counts["members"].dims, *own}.difference(gone)
-    manifest = samples.manifest
-    swept = {*manifest.study["sweep"], *(p for c in manifest.cases.values() for p in c.parameters)}
+    swept = {*samples.manifest.study["sweep"], *samples.manifest.set_by_cases}
     # A list gives text NumPy's fixed-width type. xarray cannot plot along Zarr's type.
     known: Mapping[Any, Any] = samples.source.coords
     with reading(samples.name):
@@ -87,7 +73,7 @@ def table_of(
             for name, each in known.items()
             if dims.issuperset(each.dims) and (each.dims or name in swept) and name not in variables
         }
-    return Table(dict(variables), coords, dict(samples.source.attrs))
+    return LightDataset(dict(variables), coords, dict(samples.source.attrs))
 
 
 def meaning_of(samples: Samples, metric: Metric) -> str:

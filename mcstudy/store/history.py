@@ -12,19 +12,19 @@ ACCEPT = "--accept-changes (in Python, accept_changes=True)"
 
 
 @dataclass(frozen=True)
-class Check:
+class Comparison:
     """What came of computing stored members again.
 
     Attributes:
         differing: The outputs, or the metrics of trials, that are not as stored.
         complete: Everything that is stored was computed again.
-        loose: Those that differ each time, or could not be compared member by member.
+        inexact: Those that differ each time, or could not be compared member by member.
     """
 
     members: int = 0
     differing: Sequence[str] = ()
     complete: bool = False
-    loose: Sequence[str] = ()
+    inexact: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -35,11 +35,13 @@ class Change:
         versions: A phrase for each change that computing members again can clear.
         logic: The parts of the model whose logic or data has changed.
         unclear: Those that have changed in a way that the record cannot tell from a comment.
+        is_upgrade: Only the versions of installed software differ, and nothing of the user's own.
     """
 
     versions: list[str] = field(default_factory=list)
     logic: list[str] = field(default_factory=list)
     unclear: list[str] = field(default_factory=list)
+    is_upgrade: bool = False
 
     def __bool__(self) -> bool:
         return bool(self.versions or self.logic or self.unclear)
@@ -53,6 +55,9 @@ class Change:
         if unknown := ", ".join(f"{name} {now[name]}" for name in differ if name not in before):
             versions.append(f"it has no record of {unknown}")
         logic, unclear = _changed_code(stored, given)
+        is_edited = any(_is_edited(name, before.get(name, ""), now[name]) for name in differ)
+        # A built-in model has no hashes of code, and its outputs change only with mcstudy.
+        is_edited |= bool((logic or unclear) and (stored.code or given.code))
         if UNITS in logic:
             logic.remove(UNITS)
             versions.append("the units of an output have changed")
@@ -60,17 +65,17 @@ class Change:
             versions, logic = [*versions, f"objects in {', '.join(logic)} have changed"], []
         if stored.model_version != given.model_version:
             logic.append(f"its version (was {stored.model_version}, is {given.model_version})")
-        return cls(versions, logic, unclear)
+        return cls(versions, logic, unclear, bool(differ) and not (logic or is_edited))
 
     def phrases(self) -> list[str]:
         code = ", ".join((self.logic + self.unclear)[:_LISTED])
         return [f"the model's code has changed, in {code}"] * bool(code) + self.versions
 
 
-class Passage:
+class Compatibility:
     """Decides whether a store or a folder goes on after a change. ``kind`` says which it is.
 
-    ``instead`` is the first mend that a refusal offers, unless that is a new one of the kind.
+    ``instead`` is the first fix that a refusal offers, unless that is a new one of the kind.
     """
 
     def __init__(
@@ -86,23 +91,23 @@ class Passage:
         """Only computing everything again can clear a change that may be one of logic."""
         return bool(self.change.unclear) and not self._accept
 
-    def admit(self, given: Manifest, check: Check, first: int) -> Writer:
+    def admit(self, given: Manifest, check: Comparison, first: int) -> Writer:
         """Return the record of the writer from ``first`` on, or refuse it."""
         changes = self.change.phrases()
         listed = "; ".join(changes)
-        is_proof = check.complete and not check.loose
-        doubtful = self.change.logic or (self.change.unclear and not is_proof)
+        is_proof = check.complete and not check.inexact
+        is_unproven = self.change.logic or (self.change.unclear and not is_proof)
         if check.differing and not self._accept:
             outputs = ", ".join(check.differing[:_LISTED])
             raise self._refusal(f"{listed}. Computed again, its members differ in {outputs}")
-        if doubtful and not self._accept:
-            loose = f"{', '.join(check.loose[:_LISTED])} cannot be compared exactly"
+        if is_unproven and not self._accept:
+            inexact = f"{', '.join(check.inexact[:_LISTED])} cannot be compared exactly"
             raise self._refusal(
                 f"{listed}. Its record cannot tell whether the logic has, and "
-                f"{loose if check.loose else 'it is too large to compute again'}. Run it once with "
-                "the earlier code, and it can"
+                f"{inexact if check.inexact else 'it is too large to compute again'}. Run it once "
+                "with the earlier code, and it can"
             )
-        accepted = bool(doubtful or check.differing)
+        accepted = bool(is_unproven or check.differing)
         return Writer(first, given.versions, changes, check.members, [*check.differing], accepted)
 
     def _refusal(self, reason: str) -> InputError:
@@ -118,13 +123,13 @@ def other_study(name: str, mixed: str, differences: Sequence[str]) -> str:
     return f"{name} holds a different study, and {mixed} are never mixed: {listed}."
 
 
-def continued(stored: Manifest, given: Manifest) -> Manifest:
+def resumed(stored: Manifest, given: Manifest) -> Manifest:
     """Return the manifest with which a store goes on: today's study, and its own past."""
     return replace(
         given,
         versions=stored.versions,
         history=stored.history,
-        doubts=sorted({*stored.doubts, *given.doubts}),
+        warnings=sorted({*stored.warnings, *given.warnings}),
         members_per_chunk=stored.members_per_chunk,
         members_per_batch=stored.members_per_batch,
     )
@@ -143,6 +148,13 @@ def accepted_changes(manifest: Manifest, unit: str = "member") -> Iterator[str]:
                 f"{which} results come from other code, which was "
                 f"accepted: {'; '.join(writer.changes)}.{check * bool(writer.checked)}"
             )
+
+
+def _is_edited(name: str, before: str, now: str) -> bool:
+    """Tell whether a library that differs is editable, or has changed and kept its number."""
+    if name.endswith(" source"):
+        return name != "mcstudy source"
+    return "(" in before and before.partition("(")[0] == now.partition("(")[0]
 
 
 def _changed_code(stored: Manifest, given: Manifest) -> tuple[list[str], list[str]]:

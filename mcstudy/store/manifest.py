@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 from mcstudy.common.errors import InputError
-from mcstudy.engine.batch import Remark
+from mcstudy.engine.batch import StageWarning
 from mcstudy.model.parameters import show
 from mcstudy.model.wiring import STUDY_KEYS
 from mcstudy.store.chunking import Chunking
@@ -20,7 +20,8 @@ _UNSEEDED = (
     'The model makes "{}" with a generator that has no seed, so it differs from worker to worker. '
     "Give that a seed, or draw from rng."
 )
-_AS_JSON = ("study", "metrics", "code", "versions", "logic", "history", "doubts")
+_AS_JSON = ("study", "metrics", "code", "versions", "logic", "history")
+_WARNINGS = "doubts"  # Their attribute, which is JSON too.
 
 
 @dataclass(frozen=True)
@@ -67,12 +68,12 @@ class Manifest:
     first_member: int | None = None
     logic: dict[str, str] | None = None
     history: list[Writer] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
-    def doubting(self, remarks: Iterable[Remark]) -> "Manifest":
-        """Return it with the doubts that are among some remarks."""
-        more = (f"{remark.stage}() {remark.text}" for remark in remarks if remark.is_doubt)
-        return replace(self, doubts=sorted({*self.doubts, *more}))
+    def with_warnings(self, warnings: Iterable[StageWarning]) -> "Manifest":
+        """Return it with those of some warnings that are about results."""
+        more = (f"{warning.stage}() {warning.text}" for warning in warnings if warning.on_result)
+        return replace(self, warnings=sorted({*self.warnings, *more}))
 
     @property
     def writers(self) -> list[Writer]:
@@ -99,6 +100,11 @@ class Manifest:
         return {name: Cases(entry) for name, entry in tables if isinstance(entry, Mapping)}
 
     @property
+    def set_by_cases(self) -> dict[str, str]:
+        """For each parameter that cases set, their dimension."""
+        return {name: dim for dim, cases in self.cases.items() for name in cases.parameters}
+
+    @property
     def parameters(self) -> dict[str, Any]:
         """The value of every parameter that is not swept, by its bare name."""
         sections = (table for key, table in self.study.items() if key not in STUDY_KEYS)
@@ -109,7 +115,7 @@ class Manifest:
         return Chunking(self.members_per_chunk, self.members_per_batch)
 
     @classmethod
-    def of(cls, layout: Layout) -> "Manifest":
+    def of(cls, layout: Layout, first_member: int | None = None) -> "Manifest":
         study, model = layout.study, layout.study.model
         return cls(
             title=study.title,
@@ -120,10 +126,11 @@ class Manifest:
             objective=model.objective or "",
             code=resolved(study).code.hashes(),
             logic=resolved(study).code.logic(),
-            doubts=[_UNSEEDED.format(name) for name in resolved(study).code.file_logic.unseeded],
+            warnings=[_UNSEEDED.format(name) for name in resolved(study).code.file_logic.unseeded],
             versions=resolved(study).code.versions(),
             members_per_chunk=layout.chunking.chunk,
             members_per_batch=layout.chunking.batch,
+            first_member=first_member,
         )
 
     @classmethod
@@ -139,15 +146,17 @@ class Manifest:
             )
         try:
             values = {f.name: attributes[f.name] for f in fields(cls) if f.name in attributes}
+            values.pop("warnings", None)  # A dataset may have a user's own.
             values |= {key: json.loads(values[key]) for key in _AS_JSON if key in values}
             values["history"] = [Writer(**writer) for writer in values.get("history", ())]
-            return cls(**values)
+            return cls(**values, warnings=json.loads(attributes.get(_WARNINGS, "[]")))
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{name} has damaged attributes ({error}).") from None
 
     def attributes(self) -> dict[str, Any]:
         """Tables are held as JSON text, so that a dataset can also be saved as netCDF."""
         values = {key: value for key, value in asdict(self).items() if value is not None}
+        values[_WARNINGS] = json.dumps(values.pop("warnings"))
         tables = {key: json.dumps(values[key]) for key in _AS_JSON if key in values}
         return {"format_version": FORMAT_VERSION} | values | tables
 
@@ -165,7 +174,7 @@ class Manifest:
         if before.keys() == now.keys() and list(before) != list(now):
             yield f"the order of the sweep was {', '.join(before)}"
         for name in before.keys() & now.keys():
-            if _spelt(before[name]) != _spelt(now[name]) and stored[name] == given[name]:
+            if _ordered(before[name]) != _ordered(now[name]) and stored[name] == given[name]:
                 yield f"the {'cases' if name in self.cases else 'values'} of {name} have changed"
 
     def _identity(self) -> dict[str, str]:
@@ -176,11 +185,11 @@ class Manifest:
             **{name: json.dumps(v, ensure_ascii=False) for name, v in self.parameters.items()},
             **{name: f"swept over {show(values)}" for name, values in self.sweep.items()},
             **{name: str(cases) for name, cases in self.cases.items()},
-            **{p: f"set by {name}" for name, cases in self.cases.items() for p in cases.parameters},
+            **{name: f"set by {dim}" for name, dim in self.set_by_cases.items()},
         }
 
 
-def _spelt(entry: Any) -> Any:
+def _ordered(entry: Any) -> Any:
     """The order of cases counts, and that of sampled inputs. That within a case does not."""
     if not isinstance(entry, Mapping):
         return entry

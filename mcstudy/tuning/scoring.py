@@ -37,7 +37,8 @@ def score(
             except InputError as error:
                 trials[key] = Trial(point, len(problem.members), fault=str(error))
     if fresh:
-        trials |= zip(fresh, _computed(problem, compute, list(fresh.values())), strict=True)
+        plan, scores = _scores(problem, compute, list(fresh.values()))
+        trials |= {key: _trial(problem, plan, place, scores) for place, key in enumerate(fresh)}
     return [trials[point_key(point)] for point in points]
 
 
@@ -50,11 +51,6 @@ def paired_difference(problem: Problem, compute: Compute, points: list[Params]) 
         first, second = (estimate(metric, [slab].__iter__) for slab in slabs)
         return Estimate(first.value - second.value, np.hypot(first.mcse, second.mcse), first.units)
     return estimate_difference(metric, [np.stack(slabs)].__iter__)
-
-
-def _computed(problem: Problem, compute: Compute, points: list[Params]) -> list[Trial]:
-    plan, scores = _scores(problem, compute, points)
-    return [_trial(problem, plan, place, scores) for place in range(len(points))]
 
 
 def _scores(
@@ -72,19 +68,19 @@ def _scores(
 def _trial(problem: Problem, plan: Plan, place: int, scores: list["Scores"]) -> Trial:
     """Take the metrics at one point of a plan. The other points have no say in any bit of them."""
     lost = np.concatenate([chunk.failed[place] for chunk in scores])
-    figures: dict[str, float] = {}
+    metrics: dict[str, float] = {}
     for name, metric in problem.metrics.items():
         slab = _slab(plan, place, metric, scores)
         if name == problem.objective and not plan.wiring.outputs[metric.output].summed:
             lost |= np.isnan(np.atleast_2d(slab)).any(axis=0)
         found = estimate(metric, [slab].__iter__)
-        figures |= {name: float(found.value), f"{name}_mcse": float(found.mcse)}
+        metrics |= {name: float(found.value), f"{name}_mcse": float(found.mcse)}
     params = dict(plan.points.changes[place])
     if not lost.any():
-        return Trial(params, 0, figures)
+        return Trial(params, 0, metrics)
     key = hashlib.sha256(lost.tobytes()).hexdigest()[:16]
     return Trial(
-        params, int(lost.sum()), figures, key, _fault(problem, scores, place, params, lost)
+        params, int(lost.sum()), metrics, key, _fault(problem, scores, place, params, lost)
     )
 
 

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 from optuna.samplers import BaseSampler
 
-from mcstudy.cluster.connect import connect
+from mcstudy.cluster.connect import ClusterChoice, connect
 from mcstudy.common.errors import InputError, RunError
 from mcstudy.common.progress import Progress
 from mcstudy.common.warnings import warn
 from mcstudy.model.code.random_state import keeping_random_state
-from mcstudy.running.preparing import Options, check_place, place_of
-from mcstudy.running.workshop import Cargo
+from mcstudy.running.context import Payload
+from mcstudy.running.preparing import Options, check_cluster
 from mcstudy.store.history import accepted_changes
 from mcstudy.study.study import Study, as_study, resolved
 from mcstudy.tuning import notes
@@ -33,10 +33,11 @@ from mcstudy.tuning.trials import Trial, ranking
 if TYPE_CHECKING:
     from distributed import Client
 
+    from mcstudy.tuning.workers.dispatch import TrialDispatcher
     from mcstudy.tuning.workers.tasks import Work
 
 
-_HOPELESS_TRIALS = 32
+_ABORT_AFTER_TRIALS = 32
 
 
 def tune(
@@ -72,10 +73,10 @@ def tune(
         progress: Show progress on standard error.
     """
     problem = Problem(as_study(study))
-    where = place_of(client, workers, cluster, scheduler, dashboard)
-    options = Options(timeout, accept_changes=accept_changes)
+    where = ClusterChoice(client, workers, cluster, scheduler, dashboard)
+    options = Options(where, timeout, accept_changes=accept_changes)
     with keeping_random_state():
-        best = solve(problem, folder, where, Progress(progress), sampler, options=options)
+        best = solve(problem, folder, options, Progress(progress), sampler)
     for note in best["notes"]:
         warn(note, stacklevel=2)
     return best
@@ -84,28 +85,38 @@ def tune(
 def solve(
     problem: Problem,
     location: str | os.PathLike[str],
-    where: Mapping[str, Any],
+    options: Options,
     progress: Progress,
     sampler: BaseSampler | None = None,
-    *,
-    options: Options,
 ) -> dict[str, Any]:
-    """Finish a tuning folder. ``where`` holds the arguments of `connect`."""
+    """Finish a tuning folder."""
     if sampler is not None and not isinstance(sampler, BaseSampler):
         raise InputError(
             f"sampler must be an Optuna sampler, such as TPESampler(seed=1), not {sampler!r}."
         )
-    check_place(problem.layout, where)
+    check_cluster(problem.layout, options.where)
     folder = Folder(location, problem, options.accept_changes)
     search = DefaultSearch(problem) if sampler is None else OwnSearch(problem, sampler)
+    payload = Payload.pack(problem.study)
     with progress, ExitStack() as stack:
-        cluster = _Cluster(problem, where, stack, progress, options.timeout)
+        start_cluster = cache(lambda: stack.enter_context(connect(**options.where._asdict())))
+
+        @cache
+        def dispatcher() -> TrialDispatcher:
+            client = start_cluster()
+            from mcstudy.tuning.workers.dispatch import open_dispatcher
+
+            return stack.enter_context(open_dispatcher(client, payload, progress, options.timeout))
+
+        def compute(work: Work, chunks: Sequence[range]) -> list[Any]:
+            return dispatcher().compute(work, chunks)
+
         if not folder.exists:  # So that a cluster that cannot start leaves no folder behind.
-            cluster.start()
+            start_cluster()
         stack.enter_context(folder.writing())
         journal = Journal(folder.files, problem)
-        recheck = partial(score_again, problem, journal.trials, cluster.compute, folder)
-        folder.go_on(len(journal.trials), recheck)
+        recheck = partial(score_again, problem, journal.trials, compute, folder)
+        folder.resume(len(journal.trials), recheck)
         if journal.trials:
             progress.say(f"{folder.files.name} holds {len(journal.trials):,} trials already.")
         if best := folder.conclusion(len(journal.trials)):
@@ -114,54 +125,24 @@ def solve(
             while len(journal.trials) < problem.trials:
                 points = search.propose(journal.trials)
                 known = journal.trials[folder.known_from :]
-                batch = score(problem, cluster.compute, known, points)
+                batch = score(problem, compute, known, points)
                 folder.claim.check()
                 journal.extend(batch)
                 advance(len(batch))
-                if sum(bool(trial.figures) for trial in journal.trials) >= _HOPELESS_TRIALS:
+                if sum(bool(trial.metrics) for trial in journal.trials) >= _ABORT_AFTER_TRIALS:
                     _winner(problem, journal.trials)
-        return _conclude(problem, journal.trials, cluster.compute, folder)
-
-
-class _Cluster:
-    """A cluster that starts when it is first needed, and closes with ``stack``."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        where: Mapping[str, Any],
-        stack: ExitStack,
-        progress: Progress,
-        timeout: float | None,
-    ) -> None:
-        self.start = cache(lambda: stack.enter_context(connect(**where)))
-        self._cargo = Cargo.pack(problem.study)
-        self._timeout = timeout
-        self._stack = stack
-        self._progress = progress
-        self._compute: Compute | None = None
-
-    def compute(self, work: Work, chunks: Sequence[range]) -> list[Any]:
-        if self._compute is None:
-            client = self.start()
-            from mcstudy.tuning.workers.dispatch import dispatcher
-
-            sender = self._stack.enter_context(
-                dispatcher(client, self._cargo, self._progress, self._timeout)
-            )
-            self._compute = sender.compute
-        return self._compute(work, chunks)
+        return _conclude(problem, journal.trials, compute, folder)
 
 
 def _winner(problem: Problem, trials: Sequence[Trial]) -> int:
     """Return the number of the best trial, or raise if none has a value."""
     if ranked := ranking(problem, trials):
         return ranked[0]
-    computed = [trial for trial in trials if trial.figures]
+    computed = [trial for trial in trials if trial.metrics]
     if not computed:
         raise InputError(
             f"The model refused all {len(trials):,} trials. {notes.why_failed(problem, trials[0])} "
-            "Mend [tune.space], and give a new folder."
+            "Fix [tune.space], and give a new folder."
         )
     raise RunError(
         f"None of {len(trials):,} trials has a value of {problem.objective}. "
@@ -172,31 +153,31 @@ def _winner(problem: Problem, trials: Sequence[Trial]) -> int:
 def _conclude(
     problem: Problem, trials: Sequence[Trial], compute: Compute, folder: Folder
 ) -> dict[str, Any]:
-    # Figures from before an accepted change cannot compete with those after it.
+    # Values from before an accepted change cannot compete with those after it.
     valued = ranking(problem, trials)
     ranked = list(filter(folder.manifest.is_comparable, valued))
     winner = ranked[0] if ranked else _winner(problem, trials)
     best = trials[winner]
     probe = partial(score, problem, compute, trials[folder.known_from :])
     ridges = list(notes.ridges(problem, best, probe)) if ranked else []
-    rivals = list(
-        notes.rivals(problem, trials, ranked, partial(paired_difference, problem, compute))
+    distant_ties = list(
+        notes.distant_ties(problem, trials, ranked, partial(paired_difference, problem, compute))
     )
     holdout = hold_out(problem, best.params, compute, folder)
-    remarks = [
+    messages = [
         *accepted_changes(folder.manifest, "trial"),
         *notes.earlier_code(len(ranked), len(valued)),
         *notes.lost_members(problem, best, holdout),
-        *holdout.cautions,
+        *holdout.warnings,
         *notes.thin_tail(problem),
         *notes.failed_trials(problem, trials),
         *notes.no_effect(problem),
         *notes.late_metrics(problem, folder.metrics_from),
-        *(ridges or rivals),
+        *(ridges or distant_ties),
         *notes.edges(problem, trials, best),
     ]
     if by_file(resolved(problem.study).code) is None:
-        remarks.append('Before you run tuned.toml, name the model in it as "file.py:object".')
-    table = best_table(problem, trials, winner, holdout, remarks)
+        messages.append('Before you run tuned.toml, name the model in it as "file.py:object".')
+    table = best_table(problem, trials, winner, holdout, messages)
     folder.conclude(table, result_files(problem, trials, holdout, table, folder))
     return table
