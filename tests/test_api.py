@@ -11,7 +11,7 @@ import typer
 
 import mcstudy
 from mcstudy.cli.app import make_app
-from mcstudy.cluster.queues.description import Description
+from mcstudy.cluster.queues.description import ClusterFile
 from mcstudy.dust.model import model
 from mcstudy.footage.settings import PARAMETERS
 from mcstudy.model.parameters import parameters_of, show
@@ -60,7 +60,7 @@ def file_lines():
         yield from (f"dust output {name}{output.dims}" for name, output in stage.outputs.items())
     yield from (f"dust metric {name}" for name in model.metrics)
     yield from (f"footage setting {name}" for name in PARAMETERS)
-    yield from (f"cluster file {name}" for name in Description.model_fields)
+    yield from (f"cluster file {name}" for name in ClusterFile.model_fields)
 
 
 def public_lines():

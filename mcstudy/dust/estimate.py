@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mcstudy.dust.routes import filters_as_on_footage
-from mcstudy.dust.scoring import Scores
+from mcstudy.dust.scoring import BatchScores
 from mcstudy.dust.sharing import in_groups
 from mcstudy.kernels.filtering.score import Reference
 from mcstudy.physics.lattice import Array
@@ -23,7 +23,7 @@ _DIVERGED_PX = 1e6
 
 
 @dataclass(frozen=True)
-class Observations:
+class BatchInputs:
     """What the filters of a batch are told, and the truth that scores them."""
 
     link: Link
@@ -35,7 +35,7 @@ class Observations:
     keep: bool
 
 
-def estimate_batch(seen: Observations, variants: Sequence[TrackFilter]) -> Iterator[dict[str, Any]]:
+def estimate_batch(seen: BatchInputs, variants: Sequence[TrackFilter]) -> Iterator[dict[str, Any]]:
     def identity(asked: TrackFilter) -> Hashable:
         return asked.estimator.identity(asked.settings, asked.context)
 
@@ -56,7 +56,7 @@ def estimate_batch(seen: Observations, variants: Sequence[TrackFilter]) -> Itera
     return in_groups(variants, key=structure, compute=compute, window=_VARIANTS_PER_BANK)
 
 
-def _sound_estimates(seen: Observations, group: list[TrackFilter]) -> Iterator[dict[str, Any]]:
+def _sound_estimates(seen: BatchInputs, group: list[TrackFilter]) -> Iterator[dict[str, Any]]:
     """Score again where a filter diverged, so that its member stays out of the sums."""
     results, has_covariance = _estimate(seen, group, [])
     for asked, outputs in zip(group, results, strict=True):
@@ -68,12 +68,12 @@ def _sound_estimates(seen: Observations, group: list[TrackFilter]) -> Iterator[d
 
 
 def _estimate(
-    seen: Observations, group: list[TrackFilter], left_out: list[int]
+    seen: BatchInputs, group: list[TrackFilter], left_out: list[int]
 ) -> tuple[list[dict[str, Any]], bool]:
     """Return the outputs of filters that can run together, and whether they have covariances."""
     first, filters = group[0], [each.pilot() for each in group]
     targets = count_targets(first.settings.targets, seen.measured.shape[2])
-    scores = Scores(
+    scores = BatchScores(
         seen.reference._replace(targets=targets), seen.members, len(group), keep=seen.keep
     )
     has_covariance, is_fitted = False, filters_as_on_footage(seen.link, first.settings)
@@ -90,7 +90,7 @@ def _estimate(
     return scores.estimate_outputs(has_covariance=has_covariance), has_covariance
 
 
-def _fitted(seen: Observations, asked: TrackFilter, row: int) -> np.ndarray:
+def _fitted(seen: BatchInputs, asked: TrackFilter, row: int) -> np.ndarray:
     from mcstudy.dust.as_footage import filter_member
 
     plasma = None if asked.estimator is AUTO else asked.context.plasma

@@ -173,12 +173,12 @@ def estimate(
 
     It names ``missed`` only so that members whose target was never seen do not come here.
     """
-    from mcstudy.dust.estimate import Observations, estimate_batch
+    from mcstudy.dust.estimate import BatchInputs, estimate_batch
     from mcstudy.dust.scoring import make_reference
     from mcstudy.physics.kernel_arguments import frozen
     from mcstudy.tracking.filtering.run import TrackFilter
 
-    seen = Observations(
+    seen = BatchInputs(
         link=link,
         measured=frozen(measured),
         linked_rows=linked_rows,

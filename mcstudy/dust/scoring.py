@@ -30,7 +30,7 @@ def slots_for(particles: int, reference: Reference) -> int:
     return whole_lanes(particles) if reference.one_member else particles * LANES
 
 
-class Scores:
+class BatchScores:
     """The scores of some variants, over the members of a batch that are not left out."""
 
     def __init__(
@@ -101,7 +101,7 @@ class Scores:
 
 
 def count_true_subpixels(reference: Reference, members: np.ndarray) -> Array:
-    scores = Scores(reference, members, 1)
+    scores = BatchScores(reference, members, 1)
     scores.score_positions(reference.truth, [])
     return scores.position_outputs("truth")["truth_subpixel"][0]
 
@@ -119,7 +119,7 @@ def score_measurements(
         int(row): f"target {unseen[row].argmax()} was never seen in the scored frames"
         for row in np.flatnonzero(unseen.any(axis=1))
     }
-    scores = Scores(reference, members, 1)
+    scores = BatchScores(reference, members, 1)
     scores.score_positions(measured, list(failed))
     missed = 1 - scores.by_member[0, score.COUNT] / scored[0].size
     return _variant(scores.position_outputs("measured"), 0) | {"missed": missed, "failed": failed}

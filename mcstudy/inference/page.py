@@ -9,7 +9,7 @@ from mcstudy.dust.figures import crystal
 from mcstudy.inference.analysis import Analysis
 from mcstudy.inference.diagnostics import coupling
 from mcstudy.inference.quantities import QUANTITIES
-from mcstudy.report.parts import Page, Section, Table, counted
+from mcstudy.report.parts import Page, PageSection, Table, counted
 from mcstudy.results.tables import with_error
 
 
@@ -65,7 +65,7 @@ def thermal_rows(data: xr.Dataset) -> list[list[str]]:
     return [[name, _estimate(data, name), "" if u == "1" else u] for name, u in units.items()]
 
 
-def _fit_section(fit: xr.Dataset) -> Section:
+def _fit_section(fit: xr.Dataset) -> PageSection:
     facts = fit.attrs
     text = (
         f"The errors take as exact a mass of {facts['mass_kg']:g} kg, pixels of "
@@ -78,20 +78,20 @@ def _fit_section(fit: xr.Dataset) -> Section:
         matrix = fit.correlation.loc[names, names].values
         rows = [[n, *(f"{c:+.2f}" for c in row)] for n, row in zip(names, matrix, strict=True)]
         tables.append(Table("Correlations", ["", *names], rows, folded=True))
-    return Section("The fit", text, tables)
+    return PageSection("The fit", text, tables)
 
 
-def _waves(analysis: Analysis, fit: xr.Dataset | None) -> Section:
+def _waves(analysis: Analysis, fit: xr.Dataset | None) -> PageSection:
     caption = "The power of the currents along the lattice's rows, in the middle of the view."
     if fit is not None and fit.attrs["model_fits"]:
         caption += " The lines are the fitted plasma's waves in an endless lattice of that spacing."
-    section = Section("Waves")
+    section = PageSection("Waves")
     section.draw("Phonon spectra", caption, lambda: crystal.spectra(analysis.phonon_spectra(fit)))
     return section
 
 
-def _structure(analysis: Analysis) -> Section:
-    section = Section("Structure")
+def _structure(analysis: Analysis) -> PageSection:
+    section = PageSection("Structure")
     section.draw(
         "Pair correlation",
         "The density around a particle over the mean density, corrected for the rim.",
@@ -105,7 +105,7 @@ def _structure(analysis: Analysis) -> Section:
     return section
 
 
-def _thermal(velocities: xr.Dataset, fit: xr.Dataset | None) -> Section:
+def _thermal(velocities: xr.Dataset, fit: xr.Dataset | None) -> PageSection:
     text, rows = "The variance is that of velocity along one axis.", thermal_rows(velocities)[:1]
     if fit is not None:
         rows += thermal_rows(fit)
@@ -115,7 +115,7 @@ def _thermal(velocities: xr.Dataset, fit: xr.Dataset | None) -> Section:
             + (f", {float(fit.spacing_m):.4g} m" if np.isfinite(fit.spacing_m) else "")
             + ", or for _ws the Wigner-Seitz radius."
         )
-    section = Section(
+    section = PageSection(
         "Heat and coupling", text, [Table("Values", ["name", "value", "units"], rows)]
     )
     caption = "Both axes together, without any rotation or drift of the whole."

@@ -139,7 +139,7 @@ class Chapter:
     """Among a model's figures, sections that lay themselves out, with tables and text.
 
     Attributes:
-        sections: Takes the report's `Sweep`, and its `Trials` or None, and returns its `Section`s.
+        sections: Takes the report's `Sweep`, and its `Trials` or None, and returns its sections.
         best_along: The parameter at whose best value the report shows a sweep, if it is swept.
     """
 

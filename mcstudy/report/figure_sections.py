@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from mcstudy.model.metrics import Quantile
 from mcstudy.report.canvas import COLOURS
 from mcstudy.report.drawing import marks, panels
-from mcstudy.report.parts import Section
+from mcstudy.report.parts import PageSection
 from mcstudy.report.sweep import Sweep
 from mcstudy.report.sweep_figures import distribution, metric, ranked, sensitivity
 from mcstudy.results.statistics import ROUNDING
@@ -21,7 +21,7 @@ _MOST_SLICES = 4 * panels.MOST_PANELS
 Drawing = tuple[str, str, Callable[[], Figure]]
 
 
-def metrics_section(sweep: Sweep, tuned: str | None) -> Section:
+def metrics_section(sweep: Sweep, tuned: str | None) -> PageSection:
     """Draw each metric that varies. Among many, a table shows two values as well as a figure."""
     summary = sweep.summary
     best_over = tuned if sweep.objective and summary[sweep.objective].ndim > 2 else None
@@ -32,7 +32,7 @@ def metrics_section(sweep: Sweep, tuned: str | None) -> Section:
         if _varies(values := summary[name]) and values.size >= fewest
         for title, function in _views(sweep, name, best_over)
     ]
-    return _drawn(Section("Metrics"), drawings)
+    return _drawn(PageSection("Metrics"), drawings)
 
 
 def _varies(values: xr.DataArray) -> bool:
@@ -72,7 +72,7 @@ def _unseen(values: xr.DataArray, best_over: str | None, sampled: Sequence[str])
     return [dim for dim in others if dim != coloured]
 
 
-def members_section(sweep: Sweep) -> Section:
+def members_section(sweep: Sweep) -> PageSection:
     """Draw the tail behind each quantile and, at a single point, each output's histogram."""
     histograms: dict[str, str] = {}
     summary, drawings = sweep.summary, []
@@ -85,20 +85,20 @@ def members_section(sweep: Sweep) -> Section:
     for output, name in histograms.items():
         meaning = _sentence(sweep.dataset[output].attrs["long_name"])
         drawings.append((output, meaning, partial(distribution, sweep, name)))
-    return _drawn(Section("Members"), drawings)
+    return _drawn(PageSection("Members"), drawings)
 
 
-def sensitivity_section(sweep: Sweep, names: Sequence[str]) -> Section:
+def sensitivity_section(sweep: Sweep, names: Sequence[str]) -> PageSection:
     text = (
         "An input's first-order Sobol index is the share of a metric's variance over the sampled "
         "cases that it explains alone. Its total index adds what it explains together with others."
     )
     meanings = {name: _sentence(sweep.summary[name].attrs["long_name"]) for name in names}
     drawings = [(f"What decides {n}", meanings[n], partial(sensitivity, sweep, n)) for n in names]
-    return _drawn(Section("Sensitivity", text), drawings)
+    return _drawn(PageSection("Sensitivity", text), drawings)
 
 
-def _drawn(section: Section, drawings: Sequence[Drawing]) -> Section:
+def _drawn(section: PageSection, drawings: Sequence[Drawing]) -> PageSection:
     for drawing in drawings[:_MOST_FIGURES]:
         section.draw(*drawing)
     if rest := [title for title, *_ in drawings[_MOST_FIGURES:]]:

@@ -14,18 +14,18 @@ from mcstudy.common.warnings import warn
 from mcstudy.model.code.loading import ModelCode
 from mcstudy.model.model import Chapter, Drawing
 from mcstudy.report.canvas import NotDrawn
-from mcstudy.report.parts import Section
+from mcstudy.report.parts import PageSection
 from mcstudy.report.sweep import Sweep
 from mcstudy.report.trials import Trials
 
 
 def model_sections(
     code: ModelCode | None, sweep: Sweep, trials: Trials | None = None
-) -> list[Section]:
+) -> list[PageSection]:
     """Draw a model's figures in their order. Those without a section share one."""
     if code is None:
         return []
-    sections, loose = [], Section("Figures of the model")
+    sections, loose = [], PageSection("Figures of the model")
     sweep.code = code
     with code.active():
         for entry in code.wiring.model.figures:
@@ -35,7 +35,7 @@ def model_sections(
                 sections += [] if loose else [loose]
                 _draw(loose, [entry], sweep, trials)
             else:
-                sections.append(Section(entry[0]))
+                sections.append(PageSection(entry[0]))
                 _draw(sections[-1], entry[1], sweep, trials)
     return sections
 
@@ -47,14 +47,14 @@ def best_along(code: ModelCode | None) -> list[str]:
 
 
 def _draw(
-    section: Section, functions: Sequence[Drawing], sweep: Sweep, trials: Trials | None
+    section: PageSection, functions: Sequence[Drawing], sweep: Sweep, trials: Trials | None
 ) -> None:
     """A function's name gives the title, and its docstring the caption."""
     section.text = "The winner, on the holdout." * (trials is not None)
     for function in functions:
         named = getattr(function, "func", function)
         name = getattr(named, "__name__", "").strip("_").replace("<lambda>", "").replace("_", " ")
-        title = name[:1].upper() + name[1:] or f"Figure {len(section.plates) + 1}"
+        title = name[:1].upper() + name[1:] or f"Figure {len(section.images) + 1}"
         caption = (inspect.getdoc(named) or "").partition("\n\n")[0]
         section.draw(title, caption, partial(_figure_of, function, title, sweep))
 

@@ -42,20 +42,20 @@ class Image:
 
 
 @dataclass
-class Section:
+class PageSection:
     title: str
     text: str = ""
     tables: list[Table] = field(default_factory=list)
-    plates: list[Image] = field(default_factory=list)
+    images: list[Image] = field(default_factory=list)
     lacking: list[str] = field(default_factory=list)
 
     def __bool__(self) -> bool:
-        return bool(self.tables or self.plates or self.lacking)
+        return bool(self.tables or self.images or self.lacking)
 
     def draw(self, title: str, caption: str, function: Callable[[], Figure]) -> None:
         """Add a figure, or the reason why these results cannot give it."""
         try:
-            self.plates.append(Image(title, caption, _data_url(function())))
+            self.images.append(Image(title, caption, _data_url(function())))
         except NotDrawn as reason:
             self.lacking.append(f"{title}: {reason}")
 
@@ -67,7 +67,7 @@ class Page:
     title: str
     lead: str
     warnings: Sequence[str]
-    sections: Sequence[Section]
+    sections: Sequence[PageSection]
     error: str = "Monte Carlo standard error"  # What follows a ±.
 
     def html(self) -> str:
@@ -92,7 +92,7 @@ def points_table(
     return Table(caption, list(columns), rows, folded=len(rows) > _OPEN_ROWS)
 
 
-def provenance(manifest: Manifest, unit: str = "member") -> Section:
+def provenance(manifest: Manifest, unit: str = "member") -> PageSection:
     """Return the study, and the versions that computed it."""
     study = manifest.study
     tables = [name for name in study if name not in STUDY_KEYS or name == "sweep"]
@@ -110,10 +110,10 @@ def provenance(manifest: Manifest, unit: str = "member") -> Section:
         versions = ", ".join(f"{name} {version}" for name, version in writer.versions.items())
         start = f"From {unit} {writer.first:,} on, computed" if manifest.history else "Computed"
         text += f" {start} with {versions}."
-    return Section("Study", text, [Table("Parameters", ["table", "name", "value"], rows, True)])
+    return PageSection("Study", text, [Table("Parameters", ["table", "name", "value"], rows, True)])
 
 
-def figure_text(point: xr.Dataset, metric: str) -> str:
+def value_text(point: xr.Dataset, metric: str) -> str:
     return value_texts(point, metric, {})[0]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mcstudy.common.errors import InputError, suggest
+from mcstudy.model.code.loading import ModelCode
 from mcstudy.report.canvas import NotDrawn, is_numeric
 from mcstudy.results.samples import Samples
 from mcstudy.results.sensitivity import indices_of
@@ -25,10 +26,12 @@ class Sweep:
     Attributes:
         store: Where the results lie, unless they came as a dataset.
         dims: The parameters, and the dimensions of cases, that take more than one value.
+        code: Its model, if the report may run that.
     """
 
     def __init__(self, results: xr.Dataset | Location) -> None:
         self.store = None if isinstance(results, xr.Dataset) else results
+        self.code: ModelCode | None = None
         self._results = results
         self.samples = Samples(results)
         self.manifest = self.samples.manifest

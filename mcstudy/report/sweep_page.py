@@ -15,24 +15,24 @@ from mcstudy.report.model_figures import best_along, model_sections
 from mcstudy.report.parts import (
     MOST_ROWS,
     Page,
-    Section,
+    PageSection,
     Table,
     counted,
-    figure_text,
     points_table,
     provenance,
+    value_text,
 )
 from mcstudy.report.sweep import Sweep, at
-from mcstudy.results.sensitivity import drowned, has_indices
+from mcstudy.results.sensitivity import has_indices, noise_warnings
 from mcstudy.results.status import status
 from mcstudy.results.tables import (
     COUNTS,
     INTERVAL_NOTE,
-    doubts,
     has_rare,
     interval_names,
     notes,
     own_dims,
+    result_warnings,
 )
 
 _MOST_ERRORS = 10
@@ -51,7 +51,7 @@ def sweep_page(sweep: Sweep, code: ModelCode | None) -> Page:
         sections += [metrics_section(sweep, tuned), members_section(sweep)]
         if has_indices(sweep.samples):
             sections.insert(0, _sensitivity(sweep))
-            warnings += [f"Warning: {sentence}" for sentence in doubts(sweep.indices)]
+            warnings += [f"Warning: {sentence}" for sentence in result_warnings(sweep.indices)]
     warnings = [*dict.fromkeys(warnings), *["No member has a result yet."] * (not sections)]
     title = manifest.title or f"A study of {manifest.model}"
     return Page(title, f"{lead}.", warnings, [_failures(sweep), *sections, provenance(manifest)])
@@ -63,8 +63,8 @@ def _tuned_dim(sweep: Sweep, preferred: Sequence[str]) -> str | None:
     return next((dim for dim in (*preferred, *numeric[-1:]) if dim in numeric), None)
 
 
-def _results(sweep: Sweep, tuned: str | None) -> Section:
-    section, summary = Section("Results", _least(sweep)), sweep.summary
+def _results(sweep: Sweep, tuned: str | None) -> PageSection:
+    section, summary = PageSection("Results", _least(sweep)), sweep.summary
     by_dims = defaultdict(list)
     for name in (name for name in sweep.metrics if summary[name].ndim):
         by_dims[own_dims(summary, name)].append(name)
@@ -77,7 +77,7 @@ def _results(sweep: Sweep, tuned: str | None) -> Section:
     if fixed := [name for name in sweep.metrics if not summary[name].ndim]:
         caption = "The same at every point" if sweep.dims else "Metrics"
         rows = [
-            [with_units(summary[name]), figure_text(summary, name), summary[name].long_name]
+            [with_units(summary[name]), value_text(summary, name), summary[name].long_name]
             for name in fixed
         ]
         section.tables.append(Table(caption, ["metric", "value", "meaning"], rows))
@@ -89,13 +89,13 @@ def _least(sweep: Sweep) -> str:
         return ""
     point = {dim: value for dim, value in sweep.best().items() if dim in dims}
     least = at(sweep.summary, point)
-    figure = figure_text(least, sweep.objective)
+    figure = value_text(least, sweep.objective)
     point |= {name: least[name].item() for name in sweep.inputs(dims)}
     name = with_units(sweep.summary[sweep.objective])
     return f"The least {name} is {figure}, at {point_text(point)}."
 
 
-def _add_best(section: Section, sweep: Sweep, tuned: str, metrics: Sequence[str]) -> None:
+def _add_best(section: PageSection, sweep: Sweep, tuned: str, metrics: Sequence[str]) -> None:
     """Tabulate the best value of one parameter for each value of the others."""
     best, objective = sweep.at_best(tuned).reset_coords(tuned), sweep.summary[sweep.objective]
     values, matters = sweep.summary[tuned].values, objective.max(tuned) > objective.min(tuned)
@@ -109,11 +109,11 @@ def _add_best(section: Section, sweep: Sweep, tuned: str, metrics: Sequence[str]
     section.tables.append(_table(sweep, caption, best, keys, shown))
 
 
-def _sensitivity(sweep: Sweep) -> Section:
+def _sensitivity(sweep: Sweep) -> PageSection:
     indices = sweep.indices
     names = [name for name in sweep.metrics if indices[f"{name}_total"].notnull().any()]
     section = sensitivity_section(sweep, names)
-    section.lacking += drowned(indices)
+    section.lacking += noise_warnings(indices)
     for name in names:
         kinds = [f"{name}_first", f"{name}_total"]
         table = _table(sweep, f"Sobol indices of {name}", indices, indices[kinds[0]].dims, kinds)
@@ -121,9 +121,9 @@ def _sensitivity(sweep: Sweep) -> Section:
     return section
 
 
-def _failures(sweep: Sweep) -> Section:
+def _failures(sweep: Sweep) -> PageSection:
     if sweep.store is None or not sweep.summary["failed"].any():
-        return Section("Failures")
+        return PageSection("Failures")
     alike = defaultdict(list)
     for failure in status(sweep.store).failures:
         alike[failure.stage, failure.error].append(failure)
@@ -132,7 +132,9 @@ def _failures(sweep: Sweep) -> Section:
         for first, *others in list(alike.values())[:_MOST_ERRORS]
     ]
     table = Table("The first errors", ["member", "stage", "at", "error"], rows)
-    return Section("Failures", "The command mcstudy replay runs a failed member alone.", [table])
+    return PageSection(
+        "Failures", "The command mcstudy replay runs a failed member alone.", [table]
+    )
 
 
 def _table(

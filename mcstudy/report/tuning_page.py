@@ -11,12 +11,12 @@ from mcstudy.report.model_figures import model_sections
 from mcstudy.report.parts import (
     MOST_ROWS,
     Page,
-    Section,
+    PageSection,
     Table,
     counted,
-    figure_text,
     points_table,
     provenance,
+    value_text,
 )
 from mcstudy.report.sweep import Sweep
 from mcstudy.report.trials import Trials
@@ -39,7 +39,7 @@ def tuning_page(trials: Trials, code: ModelCode | None) -> Page:
     return Page(title, lead, trials.notes, [*sections, provenance(manifest, "trial")])
 
 
-def _winner(trials: Trials) -> Section:
+def _winner(trials: Trials) -> PageSection:
     winner = trials.winner
     tuned = [
         [with_units(winner[name]), label(winner[name].item()), _searched(entry)]
@@ -48,7 +48,7 @@ def _winner(trials: Trials) -> Section:
     scores = []
     for name in _metrics(trials):
         fresh = (trials.holdout.get(name + end, np.nan) for end in ("", "_mcse"))
-        scores.append([with_units(winner[name]), with_error(*fresh), figure_text(winner, name)])
+        scores.append([with_units(winner[name]), with_error(*fresh), value_text(winner, name)])
     text = (
         f"Trial {winner['trial'].item()} won. It was scored again on "
         f"{counted(trials.holdout_members, 'fresh member')}, the holdout. Quote those "
@@ -58,10 +58,10 @@ def _winner(trials: Trials) -> Section:
         Table("Tuned values", ["parameter", "value", "searched"], tuned),
         Table("Scores", ["metric", "holdout", "while tuning"], scores),
     ]
-    return Section("The winner", text, tables)
+    return PageSection("The winner", text, tables)
 
 
-def _search(trials: Trials) -> Section:
+def _search(trials: Trials) -> PageSection:
     values = trials.table[trials.objective].values
     order = np.argsort(-values if trials.maximize else values, kind="stable")[:MOST_ROWS]
     caption = "Trials, best first" + f": {MOST_ROWS} of {len(values):,}" * (len(values) > MOST_ROWS)
@@ -70,7 +70,7 @@ def _search(trials: Trials) -> Section:
     failed = int(np.isnan(values).sum())
     text = "Every trial has the same members, so trials differ less by chance than their bars say."
     text += f" {counted(failed, 'trial')} failed, and no figure shows those." * bool(failed)
-    section = Section("The search", text, [table])
+    section = PageSection("The search", text, [table])
     section.draw("History", "The objective of each trial.", partial(tuning_history, trials))
     for name in trials.space:
         caption = "The trials differ in the other tuned parameters too." * (len(trials.space) > 1)

@@ -12,7 +12,7 @@ import numpy as np
 
 from mcstudy.common.errors import printable
 from mcstudy.results import tables
-from mcstudy.results.sensitivity import drowned
+from mcstudy.results.sensitivity import noise_warnings
 from mcstudy.results.tables import (
     aligned,
     column,
@@ -71,8 +71,8 @@ def summary_text(
         parts.append(_indices(indices))
         if rest := [name for name in metric_names(summary) if f"{name}_total" not in indices]:
             parts.append(textwrap.wrap(f"{_CHOOSE} the indices of: {', '.join(rest)}.", width))
-        notes += drowned(indices)
-        notes += [f"Warning: {sentence}" for sentence in tables.doubts(indices)]
+        notes += noise_warnings(indices)
+        notes += [f"Warning: {sentence}" for sentence in tables.result_warnings(indices)]
     parts.append(list(dict.fromkeys(notes)))
     return "\n\n".join("\n".join(part) for part in parts if part) + "\n"
 

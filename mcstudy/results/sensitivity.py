@@ -47,12 +47,12 @@ def sensitivity(
     indices = indices_of(Samples(results), metrics)
     # Among many metrics, some may well be mere noise.
     if metrics or all(each.isnull().all() for each in indices.values()):
-        for sentence in drowned(indices):
+        for sentence in noise_warnings(indices):
             warn(sentence, stacklevel=2)
     return issue_warnings(indices)
 
 
-def drowned(indices: xr.Dataset) -> list[str]:
+def noise_warnings(indices: xr.Dataset) -> list[str]:
     """Return a sentence on the metrics that have no indices, since they are mostly noise."""
     names = ", ".join(each.attrs["drowned"] for each in indices.values() if "drowned" in each.attrs)
     return [

@@ -23,7 +23,7 @@ from mcstudy.results.diagnostics import (
 from mcstudy.results.estimators.smooth import MetricFit
 from mcstudy.results.samples import Samples
 from mcstudy.results.statistics import Array, compare, fit, fit_pair
-from mcstudy.results.tables import doubts, metric_names
+from mcstudy.results.tables import metric_names, result_warnings
 from mcstudy.results.variables import interval_variables, table_of, variables_of
 from mcstudy.store.files import Location
 from mcstudy.store.labelled import LightDataset, Variable
@@ -43,7 +43,7 @@ def summarize(
     A metric has the sweep dimensions that it depends on, and those of the array that it reads. It
     is taken over the finished members that have a value for it. A proportion also has a 95%
     interval, from ``NAME_low`` to ``NAME_high``. ``members``, ``failed`` and ``pending`` count
-    members at each point. It warns of whatever speaks against its figures.
+    members at each point. It warns of whatever makes its estimates unreliable.
 
     Args:
         results: A store, or a dataset opened from one, or a selection of that.
@@ -86,7 +86,7 @@ def early_warnings(store: Location) -> list[str]:
     unsettled = [name for name in metric_names(summary) if "too_few" in summary[name].attrs]
     if unsettled and dataset.sizes["member"] > MEMBERS:
         summary.update(summary_of(Samples(dataset), unsettled))
-    return doubts(summary)
+    return result_warnings(summary)
 
 
 def difference(
@@ -100,7 +100,7 @@ def difference(
     """Return each metric at the ``first`` point less that at the ``second``, as `summarize` does.
 
     A member meets the same noise at both points, so the standard error of the difference is often
-    far below that of either figure. Only members with a value at both points count.
+    far below that of either estimate. Only members with a value at both points count.
 
     Args:
         results: A store, or a dataset opened from one, or a selection of that.
@@ -138,7 +138,7 @@ def difference(
 
 def issue_warnings(summary: xr.Dataset) -> xr.Dataset:
     """Issue a summary's warnings to the caller of a public function, and return the summary."""
-    for sentence in doubts(summary):
+    for sentence in result_warnings(summary):
         warn(sentence, stacklevel=3)
     return summary
 

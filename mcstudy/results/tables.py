@@ -117,10 +117,10 @@ def notes(summary: Labelled) -> Iterator[str]:
     if uneven := [name for name in metric_names(summary) if _is_uneven(summary, name)]:
         yield f"Other numbers of members stand behind {', '.join(uneven)}. The CSV gives them."
     yield from fault_warnings(summary)
-    yield from (f"Warning: {sentence}" for sentence in doubts(summary))
+    yield from (f"Warning: {sentence}" for sentence in result_warnings(summary))
 
 
-def doubts(summary: Labelled) -> list[str]:
+def result_warnings(summary: Labelled) -> list[str]:
     """Return the warnings about a summary: from its store's record, and from its members."""
     manifest = Manifest.from_attributes(summary.attrs, "The summary")
     found = (each.attrs.get("doubt", "").splitlines() for each in summary.data_vars.values())

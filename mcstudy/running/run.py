@@ -49,7 +49,7 @@ def run(
 ) -> xr.Dataset:
     """Run, resume or grow a study, and return its store as a lazy dataset.
 
-    It warns of failed members, of an ``until`` that was not reached, and of any doubt.
+    It warns of failed members, of an ``until`` that was not reached, and of any suspect result.
 
     Args:
         study: A `Study`, or a study file.

@@ -67,7 +67,8 @@ class TaskTimer:
             self.silent_workers.add(event["address"])
             return
         slow = SlowCall(**event["slow"])
-        usual = max(slow.usual_s or 0, self.member_s or 0) or self._declared_s
+        # A stage's last call may have been for a quicker variant, so it cannot be the only measure.
+        usual = max(slow.usual_s or 0, self.seconds(1) or 0)
         members = slow.last - slow.first + 1
         if _is_far_longer(slow.seconds, usual and usual * members):
             who = (

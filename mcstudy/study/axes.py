@@ -208,10 +208,10 @@ def _sampled(name: str, entry: Mapping[str, Any], wiring: Wiring, seed: int) -> 
 
 
 def _check_size(
-    label: str, points: int, mend: str = "Use fewer values, or search with `mcstudy tune`."
+    label: str, points: int, fix: str = "Use fewer values, or search with `mcstudy tune`."
 ) -> None:
     if points > MAX_POINTS:
         raise InputError(
             f"{label} is too large: it has {points:,} points, and the limit is {MAX_POINTS:,}. "
-            + mend
+            + fix
         )

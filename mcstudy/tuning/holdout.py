@@ -30,7 +30,7 @@ def hold_out(problem: Problem, params: Params, compute: Compute, folder: Folder)
     """Fill the folder's ``holdout.zarr``. The driver writes it, so workers need not reach it."""
     from mcstudy.results.samples import Samples
     from mcstudy.results.summary import summary_of
-    from mcstudy.results.tables import doubts, fault_warnings
+    from mcstudy.results.tables import fault_warnings, result_warnings
     from mcstudy.tuning.workers.tasks import HoldoutWork
 
     members = problem.holdout
@@ -51,7 +51,7 @@ def hold_out(problem: Problem, params: Params, compute: Compute, folder: Folder)
         attributes={name: _described(summary[name].attrs) for name in names},
         lost=len(members) - min(int(count) for count in counts if count is not None),
         failure=next((each for _, receipt in chunks for each in receipt.failures), None),
-        warnings=[*fault_warnings(summary), *doubts(summary)],
+        warnings=[*fault_warnings(summary), *result_warnings(summary)],
     )
 
 

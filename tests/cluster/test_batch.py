@@ -6,7 +6,7 @@ import pwd
 import pytest
 
 from mcstudy.cluster.queues.batch import BatchSystem, JobId
-from mcstudy.cluster.queues.description import Description
+from mcstudy.cluster.queues.description import ClusterFile
 
 BANNER = "Welcome to Cluster2\nProject 77 has\n5000 hours left\n"
 
@@ -20,7 +20,7 @@ def system_with(tmp_path, monkeypatch):
         for command in "sbatch", "qsub", "bsub", "squeue":
             (tmp_path / command).write_text(f"#!/bin/sh\n{line}\n")
             (tmp_path / command).chmod(0o755)
-        return BatchSystem(Description(system=name), tmp_path)
+        return BatchSystem(ClusterFile(system=name), tmp_path)
 
     return make
 

@@ -16,7 +16,7 @@ from unittest.mock import patch
 import psutil
 
 from mcstudy.cluster.local import ONE_THREAD, SUPERVISOR
-from mcstudy.cluster.queues.description import Description
+from mcstudy.cluster.queues.description import ClusterFile
 from mcstudy.cluster.queues.janitor import Commands
 from mcstudy.cluster.queues.pending import PendingReason
 from mcstudy.common.errors import InputError
@@ -64,7 +64,7 @@ _DIALECTS = {
 class BatchSystem:
     """Scripts, submits and lists the jobs of one run, whose logs go to `folder`."""
 
-    def __init__(self, description: Description, folder: Path) -> None:
+    def __init__(self, description: ClusterFile, folder: Path) -> None:
         self.description = description
         self.folder = folder
         self._dialect = _DIALECTS[description.system]

@@ -63,7 +63,7 @@ Line = Annotated[str, AfterValidator(_one_line)]
 Word = Annotated[str, AfterValidator(_word)]
 
 
-class Description(BaseModel):
+class ClusterFile(BaseModel):
     """A checked cluster file. docs/clusters.md explains the keys."""
 
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
@@ -147,10 +147,10 @@ class Description(BaseModel):
             )
 
 
-def read_description(path: str | os.PathLike[str]) -> Description:
+def read_description(path: str | os.PathLike[str]) -> ClusterFile:
     """Read a cluster file, or raise an InputError that names its first fault."""
     try:
-        return Description.model_validate(read_toml(path))
+        return ClusterFile.model_validate(read_toml(path))
     except ValidationError as error:
         # A misspelt key also makes the real one missing, and the misspelling is the cause.
         first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
@@ -161,7 +161,7 @@ def _explain(fault: Any) -> str:
     key = str(fault["loc"][0]) if fault["loc"] else ""
     if fault["type"] == "extra_forbidden":
         meant = _ALSO_KNOWN_AS.get(key.lower(), key)
-        return f'a cluster file has no "{key}". {suggest(meant, Description.model_fields)}'
+        return f'a cluster file has no "{key}". {suggest(meant, ClusterFile.model_fields)}'
     if fault["type"] == "missing":
         return f'"{key}" is missing. Choose from: {", ".join(SYSTEMS)}.'
     reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")

@@ -17,7 +17,7 @@ import psutil
 
 from mcstudy.cluster.network import write_key
 from mcstudy.cluster.queues.batch import BatchSystem
-from mcstudy.cluster.queues.description import Description, read_description
+from mcstudy.cluster.queues.description import ClusterFile, read_description
 from mcstudy.cluster.queues.janitor import janitor
 from mcstudy.cluster.queues.pool import JobPool
 from mcstudy.cluster.scheduler import own_scheduler
@@ -71,7 +71,7 @@ def batch_cluster(cluster_file: str | os.PathLike[str], dashboard: bool) -> Iter
         yield scheduler.client
 
 
-def _driver_host(description: Description, cluster_file: str | os.PathLike[str]) -> str:
+def _driver_host(description: ClusterFile, cluster_file: str | os.PathLike[str]) -> str:
     """Return the one address to listen on: by default, the one that this machine's name has."""
     host = description.host or socket.gethostname()
     if description.interface:

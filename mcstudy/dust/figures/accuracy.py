@@ -19,7 +19,7 @@ from mcstudy.dust.figures import featuring
 from mcstudy.dust.figures.featuring import dust_sweep, featured, names, shared
 from mcstudy.report import canvas
 from mcstudy.report.canvas import COLOURS, FAINT, INK, MARKERS, NotDrawn, plain
-from mcstudy.report.parts import figure_text
+from mcstudy.report.parts import value_text
 from mcstudy.report.sweep import Point, Results, Sweep, at
 
 _RMS = "RMS position error (px)"
@@ -114,7 +114,7 @@ def subpixel_maps(results: Results) -> Figure:
         dims = sweep.dataset[f"{kind}_subpixel"].dims
         own = [{dim: value for dim, value in point.items() if dim in dims} for point in points]
         for point, name, found in zip(own, names(own), maps, strict=True):
-            score = figure_text(at(sweep.summary, point), f"{kind}_locking")
+            score = value_text(at(sweep.summary, point), f"{kind}_locking")
             panels[kind, name] = found[kind], score
     if all(density.isnull().all() for density, _ in panels.values()):
         raise NotDrawn("The selection holds no whole chunk of members.")

@@ -10,7 +10,7 @@ from mcstudy.dust.figures.landscape import is_fused, noise_landscape
 from mcstudy.dust.frames import FILMED
 from mcstudy.physics.parameters import Optics
 from mcstudy.report.canvas import NotDrawn, point_text
-from mcstudy.report.parts import Section, Table, counted, figure_text
+from mcstudy.report.parts import PageSection, Table, counted, value_text
 from mcstudy.report.sweep import Point, Sweep, at
 from mcstudy.report.trials import Trials
 from mcstudy.results.tables import label
@@ -68,15 +68,15 @@ _DRIVE = [
 _MOST_FILMED = 2000
 
 
-def sections(sweep: Sweep, trials: Trials | None) -> list[Section]:
+def sections(sweep: Sweep, trials: Trials | None) -> list[PageSection]:
     """Return the sections of a store, or of a tuning run with its holdout as ``sweep``."""
     if not featuring.is_dust(sweep.manifest):  # A user's model may have the name.
         return []
     try:
         points = featuring.featured(sweep)
     except NotDrawn as reason:
-        return [Section("Accuracy", lacking=[str(reason)])]
-    errors = Section("Accuracy", _choice(sweep, points), [_errors(sweep, points)])
+        return [PageSection("Accuracy", lacking=[str(reason)])]
+    errors = PageSection("Accuracy", _choice(sweep, points), [_errors(sweep, points)])
     for title, caption, function in _ACCURACY:
         if "sigma_q" in sweep.dims or function is not accuracy.rms_against_sigma_q:
             errors.draw(title, caption, partial(function, sweep))
@@ -93,22 +93,22 @@ def sections(sweep: Sweep, trials: Trials | None) -> list[Section]:
     return [errors, consistency, *_drive(sweep), _experiment(sweep)]
 
 
-def _drive(sweep: Sweep) -> list[Section]:
+def _drive(sweep: Sweep) -> list[PageSection]:
     kinds = set(driven.drive_kinds(sweep))
     if kinds.isdisjoint(driven.KINDS):
         return []
-    section = Section("The drive", "One member, pushed by a force that no filter is told of.")
+    section = PageSection("The drive", "One member, pushed by a force that no filter is told of.")
     try:
         motion = driven.Driven(sweep, None)
     except NotDrawn as reason:
-        return [Section(section.title, lacking=[str(reason)])]
+        return [PageSection(section.title, lacking=[str(reason)])]
     for title, caption, function in _DRIVE:
         if "moving" in kinds or function is not driven.mach_cone:
             section.draw(title, caption, partial(function, motion))
     return [section]
 
 
-def _experiment(sweep: Sweep) -> Section:
+def _experiment(sweep: Sweep) -> PageSection:
     """Show the camera's frames and the neighbours' weight, at the best point."""
     parameters = sweep.parameters(sweep.best())
     filmed = {name: v for name, v in parameters.items() if name in {*FILMED, "burn_in_frames"}}
@@ -125,7 +125,7 @@ def _experiment(sweep: Sweep) -> Section:
             raise NotDrawn("The particles are too far apart to feel each other.")
         return camera.neighbour_ratio(spacing=spacing, force_law=parameters["force_law"])
 
-    section = Section("The virtual experiment", f"At {point_text(swept)}." * bool(swept))
+    section = PageSection("The virtual experiment", f"At {point_text(swept)}." * bool(swept))
     section.draw(
         "Sample frames",
         "The first frame of member 0, with the study's optics and at another focus. Both hold "
@@ -153,14 +153,14 @@ def _errors(sweep: Sweep, points: list[Point]) -> Table:
     rows = []
     for point in points:
         found, parameters = at(sweep.summary, point), sweep.parameters(point)
-        errors = [figure_text(found, name) for name in ("measured_rms", "estimate_rms")]
+        errors = [value_text(found, name) for name in ("measured_rms", "estimate_rms")]
         bound = diagnostics.cramer_rao_bound(**{n: parameters[n] for n in Optics.model_fields})
         rows.append([*map(label, point.values()), *errors, f"{bound:.3g}"])
     head = [*sweep.dims, "measured", "estimated", "Cramér–Rao bound of one frame"]
     return Table("RMS position error, in pixels", head, rows)
 
 
-def _consistency(sweep: Sweep, points: list[Point]) -> Section:
+def _consistency(sweep: Sweep, points: list[Point]) -> PageSection:
     text = (
         "If a filter's covariance matches its errors, the normalised estimation error squared "
         "(NEES) and the normalised innovation squared (NIS) each have a mean of 2. It passes if at "
@@ -180,12 +180,12 @@ def _consistency(sweep: Sweep, points: list[Point]) -> Section:
         for name in ("nees", "nis"):
             inside = float(test[f"{name}_inside"])
             rows[-1] += [
-                figure_text(found, name),
+                value_text(found, name),
                 "-" if math.isnan(inside) else f"{inside:.0%}",
                 test[f"{name}_verdict"].item(),
             ]
     head = [*sweep.dims, "NEES", "frames inside", "verdict", "NIS", "frames inside", "verdict"]
-    section = Section("Consistency", text, [Table("Two-sided tests", head, rows)])
+    section = PageSection("Consistency", text, [Table("Two-sided tests", head, rows)])
     section.draw(
         "NEES and NIS",
         "Above the window a filter is overconfident. Below it, it is better than it claims.",

@@ -17,7 +17,7 @@ from mcstudy.common.errors import InputError, suggest
 from mcstudy.model.code.bundle import MAX_BYTES, Bundle, is_built_in, is_installed
 from mcstudy.model.code.data_files import DataFile
 from mcstudy.model.code.fingerprint import UNITS, Reach, digest, source_files
-from mcstudy.model.code.logic import Logic, Source, logic_of
+from mcstudy.model.code.logic import Logic, SourceFile, logic_of
 from mcstudy.model.code.random_state import fixed_randomness
 from mcstudy.model.code.versions import PACKAGE, versions_of
 from mcstudy.model.model import Model
@@ -203,7 +203,7 @@ def _hash_files(
         if path.suffix == ".py":
             module = modules.get(name) if name.endswith(".py") else name
             package = module if path.stem == "__init__" else (module or "").rpartition(".")[0]
-            sources[name] = Source(content, module, package or "")
+            sources[name] = SourceFile(content, module, package or "")
     logic = logic_of(sources, [*homes, *others], target)
     plain = {name: whole for name, whole in hashes.items() if name not in sources}
     return hashes, replace(logic, hashes=logic.hashes | plain), data

@@ -1,7 +1,7 @@
 """Hashes of what a model's files compute, which its prose, metrics and figures leave alone.
 
-A statement is left out only if nothing that runs for a member can reach it. So a doubt makes a
-store refuse a harmless change, rather than take a harmful one.
+A statement is left out only if nothing that runs for a member can reach it. Where that is
+unsure, a store refuses a harmless change, rather than take a harmful one.
 """
 
 import ast
@@ -19,7 +19,7 @@ _INTO_MODULES = {"getattr", "vars", "__dict__"}
 
 
 @dataclass(frozen=True)
-class Source:
+class SourceFile:
     """A Python file. One without a ``module`` name may be run in any way, so all of it counts."""
 
     content: bytes
@@ -40,7 +40,7 @@ class Logic:
     unseeded: tuple[str, ...] = ()
 
 
-def logic_of(sources: Mapping[str, Source], homes: Collection[str], target: str = "") -> Logic:
+def logic_of(sources: Mapping[str, SourceFile], homes: Collection[str], target: str = "") -> Logic:
     """Hash some files, by name. The modules ``homes`` run, and may hold the model ``target``."""
     statements: list[Statement] = []
     hashes = {}
@@ -72,7 +72,7 @@ class _Graph:
     def __init__(
         self,
         statements: list[Statement],
-        sources: Mapping[str, Source],
+        sources: Mapping[str, SourceFile],
         homes: Collection[str],
         target: str,
     ) -> None:
@@ -81,7 +81,7 @@ class _Graph:
         self._whole = {name for name, source in sources.items() if not source.module}
         self._homes = {self._files[home] for home in homes if home in self._files}
         self._imported = self._imported_by(statements)
-        self._mentioned = self._defining({name for each in statements for name in each.aside})
+        self._mentioned = self._defining({name for each in statements for name in each.cosmetic})
         self.for_report = set(self._mentioned)
         while more := self._defining(_names(self.for_report)) - self.for_report:
             self.for_report |= more

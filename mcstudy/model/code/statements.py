@@ -14,7 +14,7 @@ from mcstudy.model.code.fingerprint import global_names
 from mcstudy.model.code.syntax import bindings, parse
 
 # For each declaration, the places and keywords of the arguments that decide no member's result.
-_ASIDE: dict[str, set[int | str]] = {
+_COSMETIC: dict[str, set[int | str]] = {
     "Model": {"metrics", "figures", "objective", "starter", "checks", "version"},
     "dust_model": {"metrics"},
     "Output": {0, "meaning", "units"},
@@ -41,7 +41,7 @@ class Statement:
         uses: The global names that it reads, also by a formula in a string, as `query` does.
         words: The attributes that it reads and the names that it imports: other files' names.
         imports: The names in its imports that may be modules.
-        aside: The names in the arguments that were taken out of it.
+        cosmetic: The names in the arguments that were taken out of it.
         unseeded: The names that it binds to a generator without a seed, or to what one draws.
     """
 
@@ -51,7 +51,7 @@ class Statement:
     uses: set[str]
     words: set[str]
     imports: set[str]
-    aside: set[str]
+    cosmetic: set[str]
     unseeded: set[str]
 
     @property
@@ -77,31 +77,31 @@ class _Cutter(ast.NodeTransformer):
     def __init__(self, file: str, tree: ast.Module, package: str) -> None:
         self._file, self._tree, self._package = file, tree, package
         self._origins = {name: origin for name, origin, _ in bindings(tree)}
-        self._aside: set[str] = set()
+        self._cosmetic: set[str] = set()
         self._orphans: set[str] = set()  # Set aside by statements of which nothing is left.
 
     def statements(self) -> Iterator[Statement]:
         for node in (each for whole in self._tree.body for each in _single_imports(whole)):
-            self._aside = set()
+            self._cosmetic = set()
             node = self.visit(node) or ast.Pass()
             if isinstance(node, ast.Pass):
-                self._orphans |= self._aside
+                self._orphans |= self._cosmetic
             elif not self._styles_figures(node):
-                self._aside |= self._orphans
+                self._cosmetic |= self._orphans
                 module = ast.fix_missing_locations(ast.Module([node], []))
                 uses = global_names(compile(module, self._file, "exec", dont_inherit=True))
                 words, imports = _words(node), set(self._imports(node))
                 defines = self._defines(node)
-                aside, unseeded = self._aside, self._unseeded(node)
+                cosmetic, unseeded = self._cosmetic, self._unseeded(node)
                 uses |= _in_formulas(node)
-                yield Statement(self._file, node, defines, uses, words, imports, aside, unseeded)
+                yield Statement(self._file, node, defines, uses, words, imports, cosmetic, unseeded)
 
     def visit(self, node: ast.AST) -> Any:
         if isinstance(node, ast.Assign | ast.AnnAssign | ast.AugAssign | ast.Expr):
             calls = (each for each in ast.walk(node) if isinstance(each, ast.Call))
             has_metric = any(self._origin(call.func) in _METRICS for call in calls)
             if has_metric and self._only_holds_metrics(node.value):
-                self._set_aside(node)
+                self._drop(node)
                 return None
         return super().visit(node)
 
@@ -109,7 +109,7 @@ class _Cutter(ast.NodeTransformer):
         had_work = not isinstance(node.body[0], ast.Pass)
         is_empty = [type(each) for each in self.generic_visit(node).body] == [ast.Pass]
         if had_work and is_empty and not node.orelse:  # It only made metrics.
-            self._set_aside(node.iter)
+            self._drop(node.iter)
             return None
         return node
 
@@ -128,14 +128,14 @@ class _Cutter(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> Any:
         library, _, name = self._origin(node.func).partition(".")
-        aside = _ASIDE.get(name, set()) if library == "mcstudy" else set()
+        cosmetic = _COSMETIC.get(name, set()) if library == "mcstudy" else set()
         if not any(isinstance(argument, ast.Starred) for argument in node.args):
-            dropped = [each for place, each in enumerate(node.args) if place in aside]
+            dropped = [each for place, each in enumerate(node.args) if place in cosmetic]
             node.args = [each for each in node.args if each not in dropped]
-            dropped += [each.value for each in node.keywords if each.arg in aside]
-            node.keywords = [each for each in node.keywords if each.arg not in aside]
+            dropped += [each.value for each in node.keywords if each.arg in cosmetic]
+            node.keywords = [each for each in node.keywords if each.arg not in cosmetic]
             for argument in dropped:
-                self._set_aside(argument)
+                self._drop(argument)
         return self.generic_visit(node)
 
     def generic_visit(self, node: Any) -> Any:
@@ -157,9 +157,9 @@ class _Cutter(ast.NodeTransformer):
             return all(map(self._only_holds_metrics, value.values))
         return isinstance(value, ast.DictComp) and self._only_holds_metrics(value.value)
 
-    def _set_aside(self, tree: ast.AST) -> None:
+    def _drop(self, tree: ast.AST) -> None:
         names = {each.id for each in ast.walk(tree) if isinstance(each, ast.Name)}
-        self._aside |= names | _words(tree)
+        self._cosmetic |= names | _words(tree)
 
     def _unseeded(self, node: ast.stmt) -> set[str]:
         if not isinstance(node, ast.Assign):
