@@ -6,13 +6,13 @@ import numpy as np
 
 from mcstudy.common.errors import RunError
 from mcstudy.common.warnings import collect_warnings
-from mcstudy.kernels.filtering.track_filter import AGE, NIS, RESULTS, Rows
+from mcstudy.kernels.filtering.track_filter import NIS, RESULTS, VX, VY, Rows
 from mcstudy.kernels.linking.along_flow import Links
 from mcstudy.kernels.locating.uneven_spots import X, Y
 from mcstudy.physics.film import MemberFilm
 from mcstudy.tracking.filtering.fitting import fit_filter
 from mcstudy.tracking.filtering.run import TrackFilter
-from mcstudy.tracking.linking.tables import linked_rows, links_of
+from mcstudy.tracking.linking.tables import earlier_rows, linked_rows, links_of
 from mcstudy.tracking.locating.centroids import AUTO
 from mcstudy.tracking.locating.locator import Locator, sample_places, sample_size
 from mcstudy.tracking.locating.view import Area
@@ -77,7 +77,11 @@ def filter_member(asked: TrackFilter, measured: np.ndarray, table: np.ndarray | 
     if fault := fit.faults.get("estimator"):
         raise RunError(fault.partition(". ")[0])
     found = fit.results()
-    found[NIS, found[AGE] == 1] = np.nan
+    begins = earlier_rows(fit.rows.number) < 0  # There is no innovation, and maybe no velocity.
+    found[NIS, begins], found[VX : VY + 1, begins] = (
+        np.nan,
+        np.nan_to_num(found[VX : VY + 1, begins]),
+    )
     # Rows are in the order of frame, y and x, which leads from a measurement back to its own.
     keys = np.rec.fromarrays([rows.tick, rows.measured[:, 1], rows.measured[:, 0]])
     own = keys.searchsorted(np.rec.fromarrays([frame, points.imag, points.real], keys.dtype))

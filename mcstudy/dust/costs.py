@@ -2,7 +2,7 @@
 
 import math
 
-from mcstudy.dust.routes import filters_as_on_footage, observes_as_on_footage
+from mcstudy.dust.routes import USUAL_LINK, filters_as_on_footage, observes_as_on_footage
 from mcstudy.physics.crystal import steps_per_frame
 from mcstudy.physics.parameters import Camera, Drive, Optics, Plasma
 from mcstudy.physics.units import LARGEST_CELL, background_noise, to_pixels
@@ -47,7 +47,9 @@ def score_seconds(particles: int, frames: int, targets: int | str) -> float:
     return frames * 10 * count_targets(targets, particles) * _NANOSECOND
 
 
-def estimate_seconds(plasma: Plasma, camera: Camera, link: Link, filter: Filter) -> float:
+def estimate_seconds(
+    plasma: Plasma, camera: Camera, filter: Filter, link: Link = USUAL_LINK
+) -> float:
     per_frame = filter.method.nanoseconds(filter, plasma.particles, _neighbours(plasma, camera))
     seconds = camera.frames * per_frame * (3 if filter.smooth else 1) * _NANOSECOND
     if filters_as_on_footage(link, filter):
@@ -59,7 +61,7 @@ def observe_bytes(particles: int, camera: Camera) -> float:
     return 24 * camera.width_px * camera.height_px / members_at_once(particles)
 
 
-def estimate_bytes(particles: int, frames: int, link: Link, filter: Filter) -> float:
+def estimate_bytes(particles: int, frames: int, filter: Filter, link: Link = USUAL_LINK) -> float:
     rows = 100 * particles * filters_as_on_footage(link, filter)
     return 8 * frames * (rows + filter.method.numbers_held(filter, particles))
 

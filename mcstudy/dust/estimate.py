@@ -28,7 +28,7 @@ class BatchInputs:
 
     link: Link
     measured: Array
-    linked_rows: Array
+    linked_rows: Array | None
     trap_centre: Array
     members: np.ndarray
     reference: Reference
@@ -58,25 +58,25 @@ def estimate_batch(seen: BatchInputs, variants: Sequence[TrackFilter]) -> Iterat
 
 def _sound_estimates(seen: BatchInputs, group: list[TrackFilter]) -> Iterator[dict[str, Any]]:
     """Score again where a filter diverged, so that its member stays out of the sums."""
-    results, has_covariance = _estimate(seen, group, [])
-    for asked, outputs in zip(group, results, strict=True):
-        sound = np.isfinite(outputs["velocity_mse"] + (outputs["nll"] if has_covariance else 0))
+    for asked, outputs in zip(group, _estimate(seen, group, []), strict=True):
+        nll = outputs["nll"] if asked.estimator.has_covariance else 0
+        sound = np.isfinite(outputs["velocity_mse"] + nll)
         if rows := np.flatnonzero(~(sound & (outputs["estimate_mse"] < _DIVERGED_PX**2))).tolist():
             failed = dict.fromkeys(rows, f"{asked.estimator.label} diverged")
-            outputs = _estimate(seen, [asked], rows)[0][0] | {"failed": failed}
+            outputs = _estimate(seen, [asked], rows)[0] | {"failed": failed}
         yield outputs
 
 
 def _estimate(
     seen: BatchInputs, group: list[TrackFilter], left_out: list[int]
-) -> tuple[list[dict[str, Any]], bool]:
-    """Return the outputs of filters that can run together, and whether they have covariances."""
+) -> list[dict[str, Any]]:
+    """Return the outputs of filters that can run together."""
     first, filters = group[0], [each.pilot() for each in group]
     targets = count_targets(first.settings.targets, seen.measured.shape[2])
     scores = BatchScores(
         seen.reference._replace(targets=targets), seen.members, len(group), keep=seen.keep
     )
-    has_covariance, is_fitted = False, filters_as_on_footage(seen.link, first.settings)
+    is_fitted = filters_as_on_footage(seen.link, first.settings)
     with scores.scoring(left_out) as layouts:
         fields = [
             believed_field(filters[0], seen.trap_centre, seen.measured, s) for s, _ in layouts
@@ -84,10 +84,10 @@ def _estimate(
         for field, (slots, scorer) in zip(fields, layouts, strict=True):
             batch = MemberBatch(field, slots, seen.measured, scorer, seen.members)
             if is_fitted:
-                has_covariance |= score_results(batch, 0, lambda row: _fitted(seen, first, row))
+                score_results(batch, 0, lambda row: _fitted(seen, first, row))
             else:
-                has_covariance |= first.estimator.load().filter_members(batch, filters)
-    return scores.estimate_outputs(has_covariance=has_covariance), has_covariance
+                first.estimator.load().filter_members(batch, filters)
+    return scores.estimate_outputs(has_covariance=first.estimator.has_covariance is not False)
 
 
 def _fitted(seen: BatchInputs, asked: TrackFilter, row: int) -> np.ndarray:
@@ -97,5 +97,5 @@ def _fitted(seen: BatchInputs, asked: TrackFilter, row: int) -> np.ndarray:
     asked = replace(
         asked, context=asked.context._replace(plasma=plasma, member=int(seen.members[row]))
     )
-    table = seen.linked_rows[row] if seen.link.method.models_motion else None
-    return filter_member(asked, seen.measured[row], table)
+    tables = seen.linked_rows if seen.link.method.models_motion else None
+    return filter_member(asked, seen.measured[row], None if tables is None else tables[row])

@@ -5,6 +5,7 @@ loads neither Numba nor matplotlib.
 """
 
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -109,6 +110,11 @@ def observe(
     return observe_batch(truth, truth_velocity, (plasma, camera, optics), variants, streams)
 
 
+observe = replace(
+    observe, dims={"linked_row": routes.linked_rows_held, "linked_column": routes.LINKED_COLUMNS}
+)
+
+
 @stage(
     {
         **_position_scores("measured", "measured"),
@@ -158,15 +164,15 @@ def estimate(
     truth_velocity: np.ndarray,
     trap_centre: np.ndarray,
     measured: np.ndarray,
-    linked_rows: np.ndarray,
     missed: np.ndarray,
     plasma: Plasma,
     camera: Camera,
-    link: Link,
     filter: list[Filter],
     score: Score,
     streams: Streams,
     wanted: Collection[str],
+    link: Link = routes.USUAL_LINK,
+    linked_rows: np.ndarray | None = None,
     _values: Sequence[dict[str, Any]] = (),
 ) -> Iterator[Outputs]:
     """Estimating and scoring are one stage, so that no estimate is stored unless it is kept.
@@ -254,8 +260,6 @@ model = Model(
         "particle": lambda particles: particles,
         "target": count_targets,
         "axis": ["x", "y"],
-        "linked_row": routes.linked_rows_held,
-        "linked_column": routes.LINKED_COLUMNS,
         "group": 8,
         "bin_y": _BIN_CENTRES,
         "bin_x": _BIN_CENTRES,

@@ -9,6 +9,7 @@ from mcstudy.tracking.locating.centroids import CENTROIDS
 from mcstudy.tracking.parameters import Filter, Link, Locate
 
 LINKED_COLUMNS = ["frame", "track", "slot", "x", "y", "vx", "vy", "velocity_error"]
+USUAL_LINK = Link()  # For a model that borrows the last stage, and measures in its own way.
 
 
 def observes_as_on_footage(locate: Locate, link: Link) -> bool:

@@ -150,7 +150,7 @@ class Plan:
         """Return a dimension's size at each point."""
         if dim in self._sizes:
             return self._sizes[dim]
-        declared = self.points.resolve(self.wiring.model.dims[dim])
+        declared = self.points.resolve(self.wiring.dims[dim])
         forms = {id(each): each for each in declared}
         labels = {key: _labels(dim, form) for key, form in forms.items()}
         longest = max(labels.values(), key=len)

@@ -131,7 +131,8 @@ class Settings:
                         f'{kind} = "{method.name}" takes a whole recording, so it cannot run frame '
                         f"by frame. Use mcstudy.track, or give Tracker another {kind}."
                     )
-                method.check(section, self._sections["plasma"].particles)
+                if name != "locate":  # A table needs no centroid, and a `Locator` checks its own.
+                    method.check(section, self._sections["plasma"].particles)
             except ValueError as error:
                 if method is not JOINT or kind in given:
                     raise InputError(str(error)) from None

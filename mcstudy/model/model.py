@@ -89,7 +89,10 @@ class Output:
 
 @dataclass(frozen=True)
 class Stage:
-    """A pure function with declared outputs. See `stage`."""
+    """A pure function with declared outputs. See `stage`.
+
+    ``dims`` are sizes that it brings along, so that a model may borrow it without knowing them.
+    """
 
     function: Callable[..., Any]
     outputs: Mapping[str, Output]
@@ -97,6 +100,7 @@ class Stage:
     together: tuple[str, ...]
     seconds: float | Callable[..., float] | None
     memory: float | Callable[..., float] | None
+    dims: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def name(self) -> str:

@@ -53,6 +53,7 @@ class Wiring:
     def __init__(self, model: Model) -> None:
         self.model = model
         self._check_parts()
+        self.dims = {k: v for each in model.stages for k, v in each.dims.items()} | {**model.dims}
         self.parameters = parameters_of(model.sections)
         self._check_names()
         self._check_figures()
@@ -63,9 +64,7 @@ class Wiring:
         for stage in model.stages:
             self._add(stage)
         costs = [cost for stage in model.stages for cost in (stage.seconds, stage.memory)]
-        for function in filter(
-            callable, [*model.checks, *model.dims.values(), model.batch, *costs]
-        ):
+        for function in filter(callable, [*model.checks, *self.dims.values(), model.batch, *costs]):
             self.settings_of(function)
         for name, metric in model.metrics.items():
             self._check_metric(name, metric)
@@ -107,7 +106,7 @@ class Wiring:
         taken: dict[str, Iterable[str]] = {
             "a parameter": [each for each in self.parameters if not self.is_added(each)],
             "an output": self.outputs,
-            "a dimension": self.model.dims,
+            "a dimension": self.dims,
             "a metric": metrics,
         }
         owners = (f"the model has {kind} of that name" for kind in taken if name in taken[kind])
@@ -167,7 +166,7 @@ class Wiring:
         model = self.model
         shared = [
             *(("parameter", n) for kind in model.sections.values() for n in kind.model_fields),
-            *(("dimension", name) for name in model.dims),
+            *(("dimension", name) for name in self.dims),
         ]
         outputs = [("output", name) for stage in model.stages for name in stage.outputs]
         sections = [("section", name) for name in model.sections]
@@ -196,7 +195,7 @@ class Wiring:
             self._refuse(f'the dims of output "{name}" must be a tuple of distinct names.')
         for dim in output.dims:
             lack = f'give Model(dims={{"{dim}": SIZE}}), since output "{name}" has the dimension'
-            self._require(dim, self.model.dims, lack)
+            self._require(dim, self.dims, lack)
         choices = ("always", "kept", "never")
         self._require(output.store or "always", choices, f'output "{name}" has the unknown store')
         self._require(output.dtype, ("float64", "float32"), f'output "{name}" cannot have dtype')

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -171,9 +171,6 @@ class OwnEstimator(OwnMethod, WholeTrackEstimator):
         super().__init__(*declaration)
         self.sections = (AssumedForces,) * ("forces" in self._arguments)
         self.fitted = tuple(name for name in self.fitted if name in self.parameters)
-
-    def identity(self, settings: Filtering, context: Context) -> Hashable:
-        return super().identity(settings, context), repr([context.values[k] for k in self.asks])
 
     def estimate(
         self, measured: np.ndarray, forces: Any, settings: Filtering, context: Context

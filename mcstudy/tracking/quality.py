@@ -8,8 +8,8 @@ from mcstudy.kernels.filtering.along_tracks import by_track, innovation_sums
 from mcstudy.kernels.filtering.track_filter import AGE, VARIANCES, VX, VY, WHITENED, Rows, X, Y
 from mcstudy.tracking.filtering.estimators.adaptive import ADAPTIVE
 from mcstudy.tracking.filtering.estimators.imm import IMM
-from mcstudy.tracking.filtering.fit_mode import LEAST_SIGMA_PX
 from mcstudy.tracking.filtering.fitting import FilterFit
+from mcstudy.tracking.filtering.mode_likelihood import LEAST_SIGMA_PX
 
 _MOST_WRONG = 0.05
 _CHANCE = 0.2  # The share of wrong links at which a frame is lost.

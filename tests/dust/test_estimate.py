@@ -10,7 +10,7 @@ from mcstudy.model.streams import Streams
 from mcstudy.physics.kernel_arguments import force_law
 from mcstudy.physics.parameters import Camera, Plasma
 from mcstudy.physics.units import to_pixels
-from mcstudy.tracking.parameters import Filter, Link
+from mcstudy.tracking.parameters import Filter
 from tests.dust.twins import acceleration, outputs
 
 CAMERA, BURN_IN = Camera(frames=30), 8
@@ -29,18 +29,7 @@ class Case:
         measured[rng.random(truth.shape) < 0.06] = np.nan  # Mostly half of a measurement.
         measured[0, 0, 0, 1] = measured[0, :3, 2] = measured[0, 12:16, 0] = np.nan
         (self.found,) = estimate(
-            *(
-                truth,
-                velocity,
-                centre,
-                measured,
-                None,
-                None,
-                self.plasma,
-                CAMERA,
-                Link(),
-                [self.filter],
-            ),
+            *(truth, velocity, centre, measured, None, self.plasma, CAMERA, [self.filter]),
             *(Score(burn_in_frames=BURN_IN), STREAMS, ["estimate"]),
         )
         centre = centre + np.array([self.filter.centre_error_px, 0])
@@ -331,17 +320,11 @@ def test_a_filter_that_diverges_leaves_the_other_members_as_they_are(estimator):
     streams = Streams(1, np.arange(3), "simulate")
     motion = simulate(Plasma(), CAMERA, streams)
     truths = [motion[name] for name in ("truth", "truth_velocity", "trap_centre")]
-    settings = (
-        Plasma(),
-        CAMERA,
-        Link(),
-        [Filter(estimator=estimator)],
-        Score(burn_in_frames=BURN_IN),
-    )
+    settings = Plasma(), CAMERA, [Filter(estimator=estimator)], Score(burn_in_frames=BURN_IN)
     wild = motion["truth"].copy()
     wild[0, 10:] = 1e30
     (sound,), (found,) = (
-        estimate(*truths, measured, None, None, *settings, streams, [])
+        estimate(*truths, measured, None, *settings, streams, [])
         for measured in (motion["truth"], wild)
     )
     assert found["failed"] == {0: "the filter diverged"}

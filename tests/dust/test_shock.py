@@ -9,7 +9,7 @@ import mcstudy
 from mcstudy.dust.model import estimate, simulate
 from mcstudy.dust.parameters import Score
 from mcstudy.model.streams import Streams
-from mcstudy.tracking.parameters import Filter, Link
+from mcstudy.tracking.parameters import Filter
 from tests.dust.twins import outputs
 
 pytestmark = pytest.mark.slow
@@ -34,7 +34,7 @@ def follow():
             **{"estimator": "imm", "sigma_q": 0.002} | settings, targets="all", sigma_r=0.1
         )
         (found,) = estimate(
-            *(truth, velocity, centre, measured, None, None, plasma, camera, Link(), [chosen]),
+            *(truth, velocity, centre, measured, None, plasma, camera, [chosen]),
             *(Score(), STREAMS, ["estimate"]),
         )
         energy = [

@@ -8,7 +8,7 @@ from filterpy.kalman import IMMEstimator, KalmanFilter
 
 import mcstudy
 from mcstudy.kernels.filtering.along_tracks import by_track, innovation_sums
-from mcstudy.tracking.filtering.fit_mode import INERTIAL, Series, likeliest
+from mcstudy.tracking.filtering.mode_likelihood import INERTIAL, Series, likeliest
 from tests.footage.scenes import detections, lattice, rms_error, swinging
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -8,7 +8,7 @@ import mcstudy
 from mcstudy.dust.model import estimate, simulate
 from mcstudy.dust.parameters import Score
 from mcstudy.model.streams import Streams
-from mcstudy.tracking.parameters import Filter, Link
+from mcstudy.tracking.parameters import Filter
 from tests.footage.scenes import detections, film, match, rms_error
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
@@ -110,7 +110,7 @@ def test_tracks_get_the_estimates_that_a_study_gives(settings):
     } | settings
     point = study.point()
     (expected,) = estimate(
-        *(truth, velocity, centre, measured, None, None, point["plasma"], point["camera"], Link()),
+        *(truth, velocity, centre, measured, None, point["plasma"], point["camera"]),
         *([Filter(**settings, targets="all")], Score(), STREAMS, ["estimate"]),
     )
     x, y = centre[0]

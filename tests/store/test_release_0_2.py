@@ -82,3 +82,22 @@ def test_its_cases_may_bear_the_name_of_a_later_parameter(run, tmp_path, name):
 def test_but_not_if_their_labels_would_pass_for_its_values(cases):
     with pytest.raises(mcstudy.InputError, match="would pass for the values"):
         Study(sweep={"linker": cases})
+
+
+def test_a_model_may_borrow_the_last_stage_and_measure_in_its_own_way(run):
+    dust = Study().model
+    simulate, *_, score_measured, estimate = dust.stages
+
+    @mcstudy.stage({"measured": mcstudy.Output("Measured", dims=("frame", "particle", "axis"))})
+    def measure(truth, rng):
+        return {"measured": truth + rng.normal(0, 0.1, truth.shape)}
+
+    borrower = mcstudy.Model(
+        "borrower",
+        sections={k: dust.sections[k] for k in ("plasma", "drive", "camera", "filter", "score")},
+        stages=[simulate, measure, score_measured, estimate],
+        metrics={"estimate_rms": dust.metrics["estimate_rms"]},
+        dims=dust.dims,
+    )
+    results = run(Study(borrower, members=2, parameters={"frames": 80}))
+    assert (results.estimate_mse < results.measured_mse / 2).all()

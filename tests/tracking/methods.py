@@ -93,6 +93,14 @@ def unlucky(measured, rng):
     return {"position": measured, "velocity": 0 * measured}
 
 
+def gives_up(measured, rng):
+    return {"position": measured * (np.nan if rng.random() < 0.3 else 1), "velocity": 0 * measured}
+
+
+def shows_noise(measured, sigma_q):
+    return {"position": measured, "velocity": np.full_like(measured, sigma_q)}
+
+
 def broken_estimator(measured, fault):
     good = {"position": measured, "velocity": np.zeros_like(measured)}
     covariance = np.ones((*measured.shape, 2)) * np.eye(2)
@@ -140,6 +148,8 @@ model = dust_model(
         "pushes": pushes,
         "jittered": jittered,
         "unlucky": unlucky,
+        "gives up": gives_up,
+        "shows noise": shows_noise,
         "broken": broken_estimator,
     },
 )

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -110,6 +111,22 @@ def test_a_member_has_its_numbers_whatever_the_sweep_and_the_ensemble():
     for place in np.ndindex(2, 2, 2):
         point = {name: sweep[name][k] for name, k in zip(sweep, place, strict=True)}
         assert outputs([2], **SHORT | point)["estimate_mse"][0] == among[(*place, 2)]
+
+
+def test_the_nearest_linker_loses_the_same_tracks_across_empty_frames():
+    faint = {"particles": 1, "flux": 380.0, "gate_px": 1.5, "read_noise": 9.0, "threshold": 37.0}
+    fused = outputs(6, **faint)
+    with patch("mcstudy.dust.observe.observes_as_on_footage", return_value=True):
+        apart = outputs(6, **faint)
+    assert fused["lost_tracks"].min() > 5
+    for name in "lost_tracks", "identity_swaps", "false_alarms":
+        np.testing.assert_array_equal(apart[name], fused[name])
+    np.testing.assert_allclose(apart["measured"], fused["measured"], atol=1e-6)
+
+
+def test_a_track_that_begins_again_has_a_velocity_to_score():
+    found = outputs(4, **SHORT, flux=450.0, linker="flow", memory_frames=0, estimator="ptv")
+    assert found["lost_tracks"].min() > 0 and not found["errors"]
 
 
 def test_a_cut_off_is_refused_for_a_filter_that_runs_as_on_footage():

@@ -1,6 +1,7 @@
 """Users' methods get all that the built-in ones get."""
 
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -150,6 +151,32 @@ def test_a_fault_fails_the_member_and_names_the_method(tmp_path, kind, fault, me
     text = str(caught[0].message)
     assert f'the {kind} "broken" {message}' in text
     assert fault != "raise" or f"in broken_{kind}" in text  # The traceback reaches the function.
+
+
+def test_one_that_diverges_fails_only_its_own_members(run):
+    together, apart = (run(study(members=12, estimator="gives up"), chunk_size=n) for n in (16, 1))
+    assert 0 < together.estimate_mse.isnull().sum() < 12
+    xr.testing.assert_equal(together.estimate_mse, apart.estimate_mse)
+
+
+def test_an_open_noise_is_the_likeliest_for_the_plain_filter_in_each_form(run):
+    forms = ["position", "acceleration"]
+    asked = study(
+        {"process_noise": forms},
+        1,
+        keep=["estimate_velocity"],
+        estimator="shows noise",
+        sigma_q="auto",
+    )
+    found, film = (
+        run(asked).estimate_velocity.isel(member=0, frame=20, target=0, axis=0),
+        mcstudy.render(asked),
+    )
+    spots = mcstudy.locate(film, centroid="moment", threshold=40)
+    for form in forms:
+        with warnings.catch_warnings(action="ignore"):  # Neither form need suit this motion.
+            plain = mcstudy.track(spots, linker="nearest", estimator="kalman", process_noise=form)
+        assert found.sel(process_noise=form) == plain.attrs["settings"]["sigma_q"]
 
 
 class Clashing(Section):

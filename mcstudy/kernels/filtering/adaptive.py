@@ -53,7 +53,7 @@ from mcstudy.kernels.vector.maths import exp_of_product, log
 from mcstudy.kernels.vector.matrix import Matrix, choose, entries, halves, matrix
 from mcstudy.kernels.vector.simd import LANES, Lanes
 
-BLOCK_SLOTS = LANES // 2  # In a block.
+BLOCK_SLOTS = LANES // 2
 CHANCE, _NIS, _WHITENED, _WEIGHT, STATE_ROWS = range(GAUSSIAN_ROWS, GAUSSIAN_ROWS + 5)
 # What a block is given: the measurement; and for a new track, its velocity and that one's variance.
 _Z, _START, _START_VARIANCE, _GIVEN_ROWS = range(4)

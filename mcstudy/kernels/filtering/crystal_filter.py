@@ -47,7 +47,7 @@ class InnovationSums(NamedTuple):
     scores: Array  # (free, lane): of lane 0's z, times d
     products: Array  # (lane, lane): of d d
     whitened: NDArray[np.float32]  # (frame, free, axis): lane 0's z
-    squared_speeds: Array  # (free): of lane 0's squared velocity
+    squared_speeds: Array  # (free): summed, for lane 0
 
 
 class FilterState(NamedTuple):

@@ -80,7 +80,7 @@ def match_to_truth(
     detections: tuple[Array, Array, NDArray[np.int64]],
     numbers: NDArray[np.int64] | None,
 ) -> None:
-    """Link a segment of shots from ``first`` on, given their x, y and where each shot's start.
+    """Link consecutive shots from ``first`` on, given their x, y and where each shot's start.
 
     With the ``numbers`` of their tracks, another linker has linked them already.
     """

@@ -116,9 +116,8 @@ class Field(NamedTuple):
 
     law: ForceLaw
     steady: Array  # as `linearise` takes it
-    partners: NDArray[
-        np.int64
-    ]  # (partner, slot): the slots that act on it, or -1. Empty for all slots.
+    # (partner, slot): the slots that act on it, or -1. Empty for all slots.
+    partners: NDArray[np.int64]
 
 
 @formula

@@ -34,18 +34,14 @@ class MemberBatch(NamedTuple):
 
 def score_results(
     batch: MemberBatch, variant: int, results_of: Callable[[int], np.ndarray]
-) -> bool:
-    """Score the results (result, frame, particle) of the member in each row of the batch.
-
-    Tell whether they have covariances.
-    """
-    slots, scorer, has_covariance = batch.slots, batch.scorer, False
+) -> None:
+    """Score the results (result, frame, particle) of the member in each row of the batch."""
+    slots, scorer = batch.slots, batch.scorer
     size = scorer.position.shape[1]
     history = make_history(batch.measured.shape[1], size)
     history.states[:, X_VARIANCE] = NOT_STARTED
     for row in np.unique(slots.row[slots.real]).tolist():
         results = results_of(row)
-        has_covariance |= not np.isnan(results[XY_COVARIANCE, np.isfinite(results[X])]).any()
         (own,) = np.nonzero(slots.real[:size] & (slots.row[:size] == row))
         seen = np.isfinite(batch.measured[row][:, slots.particle[own]]).all(axis=-1)
         results = _carried_on(results[..., slots.particle[own]], seen, scorer.reference.burn_in)
@@ -53,14 +49,13 @@ def score_results(
             history.states[:, entry, own] = results[result]
         history.nis[:, own] = results[NIS]
     score_history(slots, history, scorer, variant)
-    return has_covariance
 
 
 def _carried_on(results: np.ndarray, seen: np.ndarray, burn_in: int) -> np.ndarray:
     """Give every estimator the same frames to score: each from a particle's first measurement on.
 
     At a miss without an estimate, the last one goes on at its velocity. A scored measurement
-    without an estimate stays NaN, and fails its member.
+    without an estimate fails its member, and so does a covariance that is marked as infinite.
     """
     frame, counts = np.arange(len(seen))[:, None], np.cumsum(seen, axis=0)
     given = np.isfinite(results[[X, Y]]).all(axis=0)
@@ -68,6 +63,7 @@ def _carried_on(results: np.ndarray, seen: np.ndarray, burn_in: int) -> np.ndarr
     carried, elapsed = np.take_along_axis(results, last[None], axis=1), frame - last
     velocity, variances = carried[VX : VY + 1], carried[VARIANCES : VARIANCES + 4]
     velocity[np.isnan(velocity) & (np.take_along_axis(counts, last, axis=0) == 1)] = 0.0
+    velocity[:, np.isinf(carried[XY_COVARIANCE])] = np.nan
     with np.errstate(all="ignore"):
         carried[[X, Y]] += np.where(elapsed > 0, elapsed * velocity, 0)
         variances[:2] += elapsed**2 * np.nan_to_num(variances[2:])

@@ -24,6 +24,5 @@ def filter_table(
     return results[:, -len(new.tick) :], subset(rows, rows.tick >= rows.tick[-1] - tuned.memory)
 
 
-def filter_members(batch: MemberBatch, filters: list[TrackFilter]) -> bool:
+def filter_members(batch: MemberBatch, filters: list[TrackFilter]) -> None:
     score_raw([(batch.slots, batch.scorer)], batch.measured, hold=True)
-    return False

@@ -94,8 +94,9 @@ class Estimator(Method):
         runner: The module here that computes it. Its ``filter_table(tuned, rows, state, smooth)``
             takes any linked detections, and returns the results of `track_filter` and a state to
             carry on from. Its ``filter_members(batch, filters)`` is the form for a study's batch,
-            with fixed particles and given settings. That scores some variants, and tells whether
-            they have covariances. One that always `needs_fit` has no such form.
+            with fixed particles and given settings. That runs and scores some variants. An
+            estimator that always `needs_fit` has no such form.
+        has_covariance: A study scores its covariance. None leaves it to each result.
         fitted: Its parameters that a fit settles if they are "auto".
         shared: Those in which the variants that ``filter_members`` takes at once may differ.
         label: Names it in a message.
@@ -107,6 +108,7 @@ class Estimator(Method):
     fitted: tuple[str, ...] = ("sigma_q", "sigma_r")
     shared: tuple[str, ...] = ("sigma_q", "sigma_r", "process_noise")
     prediction = "paper"
+    has_covariance: bool | None = True
     label = "the filter"
 
     @property

@@ -8,7 +8,7 @@ from mcstudy.tracking.filtering.criterion import penalty
 from mcstudy.tracking.filtering.estimators.adaptive import AUTO
 from mcstudy.tracking.filtering.estimators.imm import IMM
 from mcstudy.tracking.filtering.excerpts import Excerpt, evenly, segments_of, some_frames
-from mcstudy.tracking.filtering.fit_mode import LEAST_SIGMA_PX
+from mcstudy.tracking.filtering.mode_likelihood import LEAST_SIGMA_PX
 from mcstudy.tracking.filtering.noises import likeliest_noises, misfit
 from mcstudy.tracking.filtering.plasma_check import plasma_faults
 from mcstudy.tracking.filtering.rows import subset

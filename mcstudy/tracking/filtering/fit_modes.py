@@ -11,7 +11,7 @@ import numpy as np
 from mcstudy.kernels.filtering.oscillator import DRAG, FREQUENCY, ON_A, ON_U, ON_W, ON_X, PARAMETERS
 from mcstudy.kernels.filtering.track_filter import AGE, LOG_DETERMINANT, NIS
 from mcstudy.tracking.filtering.criterion import penalty
-from mcstudy.tracking.filtering.fit_mode import (
+from mcstudy.tracking.filtering.mode_likelihood import (
     DIFFUSING,
     INERTIAL,
     PLAIN,

@@ -15,7 +15,7 @@ from mcstudy.tracking.filtering.rows import by_particle, check_smoothable
 from mcstudy.tracking.filtering.run import TrackFilter
 
 
-def filter_members(batch: MemberBatch, filters: list[TrackFilter]) -> bool:
+def filter_members(batch: MemberBatch, filters: list[TrackFilter]) -> None:
     field, slots, measured, scorer, _ = batch
     history = make_history(measured.shape[1], len(slots.row))
     cells = {lane: make_cell(field, lane) for lane in range(LANES) if slots.real[lane]}
@@ -23,7 +23,6 @@ def filter_members(batch: MemberBatch, filters: list[TrackFilter]) -> bool:
         for lane, cell in cells.items():
             _run(tuned, cell, measured[slots.row[lane]], tuned.settings.smooth, history, lane)
         score_history(slots, history, scorer, variant)
-    return True
 
 
 def filter_table(

@@ -53,7 +53,7 @@ def _with_room(slots: TrackSlots | None, rows: Rows, height: int) -> TrackSlots:
     return more
 
 
-def filter_members(batch: MemberBatch, filters: list[TrackFilter]) -> bool:
+def filter_members(batch: MemberBatch, filters: list[TrackFilter]) -> None:
     """Filter and score a batch in one kernel, whose variants share each frame's measurements."""
     (field, slots, measured, scorer, _), first = batch, filters[0]
     method, verlet, grid = first.settings.method, first.verlet, grid_for(field.law.particles)
@@ -65,7 +65,7 @@ def filter_members(batch: MemberBatch, filters: list[TrackFilter]) -> bool:
     if not first.settings.smooth:
         bank = make_bank(noises, size, slots, tracked=method.tracked, rows=rows)
         run_filters(field, grid, slots, measured, bank, scorer, None, verlet, switchings)
-        return True
+        return
     history = make_history(measured.shape[1], scored, rows)
     for variant, noise in enumerate(noises):
         bank = make_bank([noise], size, slots, tracked=method.tracked, rows=rows)
@@ -76,4 +76,3 @@ def filter_members(batch: MemberBatch, filters: list[TrackFilter]) -> bool:
         else:
             smooth_modes(history.states, history.pushes, noise, Switching(*own[0]), verlet)
         score_history(slots, history, scorer, variant)
-    return True

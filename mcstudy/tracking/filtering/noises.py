@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 from mcstudy.kernels.filtering.track_filter import AGE, LOG_DETERMINANT, NIS
 from mcstudy.tracking.filtering.estimator import PILOT_SIGMA_PX
 from mcstudy.tracking.filtering.excerpts import Excerpt
-from mcstudy.tracking.filtering.fit_mode import LEAST_SIGMA_PX, least_noise
+from mcstudy.tracking.filtering.mode_likelihood import LEAST_SIGMA_PX, least_noise
 from mcstudy.tracking.filtering.run import TrackFilter
 from mcstudy.tracking.method import rounded
 

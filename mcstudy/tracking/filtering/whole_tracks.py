@@ -38,7 +38,7 @@ def filter_table(
     return _as_results(estimates)[:, rows.tick, track], None
 
 
-def filter_members(batch: MemberBatch, filters: list[TrackFilter]) -> bool:
+def filter_members(batch: MemberBatch, filters: list[TrackFilter]) -> None:
     (tuned,), slots, grid = filters, batch.slots, grid_for(batch.field.law.particles)
 
     def results_of(row: int) -> np.ndarray:
@@ -49,7 +49,7 @@ def filter_members(batch: MemberBatch, filters: list[TrackFilter]) -> bool:
             tuned.settings.method.estimate(measured, forces, tuned.settings, context)
         )
 
-    return score_results(batch, 0, results_of)
+    score_results(batch, 0, results_of)
 
 
 def _forces(field: Field, grid: Any, slots: np.ndarray) -> Callable[[Any], np.ndarray]:

@@ -22,7 +22,9 @@ class NearestLinking:
         """Link a frame that has detections."""
         self.mean_gate = self.mean_gate or gate_for(self._settings, points)
         self._tracks = with_room(self._tracks, len(points), self._memory)
-        settings = LinkSettings(self.mean_gate, self._memory, time - self._time)
+        settings = LinkSettings(self.mean_gate, self._memory, 1)
+        for _ in range(min(time - self._time, self._memory + 2) - 1):  # Frames without detections.
+            link_nearest(self._tracks, np.empty((2, 0)), settings, links.number)
         link_nearest(self._tracks, np.array([points.real, points.imag]), settings, links.number)
         self._slots.fill(time, links)
         self._time = time

@@ -136,7 +136,7 @@ def test_lengths_in_the_settings_are_scaled_too():
     given = Settings(None, {"gate_px": 1e-4, "sigma_r": 2e-6, "charge_e": 9e3, "pixel_size_m": 1})
     scaled = Unit("m", 4e4).scaled(given)
     assert (scaled.link.gate_px, scaled.filter.sigma_r, scaled.filter.sigma_q) == (4, 0.08, "auto")
-    assert scaled.scale.pixel_size_m == 2.5e-5 and given.link.gate_px == 1e-4
+    assert scaled.camera.pixel_size_m == 2.5e-5 and given.link.gate_px == 1e-4
 
 
 @pytest.mark.parametrize("unit", [Unit("um", 0.04), Unit("", 4e4)])

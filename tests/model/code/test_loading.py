@@ -55,11 +55,12 @@ def python(code, folder):
 
 
 def test_a_model_and_its_siblings_reach_a_process_that_lacks_the_files(tmp_path):
-    (tmp_path / "cargo").write_bytes(pickle.dumps(write(tmp_path / "home")))
+    (tmp_path / "payload").write_bytes(pickle.dumps(write(tmp_path / "home")))
     shutil.rmtree(tmp_path / "home")
     code = """
         import pickle
-        study = pickle.load(open("cargo", "rb"))
+        from mcstudy.study.study import resolved
+        study = pickle.load(open("payload", "rb"))
         with resolved(study).code.active():
             print(study.model.stages[0]())
     """

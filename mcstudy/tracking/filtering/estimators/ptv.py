@@ -11,6 +11,7 @@ class Differences(Estimator):
     """Its noises only decide the errors that it states, which a study does not score."""
 
     name, runner = "ptv", "differences"
+    has_covariance = False
 
     def identity(self, settings: Filtering, context: Context) -> Hashable:
         return ()

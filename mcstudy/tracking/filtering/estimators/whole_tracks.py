@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from mcstudy.tracking.filtering.estimator import Estimator, Filtering
@@ -17,7 +17,7 @@ class WholeTrackEstimator(Estimator):
     """A subclass needs only a ``name`` and `estimate`. Users' estimators are of this kind."""
 
     runner = "whole_tracks"
-    live, shared = False, ()
+    live, shared, has_covariance = False, (), None
 
     def estimate(
         self, measured: np.ndarray, forces: Any, settings: Filtering, context: Context
@@ -31,9 +31,15 @@ class WholeTrackEstimator(Estimator):
     def numbers_held(self, settings: Filtering, particles: int) -> float:
         return 60 * particles
 
+    def identity(self, settings: Filtering, context: Context) -> Hashable:
+        asked = repr([context.values[name] for name in self.asks])
+        return super().identity(settings, context), settings.process_noise, asked
+
     def stand_in(self, settings: Filtering, context: Context) -> Filtering:
         """The fit must not move the process noise, which would change what ``sigma_q`` means."""
         form = self.pilot(settings, context).process_noise
-        unread = {k: 1.0 for k in Estimator.fitted if k not in self.parameters}
+        # A noise that it does not read is fitted along with one that it does, or else is spared.
+        is_open = any(getattr(settings, name) == "auto" for name in self.fitted)
+        unread = {k: "auto" if is_open else 1.0 for k in Estimator.fitted if k not in self.fitted}
         name = (EKF if self.uses_forces else KALMAN).name
         return settings.changed(estimator=name, process_noise=form, **unread)
