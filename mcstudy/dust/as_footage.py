@@ -46,7 +46,7 @@ def _asked(locate: Locate) -> Locate:
     """Plain settings see the frames as the kernels do, whose camera has no faults to repair."""
     if locate.method is AUTO:
         return locate.left_open()
-    return locate.changed(repair=False) if locate.is_plain else locate
+    return locate.changed(repair=False, invert=False) if locate.is_plain else locate
 
 
 def pack_rows(rows: Rows, table: np.ndarray) -> None:
@@ -76,7 +76,8 @@ def filter_member(asked: TrackFilter, measured: np.ndarray, table: np.ndarray | 
     fit = fit_filter(asked, rows)
     if fault := fit.faults.get("estimator"):
         raise RunError(fault.partition(". ")[0])
-    found = fit.results()
+    with collect_warnings():  # A flaw fails the member if it is scored.
+        found = fit.results()
     begins = earlier_rows(fit.rows.number) < 0  # There is no innovation, and maybe no velocity.
     found[NIS, begins], found[VX : VY + 1, begins] = (
         np.nan,

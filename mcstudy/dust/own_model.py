@@ -98,9 +98,9 @@ class _OwnStage:
     """
 
     def __init__(self, stage: Stage, methods: Collection[OwnMethod]) -> None:
-        self.func, self.together = stage.function, stage.together
-        self.functions = [method.function for method in methods]
-        self.named = [k for k in inspect.signature(self.func).parameters if k != "_values"]
+        self.__name__, self.built_in, self.together = stage.name, stage.function, stage.together
+        self.functions = {method.label: method.function for method in methods}
+        self.named = [k for k in inspect.signature(self.built_in).parameters if k != "_values"]
         self.asks = list(dict.fromkeys(name for method in methods for name in method.asks))
         self.further = [name for name in self.asks if name not in self.named]
 
@@ -115,4 +115,4 @@ class _OwnStage:
             {k: arguments[k][variant] if k in listed else arguments[k] for k in self.asks}
             for variant in range(len(arguments[listed[0]]))
         ]
-        return self.func(**{name: arguments[name] for name in self.named}, _values=values)
+        return self.built_in(**{name: arguments[name] for name in self.named}, _values=values)

@@ -189,7 +189,12 @@ def _from_study(
     if "estimator" in swept or given.get("estimator") in (AUTO.name, ADAPTIVE.name):
         left_out.update(_NOISES)  # They suit one filter.
     groups = [["linker"], ["gate_px"], _NOISES, ["push_sigma"], ["push_on_chance"]]
-    for names in [*groups, ["estimator", *_NOISES], *[locating] * any_camera]:
+    groups.append(["estimator", *_NOISES])
+    if values["linker"] == FLOW.name:  # It has scored a tracker for footage, just as it stands.
+        groups = []
+    elif values["estimator"] in (AUTO.name, ADAPTIVE.name):
+        groups.remove(_NOISES)
+    for names in [*groups, *[locating] * any_camera]:
         if all(values[name] == untuned[name] for name in names):
             left_out.update(names)
     if given.get("centroid", "auto" if "centroid" in swept else "") == "auto":

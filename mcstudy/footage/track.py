@@ -77,15 +77,14 @@ def track_source(
     source: Any, settings: Settings, part: Mapping[str, Any], progress: Progress
 ) -> tuple[pd.DataFrame, Detections]:
     """Return the tracks, and the detections behind them. ``part`` has a `Selection`'s options."""
-    with collect_warnings() as input_warnings:
+    with collect_warnings() as collected, settings.active():
         if is_table(source):
             found = read_detections(source, progress.say, Selection(**part))
         else:
             found = locate_frames(source, settings, progress, Selection(**part))
         settings = found.unit.scaled(settings)
-    with settings.active():
         tracks = found.unit.restored(_follow(found, settings, progress), found.columns, settings)
-    tracks.attrs["quality"]["warnings"][:0] = input_warnings
+    tracks.attrs["quality"]["warnings"][:0] = collected
     return tracks, found
 
 

@@ -89,7 +89,7 @@ class OwnMethod(Method):
                     **{k: inputs[k] if k in inputs else values[k] for k in self._arguments}
                 )
                 return list(returned) if inspect.isgenerator(returned) else returned
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 failure = RunError(f"{self.label} raised {type(error).__name__}: {error}")
                 raise failure.with_traceback(error.__traceback__) from error
 

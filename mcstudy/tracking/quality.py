@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcstudy.kernels.filtering.along_tracks import by_track, innovation_sums
-from mcstudy.kernels.filtering.track_filter import AGE, VARIANCES, VX, VY, WHITENED, Rows, X, Y
+from mcstudy.kernels.filtering.track_filter import AGE, VARIANCES, VX, VY, WHITENED, Rows
 from mcstudy.tracking.filtering.estimators.adaptive import ADAPTIVE
 from mcstudy.tracking.filtering.estimators.imm import IMM
 from mcstudy.tracking.filtering.fitting import FilterFit
@@ -95,8 +95,6 @@ def _costly_links(
 
 def _judge_filter(fit: FilterFit, order: np.ndarray, results: np.ndarray) -> TrackVerdict:
     tuned, faults = fit.tuned, dict(fit.faults)
-    if lacking := np.count_nonzero(~np.isfinite(results[X] + results[Y]) & (results[AGE] == 0)):
-        faults["filter"] = f"For {lacking:,} detections, {tuned.estimator.label} gave no position."
     whitened = results[WHITENED : WHITENED + 2]
     count, squares, products, runs, diverging = innovation_sums(order, results[AGE], whitened)
     if count < 2:

@@ -110,6 +110,7 @@ def broken_estimator(measured, fault):
         "type": lambda: measured,
         "key": lambda: good | {"covariance": covariance},
         "nan": lambda: good | {"position": np.where(measured > 0, np.nan, 0)},
+        "still": lambda: good | {"velocity": np.nan * measured},
         "negative": lambda: good | {"position_covariance": -covariance},
     }[fault]()
 

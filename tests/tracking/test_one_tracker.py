@@ -60,6 +60,7 @@ def test_a_study_with_the_settings_of_footage_gives_the_estimates_of_track(scene
     [
         {"estimator": "auto"},
         {"estimator": "ekf"},
+        {"estimator": "ekf", "sigma_q": 0.1, "sigma_r": 0.1**0.5, "gate_px": 3.0},  # The defaults.
         {"estimator": "ekf", "centroid": "moment", "sigma_q": 0.02, "sigma_r": 0.1, "gate_px": 4.0},
         pytest.param(
             {"estimator": "imm", "push_sigma": "auto", "push_on_chance": "auto"}, marks=SLOW

@@ -2,6 +2,7 @@
 
 import shutil
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -141,8 +142,8 @@ def test_one_that_raises_fails_only_its_own_members_at_its_own_point(run, tmp_pa
         ("estimator", "shape", 'must return "velocity" in the shape (40, 7, 2), not (39, 7, 2)'),
         ("estimator", "type", 'must return a dict with "position" and "velocity"'),
         ("estimator", "key", "must return only position, velocity, position_covariance"),
-        ("estimator", "nan", "diverged"),
-        ("estimator", "negative", "diverged"),
+        ("estimator", "nan", "gave a position that is not finite, first at measured[10, 0]"),
+        ("estimator", "negative", "gave a position_covariance that is not positive"),
     ],
 )
 def test_a_fault_fails_the_member_and_names_the_method(tmp_path, kind, fault, message):
@@ -223,6 +224,21 @@ def test_a_store_grows_until_the_method_changes(run, tmp_path):
     file.write_text(file.read_text().replace("2 - mine.alpha", "3 - mine.alpha"))
     with pytest.raises(InputError, match="code has changed"):
         grown(6)
+
+
+def test_so_does_that_of_a_model_given_as_an_object(run, tmp_path):
+    def scaled(measured, factor):
+        return {"position": factor * measured, "velocity": 0 * measured}
+
+    def grown(members, function):
+        model = dust_model(estimators={"mine": function})
+        return run(study(members=members, model=model, estimator="mine"), tmp_path / "s")
+
+    grown(2, partial(scaled, factor=1.0))
+    assert grown(4, partial(scaled, factor=1.0)).sizes["member"] == 4
+    for members, other in (4, partial(scaled, factor=1.1)), (6, methods.jittered):
+        with pytest.raises(InputError, match="code has changed"):
+            grown(members, other)
 
 
 @pytest.mark.slow

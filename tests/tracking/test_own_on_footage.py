@@ -69,9 +69,22 @@ def test_wrong_links_are_noticed_whoever_made_them(film):
     assert tracks.attrs["quality"]["wrong_links"] == pytest.approx(6 / 7, abs=0.06)
 
 
-def test_estimates_that_are_missing_are_a_warning(film):
-    with pytest.warns(ResultWarning, match='420 detections, the estimator "broken" gave no'):
-        track(film, estimator="broken", fault="nan")
+@pytest.mark.parametrize(
+    ("fault", "flaw"),
+    [("nan", "position that"), ("still", "velocity that"), ("negative", "position_cov")],
+)
+def test_estimates_that_are_unsound_are_a_warning(film, fault, flaw):
+    with pytest.warns(ResultWarning, match=f'the estimator "broken" gave a {flaw}'):
+        assert len(track(film, estimator="broken", fault=fault).attrs["quality"]["warnings"]) == 1
+
+
+def test_dark_particles_reach_a_centroid_as_bright_ones(film):
+    def blobs(image):
+        return methods.moment(image, 40, 0)
+
+    study = Study(mcstudy.dust_model(centroids={"blobs": blobs}), parameters={"centroid": "blobs"})
+    bright, dark = (mcstudy.locate(each, study=study) for each in (film, 255 - film))
+    pd.testing.assert_frame_equal(dark, bright)
 
 
 @pytest.mark.parametrize("kind", ["centroid", "linker", "estimator"])

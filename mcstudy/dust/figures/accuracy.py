@@ -161,6 +161,8 @@ def consistency(results: Results) -> Figure:
             many = test.sizes["frame"] > canvas.MOST_VECTOR_POINTS
             axes.fill_between(*window, color=_SHADE, linewidth=0, rasterized=many)
             lines += axes.plot(test["frame"], test[name], color=colour, linewidth=0.9)
+        if all(test[name].isnull().all() for test in tests):
+            axes.text(0.5, 0.5, "The estimator gives none.", ha="center", transform=axes.transAxes)
         canvas.log_axis(axes, "y")
         axes.set(ylabel=f"mean {name.upper()}", ylim=_settled_range(tests, name))
         keys = [(Patch(color=_SHADE), "95% window"), *_mark_burn_in(axes, sweep, points)]

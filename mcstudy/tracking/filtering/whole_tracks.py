@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mcstudy.common.errors import InputError
+from mcstudy.common.errors import InputError, RunError
+from mcstudy.common.warnings import warn
 from mcstudy.kernels.filtering import track_filter as result
 from mcstudy.kernels.filtering.track_filter import RESULTS, VARIANCES, Rows
 from mcstudy.kernels.motion.neighbours import make_grid
@@ -34,8 +35,13 @@ def filter_table(
         field = whole_field(tuned.law._replace(particles=size), aligned((2, size)))
         field.steady[:, :tracks] = steady.T
         forces = _forces(field, make_grid(size), np.arange(tracks))
-    estimates = tuned.settings.method.estimate(measured, forces, tuned.settings, tuned.context)
-    return _as_results(estimates)[:, rows.tick, track], None
+    estimates = tuned.settings.method.estimate(
+        measured.copy(), forces, tuned.settings, tuned.context
+    )
+    results = _as_results(estimates)
+    if flaw := _flaw(results, measured):
+        warn(f"In some rows {tuned.estimator.label} gave {flaw}.")
+    return results[:, rows.tick, track], None
 
 
 def filter_members(batch: MemberBatch, filters: list[TrackFilter]) -> None:
@@ -44,10 +50,12 @@ def filter_members(batch: MemberBatch, filters: list[TrackFilter]) -> None:
     def results_of(row: int) -> np.ndarray:
         forces = _forces(batch.field, grid, np.flatnonzero(slots.real & (slots.row == row)))
         context = tuned.context._replace(member=int(batch.members[row]))
-        measured = batch.measured[row].copy()
-        return _as_results(
-            tuned.settings.method.estimate(measured, forces, tuned.settings, context)
-        )
+        measured, reference = batch.measured[row], batch.scorer.reference
+        estimates = tuned.settings.method.estimate(measured.copy(), forces, tuned.settings, context)
+        results, targets = _as_results(estimates), slice(reference.targets)
+        if flaw := _flaw(results[..., targets], measured[:, targets], reference.burn_in):
+            raise RunError(f"{tuned.estimator.label} gave {flaw}")
+        return results
 
     score_results(batch, 0, results_of)
 
@@ -70,6 +78,21 @@ def _forces(field: Field, grid: Any, slots: np.ndarray) -> Callable[[Any], np.nd
     return forces
 
 
+def _flaw(results: np.ndarray, measured: np.ndarray, first_frame: int = 0) -> str | None:
+    """Name the first measurement without a sound estimate. A track's first needs no velocity."""
+    seen = np.isfinite(measured[..., 0])
+    flaws = {
+        "a position that is not finite": ~np.isfinite(results[:2]).all(axis=0),
+        "a velocity that is not finite": ~np.isfinite(results[2:4]).all(axis=0)
+        & (seen.cumsum(0) > 1),
+        "a position_covariance that is not positive": np.isinf(results[result.XY_COVARIANCE]),
+    }
+    for what, flawed in flaws.items():
+        for frame, particle in np.argwhere((flawed & seen)[first_frame:])[:1]:
+            return f"{what}, first at measured[{first_frame + frame}, {particle}]"
+    return None
+
+
 def _as_results(estimates: Mapping[str, np.ndarray]) -> np.ndarray:
     """Return (result, frame, particle). An age of 0 says that there are no innovations to judge."""
     results = np.full((RESULTS, *estimates["position"].shape[:2]), np.nan)
@@ -81,6 +104,6 @@ def _as_results(estimates: Mapping[str, np.ndarray]) -> np.ndarray:
                 results[VARIANCES + first + axis] = covariance[..., axis, axis]
     if (covariance := estimates.get("position_covariance")) is not None:
         (xx, yy), xy = results[VARIANCES : VARIANCES + 2], covariance[..., 0, 1]
-        with np.errstate(all="ignore"):  # One that is not positive counts as diverged.
+        with np.errstate(all="ignore"):  # Infinity marks one that is not positive.
             results[result.XY_COVARIANCE] = np.where((xx > 0) & (xx * yy > xy**2), xy, np.inf)
     return results

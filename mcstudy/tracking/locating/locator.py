@@ -9,7 +9,7 @@ from mcstudy.common.warnings import warn
 from mcstudy.kernels.locating.bandpass import aligned_image
 from mcstudy.kernels.locating.uneven_spots import COLUMNS, MASS, SIZE, SPIKE, X, Y
 from mcstudy.tracking.locating.calibrate import LONE_PIXEL, calibrate, looks_dark
-from mcstudy.tracking.locating.centroids import AUTO, QUADRATIC, Locating
+from mcstudy.tracking.locating.centroids import AUTO, CENTROIDS, QUADRATIC, Locating
 from mcstudy.tracking.locating.codes import KERNEL_CODES
 from mcstudy.tracking.locating.defects import NO_DEFECTS, find_defects
 from mcstudy.tracking.locating.finder import Finder
@@ -72,7 +72,8 @@ class Locator:
 
         invert = asked.invert
         if invert == "auto":
-            invert = asked.threshold == "auto" and looks_dark(frames, ignored)
+            is_free = asked.method not in CENTROIDS and "threshold" not in asked.method.parameters
+            invert = (is_free or asked.threshold == "auto") and looks_dark(frames, ignored)
         if invert:
             origin = _full_scale(sample) if raw else self._origin
             self._sign, self._origin, frames = (
