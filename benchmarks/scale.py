@@ -12,8 +12,8 @@ import numpy as np
 import mcstudy
 from benchmarks.processes import Cost, measure
 from mcstudy.cluster.connect import connect
-from mcstudy.running import dispatch
-from mcstudy.running.sizing import chunks_per_task
+from mcstudy.running import filling
+from mcstudy.running.sizing import members_per_task
 from mcstudy.store.layout import Layout
 
 PAPER = Path(__file__).parents[1] / "experiments" / "paper.toml"
@@ -80,14 +80,15 @@ def driver_load(folder: Path, tasks: int) -> None:
         def seconds(tasks: int, chunks: int) -> float:
             study = mcstudy.Study(model, members=tasks * chunks)
             start = time.process_time()
-            with patch.object(dispatch, "chunks_per_task", lambda _, left, __: min(chunks, left)):
+            with patch.object(filling, "members_per_task", lambda *_: chunks):
                 mcstudy.run(study, tempfile.mkdtemp(dir=folder), client=client, progress=False)
             return time.process_time() - start
 
         seconds(1, 1)
         fixed = seconds(1, 1)
         chunk_s = paper.plan.seconds() * paper.chunking.chunk
-        chunks = chunks_per_task(chunk_s, 10**9, WORKERS_AIMED_AT)
+        size = paper.chunking.chunk
+        chunks = members_per_task(chunk_s / size, 10**9, WORKERS_AIMED_AT, size) // size
         small = (seconds(tasks, 1) - fixed) / tasks
         few = max(1, tasks // 20)
         large = (seconds(few, chunks) - fixed) / few

@@ -10,8 +10,6 @@ import mcstudy
 from mcstudy.cli.app import main
 from tests.loopback import THREADS
 
-DISPATCHER = "mcstudy.running.dispatch.Dispatcher"
-
 
 class Ending(NamedTuple):
     code: int
@@ -57,7 +55,11 @@ def run(client, tmp_path):
 
     def run_quietly(study, store=None, *, timed=False, **options):
         store = store or tmp_path / f"{next(numbers)}.zarr"
-        untimed = nullcontext() if timed else patch(f"{DISPATCHER}.size_chunks")
+        untimed = (
+            nullcontext()
+            if timed
+            else patch("mcstudy.running.run.needs_timing", return_value=False)
+        )
         with warnings.catch_warnings(), untimed:
             warnings.filterwarnings("ignore", ".* members failed")
             lazy = mcstudy.run(study, store, client=client, progress=False, **options)

@@ -8,10 +8,11 @@ import asyncio
 import logging
 import pickle
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from distributed import Client, Scheduler, WorkerPlugin
 from distributed.core import Status, clean_exception
+from distributed.metrics import time
 from distributed.protocol import Serialize, Serialized, deserialize
 from distributed.protocol.pickle import dumps
 
@@ -43,11 +44,15 @@ def uninstall(client: Client, name: str) -> None:
     _broadcast(client, {"op": "plugin-remove", "name": name})
 
 
-def usable_threads(client: Client) -> dict[str, int]:
-    """Return the threads of each worker, which are none while it takes no tasks."""
+class WorkerState(NamedTuple):
+    threads: int  # It has none while it takes no tasks.
+    silent_s: float  # Since its last heartbeat. It may be frozen, or a model may hold the GIL.
+
+
+def worker_states(client: Client) -> dict[str, WorkerState]:
     if client.status != "running":
         raise RunError("The connection to the scheduler was lost.")
-    return dict(client.run_on_scheduler(_threads))
+    return {name: WorkerState(*each) for name, each in client.run_on_scheduler(_states).items()}
 
 
 def _broadcast(client: Client, message: dict[str, Any]) -> dict[str, Any]:
@@ -77,9 +82,11 @@ def _unpacked(part: Any) -> Any:
     return part.data if isinstance(part, Serialize) else part  # Within one process, it is as sent.
 
 
-def _threads(dask_scheduler: Scheduler) -> dict[str, int]:
-    workers = dask_scheduler.workers.items()
-    return {name: each.nthreads * (each.status == Status.running) for name, each in workers}
+def _states(dask_scheduler: Scheduler) -> dict[str, tuple[int, float]]:
+    return {
+        name: (each.nthreads * (each.status == Status.running), time() - each.last_seen)
+        for name, each in dask_scheduler.workers.items()
+    }
 
 
 async def _send(message: dict[str, Any], max_wait_s: float, dask_scheduler: Scheduler) -> bytes:

@@ -1,13 +1,14 @@
-"""Before any work: do the workers have this very mcstudy, and can they reach the store?"""
+"""Before any work: does a worker have this very mcstudy, the run's versions, and the store?"""
 
 from __future__ import annotations
 
 import logging
 import secrets
-import socket
 import sys
 import time
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from distributed import Client
@@ -16,7 +17,7 @@ from mcstudy import __version__
 from mcstudy.cluster.broadcast import ask_workers
 from mcstudy.cluster.demand import Demand
 from mcstudy.common.errors import InputError, RunError
-from mcstudy.model.code.versions import PACKAGE, combined, module_hashes
+from mcstudy.model.code.versions import PACKAGE, combined, module_hashes, versions_of
 from mcstudy.store.files import SCRATCH, StoreError, open_files
 
 _PYTHON = "{}.{}".format(*sys.version_info)
@@ -26,15 +27,24 @@ _SAME_SOFTWARE = "Install the same mcstudy there as here, and restart it."
 
 _log = logging.getLogger("mcstudy.cluster")
 _passed: set[str] = set()
+_versions: dict[str, dict[str, str]] = {}
 _first_seen: dict[str, bytes] = {}
+
+
+class UnfitWorker(InputError):
+    """The message says what is wrong with a worker, as in "has no mcstudy"."""
 
 
 @dataclass(frozen=True)
 class WorkerGuard:
-    """Travels with each task, and raises InputError on a worker that is unfit to run it.
+    """Travels with each task, and raises `UnfitWorker` or `StoreError` on one unfit to run it.
 
     A check inside the task cannot be outrun by a worker that joins late, and leaves nothing behind
     on a cluster that others use.
+
+    Attributes:
+        libraries: The modules that the model imports.
+        versions: Those of the run, which are the first workers'.
     """
 
     python: str
@@ -42,19 +52,52 @@ class WorkerGuard:
     source: str
     store_url: str | None
     probe: str
+    libraries: tuple[str, ...] = ()
+    versions: Mapping[str, str] = field(default_factory=dict)
     token: str = field(default_factory=lambda: secrets.token_hex(8))
 
     def __call__(self) -> None:
-        if self.token not in _passed and (fault := self.worker_fault()):
-            raise InputError(f"A worker on {socket.gethostname()} {fault}")
-
-    def worker_fault(self) -> str | None:
-        fault = (
-            self.version_fault() or self._source_fault() or _store_fault(self.store_url, self.probe)
-        )
-        if fault is None:
+        if self.token not in _passed:
+            own = self.software()
+            for name in (name for name, used in self.versions.items() if own.get(name) != used):
+                raise UnfitWorker(
+                    f"has {name} {own.get(name, 'not at all')}, and the run's first workers "
+                    f"{self.versions[name]}. Results of other versions are never mixed in one run."
+                )
+            self.probe_store()
             _passed.add(self.token)
-        return fault
+
+    def software(self) -> dict[str, str]:
+        """Return this worker's versions, if it has the driver's mcstudy and Python."""
+        if fault := self.version_fault() or self._source_fault():
+            raise UnfitWorker(fault)
+        if self.token not in _versions:
+            _versions[self.token] = versions_of(self.libraries)
+        return _versions[self.token]
+
+    def probe_store(self, *unused: object) -> None:
+        if self.store_url is None:
+            return
+        try:
+            files = open_files(self.store_url)
+        except InputError as error:
+            raise StoreError(str(error)) from None
+        if files.read(self.probe) is None:
+            raise StoreError(f"{files.name} is not there.")
+        scratch = f"{SCRATCH}/{secrets.token_hex(8)}"
+        files.write({scratch: b""})
+        files.remove([scratch])
+
+    def reason(self, error: Exception) -> str:
+        """Say what is wrong with a worker that has raised one of those two errors."""
+        if not isinstance(error, StoreError):
+            return str(error)
+        fix = (
+            "Workers need the same packages, credentials and endpoint for it as the driver."
+            if "://" in str(self.store_url)
+            else "Put it on a file system that the workers share and may write to, or at a URL."
+        )
+        return f"cannot use the store: {error} {fix}"
 
     def version_fault(self) -> str | None:
         if self.python != _PYTHON:
@@ -69,24 +112,35 @@ class WorkerGuard:
         return f"has a mcstudy in {PACKAGE} whose source is not the driver's. {_SAME_SOFTWARE}"
 
 
-def check_workers(client: Client, store_url: str | None = None, probe: str = "") -> WorkerGuard:
-    """Wait for a worker, check all that answer, and return the guard for the others.
+def check_workers(
+    client: Client,
+    store_url: str | None = None,
+    probe: str = "",
+    libraries: Iterable[str] = (),
+    demand: tuple[int, float | None] = (1, None),
+) -> WorkerGuard:
+    """Wait for a worker, check the software of all that answer, and return the guard for tasks.
 
-    `probe` names a file in the store that lasts as long as the run. Without `store_url`, only the
-    software is checked.
+    ``probe`` names a file in the store that lasts as long as the run. An adaptive cluster is told
+    of the ``demand`` meanwhile. The run takes the versions that most of these workers have.
     """
-    guard = WorkerGuard(_PYTHON, __version__, combined(module_hashes()), store_url, probe)
+    source = combined(module_hashes())
+    guard = WorkerGuard(_PYTHON, __version__, source, store_url, probe, tuple(libraries))
     _check_scheduler(client, guard)
-    with Demand(client) as demand:
-        demand.tell(1)
-        _wait_for_a_worker(client)
-        answers = ask_workers(client, guard.worker_fault)
-    faults = {worker: fault for worker, answer in answers.items() if (fault := _fault_in(answer))}
-    if faults:
-        worker, fault = min(faults.items())
-        count = f" In all, {len(faults)} of {len(answers)} workers are unfit." * (len(answers) > 1)
-        raise InputError(f"The worker at {worker} {fault}{count}")
-    return guard
+    found: list[dict[str, str]] = []
+    with Demand(client) as asking:
+        asking.tell(max(demand[0], 1), demand[1])
+        while not found:
+            _wait_for_a_worker(client)
+            answers = ask_workers(client, guard.software)
+            if faults := {k: fault for k, each in answers.items() if (fault := _fault_in(each))}:
+                worker, fault = min(faults.items())
+                count = f" In all, {len(faults)} of {len(answers)} workers are unfit."
+                raise InputError(f"The worker at {worker} {fault}{count * (len(answers) > 1)}")
+            found = [each for _, each in sorted(answers.items()) if isinstance(each, dict)]
+            time.sleep(0 if found else _QUIET_WAIT_S)
+    (commonest, _), *_ = Counter(tuple(each.items()) for each in found).most_common()
+    return replace(guard, versions=dict(commonest))
 
 
 def _check_scheduler(client: Client, guard: WorkerGuard) -> None:
@@ -102,7 +156,9 @@ def _check_scheduler(client: Client, guard: WorkerGuard) -> None:
 def _fault_in(answer: Any) -> str | None:
     if isinstance(answer, Exception) and "No module named 'mcstudy'" in str(answer):
         return f"has no mcstudy. {_SAME_SOFTWARE}"
-    if isinstance(answer, OSError):  # It has just died, which is no fault in the set-up.
+    if isinstance(answer, UnfitWorker):
+        return str(answer)
+    if isinstance(answer, OSError | dict):  # It has just died, or has its versions.
         return None
     if isinstance(answer, Exception):
         return f"cannot load this mcstudy ({answer}). {_SAME_SOFTWARE}"
@@ -130,23 +186,3 @@ def _as_loaded(hashes: dict[str, bytes]) -> dict[str, bytes]:
         if name not in _first_seen or name not in sys.modules:
             _first_seen[name] = digest
     return {name: _first_seen[name] for name in hashes}
-
-
-def _store_fault(store_url: str | None, probe: str) -> str | None:
-    if store_url is None:
-        return None
-    try:
-        files = open_files(store_url)
-        if files.read(probe) is None:
-            raise StoreError(f"{files.name} is not there.")
-        scratch = f"{SCRATCH}/{secrets.token_hex(8)}"
-        files.write({scratch: b""})
-        files.remove([scratch])
-    except (InputError, RunError) as error:
-        fix = (
-            "Workers need the same packages, credentials and endpoint for it as the driver."
-            if "://" in store_url
-            else "Put it on a file system that the workers share and may write to, or at a URL."
-        )
-        return f"cannot use the store: {error} {fix}"
-    return None

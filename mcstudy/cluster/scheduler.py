@@ -29,6 +29,7 @@ LEAN_SETTINGS: dict[str, Any] = {
     "distributed.scheduler.contact-address": None,
     "distributed.scheduler.http.routes": [],
     "distributed.scheduler.idle-timeout": None,
+    "distributed.scheduler.worker-ttl": None,  # A model may hold the GIL, and stop the heartbeat.
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
 }
@@ -110,7 +111,7 @@ def own_scheduler(
         "security": security,
         "dashboard": dashboard,
         "dashboard_address": f"{LOOPBACK}:0",
-        "allowed_failures": 0,  # The dispatchers decide what is tried again, and how.
+        "allowed_failures": 0,  # The pool decides what is tried again, and how.
     }
     with ExitStack() as stack:
         stack.enter_context(silence())

@@ -1,9 +1,10 @@
 """Running a stage's function in this process."""
 
-import sys
+import faulthandler
+import re
+import tempfile
 import threading
 import time
-import traceback
 import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -170,12 +171,13 @@ class Invoker:
 
     def is_preparing(self) -> bool:
         """Tell, from another thread, whether the call is still importing or compiling."""
-        frame = sys._current_frames().get(self._thread)
-        files = (
-            [each.f_code.co_filename for each, _ in traceback.walk_stack(frame)] if frame else []
-        )
-        within = files[: files.index(__file__)] if __file__ in files else []
-        return any(mark in file.replace("\\", "/") for file in within for mark in _PREPARING)
+        with tempfile.TemporaryFile() as file:  # Walking live frames can crash Python 3.11.
+            faulthandler.dump_traceback(file)
+            file.seek(0)
+            stacks = file.read().decode("ascii", "replace").replace("\\", "/")
+        stack = re.search(rf"hread 0x0*{self._thread:x} .*?engine/invoking\.py", stacks, re.DOTALL)
+        own = stack[0].partition("hread 0x")[2] if stack else ""
+        return "hread 0x" not in own and any(mark in own for mark in _PREPARING)
 
     def close(self) -> None:
         """Free what it holds."""

@@ -66,7 +66,8 @@ def joined(plan: Plan, members: range, parts: Sequence[PartialResults]) -> Resul
     failures = FirstFailures(each for part in parts for each in part.failures).listed()
     warnings = Counter[StageWarning]()
     for part in parts:
-        warnings.update(part.warnings)
+        for warning, times in part.warnings.items():
+            warnings[warning] = 1 if warning.on_result else warnings[warning] + times
     return Results(plan, arrays, failed, failures, warnings)
 
 

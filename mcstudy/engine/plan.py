@@ -70,6 +70,12 @@ class Plan:
         """Return the shape that holds an output of one member at any of the points."""
         return tuple(max(self.sizes_of(dim)) for dim in self.wiring.outputs[output].dims)
 
+    @property
+    def is_by_member(self) -> bool:
+        """It has no sums and no batched stage, so its members can be cut anywhere."""
+        has_sums = any(self.wiring.outputs[name].summed for name in self.outputs)
+        return not has_sums and not any(node.stage.batched for node in self.variants)
+
     def multiple(self) -> int:
         """Return the number of members that the model handles at the price of one."""
         return int(max(1, *self.points.resolve(self.wiring.model.batch)))

@@ -1,24 +1,16 @@
 """Computing stored members again, to learn whether changed code gives the same."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
-from distributed import Future, KilledWorker
-
-from mcstudy.common.errors import RunError
-from mcstudy.running.context import Isolation
+from mcstudy.pool.pool import TaskPool
 from mcstudy.running.worker import JobSpec, WorkItem, check_chunk
 from mcstudy.store.history import Comparison, Compatibility
 from mcstudy.store.manifest import Manifest
 
 _CHECKED_CHUNKS = 4
 _WHOLE_CHECK_S = 300
-_TRIES = 4
-
-Submit = Callable[[Callable[[], Any]], Future]
 
 
 def recompute(
@@ -26,31 +18,17 @@ def recompute(
     manifest: Manifest,
     compat: Compatibility,
     spec: JobSpec,
-    policy: Isolation,
-    submit: Submit,
+    pool: TaskPool,
 ) -> Comparison:
     """Compare a few stored chunks with the present code's, or all if the change needs it.
 
     ``manifest`` and ``compat`` are those of the store that wrote them.
     """
-
-    def task(item: WorkItem, policy: Isolation) -> Future:
-        unseeded = manifest.versions.get("mcstudy") == "0.1.0"
-        return submit(partial(check_chunk, spec, item, policy, unseeded))
+    unseeded = manifest.versions.get("mcstudy") == "0.1.0"
 
     def compare(items: Sequence[WorkItem]) -> list[tuple[Comparison, float]]:
-        futures = [task(item, policy) for item in items]
-        return [result(*each) for each in zip(futures, items, strict=True)]
-
-    def result(future: Future, item: WorkItem) -> Any:
-        for _ in range(_TRIES):
-            try:
-                return future.result()
-            except KilledWorker:
-                future = task(item, Isolation(True, policy.timeout))
-            except CancelledError:
-                break
-        raise RunError("Workers were lost while stored members were checked.")
+        calls = (partial(check_chunk, spec, item, unseeded) for item in items)
+        return pool.map(calls, "stored members were checked")
 
     step = -(-len(stored) // _CHECKED_CHUNKS)
     found: list[tuple[Comparison, float]] = []

@@ -7,7 +7,13 @@ from functools import partial
 import numpy as np
 
 from mcstudy.engine.evaluate import evaluate
-from mcstudy.running.sizing import chunks_per_task, fit_chunks, needs_timing, point_groups
+from mcstudy.running.sizing import (
+    fit_chunks,
+    least_part,
+    members_per_task,
+    needs_timing,
+    point_groups,
+)
 from mcstudy.running.timing import time_members
 from mcstudy.store.layout import Layout
 from mcstudy.store.writing import Store
@@ -43,11 +49,13 @@ def forecast(store: Store, threads: int, chunk_size: int | None = None) -> Forec
     sizes = [len(layout.chunking.members_of(c, store.members)) for c in store.unfinished()]
     member_seconds = _member_seconds(layout) if sizes else 0.0
     items = len(point_groups(store, [*store.unfinished()]))
-    chunk_seconds = member_seconds * max(sizes, default=0) / items
-    tasks, waiting = 0, len(sizes) * items
-    while waiting:
-        waiting -= chunks_per_task(chunk_seconds if tasks > 2 * threads else None, waiting, threads)
-        tasks += 1
+    unit, chunk = least_part(store), layout.chunking.chunk
+    least_seconds = member_seconds * min(unit, max(sizes, default=0)) / items
+    tasks, waiting = 0, sum(sizes) * items
+    while waiting > 0:
+        most = members_per_task(member_seconds / items or None, waiting, threads, chunk)
+        whole = chunk if most >= chunk else unit
+        tasks, waiting = tasks + 1, waiting - max(most // whole, 1) * whole
     cpu_seconds = member_seconds * (sum(sizes) - _saved(store))
     return Forecast(
         members=sum(sizes),
@@ -56,7 +64,7 @@ def forecast(store: Store, threads: int, chunk_size: int | None = None) -> Forec
         files=store.files_for(store.members),
         bytes=store.bytes_for(store.members),
         cpu_seconds=cpu_seconds,
-        wall_seconds=max(cpu_seconds / threads, min(chunk_seconds, cpu_seconds)),
+        wall_seconds=max(cpu_seconds / threads, min(least_seconds, cpu_seconds)),
     )
 
 

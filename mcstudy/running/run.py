@@ -12,7 +12,7 @@ from mcstudy.cluster.connect import ClusterChoice, connect
 from mcstudy.common.progress import Progress
 from mcstudy.common.warnings import warn
 from mcstudy.model.code.random_state import keeping_random_state
-from mcstudy.running.context import Payload
+from mcstudy.pool.context import Payload
 from mcstudy.running.precision import Precision
 from mcstudy.running.preparing import Options, prepare
 from mcstudy.running.sizing import needs_timing
@@ -104,6 +104,8 @@ def execute(store: Store, options: Options, precision: Precision, progress: Prog
             )
 
         def check_code(members: int) -> None:
+            if store.held and (store.has_work(members) or store.needs_check(members)):
+                dispatcher()  # The versions that count are the workers'.
             if store.needs_check(members):
                 check = (
                     dispatcher().recompute() if store.comparable() else Comparison(complete=True)
@@ -118,17 +120,16 @@ def execute(store: Store, options: Options, precision: Precision, progress: Prog
         check_code(store.members)
         with before_any_work():
             store.grow(store.members)
-        if needs_timing(store, options.chunk_size):
-            dispatcher().size_chunks()
         again = store.to_retry()
         _announce(store, options, again, progress)
         unchecked = store.reuse
         while True:
             if unchecked and (found := sorted(filter(store.reused, {*store.unfinished(), *again}))):
-                store.record(unchecked.admit(dispatcher().check_reused(found, unchecked)))
+                check = dispatcher().check_reused(found, unchecked)
+                store.record(unchecked.admit(check))
                 unchecked = None
             if store.finished < store.members or again:
-                dispatcher().fill(again)
+                dispatcher().fill(again, untimed=needs_timing(store, options.chunk_size))
                 again = {}
             members, unmet = precision.review(store)
             if members == store.members:

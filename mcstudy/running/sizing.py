@@ -1,5 +1,6 @@
-"""How much work makes a task: several chunks, or some of the points of one."""
+"""How much work makes a task: several chunks, or some members or points of one."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import astuple, replace
 
@@ -10,6 +11,10 @@ from mcstudy.store.chunking import Timing
 from mcstudy.store.layout import Layout
 from mcstudy.store.writing import Store
 
+QUICK_S = 2.0
+_MANY_MEMBERS = 50  # One more of them costs 2%.
+_MANY_ROUNDS = 8
+_LEAST_PART_S = 0.2
 _LEAST_TASK_S = 1.0
 _MOST_TASK_S = 60.0
 _TASKS_PER_S = 25
@@ -32,9 +37,10 @@ def fit_chunks(store: Store, timing: Timing) -> None:
     store.manifest = replace(store.manifest, members_per_chunk=chunk, members_per_batch=batch)
 
 
-def long_chunk_advice(layout: Layout) -> str | None:
+def long_chunk_advice(store: Store) -> str | None:
     """Say what to do about a chunk that takes long, if its size may be a guess."""
-    if layout.chunking.chunk <= layout.plan.multiple() or layout.plan.seconds() is not None:
+    layout = store.layout
+    if least_part(store) <= layout.plan.multiple() or layout.plan.seconds() is not None:
         return None
     return (
         f"The first chunk of {layout.chunking.chunk} members is taking long. With "
@@ -62,10 +68,36 @@ def point_groups(store: Store, chunks: Sequence[int]) -> list[tuple[int, ...]]:
     return [tuple(group.tolist()) for group in groups] if len(groups) > 1 else [()]
 
 
-def chunks_per_task(chunk_seconds: float | None, waiting: int, threads: int) -> int:
-    """Make tasks long enough that a driver keeps up with any cluster, and short near the end."""
-    if chunk_seconds is None:
+def least_part(store: Store) -> int:
+    """Return the fewest members into which a chunk can be cut without changing any bit.
+
+    Sums depend on the order of adding, and a batched stage may round by the size of its batch.
+    """
+    layout = store.layout
+    if layout.plan.is_by_member:
         return 1
+    return layout.chunking.chunk if layout.has_sums else layout.chunking.batch
+
+
+def members_per_task(member_s: float | None, waiting: int, threads: int, chunk: int) -> int:
+    """Make tasks long enough that a driver keeps up with any cluster, and short near the end.
+
+    A chunk is cut only to share the end among several threads, and never into trifles.
+    """
+    if member_s is None:
+        return chunk if threads == 1 else min(chunk, -(-waiting // threads))
     seconds = min(max(_LEAST_TASK_S, threads / _TASKS_PER_S), _MOST_TASK_S)
-    wanted = round(seconds / max(chunk_seconds, 1e-4))
-    return max(1, min(wanted, waiting // (_LEAST_TASKS_PER_THREAD * threads)))
+    share = waiting // (_LEAST_TASKS_PER_THREAD * threads)
+    if share < chunk:
+        return chunk if threads == 1 else min(chunk, max(share, int(_LEAST_PART_S / member_s), 1))
+    return max(chunk, min(int(seconds / member_s), share))
+
+
+def longest_repeated_s(members: int, tasks: int, threads: int) -> float:
+    """Return the time up to which a stage is called again, to see that it gives the same twice.
+
+    That is any, where other workers make up for it, or it adds little to the run.
+    """
+    rounds = -(-tasks // threads)
+    is_hidden = rounds >= _MANY_ROUNDS or (rounds > 1 and tasks % threads > 0)
+    return math.inf if members >= _MANY_MEMBERS and (is_hidden or threads == 1) else QUICK_S

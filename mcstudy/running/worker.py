@@ -1,33 +1,28 @@
 """What runs on a worker: whole chunks, from the first stage to the store."""
 
-import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
 import numpy as np
-from distributed import get_worker
 
 from mcstudy.common.errors import InputError, RunError
 from mcstudy.engine.faults import Failure
 from mcstudy.engine.invoking import Invoker, draws_globally
 from mcstudy.engine.partial_results import PartialResults, SubPlan
 from mcstudy.engine.repeatability import RepeatCheck, timed_outputs
-from mcstudy.running.context import Isolation, WorkerContext
-from mcstudy.running.job import worker_context
+from mcstudy.pool.context import Isolation, WorkerContext
+from mcstudy.pool.job import worker_context
 from mcstudy.store.agreement import differing
 from mcstudy.store.chunking import Chunking
-from mcstudy.store.files import Files, open_files
+from mcstudy.store.files import Files, StoreError, open_files
 from mcstudy.store.history import Comparison
 from mcstudy.store.layout import Layout, stored_outputs
 from mcstudy.store.receipts import Chunk, Receipt, read_chunk
 from mcstudy.store.reuse.chunks import ChunkReuse
 from mcstudy.store.reuse.source import OldStore, ReusedChunk
 from mcstudy.study.study import resolved
-
-_QUICK_S = 2.0
-_MANY_MEMBERS = 50  # One more of them costs 2%.
 
 
 @dataclass(frozen=True)
@@ -40,7 +35,6 @@ class JobSpec:
     """
 
     job: str
-    guard: Callable[[], None]
     chunking: Chunking
     url: str
     claim: str
@@ -53,19 +47,25 @@ class WorkItem:
     """Work on one chunk.
 
     Attributes:
-        members: How many it is to hold.
+        members: Those to compute.
+        points: Only these, if any are named.
+        is_whole: It is all of the chunk. Otherwise the driver puts the chunk together.
+        repeat_s: Also see that the stages which take no longer give the same twice.
         again: Compute only these members, which failed in the chunk as it is stored.
-        repeat: Also see that the stages give the same twice.
-        points: Only these, if any are named. The driver then puts the chunk together.
         reused: What the older store has for it.
     """
 
     chunk: int
-    members: int
-    again: tuple[int, ...] = ()
-    repeat: bool = False
+    members: range
     points: tuple[int, ...] = ()
+    is_whole: bool = True
+    repeat_s: float = 0.0
+    again: tuple[int, ...] = ()
     reused: tuple[ReusedChunk, ...] = ()
+
+    @property
+    def repeat(self) -> RepeatCheck | None:
+        return RepeatCheck(self.repeat_s) if self.repeat_s else None
 
 
 @dataclass(frozen=True)
@@ -76,70 +76,51 @@ class ChunkResult:
         unwritten: Files that a later run may replace: those of a chunk that is not full, or has
             members to try again. A worker may write long after its driver has died, so only the
             driver, which holds the claim, writes these.
-        crashed: A member has ended a process on this worker.
     """
 
     chunk: int
     receipt: Receipt
-    seconds: float
     unwritten: dict[str, bytes]
-    worker: str
-    crashed: bool
 
 
 @dataclass(frozen=True)
 class PartialChunk:
-    """A finished item that has only some points, and the results of those."""
+    """A finished item that has only some members or points, and the results of those."""
 
     item: WorkItem
     parts: list[PartialResults]
-    seconds: float
-    worker: str
-    crashed: bool
 
     @property
     def failures(self) -> list[Failure]:
         return [failure for part in self.parts for failure in part.failures]
 
 
-def run_chunks(
-    spec: JobSpec, items: Sequence[WorkItem], policy: Isolation, members: int
-) -> list[ChunkResult | PartialChunk]:
-    """The task: compute some chunks of an ensemble of so many members."""
-    spec.guard()
-    files = open_files(spec.url)
-    repeat = RepeatCheck(math.inf if members >= _MANY_MEMBERS else _QUICK_S)
-    try:
-        return [
-            (_run_points if item.points else partial(_run_chunk, files))(
-                spec, item, policy, repeat if item.repeat else None
-            )
-            for item in items
-        ]
-    except MemoryError:
-        raise RunError("A worker ran out of memory. Give it more, or keep fewer arrays.") from None
+def run_items(
+    spec: JobSpec, items: Sequence[WorkItem], policy: Isolation
+) -> list[tuple[WorkItem, ChunkResult | PartialChunk]]:
+    """The task: compute some items."""
+    return [(k, (_run_chunk if k.is_whole else _run_part)(spec, k, policy)) for k in items]
 
 
 def check_chunk(
-    spec: JobSpec, item: WorkItem, policy: Isolation, unseeded: bool
+    spec: JobSpec, item: WorkItem, unseeded: bool, policy: Isolation
 ) -> tuple[Comparison, float]:
     """The task: compute a stored or reused chunk again. Return how it compares, and its time.
 
     ``unseeded`` says that the store's first members found the global generators as they lay.
     """
-    spec.guard()
     context = worker_context(spec.job)
     layout, chunk = _layout(context, spec.chunking), item.chunk
     arrays, fatal = layout.arrays, set[int]()
     if item.reused:
         reuse = _chunk_reuse(spec, item)
-        stored, before = layout.join(chunk, _members(spec, item), reuse.stored)
+        stored, before = layout.join(chunk, item.members, reuse.stored)
         members, compute = reuse.taken, _joining(spec, item, reuse.again)
     else:
         stored, before = _stored(open_files(spec.url), layout, chunk)
         fatal = {failure.member for failure in before.failures if failure.is_fatal}
-        members = [member for member in _members(spec, item) if member not in fatal]
-        compute = partial(layout.compute, chunk, _members(spec, item))
+        members = [member for member in item.members if member not in fatal]
+        compute = partial(layout.compute, chunk, item.members)
         if fatal:
             compute = partial(layout.recompute, chunk, (stored, before), members)
     start = time.perf_counter()
@@ -160,61 +141,47 @@ def check_chunk(
     return Comparison(len(members) + len(fatal), names, inexact=inexact), seconds
 
 
-def _run_chunk(
-    files: Files, spec: JobSpec, item: WorkItem, policy: Isolation, check: RepeatCheck | None
-) -> ChunkResult:
-    context = worker_context(spec.job)
+def _run_chunk(spec: JobSpec, item: WorkItem, policy: Isolation) -> ChunkResult:
+    context, files = worker_context(spec.job), open_files(spec.url)
     layout, chunk = _layout(context, spec.chunking), item.chunk
-    start = time.perf_counter()
     compute: Callable[[Invoker], Chunk]
     if item.again and not layout.has_sums:
         compute = partial(layout.recompute, chunk, _stored(files, layout, chunk), item.again)
     elif item.reused:
-        compute = _joining(spec, item, partial(_chunk_reuse(spec, item).complete, repeat=check))
+        compute = _joining(
+            spec, item, partial(_chunk_reuse(spec, item).complete, repeat=item.repeat)
+        )
     else:
-        compute = partial(layout.compute, chunk, _members(spec, item), repeat=check)
+        compute = partial(layout.compute, chunk, item.members, repeat=item.repeat)
     contents, receipt = context.work(policy, compute)
     is_final = not item.again and not any(failure.transient for failure in receipt.failures)
     if receipt.members == spec.chunking.chunk and is_final:
         # Without the claim, the folder may since have been made the store of another study.
         if not files.exists(spec.claim):
-            raise RunError(f"{files.name} was removed, or taken over by another run.")
+            raise StoreError(f"{files.name} was removed, as it seems from there.")
         files.write(contents)
         contents = {}
-    brief = replace(receipt, checksums={})  # The driver has no use for them, and little time.
-    seconds = time.perf_counter() - start
-    return ChunkResult(chunk, brief, seconds, contents, get_worker().address, context.has_crashed)
+    # The driver has no use for the checksums, and little time.
+    return ChunkResult(chunk, replace(receipt, checksums={}), contents)
 
 
-def _run_points(
-    spec: JobSpec, item: WorkItem, policy: Isolation, check: RepeatCheck | None
-) -> PartialChunk:
-    """Without reuse it needs no plan of all points, which for many is large."""
+def _run_part(spec: JobSpec, item: WorkItem, policy: Isolation) -> PartialChunk:
     context = worker_context(spec.job)
-    study, start = context.study, time.perf_counter()
 
     def compute(invoker: Invoker) -> list[PartialResults]:
         if item.reused:
-            return _chunk_reuse(spec, item).complete(invoker, check)
-        subplan = SubPlan(resolved(study).grid, stored_outputs(study), np.array(item.points))
-        options = {"batch": spec.chunking.batch, "invoker": invoker, "repeat": check}
-        return [subplan.compute(study.seed, _members(spec, item), **options)]
+            return _chunk_reuse(spec, item).complete(invoker, item.repeat)
+        options = {"batch": spec.chunking.batch, "invoker": invoker, "repeat": item.repeat}
+        return [_subplan(context, item.points).compute(context.study.seed, item.members, **options)]
 
-    parts = context.work(policy, compute)
-    seconds = time.perf_counter() - start
-    return PartialChunk(item, parts, seconds, get_worker().address, context.has_crashed)
+    return PartialChunk(item, context.work(policy, compute))
 
 
 def _joining(
     spec: JobSpec, item: WorkItem, compute: Callable[[Invoker], list[PartialResults]]
 ) -> Callable[[Invoker], Chunk]:
     layout = _layout(worker_context(spec.job), spec.chunking)
-    return lambda invoker: layout.join(item.chunk, _members(spec, item), compute(invoker))
-
-
-def _members(spec: JobSpec, item: WorkItem) -> range:
-    first = item.chunk * spec.chunking.chunk
-    return range(first, first + item.members)
+    return lambda invoker: layout.join(item.chunk, item.members, compute(invoker))
 
 
 def _stored(files: Files, layout: Layout, chunk: int) -> Chunk:
@@ -225,7 +192,7 @@ def _stored(files: Files, layout: Layout, chunk: int) -> Chunk:
 
 def _chunk_reuse(spec: JobSpec, item: WorkItem) -> ChunkReuse:
     layout = _layout(worker_context(spec.job), spec.chunking)
-    old_store, members = _old_store(layout, spec.reuse), _members(spec, item)
+    old_store, members = _old_store(layout, spec.reuse), item.members
     return ChunkReuse(layout, old_store, members, item.points, item.reused, retry_failed=spec.retry)
 
 
@@ -234,11 +201,16 @@ def _old_store(layout: Layout, url: str) -> OldStore:
     try:
         return OldStore(open_files(url), layout)
     except InputError as error:
-        raise RunError(
-            f"A worker cannot use the store to reuse: {error} Keep it where they can read it."
-        ) from None
+        raise StoreError(f"It cannot read the store to reuse: {error}") from None
 
 
 @lru_cache(maxsize=2)
 def _layout(context: WorkerContext, chunking: Chunking) -> Layout:
     return Layout(context.study, chunking)
+
+
+@lru_cache(maxsize=4)
+def _subplan(context: WorkerContext, points: tuple[int, ...]) -> SubPlan:
+    """Some points need no plan of them all, which for many is large."""
+    grid = resolved(context.study).grid
+    return SubPlan(grid, stored_outputs(context.study), np.array(points or range(len(grid))))

@@ -176,12 +176,25 @@ class Store:
             self.scan()
             yield
 
+    def use_versions(self, versions: Mapping[str, str]) -> None:
+        """Take the workers' versions for the present ones, in place of the driver's."""
+        if versions != self._given.versions:
+            self._given = replace(self._given, versions=dict(versions))
+            self._match()
+            if not self.held:
+                self.save_manifest()
+            if self.reuse:
+                self.reuse.compare_with(self._given)
+
+    def has_work(self, members: int) -> bool:
+        return self.finished < members or bool(self.to_retry())
+
     def needs_check(self, members: int) -> bool:
         """Tell whether stored members must be computed again before it is filled to some size.
 
         After a mere upgrade that waits until there is work: only then could results be mixed.
         """
-        change, has_work = self.compat.change, self.finished < members or bool(self.to_retry())
+        change, has_work = self.compat.change, self.has_work(members)
         return bool(change) and not self._is_admitted and (has_work or not change.is_upgrade)
 
     def grow(self, members: int) -> None:

@@ -63,6 +63,14 @@ class Folder:
                     self.files.write({IDENTITY: self._identity()}, durable=True)
             yield
 
+    def use_versions(self, versions: Mapping[str, str], *, is_empty: bool) -> None:
+        """Take the workers' versions for the present ones, in place of the driver's."""
+        self._given = replace(self._given, versions=dict(versions))
+        if is_empty:
+            self.manifest = replace(self.manifest, versions=self._given.versions)
+            self.files.write({IDENTITY: self._identity()}, durable=True)
+        self._match()
+
     def resume(self, trials: int, recompute: Callable[[], Comparison]) -> None:
         """Take a folder of so many trials over for the present code and metrics, or refuse it.
 

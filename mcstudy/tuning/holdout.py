@@ -37,7 +37,12 @@ def hold_out(problem: Problem, params: Params, compute: Compute, folder: Folder)
     study = problem.study.replace(parameters=params, members=len(members), keep=())
     chunking = Chunking(problem.chunk, batch_size(Layout(study).plan, problem.chunk))
     layout = Layout(study, chunking)
-    chunks = compute(HoldoutWork([params], chunking, members.start), problem.chunks(members))
+    work, spans = (
+        HoldoutWork([params], chunking.batch, members.start, layout.plan.is_by_member),
+        problem.chunks(members),
+    )
+    found = enumerate(zip(spans, compute(work, spans), strict=True))
+    chunks = [layout.join(chunk, span, parts) for chunk, (span, parts) in found]
     files = folder.reopen()
     warnings = (warning for _, receipt in chunks for warning in receipt.warnings)
     write_metadata(files, layout, Manifest.of(layout, members.start).with_warnings(warnings))

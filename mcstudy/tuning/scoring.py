@@ -60,7 +60,11 @@ def _scores(
 
     plan = problem.plan(points)
     work = TrialWork(
-        points, problem.outputs, batch_size(plan, problem.chunk), [*ranges(problem.space)]
+        points,
+        problem.outputs,
+        batch_size(plan, problem.chunk),
+        [*ranges(problem.space)],
+        plan.is_by_member,
     )
     return plan, compute(work, problem.chunks(problem.members))
 

@@ -15,7 +15,7 @@ from mcstudy.common.errors import InputError, RunError
 from mcstudy.common.progress import Progress
 from mcstudy.common.warnings import warn
 from mcstudy.model.code.random_state import keeping_random_state
-from mcstudy.running.context import Payload
+from mcstudy.pool.context import Payload
 from mcstudy.running.preparing import Options, check_cluster
 from mcstudy.store.history import accepted_changes
 from mcstudy.study.study import Study, as_study, resolved
@@ -106,7 +106,8 @@ def solve(
             client = start_cluster()
             from mcstudy.tuning.workers.dispatch import open_dispatcher
 
-            return stack.enter_context(open_dispatcher(client, payload, progress, options.timeout))
+            opened = open_dispatcher(client, problem.study, payload, progress, options.timeout)
+            return stack.enter_context(opened)
 
         def compute(work: Work, chunks: Sequence[range]) -> list[Any]:
             return dispatcher().compute(work, chunks)
@@ -115,6 +116,8 @@ def solve(
             start_cluster()
         stack.enter_context(folder.writing())
         journal = Journal(folder.files, problem)
+        if not folder.conclusion(len(journal.trials)):
+            folder.use_versions(dispatcher().versions, is_empty=not journal.trials)
         recheck = partial(score_again, problem, journal.trials, compute, folder)
         folder.resume(len(journal.trials), recheck)
         if journal.trials:

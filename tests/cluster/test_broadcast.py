@@ -6,7 +6,7 @@ from distributed import Client, WorkerPlugin, get_worker
 
 import mcstudy
 from mcstudy.cluster import broadcast
-from mcstudy.cluster.broadcast import ask_workers, install, uninstall, usable_threads
+from mcstudy.cluster.broadcast import ask_workers, install, uninstall, worker_states
 from mcstudy.cluster.connect import connect
 from mcstudy.cluster.preflight import check_workers
 from tests import toys
@@ -16,6 +16,9 @@ from tests import toys
 def test_a_frozen_worker_is_named_and_gets_no_task_until_it_has_caught_up(monkeypatch, caplog):
     def plugin(name):
         return type("Marker", (WorkerPlugin,), {"name": name})()
+
+    def usable_threads(client):
+        return {name: state.threads for name, state in worker_states(client).items()}
 
     def markers():
         return {"kept", "removed"} & get_worker().plugins.keys()

@@ -10,7 +10,8 @@ import xarray as xr
 import mcstudy
 from mcstudy import InputError, RunError, Streams
 from mcstudy.cluster.connect import connect
-from mcstudy.running import job, precision
+from mcstudy.pool import job
+from mcstudy.running import precision
 from mcstudy.store.files import _Folder
 from mcstudy.store.layout import Layout
 from tests import toys

@@ -12,12 +12,14 @@ from distributed import Client
 import mcstudy
 from mcstudy import InputError, Model, Output, RunError, Study, stage
 from mcstudy.cluster.connect import ClusterChoice
-from mcstudy.running import dispatch
-from mcstudy.running.context import Isolation, Payload
+from mcstudy.pool.context import Isolation, Payload
+from mcstudy.pool.job import JobPlugin, installed_job
+from mcstudy.pool.pool import TaskPool
+from mcstudy.running import filling
 from mcstudy.running.forecast import forecast
 from mcstudy.running.preparing import Options, prepare
-from mcstudy.running.sizing import chunks_per_task
-from mcstudy.running.worker import JobSpec, WorkItem, run_chunks
+from mcstudy.running.sizing import members_per_task
+from mcstudy.running.worker import JobSpec, WorkItem, run_items
 from mcstudy.store.files import _Folder, open_files
 from mcstudy.store.layout import Layout
 from mcstudy.store.receipts import receipt_key
@@ -111,14 +113,12 @@ def test_a_late_worker_spoils_neither_a_grown_store_nor_another_studys(client, r
     store, study = tmp_path / "s", toys.study(20)
     run(study.replace(members=40), store)
     grown = files_of(store)
-    with dispatch.installed_job(client, Payload.pack(study), print) as job:
+    with installed_job(client, job := JobPlugin(Payload.pack(study)), print):
 
         def late_task(claim):
-            spec = JobSpec(job, int, Layout(study).chunking, str(store), claim)
-            items = [WorkItem(0, 16), WorkItem(1, 4)]
-            return client.submit(
-                lambda: run_chunks(spec, items, Isolation(), 20), pure=False
-            ).result()
+            spec = JobSpec(job.name, Layout(study).chunking, str(store), claim)
+            items = [WorkItem(0, range(16)), WorkItem(1, range(16, 20))]
+            return client.submit(lambda: run_items(spec, items, Isolation()), pure=False).result()
 
         late_task(claim="zarr.json")
         assert files_of(store) == grown
@@ -270,7 +270,8 @@ def test_the_job_of_a_driver_that_vanishes_is_taken_off_the_cluster(client):
         return [name for names in plugins.values() for name in names]
 
     with Client(client.scheduler.address, set_as_default=False) as doomed:
-        with dispatch.installed_job(doomed, b"", None) as job:
+        with installed_job(doomed, plugin := JobPlugin(b""), None):
+            job = plugin.name
             assert job in jobs_on_workers()
             doomed.close()
         deadline = time.monotonic() + 30
@@ -280,28 +281,28 @@ def test_the_job_of_a_driver_that_vanishes_is_taken_off_the_cluster(client):
 
 
 def test_a_slow_model_that_declares_no_time_is_told_to(client, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(dispatch, "_MAX_WAIT_S", 0)
-    untimed = stage({"x": Output("")})(lambda: {"x": 1})
+    monkeypatch.setattr(filling, "_ADVICE_AFTER_S", 0)
+    untimed = stage({"x": Output("")}, batched=True)(lambda streams: {"x": streams.normal()})
     study = Study(Model("m", sections={}, stages=[untimed], metrics={}), members=2)
-    mcstudy.run(study, tmp_path / "s", client=client)
+    mcstudy.run(study, tmp_path / "s", client=client, chunk_size=2)
     assert "seconds=" in capsys.readouterr().err
 
 
 def test_tasks_in_flight_are_bounded_and_grow_to_many_chunks(run, monkeypatch):
-    seen, collect = [], dispatch.Dispatcher._collect
+    seen, collect = [], TaskPool._collect
 
-    def watching(self, backlog):
-        seen.append([len(task.items) for task in self.in_flight.values()])
-        return collect(self, backlog)
+    def watching(self, *given):
+        seen.append([len(each.task.members) for each in self._attempts.values()])
+        return collect(self, *given)
 
-    monkeypatch.setattr(dispatch.Dispatcher, "_collect", watching)
+    monkeypatch.setattr(TaskPool, "_collect", watching)
     run(toys.study(100 * toys.CHUNK))
-    assert max(map(len, seen)) == 5
-    assert max(map(max, seen)) > 5
+    assert max(map(len, seen)) <= 4
+    assert max(map(max, seen)) > 5 * toys.CHUNK
 
 
 def test_a_large_cluster_gets_tasks_long_enough_for_one_driver():
-    assert 1000 / (chunks_per_task(0.25, 10**6, 1000) * 0.25) <= 50
+    assert 1000 / (members_per_task(0.001, 10**9, 1000, 250) * 0.001) <= 50
 
 
 def test_chunks_follow_from_time_and_memory_but_not_from_the_ensemble():

@@ -10,7 +10,7 @@ import pytest
 
 import mcstudy
 from mcstudy import Streams
-from mcstudy.running import dispatch, timing
+from mcstudy.running import first_filling, timing
 from mcstudy.store.chunking import Timing
 from mcstudy.store.layout import Layout
 from tests import toys
@@ -68,10 +68,10 @@ def test_members_that_fail_are_not_timed(tmp_path, failing, found):
 
 
 def test_a_store_is_timed_once_and_keeps_its_numbers(run, tmp_path, monkeypatch):
-    timings = [Timing(0.04)]
-    monkeypatch.setattr(dispatch, "time_on_workers", lambda *given: timings.pop())
+    monkeypatch.setattr(first_filling, "timing_trial", lambda *given: Timing(0.04))
     study = study_from(tmp_path, BODIES["batched"], members=20)
     run(study, tmp_path / "s", timed=True)
+    monkeypatch.setattr(first_filling, "timing_trial", lambda *given: 1 / 0)
     grown = run(study.replace(members=50), tmp_path / "s", timed=True)
     assert (
         grown.members_per_chunk == 8
@@ -85,11 +85,11 @@ def test_a_store_that_was_stopped_before_any_result_is_still_timed(run, tmp_path
     def stopped(*given):
         raise KeyboardInterrupt
 
-    study = study_from(tmp_path, BODIES["plain"])
-    monkeypatch.setattr(dispatch, "time_on_workers", stopped)
-    with pytest.raises(KeyboardInterrupt):
+    study = study_from(tmp_path, BODIES["batched"])
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+        patched.setattr(first_filling.FirstFilling, "finish", stopped)
         run(study, tmp_path / "s", timed=True)
-    monkeypatch.setattr(dispatch, "time_on_workers", lambda *given: Timing(1.0))
+    monkeypatch.setattr(first_filling, "timing_trial", lambda *given: Timing(1.0))
     assert run(study, tmp_path / "s", timed=True).members_per_chunk == 1
 
 

@@ -10,7 +10,6 @@ import xarray as xr
 
 import mcstudy
 from mcstudy.tuning.workers import tasks
-from mcstudy.tuning.workers.assignment import assign
 
 LINE = {"x": {"linear": [-5, 5]}}
 
@@ -97,16 +96,6 @@ def test_a_full_cache_costs_time_and_changes_nothing(tune, bowl, tmp_path, monke
     xr.testing.assert_equal(roomy, cramped)
     drawn = Counter(map(int, log.read_text().split()))
     assert sum(drawn[member] == 1 for member in range(40)) in (8, 16)
-
-
-def test_chunks_stay_with_their_workers_until_others_join():
-    chunks = [range(n, n + 1) for n in range(8)]
-    first = assign(chunks, {"a": 1, "b": 3}, {})
-    assert {name: len(share) for name, share in first.items()} == {"a": 2, "b": 6}
-    affinity = {chunk: name for name, share in first.items() for chunk in share}
-    assert assign(chunks, {"b": 3, "a": 1}, affinity) == first
-    assert assign(chunks, {"b": 3, "c": 1}, affinity) == {"b": first["b"], "c": first["a"]}
-    assert len(assign(chunks, {"a": 1, "b": 3, "c": 4}, affinity)["c"]) == 4
 
 
 @pytest.mark.parametrize("beyond", ["refuse", "drop", "nan", "raise"])

@@ -58,7 +58,11 @@ class Bundle(importlib.abc.MetaPathFinder):
         self._aside: dict[str, ModuleType] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_aside": {}}
+        """The folder goes as text, since a path of Windows cannot be made elsewhere."""
+        return self.__dict__ | {"_aside": {}, "folder": str(self.folder)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__ = state | {"folder": Path(state["folder"])}
 
     def add_file(self, path: Path) -> str:
         """Add a file that lies within the folder, and return its path there."""

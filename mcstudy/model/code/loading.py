@@ -67,12 +67,16 @@ class ModelCode:
 
     def versions(self) -> dict[str, str]:
         """Return those of mcstudy, of Python, and of the libraries that the model imports."""
+        return versions_of(self.libraries())
+
+    def libraries(self) -> list[str]:
+        """Return the modules that the model imports, but for its own."""
         modules = set(self.file_logic.imports)
         if self.target is None:
             reach = Reach(self.wiring.model)
             modules |= reach.libraries | reach.imported
         own = {name.partition(".")[0] for name in self.bundle.paths}
-        return versions_of(name for name in modules if name.partition(".")[0] not in own)
+        return sorted(name for name in modules if name.partition(".")[0] not in own)
 
     def shared_modules(self) -> list[str]:
         """Return what each worker will import, and what is known to be safe before a fork."""

@@ -91,9 +91,8 @@ class ReuseSource(OldStore):
     @before_any_work()
     def __init__(self, files: Files, layout: Layout, *, accept_changes: bool) -> None:
         super().__init__(files, layout)
-        self._given, self._has_sums = Manifest.of(layout), layout.has_sums
-        change = Change.between(self.manifest, self._given)
-        self.compat = Compatibility(files.name, "store", change, accept_changes, instead=_WITHOUT)
+        self._accept, self._has_sums = accept_changes, layout.has_sums
+        self.compare_with(Manifest.of(layout))
         for sentence in () if accept_changes else accepted_changes(self.manifest):
             raise InputError(
                 f"{files.name} holds results of more than one code, which are never mixed unasked. "
@@ -105,6 +104,12 @@ class ReuseSource(OldStore):
             raise InputError(f"{files.name} has no finished members to reuse. {_WITHOUT}.")
         if min(self._chunks) * self._size >= layout.study.members:
             raise self.refusal(f"it lacks the first {layout.study.members:,} members")
+
+    def compare_with(self, given: Manifest) -> None:
+        self._given, change = given, Change.between(self.manifest, given)
+        self.compat = Compatibility(
+            self.files.name, "store", change, self._accept, instead=_WITHOUT
+        )
 
     def chunk_size(self, planned: int, asked: int | None) -> int:
         """Return the chunk for a new store. A sum over a chunk cannot be cut."""

@@ -1,203 +1,168 @@
-"""Sending chunks of members, in short tasks, to the workers that hold their upstream results."""
+"""A batch of trials as work for a pool. A piece goes back to the worker that has its upstream."""
 
-import asyncio
-import itertools
-import queue
+import math
+import statistics
 import time
-from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent import futures
-from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from collections import defaultdict, deque
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
+from itertools import product
 from typing import Any
 
-from distributed import Client, Future, KilledWorker
+from distributed import Client
 
-from mcstudy.cluster.broadcast import ask_workers, usable_threads
-from mcstudy.cluster.demand import Demand
 from mcstudy.cluster.preflight import check_workers
 from mcstudy.common.errors import RunError
 from mcstudy.common.progress import Progress
-from mcstudy.running.context import Isolation
-from mcstudy.running.job import installed_job
-from mcstudy.running.task_timer import TaskTimer
+from mcstudy.pool.pool import TaskPool, open_pool
+from mcstudy.pool.task_timer import TaskTimer
+from mcstudy.pool.tasks import Outcome, Task
 from mcstudy.study.points import describe
-from mcstudy.tuning.workers.assignment import ChunkQueue
-from mcstudy.tuning.workers.tasks import Work, release, run_work
+from mcstudy.study.study import Study, resolved
+from mcstudy.tuning.workers.tasks import Piece, Work, release, run_pieces
 
 _TASK_S = 1.0
 _TASKS_PER_S = 50  # As many as a driver easily keeps up with.
-_MOST_LOSSES = 5
-_RECOUNT_S = 0.5
+_MOST_RETRIES = 2
 
 
 @contextmanager
 def open_dispatcher(
-    client: Client, payload: bytes, progress: Progress, timeout: float | None
+    client: Client, study: Study, payload: bytes, progress: Progress, timeout: float | None
 ) -> Iterator["TrialDispatcher"]:
     """Check the workers and send them the study. Afterwards, leave nothing on the cluster."""
-    guard = check_workers(client)
+    guard = check_workers(client, libraries=resolved(study).code.libraries())
     timer = TaskTimer(progress, None, timeout)
-    with installed_job(client, payload, timer.on_event) as job, Demand(client) as demand:
-        dispatcher = TrialDispatcher(client, job, guard, demand, timer, Isolation(timeout=timeout))
-        try:
-            yield dispatcher
-        finally:
-            if client.status == "running":
-                with suppress(OSError, CancelledError):
-                    dispatcher.cancel()
-                    ask_workers(client, partial(release, job))
-
-
-@dataclass(frozen=True)
-class _TrialTask:
-    future: Future
-    worker: str
-    chunks: list[range]
-    batch: ChunkQueue
-    number: int
+    with open_pool(client, payload, guard, timer, timeout, release) as pool:
+        yield TrialDispatcher(pool, guard.versions)
 
 
 class TrialDispatcher:
-    """Gives each thread one short task at a time, so that the rest is left for whoever comes.
+    """Computes batch after batch, and remembers where each piece was and what it took."""
 
-    Each task is tied to its worker. Dask's loose ties will not do: if a task's worker dies as the
-    last, no later one is given it.
-    """
-
-    def __init__(
-        self,
-        client: Client,
-        job: str,
-        guard: Callable[[], None],
-        demand: Demand,
-        timer: TaskTimer,
-        policy: Isolation,
-    ) -> None:
-        self._client = client
-        self._job = job
-        self._guard = guard
-        self._demand = demand
-        self._timer, self._policy = timer, policy
-        self._reissued: set[int] = set()
-        self._numbers = itertools.count()
-        self._in_flight: dict[futures.Future[Any], _TrialTask] = {}
-        self._ended: queue.SimpleQueue[futures.Future[Any]] = queue.SimpleQueue()
-        self._threads: dict[str, int] = {}
-        self._recount_at = 0.0
-        self._affinity: dict[range, str] = {}
-        self._chunk_seconds: dict[type, deque[float]] = defaultdict(lambda: deque(maxlen=32))
-        self._worked_s = 0.0
+    def __init__(self, pool: TaskPool, versions: Mapping[str, str]) -> None:
+        self.pool, self.versions = pool, versions
+        self.owners: dict[tuple[range, int], str] = {}  # By members, and by place among the points.
+        self.seconds: dict[bool, deque[float]] = defaultdict(lambda: deque(maxlen=32))
+        self.worked = 0.0
 
     def compute(self, work: Work, chunks: Sequence[range]) -> list[Any]:
         """Return the result of each chunk, in order."""
-        batch = ChunkQueue(chunks, self._affinity)
-        timed = self._chunk_seconds[type(work)]
-        while len(batch.found) < len(chunks):
-            # A search goes on for long, so all the work so far stands for that to come.
-            self._demand.tell(len(chunks), self._worked_s / len(chunks) or None)
-            for task in (*self._recount(), *self._overdue()):
-                self._lose(task)
-            if batch.consecutive_losses >= _MOST_LOSSES:
-                raise _repeated_deaths(work)
-            self._submit(work, batch, sum(timed) / len(timed) if timed else None)
-            for task, outcome in self._collect():
-                if outcome is None:
-                    self._lose(task)
-                elif task.batch is batch:
-                    results, seconds = outcome
-                    for chunk, result in zip(task.chunks, results, strict=True):
-                        is_transient = any(
-                            failure.transient for failure in work.failures_in(result)
-                        )
-                        if not (is_transient and batch.retry(chunk, task.worker)):
-                            batch.finish([chunk], [result])
-                    timed.append(seconds / len(results))
-                    self._timer.add(seconds, sum(map(len, task.chunks)))
-                    self._worked_s += seconds
-        return [batch.found[chunk] for chunk in chunks]
+        self.pool.run(batch := _Batch(self, work, chunks))
+        return [work.join(chunk, batch.results_of(chunk)) for chunk in chunks]
 
-    def cancel(self) -> None:
-        self._client.cancel([task.future for task in self._in_flight.values()])
-
-    def _lose(self, task: _TrialTask) -> None:
-        """A member may be the cause, so from now on stages run in a process of their own."""
-        task.batch.lose(task.chunks)
-        self._policy = replace(self._policy, isolated=True)
-
-    def _overdue(self) -> Iterator[_TrialTask]:
-        """Yield, once, each task whose worker has been silent far too long. It may still end."""
-        for task in self._in_flight.values():
-            seconds, members = self._timer.silent.get(task.number, 0), sum(map(len, task.chunks))
-            if task.number not in self._reissued and self._timer.is_overdue(seconds, members):
-                self._reissued.add(task.number)
-                self._timer.report_silent(task.chunks[0][0], task.chunks[-1][-1], seconds)
-                yield task
-
-    def _recount(self) -> Iterator[_TrialTask]:
-        """Now and then see which workers there are, and yield the tasks of those that have gone.
-
-        One that is stuck in an overdue task gets no share, or a batch would wait for it.
-        """
-        if time.monotonic() < self._recount_at:
-            return
-        present = usable_threads(self._client)
-        stuck = {task.worker for task in self._in_flight.values() if task.number in self._reissued}
-        self._threads = {name: n for name, n in present.items() if n and name not in stuck}
-        self._recount_at = time.monotonic() + _RECOUNT_S
-        for fetch, task in list(self._in_flight.items()):
-            if task.worker not in present and not fetch.done():
-                del self._in_flight[fetch]
-                task.future.cancel()
-                yield task
-
-    def _submit(self, work: Work, batch: ChunkQueue, chunk_seconds: float | None) -> None:
-        batch.assign_to(self._threads)
-        task_s = max(_TASK_S, sum(self._threads.values()) / _TASKS_PER_S)
-        size = max(1, int(task_s / max(chunk_seconds, 1e-4))) if chunk_seconds is not None else 1
-        busy = Counter(task.worker for task in self._in_flight.values())
-        for worker, threads in self._threads.items():
-            for _ in range(threads - busy[worker]):
-                if chunks := batch.take(worker, size):
-                    self._start(worker, work, batch, chunks)
-
-    def _start(self, worker: str, work: Work, batch: ChunkQueue, chunks: list[range]) -> None:
-        call = partial(run_work, self._job, self._guard, work, chunks, self._policy)
-        number = next(self._numbers)
-        future = self._client.submit(call, key=(self._job, number), workers=[worker])
-
-        async def result() -> Any:
-            return await self._client.gather(future, asynchronous=True)
-
-        # In the background, since a worker may die between ending a task and handing it over.
-        loop: Any = self._client.loop
-        fetch = asyncio.run_coroutine_threadsafe(result(), loop.asyncio_loop)
-        self._in_flight[fetch] = _TrialTask(future, worker, chunks, batch, number)
-        fetch.add_done_callback(self._ended.put)
-
-    def _collect(self) -> Iterator[tuple[_TrialTask, tuple[list[Any], float] | None]]:
-        """Wait a while for tasks to end. Yield each with its outcome: none, if its worker died."""
-        ended = []
-        with suppress(queue.Empty):
-            ended.append(self._ended.get(timeout=_RECOUNT_S))
-            while True:
-                ended.append(self._ended.get_nowait())
-        for fetch in ended:
-            if task := self._in_flight.pop(fetch, None):
-                try:
-                    yield task, fetch.result()
-                except KilledWorker:
-                    self._recount_at = 0.0
-                    yield task, None
-                except CancelledError:
-                    raise RunError("The scheduler was lost, or has cancelled the run.") from None
+    def moving_s(self, size: float) -> float:
+        """Return what a piece takes longer on a worker that lacks its upstream results."""
+        cached, fresh = (statistics.median(self.seconds[k] or [0]) for k in (True, False))
+        return max(fresh - cached, 0) * size * bool(self.seconds[True])
 
 
-def _repeated_deaths(work: Work) -> RunError:
-    points = "; ".join(map(describe, work.points))
-    return RunError(
-        f"Workers died again and again on these trials: {points}. They may outlast the wall time, "
-        "or use up a job's memory. Finished trials are kept."
-    )
+class _Batch:
+    """Chunks stay whole if there are enough for all threads. Else trials are split, then members.
+
+    An idle worker takes another's piece once it has waited as long as that costs.
+    """
+
+    advice = "More members, or a larger [tune] batch, would make more tasks."
+
+    def __init__(self, dispatcher: TrialDispatcher, work: Work, chunks: Sequence[range]) -> None:
+        self._dispatcher, self._pool, self._work = dispatcher, dispatcher.pool, work
+        self._untouched = deque(chunks)
+        self._queues: dict[str, deque[Piece]] = defaultdict(deque)
+        self._open: dict[Task, list[tuple[Piece, bool]]] = {}
+        self._found: dict[int, dict[Piece, Any]] = defaultdict(dict)
+        self._failed_on: dict[Piece, list[str]] = defaultdict(list)
+        self._retries: list[Piece] = []
+        self._idle_since: dict[str, float] = {}
+        self._chunk, self._first = len(chunks[0]), chunks[0].start
+        units = sum(map(len, chunks)) if work.splits_members else len(chunks)
+        self.width = units * len(work.points) * work.is_trial
+
+    @property
+    def is_done(self) -> bool:
+        return not (self._untouched or self._open or self._retries or any(self._queues.values()))
+
+    def results_of(self, chunk: range) -> dict[Piece, Any]:
+        return self._found[(chunk.start - self._first) // self._chunk]
+
+    def waiting(self) -> tuple[int, float]:
+        """A search goes on for long, so all the work so far stands for that to come."""
+        count = sum(map(len, self._queues.values())) + len(self._untouched) * len(self._work.points)
+        size = self._dispatcher.worked + self._chunk * len(self._untouched)
+        return count + len(self._retries), size
+
+    def take(self, worker: str) -> Task | None:
+        threads = self._pool.roster.threads
+        if self._untouched:
+            self._cut()
+        for piece in self._retries:  # A piece that a machine may have failed goes to another.
+            if worker not in self._failed_on[piece] or threads.keys() <= {*self._failed_on[piece]}:
+                self._retries.remove(piece)
+                return self._task([piece], worker)
+        owners = [name for name, queue in self._queues.items() if queue]
+        free = [name for name in owners if name == worker] or [
+            k for k in owners if k not in threads
+        ]
+        if not free and owners:
+            owner = max(owners, key=lambda name: len(self._queues[name]))
+            waited = time.monotonic() - self._idle_since.setdefault(worker, time.monotonic())
+            is_busy = self._pool.is_busy(owner)
+            if is_busy and waited >= self._dispatcher.moving_s(self._size(self._queues[owner][-1])):
+                return self._task([self._queues[owner].pop()], worker)
+        if not free:
+            return None
+        queue, sharers = self._queues[free[0]], threads.get(free[0], self._pool.roster.width)
+        task_s = max(_TASK_S, self._pool.roster.width / _TASKS_PER_S)
+        piece_s = self._pool.timer.measured(self._size(queue[0]))
+        count = min(
+            int(task_s / max(piece_s, 1e-4)) if piece_s else 1, math.ceil(len(queue) / sharers)
+        )
+        return self._task([queue.popleft() for _ in range(max(count, 1))], worker)
+
+    def finish(self, task: Task, outcome: Outcome, worker: str) -> None:
+        pieces = self._open.pop(task)
+        self._dispatcher.seconds[all(is_own for _, is_own in pieces)].append(
+            outcome.seconds / task.size
+        )
+        self._dispatcher.worked += task.size
+        for (piece, _), result in zip(pieces, outcome.result, strict=True):
+            self._dispatcher.owners[piece.members, piece.points.start] = worker
+            is_transient = any(failure.transient for failure in result.failures)
+            if is_transient and len(self._failed_on[piece]) < _MOST_RETRIES:
+                self._failed_on[piece].append(worker)
+                self._retries.append(piece)
+            else:
+                self._found[(piece.members.start - self._first) // self._chunk][piece] = result
+
+    def abandon(self, task: Task) -> None:
+        points = "; ".join(map(describe, self._work.points))
+        raise RunError(
+            f"Workers died again and again on these trials: {points}. They may outlast the wall "
+            "time, or use up a job's memory. Finished trials are kept."
+        )
+
+    def _cut(self) -> None:
+        count, wanted = len(self._work.points), self._pool.roster.width / len(self._untouched)
+        groups = min(math.ceil(wanted), count)
+        parts = math.ceil(wanted / groups) if self._work.splits_members else 1
+        while self._untouched:
+            chunk = self._untouched.popleft()
+            for members, points in product(_split(chunk, parts), _split(range(count), groups)):
+                owner = self._dispatcher.owners.get((members, points.start), "")
+                self._queues[owner].append(Piece(members, points))
+
+    def _size(self, piece: Piece) -> float:
+        return len(piece.members) * len(piece.points)
+
+    def _task(self, pieces: list[Piece], worker: str) -> Task:
+        call = partial(run_pieces, self._pool.job, self._work, pieces)
+        members = range(min(p.members.start for p in pieces), max(p.members.stop for p in pieces))
+        task, owners = Task(call, members, sum(map(self._size, pieces))), self._dispatcher.owners
+        self._open[task] = [(p, owners.get((p.members, p.points.start)) == worker) for p in pieces]
+        return task
+
+
+def _split(whole: range, count: int) -> list[range]:
+    size = -(-len(whole) // count)
+    return [whole[first : first + size] for first in range(0, len(whole), size)]

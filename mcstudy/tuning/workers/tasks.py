@@ -1,24 +1,22 @@
 """What runs on a worker: some chunks of members, for a batch of trials or for the holdout."""
 
 import math
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
+import numpy as np
 from distributed import get_worker
 
-from mcstudy.common.errors import RunError
 from mcstudy.engine.evaluate import Array, Failure, StageCache, evaluate
 from mcstudy.engine.invoking import Invoker
+from mcstudy.engine.partial_results import PartialResults, SubPlan
 from mcstudy.engine.plan import Plan
 from mcstudy.engine.repeatability import RepeatCheck
-from mcstudy.running.context import Isolation
-from mcstudy.running.job import worker_context
-from mcstudy.store.chunking import Chunking
-from mcstudy.store.layout import Layout
-from mcstudy.store.receipts import Chunk
+from mcstudy.pool.context import Isolation
+from mcstudy.pool.job import worker_context
+from mcstudy.store.layout import stored_outputs
 from mcstudy.study.points import Points
 from mcstudy.study.study import Study, resolved
 from mcstudy.tuning.space import Params
@@ -35,79 +33,100 @@ class Scores:
     """One chunk's outputs and failed members, each with the point as its first axis."""
 
     members: range
-    outputs: dict[str, Array]
+    outputs: dict[str, list[Array]]
     failed: Array
     failures: list[Failure]
+
+
+class Piece(NamedTuple):
+    """Some members of a chunk, at the points in some places of a batch."""
+
+    members: range
+    points: range
 
 
 @dataclass(frozen=True)
 class TrialWork:
     """Take members through some checked points, ``batch`` at a time.
 
-    What does not depend on the ``varying`` parameters is cached for later trials.
+    What does not depend on the ``varying`` parameters is cached for later trials. Only a model
+    without sums or batched stages ``splits_members``, which could change the others' bits.
     """
 
     points: Sequence[Params]
     outputs: Sequence[str]
     batch: int
     varying: Sequence[str]
+    splits_members: bool
+    is_trial = True
 
-    def on(self, job: str, study: Study) -> Callable[[range, Invoker], Scores]:
-        plan = Plan(Points(resolved(study).wiring, study.parameters, self.points), self.outputs)
+    def on(self, job: str, study: Study, points: range) -> Callable[[range, Invoker], Scores]:
+        changes = [self.points[place] for place in points]
+        plan = Plan(Points(resolved(study).wiring, study.parameters, changes), self.outputs)
 
         def run(members: range, invoker: Invoker) -> Scores:
-            cache = _cache(job, invoker, self.varying)
+            kept = _cache(job, invoker, self.varying)
             found = evaluate(
-                plan, study.seed, members, batch=self.batch, cache=cache, invoker=invoker
+                plan, study.seed, members, batch=self.batch, cache=kept, invoker=invoker
             )
-            outputs = {name: found.at(name) for name in self.outputs}
+            outputs = {name: [*found.at(name)] for name in self.outputs}
             return Scores(members, outputs, found.failed, found.failures)
 
         return run
 
-    @staticmethod
-    def failures_in(result: Scores) -> list[Failure]:
-        return result.failures
+    def join(self, chunk: range, found: Mapping[Piece, Scores]) -> Scores:
+        """Put a chunk together. An array keeps the padding that its own piece's points gave it."""
+        rows: dict[str, list[list[Array]]] = {k: [[] for _ in self.points] for k in self.outputs}
+        failed, failures = np.empty((len(self.points), len(chunk)), bool), []
+        for piece in sorted(found, key=lambda each: (each.points.start, each.members.start)):
+            points, members = piece.points, piece.members
+            columns = slice(members.start - chunk.start, members.stop - chunk.start)
+            failed[points.start : points.stop, columns] = found[piece].failed
+            failures += found[piece].failures
+            for name, by_point in rows.items():
+                for place, values in zip(piece.points, found[piece].outputs[name], strict=True):
+                    by_point[place].append(values)
+        outputs = {name: list(map(np.concatenate, by_point)) for name, by_point in rows.items()}
+        return Scores(chunk, outputs, failed, failures)
 
 
 @dataclass(frozen=True)
 class HoldoutWork:
-    """Make the files of a store at one point, whose members are numbered from ``first``."""
+    """Compute all that a store holds at one point, whose members are numbered from ``first``."""
 
     points: Sequence[Params]
-    chunking: Chunking
+    batch: int
     first: int
+    splits_members: bool
+    is_trial = False
 
-    def on(self, job: str, study: Study) -> Callable[[range, Invoker], Chunk]:
-        layout = Layout(study.replace(parameters=self.points[0], keep=()), self.chunking)
+    def on(
+        self, job: str, study: Study, points: range
+    ) -> Callable[[range, Invoker], PartialResults]:
+        study = study.replace(parameters=self.points[0], keep=())
+        subplan = SubPlan(resolved(study).grid, stored_outputs(study), np.array(points))
 
-        def run(members: range, invoker: Invoker) -> Chunk:
-            chunk = (members.start - self.first) // self.chunking.chunk
-            repeat = None if chunk else RepeatCheck(math.inf, seeded_too=False)
-            return layout.compute(chunk, members, invoker, repeat)
+        def run(members: range, invoker: Invoker) -> PartialResults:
+            repeat = (
+                RepeatCheck(math.inf, seeded_too=False) if members.start == self.first else None
+            )
+            return subplan.compute(
+                study.seed, members, batch=self.batch, invoker=invoker, repeat=repeat
+            )
 
         return run
 
-    @staticmethod
-    def failures_in(result: Chunk) -> list[Failure]:
-        return result[1].failures
+    def join(self, chunk: range, found: Mapping[Piece, PartialResults]) -> list[PartialResults]:
+        return sorted(found.values(), key=lambda part: part.members[0])
 
 
 Work = TrialWork | HoldoutWork
 
 
-def run_work(
-    job: str, guard: Callable[[], None], work: Work, chunks: Sequence[range], policy: Isolation
-) -> tuple[list[Any], float]:
-    """The task: return a result for each chunk, and their time. It stops if its run has ended."""
-    guard()
-    run: Callable[[range, Invoker], Any] = work.on(job, worker_context(job).study)
-    start = time.perf_counter()
-    try:
-        results = [worker_context(job).work(policy, partial(run, members)) for members in chunks]
-    except MemoryError:
-        raise RunError("A worker ran out of memory. Give it more, or lower [tune] batch.") from None
-    return results, time.perf_counter() - start
+def run_pieces(job: str, work: Work, pieces: Sequence[Piece], policy: Isolation) -> list[Any]:
+    """The task: return a result for each piece. It stops if its run has ended."""
+    runs: Any = cache(partial(work.on, job, worker_context(job).study))
+    return [worker_context(job).work(policy, partial(runs(p.points), p.members)) for p in pieces]
 
 
 def release(job: str) -> None:

@@ -5,7 +5,7 @@ from collections import deque
 from typing import Any
 
 from mcstudy.common.progress import Progress, duration_text
-from mcstudy.running.context import SlowCall
+from mcstudy.pool.context import SlowCall
 
 _TIMEOUT_ADVICE = " With --timeout SECONDS such a member fails, and the rest go on."
 _FAR_LONGER = 20
@@ -13,22 +13,24 @@ _UNTIMED_S = 300.0
 
 
 class TaskTimer:
-    """Times chunks, and names the members that take far longer than the rest while they run.
-
-    Attributes:
-        silent: For tasks by number, how long their worker has sent no heartbeat.
-        silent_workers: Those that have been so at some time.
-    """
+    """Times tasks, and names the members that take far longer than the rest while they run."""
 
     def __init__(self, progress: Progress, declared_s: float | None, timeout: float | None) -> None:
-        self.silent_workers: set[str] = set()
-        self.silent: dict[int, float] = {}
         self.progress, self._declared_s = progress, declared_s
         self._advice = "" if timeout else _TIMEOUT_ADVICE
         self._member_seconds: deque[float] = deque(maxlen=256)
+        self.member_s: float | None = None  # Compiling, and slow members, do not move this median.
+        self.task_s: float | None = None  # The usual time of a task like the last.
 
-    def add(self, seconds: float, members: int) -> None:
+    def add(self, seconds: float, members: float) -> float | None:
+        """Record a task, and return how many times the usual it took, if that was known."""
+        if not members:
+            return None
+        usual = self.measured(members)
         self._member_seconds.append(seconds / members)
+        self.member_s = statistics.median(self._member_seconds)
+        self.task_s = self.member_s * members
+        return seconds / usual if usual else None
 
     def expect(self, member_s: float) -> None:
         """Take a trial's time as if the model had declared it."""
@@ -36,35 +38,30 @@ class TaskTimer:
 
     def forget(self) -> None:
         self._member_seconds.clear()
+        self.member_s = self.task_s = None
 
-    @property
-    def member_s(self) -> float | None:
-        """The measured time of a member. Compiling, and slow members, do not move it."""
-        return statistics.median(self._member_seconds) if self._member_seconds else None
+    def measured(self, members: float) -> float | None:
+        return self.member_s * members if self.member_s and members else None
 
     def seconds(self, members: float) -> float | None:
         """Return the usual time of so many members: as measured, or else as declared."""
         usual = self.member_s or self._declared_s
         return usual * members if usual else None
 
-    def is_overdue(self, seconds: float, members: int) -> bool:
+    def is_overdue(self, seconds: float, members: float) -> bool:
         """Tell whether a task of so many members should have ended long since."""
         return _is_far_longer(seconds, self.seconds(members))
 
     def report_silent(self, first: int, last: int, seconds: float) -> None:
         self.progress.say(
             f"The worker with members {first} to {last} has been silent for "
-            f"{duration_text(seconds)}. Another worker will try them too, if one is free."
+            f"{duration_text(seconds)}. Another worker tries them too."
         )
 
     def on_event(self, event: Any) -> None:
         """Pass on what a worker tells."""
         if not isinstance(event, dict):
             self.progress.say(str(event))
-            return
-        if "silent_s" in event:
-            self.silent |= dict.fromkeys(event["tasks"], event["silent_s"])
-            self.silent_workers.add(event["address"])
             return
         slow = SlowCall(**event["slow"])
         # A stage's last call may have been for a quicker variant, so it cannot be the only measure.

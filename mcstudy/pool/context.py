@@ -15,6 +15,8 @@ from mcstudy.study.study import Study, rebuilt, resolved
 
 Result = TypeVar("Result")
 
+_BRIEF_S = 0.5
+
 
 @dataclass(frozen=True)
 class Isolation:
@@ -103,7 +105,7 @@ class WorkerContext:
     def calls(self) -> Iterator[tuple[Call, SlowCall]]:
         """Yield the calls that are under way, but for those that import or compile."""
         for invoker in list(self._busy):
-            if (call := invoker.call) is None:
+            if (call := invoker.call) is None or time.monotonic() - call.since < _BRIEF_S:
                 continue
             if invoker.is_preparing():
                 invoker.prepared_at = time.monotonic()
