@@ -69,9 +69,9 @@ class WorkerGuard:
 
     def software(self) -> dict[str, str]:
         """Return this worker's versions, if it has the driver's mcstudy and Python."""
-        if fault := self.version_fault() or self._source_fault():
-            raise UnfitWorker(fault)
         if self.token not in _versions:
+            if fault := self.version_fault() or self._source_fault():
+                raise UnfitWorker(fault)
             _versions[self.token] = versions_of(self.libraries)
         return _versions[self.token]
 

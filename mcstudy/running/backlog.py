@@ -38,6 +38,7 @@ class Backlog:
         self.faulty_workers: set[str] = set()
         self._tries: Counter[int] = Counter()
         self._has_begun = store.has_results
+        self._failed_members, self._failed_points = set[int](), set[int]()
         self.wait_for(chunks)
 
     def __len__(self) -> int:
@@ -89,18 +90,22 @@ class Backlog:
         return ChunkResult(chunk, receipt, contents), next(faulty, worker)
 
     def early_warning(self, result: PartialChunk) -> str:
-        """Return a sentence if the first group of points to end has failed wholly.
+        """Return a sentence, once, if the first parts to end have all failed wholly.
 
-        That is no cause to stop, since other points may pass. But its chunk may be the whole run.
+        That is no cause to stop, since other points may pass. But their chunk may be the whole run.
         """
-        is_first, self._has_begun = not self._has_begun, True
-        is_telling = result.item.points and len(result.item.members) >= min(self._store.members, 3)
-        if is_first and is_telling and all(part.failed.all() for part in result.parts):
-            return (
-                f"All members have failed at the {len(result.item.points):,} point(s) done so far. "
-                f"{result.failures[0]} The run goes on, since other points may pass."
-            )
-        return ""
+        self._has_begun |= not all(part.failed.all() for part in result.parts)
+        if self._has_begun or not result.item.points:
+            return ""
+        self._failed_members.update(result.item.members)
+        self._failed_points.update(result.item.points)
+        if len(self._failed_members) < min(self._store.members, 3):
+            return ""
+        self._has_begun = True
+        return (
+            f"All members have failed at the {len(self._failed_points):,} point(s) begun so far. "
+            f"{result.failures[0]} The run goes on, since other points may pass."
+        )
 
     def record(self, done: ChunkResult, worker: str) -> None:
         """Enter a chunk in the store."""

@@ -1,5 +1,6 @@
 import dataclasses
 import logging
+import re
 import shutil
 import threading
 from pathlib import Path
@@ -47,15 +48,20 @@ def test_fit_workers_pass_and_leave_the_store_as_it_was(client, store):
     assert [path.name for path in Path(store).rglob("*") if path.is_file()] == ["probe"]
 
 
+def fault_of(client, store):
+    guard = check_workers(client, store, "probe")
+    return guard.reason(client.submit(guard).exception())
+
+
 def test_a_store_that_workers_cannot_see_is_named(client, store):
-    with pytest.raises(InputError, match=r"elsewhere is not there.*workers share"):
-        check_workers(client, f"{store}-elsewhere", "probe")
+    assert re.search(
+        "elsewhere is not there.*workers share", fault_of(client, f"{store}-elsewhere")
+    )
 
 
 def test_a_store_that_workers_cannot_write_to_is_named(client, store):
     Path(store, "_mcstudy").touch()  # Permissions would not stop root.
-    with pytest.raises(InputError, match="store cannot be written"):
-        check_workers(client, store, "probe")
+    assert "store cannot be written" in fault_of(client, store)
 
 
 @pytest.mark.parametrize(
