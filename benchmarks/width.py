@@ -12,10 +12,11 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
+import dask
 from distributed import Client
 
 import mcstudy
-from mcstudy.cluster.scheduler import silence
+from mcstudy.cluster.scheduler import LEAN_SETTINGS, silence
 from tests.loopback import THREADS
 
 MODEL = """
@@ -42,7 +43,7 @@ model = Model("sleep", sections={{"pace": Pace}}, stages=[sleep], metrics={{"m":
 @contextmanager
 def workers(count: int) -> Iterator[Client]:
     options = {"n_workers": count, "threads_per_worker": 1, "set_as_default": False}
-    with silence(), Client(**options, **THREADS) as client:
+    with silence(), dask.config.set(LEAN_SETTINGS), Client(**options, **THREADS) as client:
         yield client
 
 

@@ -39,6 +39,7 @@ class Roster:
         self._named: set[str] = set()
         self._ratios: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=4))
         self._has_worked, self._usable_at = False, time.monotonic()
+        self._has_told = False
 
     @property
     def width(self) -> int:
@@ -54,7 +55,7 @@ class Roster:
         if had_any and not states:
             _log.warning("All workers have gone. The run waits for new ones; Ctrl-C stops it.")
         if not states or len(self._faults) < len(states):
-            self._usable_at = time.monotonic()
+            self._usable_at, self._has_told = time.monotonic(), False
             return
         worker, fault = next(iter(self._faults.items()))
         is_local = all(any(mark in name for mark in _LOCAL) for name in states)
@@ -66,7 +67,11 @@ class Roster:
                 if self._has_worked
                 else InputError(stopped)
             )
-        _log.warning("No worker can go on. The run waits up to %g s for one that can.", patience)
+        if not self._has_told:
+            _log.warning(
+                "No worker can go on. The run waits up to %g s for one that can.", patience
+            )
+        self._has_told = True
 
     def set_aside(self, worker: str, reason: str) -> None:
         self._faults[worker] = _Fault(reason, time.monotonic() + _PROBE_S)

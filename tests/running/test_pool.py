@@ -1,5 +1,6 @@
 """No single worker, and no outage of the scheduler, ends a run or changes a bit of it."""
 
+import random
 import threading
 import time
 from functools import partial
@@ -175,3 +176,11 @@ def test_a_study_too_narrow_for_its_workers_says_so(four, tmp_path, monkeypatch,
     assert "can keep only 2 worker(s) busy" in capsys.readouterr().err
     mcstudy.run(toys.study(4 * toys.CHUNK), tmp_path / "wide", client=four)
     assert "can keep only" not in capsys.readouterr().err
+
+
+def test_dask_draws_nothing_from_the_generator_that_a_stage_may_use(four, tmp_path):
+    mcstudy.run(toys.study(), tmp_path / "s", client=four, progress=False)
+    state = random.getstate()
+    lists = four.map(lambda n: list(range(100 + n)), range(8))  # Dask samples these for their size.
+    assert len(four.gather(lists, direct=True)) == 8
+    assert random.getstate() == state
