@@ -7,6 +7,7 @@
 #   kubectl create configmap mcstudy-study --from-file=study.toml
 #   kubectl apply --filename cluster/kubernetes.yaml
 #   kubectl logs --follow job/mcstudy-driver
+#   kubectl scale daskworkergroup mcstudy-default --replicas 8
 #   kubectl delete --filename cluster/kubernetes.yaml
 #
 # Dask runs any code that it is sent, and there is no TLS here. The network policy at the end keeps
@@ -22,6 +23,11 @@ spec:
         - name: scheduler
           image: mcstudy:0.2.0
           args: [dask, scheduler, --no-dashboard]
+          env:
+            # The operator retires workers through this API. Its other way needs the operator's own
+            # version of Dask, and failing that it deletes pods whether or not they are at work.
+            - name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES
+              value: '["distributed.http.health", "distributed.http.scheduler.api"]'
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
             - {name: http-dashboard, containerPort: 8787, protocol: TCP}
@@ -38,17 +44,18 @@ spec:
         - {name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}
         - {name: http-dashboard, port: 8787, targetPort: http-dashboard, protocol: TCP}
   worker:
-    replicas: 8
+    replicas: 32
     spec:
       containers:
         - name: worker
           image: mcstudy:0.2.0
-          # One process for each core. The operator supplies the name and the scheduler's address.
-          args: [dask, worker, --name, $(DASK_WORKER_NAME), --nworkers, "4", --nthreads, "1"]
+          # The operator supplies the name and the scheduler's address. Keep to one worker in a pod:
+          # to scale down it deletes what has a retired worker's name, which --nworkers would change.
+          args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1"]
           envFrom:
             - secretRef: {name: mcstudy-store}
           resources:
-            requests: {cpu: "4", memory: 4Gi}
+            requests: {cpu: "1", memory: 1Gi}
 ---
 apiVersion: batch/v1
 kind: Job
