@@ -1,21 +1,26 @@
 #!/bin/bash
-# Stands in for the commands of a batch system, by the name that it is called by. A job is a
-# process, and its id the process id. While the file `hold` exists, new jobs wait in the queue,
-# for the reason that it holds. Slurm's commands see only the jobs of the cluster that they name.
+# Stands in for the commands of the batch system that the file `system` names, by the name that it
+# is called by. A job is a process, and its number the process id. While the file `hold` exists, new
+# jobs wait in the queue, in the state or for the reason that it holds. Commands see only the jobs
+# of the Slurm cluster or the PBS server that they name. While `outage` exists, none are listed.
 state=$(dirname "$0")
 command=$(basename "$0")
+system=$(cat "$state/system")
 
-is_live() { [[ $(ps -o stat= -p "$1") == [^Z]* ]]; }
-cluster_in() { grep -oP -- '--clusters=\K\S+' <<<"$*"; }
-is_hidden() { [[ $command == s* && $(cluster_in "$@") != "$(cat "$state/cluster")" ]]; }
+is_live() { grep -qx -- "$1" "$state/submitted" && [[ $(ps -o stat= -p "$1") == [^Z]* ]]; }
+cluster_in() { grep -oP -- '(--clusters=|^#PBS -q \w*@)\K\S+' <<<"$*"; }
+is_hidden() { [[ $system == slurm && $(cluster_in "$@") != "$cluster" ]]; }
+is_on_server() { [[ $system != pbs || $1 == *.${cluster:-usual} || $cluster$1 =~ ^[0-9]+$ ]]; }
+fail() {
+    echo "$command: $1" >&2
+    exit "${2:-1}"
+}
 
-touch "$state/cluster"
+cluster=$(cat "$state/cluster" 2>/dev/null)
+reason=$(cat "$state/hold" 2>/dev/null)
 case $command in
 sbatch | qsub | bsub)
-    if [[ -e $state/refuse ]]; then
-        echo "$command: error: no such queue" >&2
-        exit 1
-    fi
+    [[ -e $state/refuse ]] && fail "no such queue"
     script=$(cat "$@")
     cluster=$(cluster_in "$script" | tee "$state/cluster")
     logs=$(grep -om 1 'mcstudy-jobs/[^/]*' <<<"$script")
@@ -25,26 +30,50 @@ sbatch | qsub | bsub)
         exec bash -c "$script"
     ) &
     echo $! >>"$state/submitted"
-    case $command in
-    sbatch) echo "Submitted batch job $!${cluster:+ on cluster $cluster}" ;;
-    qsub) echo "$!.server" ;;
-    bsub) echo "Job <$!> is submitted to default queue <normal>." ;;
+    case $system in
+    slurm) echo "Submitted batch job $!${cluster:+ on cluster $cluster}" ;;
+    pbs) echo "$!.${cluster:-usual}" ;;
+    sge) echo "Your job $! (\"mcstudy\") has been submitted" ;;
+    lsf) echo "Job <$!> is submitted to default queue <normal>." ;;
     esac
     ;;
 squeue | qstat | bjobs)
-    (($#)) && echo >>"$state/listed"
+    echo >>"$state/listed"
+    [[ -e $state/outage ]] && fail "cannot connect to the server"
     is_hidden "$@" && exit
-    reason=$(cat "$state/hold" 2>/dev/null)
+    if [[ $system == pbs ]]; then
+        status=0
+        for job in "${@:2}"; do
+            if is_on_server "$job" && is_live "${job%%.*}"; then
+                printf 'Job Id: %s\n    job_state = %.1s\n' "$job" "${reason:-R}"
+                [[ $reason == ?\ * ]] && echo "    comment = ${reason:2}"
+            else
+                echo "qstat: Unknown Job Id $job" >&2
+                status=153
+            fi
+        done
+        exit $status
+    fi
+    [[ $1 == -j ]] && echo "error reason    1:   can't open output file" && exit
     echo "JOBID USER STATE"
     while read -r job; do
         is_live "$job" || continue
-        if [[ $reason ]]; then echo "$job|PENDING|short|$reason"; else echo "  $job user R"; fi
+        case $system in
+        slurm) echo "$job|$([[ $reason ]] && echo PENDING || echo RUNNING)|short|1|a|q|${reason:-None}" ;;
+        sge) echo "  $job 0.50000 mcstudy user ${reason:-r} 01/02/2026 03:04:05 1" ;;
+        lsf) echo "$job user ${reason:-RUN} normal login node mcstudy Jan 2 03:04" ;;
+        esac
     done <"$state/submitted"
     ;;
 scancel | qdel | bkill)
     is_hidden "$@" && exit
     for job; do
-        if grep -qx -- "$job" "$state/submitted" && is_live "$job"; then kill "$job"; fi
+        if ! is_on_server "$job"; then
+            echo "$job" >>"$state/cancelled-elsewhere"
+        elif is_live "${job%%.*}"; then
+            kill "${job%%.*}"
+        fi
     done
     ;;
+*) fail "cannot connect to the server" ;;
 esac

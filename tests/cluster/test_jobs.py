@@ -1,17 +1,19 @@
 """Real workers in jobs of a stand-in batch system. test_services.py has a real Slurm."""
 
+import json
 import logging
 import os
-import re
 import signal
 import stat
-import subprocess
 import time
+from contextlib import suppress
 from pathlib import Path
 from subprocess import PIPE
+from urllib.request import ProxyHandler, build_opener
 
 import psutil
 import pytest
+import yaml
 from distributed import Client
 
 from mcstudy import InputError, RunError
@@ -19,9 +21,10 @@ from mcstudy.cluster.connect import connect
 from mcstudy.cluster.network import security_from, write_key
 from mcstudy.cluster.preflight import check_workers
 from mcstudy.cluster.queues import pool
-from mcstudy.cluster.queues.pending import PendingReason
+from mcstudy.cluster.queues.pending import slurm_reason
 
 COMMANDS = ("sbatch", "squeue", "scancel", "qsub", "qstat", "qdel", "bsub", "bjobs", "bkill")
+QUERIES = ("scontrol", "sacctmgr")
 DRIVER = """
 import time
 from mcstudy.cluster.connect import connect
@@ -35,20 +38,35 @@ with connect(cluster="site.toml") as client:
 class Site:
     def __init__(self, folder):
         self.folder = folder
-        for command in COMMANDS:
+        for command in COMMANDS + QUERIES:
             (folder / command).symlink_to(Path(__file__).with_name("stand_in.sh"))
         (folder / "submitted").touch()
 
     def file(self, *lines, system="slurm"):
+        (self.folder / "system").write_text(system)
         text = "\n".join([f'system = "{system}"', 'host = "127.0.0.1"', *lines])
         (self.folder / "site.toml").write_text(text)
         return self.folder / "site.toml"
 
+    def submitted(self):
+        return (self.folder / "submitted").read_text().split()
+
     def jobs(self):
-        return re.findall(r"\d+", subprocess.check_output([self.folder / "qstat"], text=True))
+        live = []
+        for job in self.submitted():
+            with suppress(psutil.NoSuchProcess):
+                if psutil.Process(int(job)).status() != psutil.STATUS_ZOMBIE:
+                    live.append(job)
+        return live
 
     def cancel(self, *jobs):
-        subprocess.run([self.folder / "qdel", *jobs])
+        for job in jobs:
+            with suppress(ProcessLookupError):
+                os.kill(int(job), signal.SIGTERM)
+
+    def times_listed(self):
+        listed = self.folder / "listed"
+        return len(listed.read_text()) if listed.exists() else 0
 
     def keys(self):
         return list(self.folder.glob("mcstudy-jobs/*/key.pem"))
@@ -79,21 +97,83 @@ def test_a_job_that_ends_is_replaced_and_the_last_is_cancelled(site, eventually,
     assert not site.keys()
 
 
-def test_a_job_cancelled_while_it_waits_is_replaced(site, eventually):
+@pytest.mark.parametrize("system", ["slurm", "pbs"])
+def test_a_job_cancelled_while_it_waits_is_replaced(site, eventually, system):
     Path("hold").touch()
-    with connect(cluster=site.file()):
+    with connect(cluster=site.file(system=system)):
         (first,) = eventually(site.jobs)
         site.cancel(first)
         eventually(lambda: set(site.jobs()) - {first})
     eventually(lambda: not site.jobs())
 
 
-def test_jobs_on_another_cluster_are_listed_and_cancelled_there(site, eventually):
+@pytest.mark.parametrize(
+    ("system", "line"),
+    [
+        ("slurm", 'directives = ["--clusters=far"]'),
+        ("pbs", 'queue = "short@far"'),
+        ("pbs", 'directives = ["-q @far"]'),
+    ],
+)
+def test_jobs_on_another_cluster_are_listed_and_cancelled_there(site, eventually, system, line):
     Path("hold").touch()
-    with connect(cluster=site.file('directives = ["--clusters=far"]')):
-        eventually(lambda: Path("listed").exists() and len(Path("listed").read_text()) >= 2)
-        assert Path("submitted").read_text().split() == site.jobs()
+    with connect(cluster=site.file(line, system=system)):
+        eventually(lambda: site.times_listed() >= 2)
+        assert site.submitted() == site.jobs()
+    assert not Path("cancelled-elsewhere").exists()
     eventually(lambda: not site.jobs())
+
+
+@pytest.mark.parametrize(
+    ("system", "state", "said"),
+    [
+        ("slurm", "PartitionNodeLimit", "nodes are down"),
+        ("slurm", "InvalidAccount", "not loaded it yet"),
+        ("pbs", "H", "held until someone releases them (H)"),
+        ("sge", "hqw", "held until someone releases them (hqw)"),
+        ("lsf", "PSUSP", "held until someone releases them (PSUSP)"),
+    ],
+)
+def test_a_wait_that_may_pass_is_explained_and_the_job_kept(
+    site, eventually, caplog, monkeypatch, system, state, said
+):
+    monkeypatch.setattr(pool, "_SETTLED_S", 0)
+    Path("hold").write_text(state)
+    with (
+        caplog.at_level(logging.INFO, "mcstudy.cluster"),
+        connect(cluster=site.file(system=system)),
+    ):
+        eventually(lambda: said in caplog.text and site.times_listed() >= 2, 30)
+        assert site.submitted() == site.jobs()
+
+
+@pytest.mark.parametrize(
+    ("system", "state", "said"),
+    [
+        ("slurm", "launch failed requeued held", "launch failed"),
+        ("pbs", "H job held, too many failed attempts to run", "too many failed attempts"),
+        ("sge", "Eqw", "Eqw, can't open output file"),
+    ],
+)
+def test_jobs_that_failed_but_stay_listed_are_cancelled_and_stop_the_run(
+    site, eventually, system, state, said
+):
+    Path("hold").write_text(state)
+    with (
+        pytest.raises(InputError, match=f"could not be started: .*{said}"),
+        connect(cluster=site.file("jobs = 3", system=system)) as client,
+    ):
+        check_workers(client)
+    eventually(lambda: not site.jobs())
+
+
+def test_a_listing_that_fails_is_reported_once_and_costs_no_job(site, eventually, caplog):
+    Path("hold").touch()
+    Path("outage").touch()
+    with connect(cluster=site.file(system="lsf")):
+        eventually(lambda: site.times_listed() >= 3)
+        assert site.submitted() == site.jobs()
+    assert caplog.text.count("bjobs: cannot connect to the server") == 1
 
 
 def test_why_jobs_wait_is_said_until_they_can_never_start(site, eventually, caplog, monkeypatch):
@@ -111,21 +191,20 @@ def test_why_jobs_wait_is_said_until_they_can_never_start(site, eventually, capl
 
 
 @pytest.mark.parametrize(
-    ("reason", "queues", "never_starts"),
+    ("reason", "never_starts"),
     [
-        ("PartitionTimeLimit", "short", True),
-        ("PartitionTimeLimit", "short,long", False),
-        ("AssocMaxCpuPerJobLimit", "short", True),
-        ("QOSMaxMemoryPerNode", "short", True),
-        ("QOSMaxJobsPerUserLimit", "short", False),
-        ("QOSMaxCpuPerUserLimit", "short", False),
-        ("AssocGrpCpuLimit", "short", False),
-        ("ReqNodeNotAvail, Reserved for maintenance", "short", False),
-        ("SomethingNew", "short", False),
+        ("PartitionTimeLimit", True),
+        ("AssocMaxCpuPerJobLimit", True),
+        ("QOSMaxMemoryPerNode", True),
+        ("QOSMaxJobsPerUserLimit", False),
+        ("QOSMaxCpuPerUserLimit", False),
+        ("AssocGrpCpuLimit", False),
+        ("ReqNodeNotAvail, Reserved for maintenance", False),
+        ("SomethingNew", False),
     ],
 )
-def test_only_a_limit_on_each_job_ends_the_wait(reason, queues, never_starts):
-    assert bool(PendingReason(reason, queues).fix) == never_starts
+def test_only_a_limit_on_each_job_ends_the_wait(reason, never_starts):
+    assert bool(slurm_reason(reason).fix) == never_starts
 
 
 def test_only_holders_of_the_private_key_get_in(site, tmp_path):
@@ -186,9 +265,11 @@ def test_a_run_fails_rather_than_hangs_when_new_jobs_stop_working(site, eventual
         client.submit(time.sleep, 600).result()
 
 
-def test_a_refused_job_is_reported_in_the_batch_systems_words(site):
+@pytest.mark.parametrize("system", ["slurm", "lsf"])
+def test_a_refused_job_is_reported_in_the_batch_systems_words(site, system):
     Path("refuse").touch()
-    with pytest.raises(InputError, match="no such queue"), connect(cluster=site.file()) as client:
+    file = site.file(system=system)
+    with pytest.raises(InputError, match="no such queue"), connect(cluster=file) as client:
         check_workers(client, ".", "site.toml")
     assert not list(Path("mcstudy-jobs").iterdir())
 
@@ -198,3 +279,35 @@ def test_an_unknown_interface_is_refused_before_any_job(site):
     with pytest.raises(InputError, match='no interface "ib77"'), connect(cluster="site.toml"):
         pass
     assert not Path("submitted").read_text()
+
+
+@pytest.mark.slow
+def test_the_kubernetes_example_retires_workers_by_the_names_that_the_operator_deletes(
+    start, eventually, free_port, tmp_path
+):
+    """Run the pods' commands here, and scale down with the request that the operator sends."""
+    example = Path(__file__).parents[2] / "cluster" / "kubernetes.yaml"
+    spec = next(yaml.safe_load_all(example.read_text()))["spec"]
+    (scheduler,), (worker,) = (spec[role]["spec"]["containers"] for role in ("scheduler", "worker"))
+    file, http = tmp_path / "scheduler.json", f"127.0.0.1:{free_port}"
+    local = ["--host=127.0.0.1", f"--scheduler-file={file}"]
+    env = {each["name"]: each["value"] for each in scheduler["env"]}
+    start("-m", *scheduler["args"], *local, "--port=0", f"--dashboard-address={http}", env=env)
+    eventually(lambda: file.exists() and file.read_text().endswith("}"))
+    pods = {"mcstudy-default-worker-a", "mcstudy-default-worker-b"}
+    for pod in pods:
+        arguments = [each.replace("$(DASK_WORKER_NAME)", pod) for each in worker["args"]]
+        start("-m", *arguments, *local, "--dashboard-address=127.0.0.1:0")
+
+    def request(path, body=None):
+        with build_opener(ProxyHandler({})).open(f"http://{http}{path}", body, 30) as answer:
+            return answer.read()
+
+    def names():
+        return {each["name"] for each in json.loads(request("/api/v1/get_workers"))["workers"]}
+
+    assert request(scheduler["readinessProbe"]["httpGet"]["path"]) == b"ok"
+    eventually(lambda: len(names()) >= 2)
+    (retired,) = json.loads(request("/api/v1/retire_workers", b'{"n": 1}')).values()
+    assert retired["name"] in pods
+    assert names() == pods - {retired["name"]}

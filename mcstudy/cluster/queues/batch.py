@@ -1,64 +1,26 @@
-"""Talking to a batch system: dask-jobqueue writes the directives and submits, we add the rest."""
+"""Talking to a batch system: dask-jobqueue writes the directives, and we add the rest."""
 
-import asyncio
 import math
 import os
 import re
 import shlex
-import subprocess
 import sys
 from collections.abc import Collection
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from unittest.mock import patch
-
-import psutil
 
 from mcstudy.cluster.local import ONE_THREAD, SUPERVISOR
 from mcstudy.cluster.queues.description import ClusterFile
+from mcstudy.cluster.queues.dialects import DIALECTS, JobId, ask, environment
 from mcstudy.cluster.queues.janitor import Commands
 from mcstudy.cluster.queues.pending import PendingReason
 from mcstudy.common.errors import InputError
 
-_COMMAND_TIMEOUT_S = 120
 _BARE_NUMBER = r"(?m)^\s*(\d+)(?:[.;\[]\S*)?\s*$"  # Also of Slurm's --parsable and SGE's -terse.
-_PREFERENCES = ("SQUEUE_", "SCANCEL_")  # They would hide jobs from those commands.
-
-
-class JobId(NamedTuple):
-    """A job's number, which holds only on its `cluster`. That is empty for the site's usual one."""
-
-    number: str
-    cluster: str = ""
-
-    def __str__(self) -> str:
-        return f"{self.number} on {self.cluster}" if self.cluster else self.number
-
-
-@dataclass(frozen=True)
-class _Dialect:
-    cluster_class: str
-    account_keyword: str
-    log_directives: tuple[str, ...]
-    list_command: str
-    submitted: str  # Finds the job's number among whatever else a site prints.
-
-
-_DIALECTS = {
-    "slurm": _Dialect(
-        "SLURMCluster",
-        "account",
-        ("-o {}/%j.log",),
-        "squeue -a -h -o %i|%T|%P|%r -u",
-        r"Submitted batch job (\d+)",
-    ),
-    "pbs": _Dialect("PBSCluster", "account", ("-j oe", "-o {}/"), "qstat -u", _BARE_NUMBER),
-    "sge": _Dialect(
-        "SGECluster", "project", ("-S /bin/bash", "-o {}/"), "qstat -u", r"Your job\S* (\d+)"
-    ),
-    "lsf": _Dialect("LSFCluster", "project", ("-o {}/%J.log",), "bjobs -u", r"Job <(\d+)>"),
-}
+_PBS_SERVER = r"(?m)^#PBS .*-q *\S*(@\S+)"
+_LSF_REPORT = r"(?s)(-+\s+)?Sender: LSF System.*?The output \(if any\)[^\n]*"
+_LOG_LINES = 3
 
 
 class BatchSystem:
@@ -67,10 +29,10 @@ class BatchSystem:
     def __init__(self, description: ClusterFile, folder: Path) -> None:
         self.description = description
         self.folder = folder
-        self._dialect = _DIALECTS[description.system]
+        self._dialect = DIALECTS[description.system]
         self._job_class = getattr(_import_jobqueue(), self._dialect.cluster_class).job_cls
         self.submit_command: str = self._job_class.submit_command
-        self.env = {k: v for k, v in os.environ.items() if not k.startswith(_PREFERENCES)}
+        self.env = environment()
 
     @property
     def key(self) -> Path | None:
@@ -100,63 +62,49 @@ class BatchSystem:
         """Return a new job's id. An OSError holds what the batch system said in refusing it."""
         job = self._new_job()
         job.job_script = lambda: script
-        try:
+        if getattr(job, "use_stdin", False):
+            answer = ask(self.submit_command, stdin=script)
+        else:
             with job.job_file() as file:
-                answer = asyncio.run(asyncio.wait_for(job._submit_job(file), _COMMAND_TIMEOUT_S))
-        except TimeoutError:
-            raise OSError(f"no answer in {_COMMAND_TIMEOUT_S} s") from None
-        except (RuntimeError, ValueError) as error:
-            said = str(error).rpartition("stderr:")[2].strip() or str(error)
-            raise OSError(" ".join(said.split())) from None
-        numbers = re.findall(self._dialect.submitted, answer) or re.findall(_BARE_NUMBER, answer)
-        if not numbers:
+                answer = ask(self.submit_command, file)
+        names = re.findall(self._dialect.submitted, answer) or re.findall(_BARE_NUMBER, answer)
+        if not names:
             raise OSError(f'its answer, "{" ".join(answer.split())}", names no job')
-        number = numbers[-1]
+        name = names[-1]
+        if name.isdigit() and (servers := re.findall(_PBS_SERVER, script)):
+            name += servers[-1]  # Torque can be set to leave the server out.
         # Slurm names the cluster if it was given a choice, by a directive or the environment.
-        cluster = re.search(rf"\b{re.escape(number)}(?: on cluster |;)(\S+)", answer)
-        return JobId(number, cluster[1] if cluster else "")
+        cluster = re.search(rf"\b{re.escape(name)}(?: on cluster |;)(\S+)", answer)
+        return JobId(name, cluster[1] if cluster else "")
 
-    def listed(self, jobs: Collection[JobId]) -> dict[JobId, PendingReason | None] | None:
-        """Return the user's live jobs on the clusters of `jobs`, or None if they are unknown.
+    def listed(self, jobs: Collection[JobId]) -> dict[JobId, PendingReason | None]:
+        """Return those of `jobs` that are live, or raise an OSError if that is unknown.
 
         Each comes with why it waits, if it does and the batch system tells.
         """
-        live: dict[JobId, PendingReason | None] = {}
-        for cluster in {job.cluster for job in jobs}:
-            if (listing := self._listing(cluster)) is None:
-                return None
-            for number, rest in re.findall(r"^[ \t]*(\d+)(.*)", listing, flags=re.MULTILINE):
-                pending = re.fullmatch(r"\|PENDING\|(.*?)\|(?!None$)(.+)", rest.strip())
-                live[JobId(number, cluster)] = pending and PendingReason(pending[2], pending[1])
+        live = {}
+        for group in _by_cluster(jobs):
+            listing = self._dialect.listing(group)
+            live |= {job: listing[job.number] for job in group if job.number in listing}
         return live
 
     def cancelling(self, jobs: Collection[JobId]) -> Commands:
         """Return the commands that cancel some jobs. They are to run in ``env``."""
         return [
-            [self._job_class.cancel_command, *_on(cluster)]
-            + [job.number for job in jobs if job.cluster == cluster]
-            for cluster in {job.cluster for job in jobs}
+            [self._job_class.cancel_command, *group[0].options, *(job.name for job in group)]
+            for group in _by_cluster(jobs)
         ]
 
-    def log_of(self, job: JobId) -> Path | None:
+    def log_tail(self, job: JobId) -> str:
+        """Say how a job's log ends."""
         logs = self.folder.glob("*")
-        return next((log for log in logs if job.number in re.findall(r"\d+", log.name)), None)
-
-    def _listing(self, cluster: str) -> str | None:
-        user = psutil.Process().username()  # USER and LOGNAME may be another's, as after su.
-        try:
-            answer = subprocess.run(
-                [*self._dialect.list_command.split(), user, *_on(cluster)],
-                env=self.env,
-                capture_output=True,
-                errors="replace",
-                timeout=_COMMAND_TIMEOUT_S,
-            )
-        except (OSError, subprocess.TimeoutExpired):
-            return None
-        if answer.returncode and "No unfinished job" not in answer.stderr:  # LSF's empty list.
-            return None
-        return answer.stdout
+        log = next((log for log in logs if job.number in re.findall(r"\d+", log.name)), None)
+        if log is None:
+            return f"It left no log in {self.folder}, a folder that the nodes must share."
+        text = log.read_text(errors="replace").strip()
+        own = re.sub(_LSF_REPORT, "", text).strip()  # The report may follow the job's last words.
+        lines = (own or text).splitlines()[-_LOG_LINES:]
+        return "\n  ".join([f"Its log, {log}, ends:", *lines]) if lines else f"{log} is empty."
 
     def _header(self, job: Any) -> str:
         if self.description.memory_per_unit:  # Slurm takes only one kind of request for memory.
@@ -185,8 +133,8 @@ class BatchSystem:
         return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
 
 
-def _on(cluster: str) -> list[str]:
-    return [f"--clusters={cluster}"] if cluster else []
+def _by_cluster(jobs: Collection[JobId]) -> list[list[JobId]]:
+    return [[job for job in jobs if job.cluster == name] for name in {job.cluster for job in jobs}]
 
 
 def _import_jobqueue() -> Any:

@@ -1,9 +1,11 @@
-"""Why Slurm keeps a job waiting, and whether waiting can help."""
+"""Why a job waits, and whether waiting can help."""
 
 import re
 from dataclasses import dataclass
 
-# The first pattern that matches a reason explains it.
+HELD = "they are held until someone releases them"
+
+# The first pattern that matches one of Slurm's reasons explains it.
 _NEVER = {
     "PartitionTimeLimit|.*MaxWallDurationPerJob.*": 'Shorten "walltime", or change "queue".',
     "MaxMemPerLimit|.*MaxMem.*Per(Job|Node).*": 'Ask for less "memory".',
@@ -17,8 +19,10 @@ _FOR_NOW = {
     "Priority": "other jobs come first",
     "Resources": "no node has room yet",
     "BeginTime": "they may not start yet",
-    "JobHeld.*": "they are held until someone releases them",
+    "JobHeld.*": HELD,
     "Partition(Down|Inactive)": "the queue is closed",
+    "PartitionNodeLimit": "the queue's nodes are down, or too few of them suit a job",
+    "Invalid(Account|QOS)": "Slurm does not know the account or QOS, or has not loaded it yet",
     "ReqNodeNotAvail.*|Nodes required.*": "the nodes are down or reserved",
     "(QOS|Assoc).*": "a limit of the account is reached",
 }
@@ -26,19 +30,25 @@ _FOR_NOW = {
 
 @dataclass(frozen=True)
 class PendingReason:
-    """A pending job's `reason` as squeue gives it, and the `queues` in which it may start."""
+    """Why a job is listed but does not run. `reason` is in the batch system's words."""
 
     reason: str
-    queues: str
-
-    @property
-    def fix(self) -> str | None:
-        """What to change, if the job can never start. A reason holds for only one of its queues."""
-        return None if "," in self.queues else _look_up(self.reason, _NEVER)
+    meaning: str | None = None
+    fix: str | None = None  # What to change, if no job like this one can ever start.
+    failed: bool = False  # The system has given up on starting it, though another may start.
 
     def __str__(self) -> str:
-        meaning = _look_up(self.reason, _FOR_NOW)
-        return f"{meaning} ({self.reason})" if meaning else self.reason
+        return f"{self.meaning} ({self.reason})" if self.meaning else self.reason
+
+
+def slurm_reason(reason: str, *, may_pass: bool = False) -> PendingReason:
+    """Explain a reason that squeue gives. One that `may_pass` is never taken as final."""
+    return PendingReason(
+        reason,
+        _look_up(reason, _FOR_NOW),
+        None if may_pass else _look_up(reason, _NEVER),
+        failed=bool(re.fullmatch(".*failed.requeued.held|JobHoldMaxRequeue", reason)),
+    )
 
 
 def _look_up(reason: str, table: dict[str, str]) -> str | None:

@@ -7,7 +7,8 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from mcstudy.cluster.queues.batch import BatchSystem, JobId
+from mcstudy.cluster.queues.batch import BatchSystem
+from mcstudy.cluster.queues.dialects import JobId
 from mcstudy.cluster.queues.janitor import Commands, cancel
 from mcstudy.cluster.queues.pending import PendingReason
 from mcstudy.cluster.scheduler import OwnScheduler
@@ -18,7 +19,6 @@ _LONGEST_PAUSE_S = 60
 _SILENCE_S = 120
 _MOST_FAILED_STARTS = 3
 _MOST_REFUSALS = 12
-_LOG_LINES = 3
 _SETTLED_S = 5  # Slurm takes a moment to find why a job waits.
 
 _log = logging.getLogger("mcstudy.cluster")
@@ -69,7 +69,7 @@ class JobPool(threading.Thread):
         self._stopping = threading.Event()
         self._working: set[str] = set()
         self._has_worked = False
-        self._last_refusal = ""
+        self._last_refusal = self._last_listing_error = ""
         self._reasons_said: set[str] = set()
         self._failed_starts = self._refusals = 0
         scheduler.note_arrivals()
@@ -105,20 +105,31 @@ class JobPool(threading.Thread):
         return {name.partition("/")[0] for name in workers} & self._jobs.keys()
 
     def _review(self) -> None:
-        if self._jobs.keys() == self._working or not self._listing.due():
+        idle = self._jobs.keys() - self._working
+        if not idle or not self._listing.due():
             return
-        listed = self._system.listed([job.id for job in self._jobs.values()])
+        listed = self._listed([self._jobs[name].id for name in idle])
         self._note_workers()
-        for name in sorted(self._jobs.keys() - self._working):
+        for name in sorted(idle - self._working):
             job = self._jobs[name]
+            waiting = listed.get(job.id)
             silent = job.last_seen is not None and time.monotonic() - job.last_seen > _SILENCE_S
-            if silent or (listed is not None and job.id not in listed):
+            if silent or job.id not in listed or (waiting and waiting.failed):
                 cancel(self._system.cancelling([job.id]), self._system.env)
                 del self._jobs[name]
                 self._announce_change()
-                self._note_end(job)
-            elif listed is not None:
-                self._note_waiting(job, listed[job.id])
+                self._note_end(job, waiting)
+            else:
+                self._note_waiting(job, waiting)
+
+    def _listed(self, jobs: list[JobId]) -> dict[JobId, PendingReason | None]:
+        try:
+            return self._system.listed(jobs)
+        except OSError as error:
+            if str(error) != self._last_listing_error:
+                _log.warning("The jobs cannot be listed, so all are taken to be alive: %s", error)
+            self._last_listing_error = str(error)
+            return dict.fromkeys(jobs)
 
     def _note_waiting(self, job: _BatchJob, waiting: PendingReason | None) -> None:
         if waiting != job.waiting:
@@ -133,12 +144,17 @@ class JobPool(threading.Thread):
             self._reasons_said.add(waiting.reason)
             _log.info("Jobs are pending: %s.", waiting)
 
-    def _note_end(self, job: _BatchJob) -> None:
+    def _note_end(self, job: _BatchJob, waiting: PendingReason | None) -> None:
         if job.last_seen is not None:
             _log.info("Job %s has ended. Submitting another.", job.id)
             return
         self._failed_starts += 1
-        message = f"Job {job.id} ended before its workers joined. {self._log_tail(job)}"
+        if waiting and waiting.failed:
+            message = f"Job {job.id} could not be started: {waiting}."
+        else:
+            message = (
+                f"Job {job.id} ended before its workers joined. {self._system.log_tail(job.id)}"
+            )
         if self._failed_starts >= _MOST_FAILED_STARTS and not self._working:
             raise self._error(message)
         if self._has_worked:
@@ -168,13 +184,6 @@ class JobPool(threading.Thread):
 
     def _announce_change(self) -> None:
         self._on_change(self._system.cancelling([job.id for job in self._jobs.values()]))
-
-    def _log_tail(self, job: _BatchJob) -> str:
-        log = self._system.log_of(job.id)
-        if log is None:
-            return f"It left no log in {self._system.folder}, a folder that the nodes must share."
-        lines = log.read_text(errors="replace").strip().splitlines()[-_LOG_LINES:]
-        return "\n  ".join([f"Its log, {log}, ends:", *lines]) if lines else f"{log} is empty."
 
     def _error(self, message: str) -> Exception:
         return RunError(message) if self._has_worked else InputError(message)
