@@ -1,6 +1,7 @@
 """The frames of one file that can be read in any order."""
 
 import re
+import struct
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -71,6 +72,8 @@ def _tiff_stack(path: Path, resources: ExitStack) -> Stack:
     pages: Any = file.pages
     first, count = pages.first, len(pages)
     check_size(path, first.imagelength, first.imagewidth)
+    if _ends_early(file):
+        raise damaged(path, "it ends before its last frame")
     # A file that grew page by page has as many series, which are slow to list.
     is_shaped = file.is_shaped and (count == 1 or _stated_axes(first) > first.ndim + 1)
     if file.is_imagej or file.is_ome or file.is_stk or is_shaped:
@@ -98,6 +101,19 @@ def _tiff_stack(path: Path, resources: ExitStack) -> Stack:
         return _tiff_pixels(index, page, by_pillow)
 
     return Stack(range(count), read)
+
+
+def _ends_early(file: Any) -> bool:
+    """Tell whether frames are lost. tifffile only logs that, and its level varies by version."""
+    handle, first, stated = file.filehandle, file.pages.first, file.imagej_metadata or {}
+    channels = stated.get("channels", 1) if first.samplesperpixel == 1 else 1
+    frames = stated.get("frames", 1) * stated.get("slices", 1) * channels
+    is_one_block = len(file.pages) == 1 and first.is_final  # ImageJ needs no page for each frame.
+    if is_one_block and first.dataoffsets[0] + frames * first.nbytes > handle.size:
+        return True
+    handle.seek(file.pages.next_page_offset)
+    (next_page,) = struct.unpack(file.tiff.offsetformat, handle.read(file.tiff.offsetsize))
+    return bool(next_page >= handle.size)
 
 
 def _stated_axes(page: Any) -> int:

@@ -56,11 +56,11 @@ def _open(file: BinaryIO) -> Any:
 
 def _numbered(path: Path, container: Any, is_named_video: bool) -> Iterator[tuple[int, np.ndarray]]:
     stream = container.streams.video[0]
-    if stream.codec_context is None:
+    if (codec := stream.codec_context) is None:
         raise not_read(path, "the video in it")
-    if not is_named_video and not stream.width:
+    if not is_named_video and not codec.width:
         raise not_read(path)
-    check_size(path, stream.height, stream.width)
+    check_size(path, codec.height, codec.width)
     clock = _clock(path, container)
     decoding, good, has_warned = Decoding(path, container, clock.period), 0, False
     for stamp, frame in decoding:

@@ -29,7 +29,8 @@ def save(folder, names, frames=FRAMES):
 def save_video(path, times=range(12), codec="ffv1", options=None):
     with av.open(str(path), "w", options=options) as container:
         stream = container.add_stream(codec, rate=25)
-        stream.height, stream.width, stream.pix_fmt = 32, 48, "gray"
+        context = stream.codec_context
+        context.height, context.width, context.pix_fmt = 32, 48, "gray"
         for time, pixels in zip(times, FRAMES, strict=False):
             frame = av.VideoFrame.from_ndarray(pixels, "gray")
             frame.pts = time
@@ -191,6 +192,19 @@ def test_a_truncated_file_is_named(tmp_path, name, share):
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
     with pytest.raises(InputError, match=f"{name} is truncated"):
         read(path)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"metadata": None}, {"imagej": True}, {"imagej": True, "truncate": True}]
+)
+def test_a_tiff_that_lost_frames_is_refused_even_if_its_log_is_silenced(tmp_path, caplog, options):
+    caplog.set_level("CRITICAL", "tifffile")
+    tifffile.imwrite(path := tmp_path / "film.tif", FRAMES, **options)
+    whole = path.read_bytes()
+    for size in range(100, len(whole) - 200, 211):
+        path.write_bytes(whole[:size])
+        with pytest.raises(InputError, match="is truncated"):
+            read(path)
 
 
 @pytest.mark.parametrize("name", VIDEO_WRITERS)

@@ -24,8 +24,8 @@ def save(path, stamps, rate, codec="ffv1", tick=None, b_frames=3, sound_s=0, opt
     }
     with av.open(str(path), "w", options=options) as container:
         stream = container.add_stream(codec, rate=rate, options=settings.get(codec, {}))
-        stream.height, stream.width = 32, 48
-        stream.pix_fmt = "gray" if codec in ("ffv1", "png", "gif") else "yuv420p"
+        stream.codec_context.height, stream.codec_context.width = 32, 48
+        stream.codec_context.pix_fmt = "gray" if codec in ("ffv1", "png", "gif") else "yuv420p"
         stream.codec_context.time_base = tick or 1 / Fraction(rate)
         stream.codec_context.thread_count = 1
         if sound_s:
