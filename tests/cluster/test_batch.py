@@ -62,9 +62,10 @@ def test_bsub_gets_the_script_and_all_of_its_refusal_is_kept(system_with, use_st
         system.submit("the script")
 
 
-def test_an_answer_without_a_job_is_quoted(system_with):
+@pytest.mark.parametrize("stream", [1, 2])
+def test_an_answer_without_a_job_is_quoted(system_with, stream):
     with pytest.raises(OSError, match='5000 hours left", names no job'):
-        system_with("slurm", f"echo '{BANNER}'").submit("")
+        system_with("slurm", f"echo '{BANNER}' >&{stream}").submit("")
 
 
 def test_the_jobs_listed_are_those_of_whoever_runs_the_driver(system_with, monkeypatch):
@@ -114,8 +115,9 @@ def test_pbs_jobs_are_live_unless_their_server_says_that_they_have_ended(system_
     listed = system_with("pbs", f"{line}; exit 35").listed(jobs)
     assert list(listed) == [jobs[0], jobs[2]]
     assert listed[jobs[2]].failed
-    with pytest.raises(OSError, match="cannot connect"):
+    with pytest.raises(OSError, match="cannot connect") as raised:
         system_with("pbs", f"{line}; echo cannot connect >&2; exit 1").listed(jobs)
+    assert "job_state" not in str(raised.value)
 
 
 def test_lsfs_empty_list_is_no_error(system_with):

@@ -12,7 +12,7 @@ from unittest.mock import patch
 
 from mcstudy.cluster.local import ONE_THREAD, SUPERVISOR
 from mcstudy.cluster.queues.description import ClusterFile
-from mcstudy.cluster.queues.dialects import DIALECTS, JobId, ask, environment
+from mcstudy.cluster.queues.dialects import DIALECTS, JobId, environment, run_command
 from mcstudy.cluster.queues.janitor import Commands
 from mcstudy.cluster.queues.pending import PendingReason
 from mcstudy.common.errors import InputError
@@ -63,13 +63,16 @@ class BatchSystem:
         job = self._new_job()
         job.job_script = lambda: script
         if getattr(job, "use_stdin", False):
-            answer = ask(self.submit_command, stdin=script)
+            ran = run_command(self.submit_command, stdin=script)
         else:
             with job.job_file() as file:
-                answer = ask(self.submit_command, file)
+                ran = run_command(self.submit_command, file)
+        answer, said = ran.stdout, " ".join(f"{ran.stdout} {ran.stderr}".split())
+        if ran.returncode:
+            raise OSError(said or f"it ended with status {ran.returncode}")
         names = re.findall(self._dialect.submitted, answer) or re.findall(_BARE_NUMBER, answer)
         if not names:
-            raise OSError(f'its answer, "{" ".join(answer.split())}", names no job')
+            raise OSError(f'its answer, "{said}", names no job')
         name = names[-1]
         if name.isdigit() and (servers := re.findall(_PBS_SERVER, script)):
             name += servers[-1]  # Torque can be set to leave the server out.
@@ -82,7 +85,7 @@ class BatchSystem:
 
         Each comes with why it waits, if it does and the batch system tells.
         """
-        live = {}
+        live: dict[JobId, PendingReason | None] = {}
         for group in _by_cluster(jobs):
             listing = self._dialect.listing(group)
             live |= {job: listing[job.number] for job in group if job.number in listing}

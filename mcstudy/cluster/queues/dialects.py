@@ -48,28 +48,29 @@ def environment() -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if not name.startswith(_PREFERENCES)}
 
 
-def ask(*command: str, stdin: str = "", harmless: str | None = None) -> str:
-    """Return a command's output, or raise an OSError with all that it said.
-
-    It may fail, provided that each line of its errors matches `harmless`.
-    """
+def run_command(*command: str, stdin: str = "") -> subprocess.CompletedProcess[str]:
+    """Run one of a batch system's commands. An OSError means that it gave no answer."""
     try:
-        answer = subprocess.run(
+        return subprocess.run(
             command,
-            input=os.fsencode(stdin),
+            input=stdin,
             env=environment(),
             capture_output=True,
+            errors="replace",
             timeout=_COMMAND_TIMEOUT_S,
         )
     except subprocess.TimeoutExpired:
         raise OSError(f"no answer in {_COMMAND_TIMEOUT_S} s") from None
-    output, errors = (text.decode(errors="replace") for text in (answer.stdout, answer.stderr))
-    lines = errors.strip().splitlines()
-    if answer.returncode and not (
-        harmless and lines and all(re.search(harmless, x) for x in lines)
-    ):
-        raise OSError(" ".join(f"{output} {errors}".split()) or f"exit status {answer.returncode}")
-    return output
+
+
+def _ask(*command: str, harmless: str | None = None) -> str:
+    """Return a query's output. It may fail only with errors that all match `harmless`."""
+    answer = run_command(*command)
+    errors = answer.stderr.strip().splitlines()
+    is_harmless = harmless and errors and all(re.search(harmless, line) for line in errors)
+    if answer.returncode and not is_harmless:  # Its output may hold a job's environment.
+        raise OSError(" ".join(errors) or f"{command[0]} ended with status {answer.returncode}")
+    return answer.stdout
 
 
 def _user() -> str:
@@ -100,13 +101,13 @@ def _slurm_listing(jobs: Sequence[JobId]) -> Listing:
             may_pass = True
         return slurm_reason(reason, may_pass=may_pass)
 
-    table = ask("squeue", "-a", "-h", "-o", "%i|%T|%P|%D|%a|%q|%r", "-u", _user(), *options)
+    table = _ask("squeue", "-a", "-h", "-o", "%i|%T|%P|%D|%a|%q|%r", "-u", _user(), *options)
     return {number: explain(row.strip()) for number, row in _rows(table)}
 
 
 def _queue_allows(queue: str, nodes: int, options: list[str]) -> bool:
     """Tell whether a partition would take a job of some nodes, were all of its nodes up."""
-    settings = ask("scontrol", "-a", *options, "show", "partition", queue)
+    settings = _ask("scontrol", "-a", *options, "show", "partition", queue)
     return all(
         nodes >= int(limit) if name == "Min" else nodes <= int(limit)
         for name, limit in re.findall(r"\b(Min|Max|Total)Nodes=(\d+)\b", settings)
@@ -115,7 +116,7 @@ def _queue_allows(queue: str, nodes: int, options: list[str]) -> bool:
 
 def _accounting_allows(account: str, qos: str, reason: str) -> bool:
     """Ask the accounting database, whose copy in the controller may be missing or stale."""
-    rows = ask("sacctmgr", "-nP", "show", "associations", f"user={_user()}", "format=account,qos")
+    rows = _ask("sacctmgr", "-nP", "show", "associations", f"user={_user()}", "format=account,qos")
     own = [row.partition("|") for row in rows.split()]
     allowed = [names.split(",") for name, _, names in own if account in (name, "(null)")]
     return any(reason == "InvalidAccount" or qos in (*names, "(null)") for names in allowed)
@@ -124,7 +125,7 @@ def _accounting_allows(account: str, qos: str, reason: str) -> bool:
 def _pbs_listing(jobs: Sequence[JobId]) -> Listing:
     """Ask for jobs by name, which leads to their server even if they were routed to another."""
     names = [job.name for job in jobs]
-    records = ask("qstat", "-f", *names, harmless="Unknown Job Id|Job has finished")
+    records = _ask("qstat", "-f", *names, harmless="Unknown Job Id|Job has finished")
     live: Listing = {}
     for number, record in re.findall(r"(?ms)^Job Id: *(\d+)(.*?)(?=^Job Id:|\Z)", records):
         fields = dict(re.findall(r"(?m)^ +(\w+) = (.*)", record.replace("\n\t", "")))
@@ -138,12 +139,12 @@ def _pbs_listing(jobs: Sequence[JobId]) -> Listing:
 
 
 def _grid_engine_listing(jobs: Sequence[JobId]) -> Listing:
-    rows, live = dict(_rows(ask("qstat", "-s", "a", "-u", _user()))), Listing()
+    rows, live = dict(_rows(_ask("qstat", "-s", "a", "-u", _user()))), Listing()
     for number in rows.keys() & {job.number for job in jobs}:
         state = "".join(rows[number].split()[3:4])
         if "E" in state:
             with suppress(OSError):
-                cause = re.search(r"(?m)^error reason\s+\d+:\s*(.+)", ask("qstat", "-j", number))
+                cause = re.search(r"(?m)^error reason\s+\d+:\s*(.+)", _ask("qstat", "-j", number))
                 state += f", {cause[1]}" if cause else ""
             live[number] = PendingReason(state, failed=True)
         else:
@@ -152,7 +153,7 @@ def _grid_engine_listing(jobs: Sequence[JobId]) -> Listing:
 
 
 def _lsf_listing(jobs: Sequence[JobId]) -> Listing:
-    table = ask("bjobs", "-w", "-u", _user(), harmless="No unfinished job")
+    table = _ask("bjobs", "-w", "-u", _user(), harmless="No unfinished job")
     held = PendingReason("PSUSP", HELD)
     return {number: held if held.reason in row.split() else None for number, row in _rows(table)}
 
