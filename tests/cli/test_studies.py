@@ -32,6 +32,13 @@ def test_help_loads_neither_numba_nor_dask():
     assert not loaded & {"numba", "dask", "distributed", "numpy"}
 
 
+@pytest.mark.parametrize("command", ["run", "tune", "summary", "track", "infer"])
+def test_a_command_has_help_and_names_what_is_missing(cli, command):
+    (helped, text, _), (refused, _, error) = cli(command, "--help"), cli(command)
+    assert helped == 0 and "Usage" in text
+    assert refused == 2 and "Missing" in error
+
+
 def test_a_run_and_its_summary_load_no_library_that_they_do_not_need(tmp_path):
     toys.study_from(tmp_path, "rng: return {'x': rng.random()}")
     (tmp_path / "s.toml").write_text("model = 'm.py:model'")

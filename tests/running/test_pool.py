@@ -3,6 +3,7 @@
 import random
 import threading
 import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -130,21 +131,16 @@ def test_an_outage_of_the_store_for_all_workers_is_awaited(
     assert files_of(tmp_path / "s") == files_of(tmp_path / "whole")
 
 
-def with_numpy(monkeypatch, version_on):
-    """Give workers another NumPy than the driver's, by their name."""
-    software = WorkerGuard.software
-
-    def other(self):
-        return software(self) | {"numpy": version_on(get_worker().name)}
-
-    other.__name__ = "software"
-    monkeypatch.setattr(WorkerGuard, "software", other)
+def with_numpy(monkeypatch, version):
+    """Give the workers another NumPy than the driver's."""
+    found = preflight.versions_of
+    monkeypatch.setattr(preflight, "versions_of", lambda names: found(names) | {"numpy": version})
 
 
 def test_the_versions_recorded_are_the_workers_and_others_are_a_change(
     four, tmp_path, monkeypatch, capsys
 ):
-    with_numpy(monkeypatch, lambda _: "1.0")
+    with_numpy(monkeypatch, "1.0")
     for members in (32, 48):
         data = mcstudy.run(toys.study(members), tmp_path / "s", client=four)
     assert '"numpy": "1.0"' in data.versions and "again" not in capsys.readouterr().err
@@ -154,7 +150,7 @@ def test_the_versions_recorded_are_the_workers_and_others_are_a_change(
 
 
 def test_a_tuning_folder_records_the_workers_versions(four, tmp_path, monkeypatch):
-    with_numpy(monkeypatch, lambda _: "1.0")
+    with_numpy(monkeypatch, "1.0")
     table = {"minimize": "level", "trials": 2, "space": {"gain": [1, 2]}}
     mcstudy.tune(toys.study().replace(tune=table), tmp_path / "t", client=four, progress=False)
     assert '"numpy": "1.0"' in mcstudy.open_store(tmp_path / "t/holdout.zarr").versions
@@ -163,11 +159,16 @@ def test_a_tuning_folder_records_the_workers_versions(four, tmp_path, monkeypatc
 def test_a_worker_with_other_versions_than_the_rest_is_set_aside(
     four, tmp_path, monkeypatch, caplog
 ):
-    monkeypatch.setattr(preflight, "_passed", type("Never", (set,), {"add": lambda *_: None})())
-    with_numpy(monkeypatch, lambda name: "1.0" if name == 0 else np.__version__)
+    check = WorkerGuard.__call__
+
+    def on_an_odd_worker(guard):
+        odd = replace(guard, token="odd", versions={"numpy": "1.0"})
+        check(odd if get_worker().name == 0 else guard)
+
+    monkeypatch.setattr(WorkerGuard, "__call__", on_an_odd_worker)
     data = mcstudy.run(toys.study(20 * toys.CHUNK), tmp_path / "s", client=four, progress=False)
     assert f'"numpy": "{np.__version__}"' in data.versions
-    assert "set aside, since it has numpy 1.0" in caplog.text
+    assert caplog.text.count(f"set aside, since it has numpy {np.__version__}, and") == 1
 
 
 def test_a_study_too_narrow_for_its_workers_says_so(four, tmp_path, monkeypatch, capsys):
