@@ -4,9 +4,9 @@ import logging
 import random
 import secrets
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import asdict
 from importlib import import_module
 from typing import Any
@@ -32,27 +32,19 @@ class UnknownJob(RunError):
     """A worker has no job of that name: its run has ended, or has lost the scheduler."""
 
 
-@contextmanager
-def installed_job(
-    client: Client, job: "JobPlugin", on_event: Callable[[Any], None]
-) -> Iterator[None]:
-    """Keep a job on every worker within a ``with`` block.
-
-    ``on_event`` gets what the job tells, in another thread.
-    """
+def install_job(client: Client, job: "JobPlugin", on_event: Callable[[Any], None]) -> None:
+    """Put a job on every worker. ``on_event`` gets what it tells, in another thread."""
     client.subscribe_topic(job.name, lambda event: on_event(event[1]))
-    with suppress(ValueError):  # That of an earlier connection would take the job away again.
-        client.unregister_scheduler_plugin(job.name)
     client.register_plugin(JobWatchdog(job.name, client.id))
     install(client, job)
-    try:
-        yield
-    finally:
-        if client.status == "running":
-            with suppress(OSError, CancelledError):
-                client.unsubscribe_topic(job.name)
-                uninstall(client, job.name)
-                client.unregister_scheduler_plugin(job.name)
+
+
+def remove_job(client: Client, name: str) -> None:
+    if client.status == "running":
+        with suppress(OSError, CancelledError):
+            client.unsubscribe_topic(name)
+            uninstall(client, name)
+            client.unregister_scheduler_plugin(JobWatchdog(name, client.id).name)
 
 
 class JobPlugin(WorkerPlugin):
@@ -108,15 +100,17 @@ class JobPlugin(WorkerPlugin):
 class JobWatchdog(SchedulerPlugin):
     """Takes a job off a cluster that outlives the job's driver, even one that is killed."""
 
+    idempotent = True
+
     def __init__(self, job: str, client: str) -> None:
-        self.name = job
-        self._client = client
+        self.name, self.job, self._client = f"{job}-{client}", job, client
 
     def remove_client(self, scheduler: Any, client: str) -> None:
         if client == self._client:
             scheduler.remove_plugin(self.name)
-            if self.name in scheduler.worker_plugins:
-                scheduler.loop.add_callback(scheduler.unregister_worker_plugin, None, self.name)
+            has_rejoined = any(name.startswith(self.job) for name in scheduler.plugins)
+            if self.job in scheduler.worker_plugins and not has_rejoined:
+                scheduler.loop.add_callback(scheduler.unregister_worker_plugin, None, self.job)
 
 
 def _isolate_dask_generator() -> None:

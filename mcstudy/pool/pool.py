@@ -4,7 +4,7 @@ import itertools
 import queue
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent import futures
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -75,6 +75,7 @@ class TaskPool:
         self._again: deque[Task] = deque()
         self._probes: set[Task] = set()
         self._lost_at: float | None = None  # If no task has ended since.
+        self._awaited_since: float | None = None
 
     def run(self, work: Work) -> None:
         start = time.monotonic()
@@ -98,6 +99,14 @@ class TaskPool:
     def is_busy(self, worker: str) -> bool:
         return len(self._on[worker]) >= self.roster.threads.get(worker, 0)
 
+    def may_retry(self, worker: str, failed_on: Collection[str]) -> bool:
+        """Keep what a machine may have failed for another, unless a needless task holds each up."""
+        return worker not in failed_on or all(
+            self.is_busy(name) and not any(each.task in self._open for each in self._on[name])
+            for name in self.roster.threads
+            if name not in failed_on
+        )
+
     def rest(self) -> None:
         """Ask for no workers until there is work again."""
         self._session.demand = 0, None
@@ -118,9 +127,13 @@ class TaskPool:
         """Tasks that are sent to a silent scheduler would pile up, and end the connection."""
         if self._session.client.status != "running":
             self._rejoin()
-        if (silent_s := self._session.silent_s) > PATIENCE_S:
-            raise RunError(f"No answer from the scheduler in {duration_text(silent_s)}. {LOST}")
-        if silent_s > SILENCE_S:
+        if (silent_s := self._session.silent_s) <= SILENCE_S:
+            self._awaited_since = None
+        elif self._awaited_since is None:  # It may be the driver that was suspended.
+            self._awaited_since = time.monotonic()
+        elif (waited_s := time.monotonic() - self._awaited_since) > PATIENCE_S:
+            raise RunError(f"No answer from the scheduler in {duration_text(waited_s)}. {LOST}")
+        elif waited_s > 1:
             self._say_awaited()
         return silent_s < SILENCE_S / 2
 

@@ -37,6 +37,7 @@ class Roster:
         self.states: Mapping[str, WorkerState] = {}
         self._faults: dict[str, _Fault] = {}
         self._named: set[str] = set()
+        self._doubted: set[str] = set()  # A probe may pass where tasks fail, as on a full disk.
         self._ratios: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=4))
         self._has_worked, self._usable_at = False, time.monotonic()
         self._has_told = False
@@ -54,8 +55,9 @@ class Roster:
         }
         if had_any and not states:
             _log.warning("All workers have gone. The run waits for new ones; Ctrl-C stops it.")
-        if not states or len(self._faults) < len(states):
+        if not states or not states.keys() <= self._doubted:
             self._usable_at, self._has_told = time.monotonic(), False
+        if not states or len(self._faults) < len(states):
             return
         worker, fault = next(iter(self._faults.items()))
         is_local = all(any(mark in name for mark in _LOCAL) for name in states)
@@ -76,6 +78,7 @@ class Roster:
     def set_aside(self, worker: str, reason: str) -> None:
         self._faults[worker] = _Fault(reason, time.monotonic() + _PROBE_S)
         self.threads.pop(worker, None)
+        self._doubted.add(worker)
         if worker not in self._named and len(self._named) <= _MOST_NAMED:
             self._named.add(worker)
             if len(self._named) > _MOST_NAMED:
@@ -94,12 +97,15 @@ class Roster:
             self._faults[worker].probe_at = time.monotonic() + _PROBE_S
 
     def take_back(self, worker: str) -> None:
-        if self._faults.pop(worker, None) and worker in self._named:
-            _log.info("The worker at %s is fit again.", worker)
+        self._faults.pop(worker, None)
 
     def note(self, worker: str, ratio: float | None) -> None:
         """Record a finished task, which took so many times the usual."""
         self._has_worked = True
+        if worker in self._doubted and worker not in self._faults:
+            self._doubted.remove(worker)
+            if worker in self._named:
+                _log.info("The worker at %s is fit again.", worker)
         if ratio is not None:
             self._ratios[worker].append(ratio)
 

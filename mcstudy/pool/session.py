@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent import futures
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from typing import Any
 
 from distributed import Client, Future
@@ -15,7 +15,7 @@ from distributed.comm import get_address_host_port
 from mcstudy.cluster.broadcast import WorkerState, worker_states
 from mcstudy.cluster.demand import Demand
 from mcstudy.common.errors import RunError
-from mcstudy.pool.job import JobPlugin, installed_job
+from mcstudy.pool.job import JobPlugin, install_job, remove_job
 
 PATIENCE_S = 300.0
 """How long a run waits for a scheduler or a store that is out of reach."""
@@ -35,9 +35,8 @@ class Session:
     """
 
     def __init__(self, client: Client, job: JobPlugin, on_event: Callable[[Any], None]) -> None:
-        self.client, self._stack = client, ExitStack()
-        self._stack.enter_context(installed_job(client, job, on_event))
-        self._demand = self._stack.enter_context(Demand(client))
+        self.client, self._job, self._demand = client, job.name, Demand(client)
+        install_job(client, job, on_event)
         self.demand: tuple[int, float | None] = 0, None
         self.workers: dict[str, WorkerState] = worker_states(client)
         self._heard_at, self._closing = time.monotonic(), threading.Event()
@@ -69,7 +68,8 @@ class Session:
         self._closing.set()
         if tidy and self.silent_s < SILENCE_S:
             self._thread.join(SILENCE_S)
-            self._stack.close()
+            self._demand.tell(0)
+            remove_job(self.client, self._job)
 
     def _watch(self) -> None:
         while not self._closing.wait(_POLL_S):

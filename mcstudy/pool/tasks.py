@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+from mcstudy.cluster.preflight import UnfitWorker
 from mcstudy.common.errors import RunError
 from mcstudy.pool.context import Isolation
 from mcstudy.pool.job import worker_context
@@ -34,15 +35,13 @@ class Outcome(NamedTuple):
 
 
 class Work(Protocol):
-    """Decides what each worker gets next. The pool sees that a task ends once it is taken.
+    """Decides what each worker gets next. The pool sees that a task ends once it is taken."""
 
-    Attributes:
-        width: How many workers it can keep busy, or 0 if that is not worth a notice.
-        advice: How to make it wider.
-    """
+    advice: str  # How to make it wider.
 
-    width: int
-    advice: str
+    @property
+    def width(self) -> int:
+        """How many workers it can keep busy, or 0 if that is not worth a notice."""
 
     @property
     def is_done(self) -> bool: ...
@@ -92,10 +91,12 @@ def run_task(
     job: str, guard: Callable[[], None], call: Callable[[Isolation], Any], policy: Isolation
 ) -> Outcome:
     """On a worker: see that it is fit, and make the call."""
-    guard()
-    context, start = worker_context(job), time.perf_counter()
     try:
+        guard()
+        context, start = worker_context(job), time.perf_counter()
         return Outcome(call(policy), time.perf_counter() - start, context.has_crashed)
+    except OSError as error:  # Not a stage's, which fails only its member.
+        raise UnfitWorker(f"has met a fault of its machine: {error}.") from None
     except MemoryError:
         raise RunError(
             "A worker ran out of memory. Give it more, keep fewer arrays, or lower [tune] batch."

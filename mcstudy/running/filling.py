@@ -42,7 +42,10 @@ class Filling:
         self._open: set[Task] = set()
         self._abandoned: list[range] = []
         self._is_repeated, self._start = False, time.monotonic()
-        self.width = self.waiting()[0]
+
+    @property
+    def width(self) -> int:
+        return -(-self.store.members // least_part(self.store)) * len(self.backlog.point_groups)
 
     @property
     def is_done(self) -> bool:
@@ -58,11 +61,8 @@ class Filling:
         is_late = time.monotonic() - self._start > _ADVICE_AFTER_S and not store.held
         if is_late and (advice := long_chunk_advice(store)):
             self.pool.timer.progress.say(advice)
-        # A fault of the machine is least likely to come again on a worker that has met none.
-        is_fit = (
-            worker not in backlog.faulty_workers or roster.threads.keys() <= backlog.faulty_workers
-        )
-        if backlog.retries and is_fit and not (backlog and store.has_results):
+        is_due = backlog.retries and not (backlog and store.has_results)
+        if is_due and self.pool.may_retry(worker, backlog.faulty_workers):
             return self.task([backlog.retries.popleft()])
         if not backlog or (backlog.retries and not store.has_results):
             return None

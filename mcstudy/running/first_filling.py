@@ -17,6 +17,7 @@ from mcstudy.running.worker import WorkItem
 from mcstudy.store.chunking import Timing
 
 _LONGEST_WAIT_S = 60.0  # For a trial; and a first member that takes longer has not merely compiled.
+_MOST_TRIES = 4  # Then the time of a member that fails has to do.
 
 
 class FirstFilling(Filling):
@@ -24,7 +25,7 @@ class FirstFilling(Filling):
         super().__init__(*arguments)
         self._is_sized, self._singles = False, 0
         self._held: list[tuple[Task, Outcome, str]] = []
-        self._warm: set[str] = set()
+        self._warm, self._warm_results = set[str](), 0
         self._member_s = math.inf  # The least so far.
         self._wants_trial = least_part(self.store) > 1
         self._trial: tuple[Task, float] | None = None
@@ -51,12 +52,14 @@ class FirstFilling(Filling):
         if self._is_sized:
             return super().finish(task, outcome, worker)
         self._held.append((task, outcome, worker))
-        is_warm, has_failed = worker in self._warm, any(each.failures for _, each in outcome.result)
+        has_passed = any(not part.failed.all() for _, k in outcome.result for part in k.parts)
+        self._warm_results += worker in self._warm
+        is_telling = worker in self._warm and (has_passed or self._warm_results >= _MOST_TRIES)
         self._warm.add(worker)
         self._member_s = min(self._member_s, outcome.seconds / task.size)
         self._wants_trial |= self._member_s < LONG_S
         is_last = self._singles == self.store.members * len(self.backlog.point_groups)
-        is_sure = is_last or outcome.seconds > _LONGEST_WAIT_S or (is_warm and not has_failed)
+        is_sure = is_last or outcome.seconds > _LONGEST_WAIT_S or is_telling
         if is_sure and not self._wants_trial:
             self._size(Timing(self._member_s))
 
@@ -76,6 +79,5 @@ class FirstFilling(Filling):
             store.grow(store.members)
         firsts = [len(range(group, self._singles, groups)) for group in range(groups)]
         self.backlog.wait_for([*store.unfinished()], firsts)
-        self.width = self._singles + self.waiting()[0]
         for each in self._held:
             self.finish(*each)

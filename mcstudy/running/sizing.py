@@ -88,8 +88,9 @@ def members_per_task(member_s: float | None, waiting: int, threads: int, chunk: 
         return chunk if threads == 1 else min(chunk, -(-waiting // threads))
     seconds = min(max(_LEAST_TASK_S, threads / _TASKS_PER_S), _MOST_TASK_S)
     share = waiting // (_LEAST_TASKS_PER_THREAD * threads)
-    if share < chunk:
-        return chunk if threads == 1 else min(chunk, max(share, int(_LEAST_PART_S / member_s), 1))
+    least = max(int(_LEAST_PART_S / member_s), 1)
+    if threads > 1 and waiting < threads * chunk and 2 * least <= chunk:
+        return max(share, least)
     return max(chunk, min(int(seconds / member_s), share))
 
 

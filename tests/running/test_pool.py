@@ -1,5 +1,6 @@
 """No single worker, and no outage of the scheduler, ends a run or changes a bit of it."""
 
+import logging
 import random
 import threading
 import time
@@ -16,7 +17,7 @@ from mcstudy import InputError, Mean, Model, Output, RunError, Section, Study, p
 from mcstudy.cluster import preflight
 from mcstudy.cluster.preflight import WorkerGuard
 from mcstudy.pool import pool, roster
-from mcstudy.running import worker
+from mcstudy.running import first_filling, worker
 from mcstudy.store.files import StoreError
 from tests import toys
 from tests.loopback import THREADS
@@ -129,6 +130,42 @@ def test_an_outage_of_the_store_for_all_workers_is_awaited(
     finish()
     assert caplog.text.count("The run waits up to") == 1
     assert files_of(tmp_path / "s") == files_of(tmp_path / "whole")
+
+
+def test_a_store_that_takes_probes_but_no_chunks_stops_the_run(four, tmp_path, monkeypatch):
+    def full(url):
+        raise StoreError("The disk is full.")
+
+    monkeypatch.setattr(worker, "open_files", full)
+    for name, value in {"_LOCAL": (), "_PROBE_S": 0.5, "_GRACE_S": 1.5}.items():
+        monkeypatch.setattr(roster, name, value)
+    with pytest.raises(InputError, match=r"No worker can go on.*disk is full"):
+        mcstudy.run(toys.study(), tmp_path / "s", client=four, progress=False)
+
+
+def test_a_fault_of_one_machine_is_not_taken_for_the_schedulers(
+    four, tmp_path, monkeypatch, caplog
+):
+    def opening(job, context=worker.worker_context):
+        if get_worker().name == 2:
+            raise OSError(28, "No space left")
+        return context(job)
+
+    monkeypatch.setattr(worker, "worker_context", opening)
+    data = mcstudy.run(toys.study(20 * toys.CHUNK), tmp_path / "s", client=four, progress=False)
+    assert data.end.notnull().all() and "a fault of its machine: [Errno 28]" in caplog.text
+
+
+def test_a_good_run_leaves_no_error_in_the_logs_of_a_users_cluster(four, tmp_path, caplog):
+    mcstudy.run(toys.study(), tmp_path / "s", client=four, progress=False)
+    assert not [each for each in caplog.records if each.levelno >= logging.ERROR]
+
+
+def test_slow_members_that_only_fail_stop_an_untimed_run_early(four, tmp_path, monkeypatch):
+    monkeypatch.setattr(first_filling, "LONG_S", 0)
+    study = study_from(tmp_path, "rng: time.sleep(0.01); raise ValueError", members=100_000)
+    with pytest.raises(RunError, match="members so far have failed"):
+        mcstudy.run(study, tmp_path / "s", client=four, progress=False)
 
 
 def with_numpy(monkeypatch, version):

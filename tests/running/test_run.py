@@ -3,6 +3,7 @@ import logging
 import os
 import shutil
 import time
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ import mcstudy
 from mcstudy import InputError, Model, Output, RunError, Study, stage
 from mcstudy.cluster.connect import ClusterChoice
 from mcstudy.pool.context import Isolation, Payload
-from mcstudy.pool.job import JobPlugin, installed_job
+from mcstudy.pool.job import JobPlugin, install_job, remove_job
 from mcstudy.pool.pool import TaskPool
 from mcstudy.running import filling
 from mcstudy.running.forecast import forecast
@@ -113,7 +114,9 @@ def test_a_late_worker_spoils_neither_a_grown_store_nor_another_studys(client, r
     store, study = tmp_path / "s", toys.study(20)
     run(study.replace(members=40), store)
     grown = files_of(store)
-    with installed_job(client, job := JobPlugin(Payload.pack(study)), print):
+    install_job(client, job := JobPlugin(Payload.pack(study)), print)
+    with ExitStack() as stack:
+        stack.callback(remove_job, client, job.name)
 
         def late_task(claim):
             spec = JobSpec(job.name, Layout(study).chunking, str(store), claim)
@@ -270,14 +273,14 @@ def test_the_job_of_a_driver_that_vanishes_is_taken_off_the_cluster(client):
         return [name for names in plugins.values() for name in names]
 
     with Client(client.scheduler.address, set_as_default=False) as doomed:
-        with installed_job(doomed, plugin := JobPlugin(b""), None):
-            job = plugin.name
-            assert job in jobs_on_workers()
-            doomed.close()
+        install_job(doomed, plugin := JobPlugin(b""), None)
+        job = plugin.name
+        assert job in jobs_on_workers()
+        doomed.close()
         deadline = time.monotonic() + 30
         while job in jobs_on_workers():
             assert time.monotonic() < deadline
-    assert job not in client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.plugins))
+    assert job not in client.run_on_scheduler(lambda dask_scheduler: str([*dask_scheduler.plugins]))
 
 
 def test_a_slow_model_that_declares_no_time_is_told_to(client, tmp_path, capsys, monkeypatch):

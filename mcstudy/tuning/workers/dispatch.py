@@ -97,7 +97,7 @@ class _Batch:
         if self._untouched:
             self._cut()
         for piece in self._retries:  # A piece that a machine may have failed goes to another.
-            if worker not in self._failed_on[piece] or threads.keys() <= {*self._failed_on[piece]}:
+            if self._pool.may_retry(worker, self._failed_on[piece]):
                 self._retries.remove(piece)
                 return self._task([piece], worker)
         owners = [name for name, queue in self._queues.items() if queue]

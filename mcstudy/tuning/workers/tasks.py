@@ -10,6 +10,7 @@ import numpy as np
 from distributed import get_worker
 
 from mcstudy.engine.evaluate import Array, Failure, StageCache, evaluate
+from mcstudy.engine.faults import FirstFailures
 from mcstudy.engine.invoking import Invoker
 from mcstudy.engine.partial_results import PartialResults, SubPlan
 from mcstudy.engine.plan import Plan
@@ -87,7 +88,7 @@ class TrialWork:
                 for place, values in zip(piece.points, found[piece].outputs[name], strict=True):
                     by_point[place].append(values)
         outputs = {name: list(map(np.concatenate, by_point)) for name, by_point in rows.items()}
-        return Scores(chunk, outputs, failed, failures)
+        return Scores(chunk, outputs, failed, FirstFailures(failures).listed())
 
 
 @dataclass(frozen=True)
