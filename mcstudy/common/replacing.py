@@ -2,11 +2,28 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 
 from mcstudy.common.errors import InputError
+
+_OPEN_FILES_ARE_LOCKED = os.name == "nt"
+_LONGEST_READ_S = 10.0
+
+T = TypeVar("T")
+
+
+def despite_readers(action: Callable[..., T], *arguments: object) -> T:
+    """Replace, remove or read a file. Windows refuses that while another process is at it."""
+    deadline = time.monotonic() + _LONGEST_READ_S
+    while _OPEN_FILES_ARE_LOCKED and time.monotonic() < deadline:
+        with suppress(PermissionError):
+            return action(*arguments)
+        time.sleep(0.02)
+    return action(*arguments)
 
 
 @contextmanager
@@ -28,7 +45,7 @@ def replacing(path: Path) -> Iterator[Path]:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield temporary
-            temporary.replace(path)
+            despite_readers(temporary.replace, path)
     finally:
         shutil.rmtree(temporary, ignore_errors=True)
         with suppress(OSError):

@@ -48,13 +48,15 @@ class Claim:
         try:
             self._acquire()
         except BaseException:
-            self.__exit__()
+            self.__exit__(None)
             raise
+        self._files.hold(self.key)
         self._renewer.start()
         return self
 
-    def __exit__(self, *error: object) -> None:
+    def __exit__(self, kind: object, *error: object) -> None:
         self._released.set()
+        self._files.release(finished=kind is None)
         if self._renewer.is_alive():
             self._renewer.join()
         _held_here.discard(self.key)
@@ -154,11 +156,14 @@ def _is_live(files: Files, key: str, claim: dict[str, Any], renewals: float) -> 
 
 
 def process_start(pid: int) -> float | None:
-    """Return when a live process started, counted from boot so that no clock can shift it."""
+    """Return when a live process started, in a way that no change of the clock can shift.
+
+    Windows keeps the date of a start, and its time of boot wavers. Elsewhere it counts from boot.
+    """
     with suppress(psutil.Error):
         process = psutil.Process(pid)
         if process.status() != psutil.STATUS_ZOMBIE:
-            return float(process.create_time() - psutil.boot_time())
+            return float(process.create_time() - (0 if psutil.WINDOWS else psutil.boot_time()))
     return None
 
 

@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from mcstudy.common.errors import InputError, RunError, scrub
+from mcstudy.common.replacing import despite_readers
 
 BOOKKEEPING = "_mcstudy"
 SCRATCH = f"{BOOKKEEPING}/scratch"
-_S3_FIX = 'Install the "s3" extra: pip install ".[s3]" in the source folder.'
 Location = str | os.PathLike[str]
 
 
@@ -41,6 +41,16 @@ class Files(ABC):
     def entries(self, folder: str = "") -> list[str]:
         """Return the names in a folder, if there is one."""
 
+    def hold(self, claim: str) -> None:  # noqa: B027
+        """Ride out long outages from now on, and change files only while a claim's is there."""
+
+    def release(self, *, finished: bool) -> None:  # noqa: B027
+        """Undo `hold`, and cut short any wait."""
+
+    def for_zarr(self) -> Any:
+        """Return the store as `xarray.open_zarr` takes it."""
+        return self.url
+
     def free_bytes(self) -> float:
         return float("inf")
 
@@ -64,8 +74,11 @@ class Files(ABC):
                     f"{self.name}: the disk is full, or its quota is used up. Finished work is "
                     "safe: make room, then run the same command again."
                 ) from None
-            cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
-            raise StoreError(f"{self.name} cannot be {action}: {scrub(cause)}.") from None
+            raise StoreError(f"{self.name} cannot be {action}: {cause_of(error)}.") from None
+
+
+def cause_of(error: Exception) -> str:
+    return scrub(getattr(error, "strerror", None) or f"{type(error).__name__}: {error}").rstrip(".")
 
 
 class StoreError(RunError):
@@ -93,7 +106,9 @@ def open_files(location: Location) -> Files:
             "A store's URL must hold no password and no query, since URLs end up in logs. "
             "Give credentials in the environment, or in fsspec's configuration."
         )
-    return _Remote(text.rstrip("/"))
+    from mcstudy.store.remote import RemoteFiles
+
+    return RemoteFiles(text.rstrip("/"))
 
 
 class _Folder(Files):
@@ -105,7 +120,7 @@ class _Folder(Files):
 
     def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
         with self.reporting("read"):
-            return [self._read(key) for key in keys]
+            return [despite_readers(self._read, key) for key in keys]
 
     def write(self, contents: Mapping[str, bytes], *, durable: bool = False) -> None:
         # All the writing comes first, so that the files appear within an instant of each other.
@@ -116,7 +131,7 @@ class _Folder(Files):
                 for key, temporary in temporaries.items():
                     self._write_temporary(key, temporary, contents[key], durable)
                 for key, temporary in temporaries.items():
-                    os.replace(temporary, f"{self.url}/{key}")
+                    despite_readers(os.replace, temporary, f"{self.url}/{key}")
             except BaseException:
                 for temporary in temporaries.values():
                     with suppress(OSError):
@@ -127,7 +142,7 @@ class _Folder(Files):
         with self.reporting("written"):
             for key in keys:
                 with suppress(FileNotFoundError):
-                    os.unlink(f"{self.url}/{key}")
+                    despite_readers(os.unlink, f"{self.url}/{key}")
 
     def entries(self, folder: str = "") -> list[str]:
         if os.path.isfile(self.url):
@@ -166,63 +181,3 @@ class _Folder(Files):
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
-
-
-class _Remote(Files):
-    def __init__(self, url: str) -> None:
-        import fsspec
-
-        self.name = self.url = url
-        try:
-            self._system, self._root = fsspec.core.url_to_fs(url)
-        except ImportError as error:
-            fix = _S3_FIX if url.startswith("s3") else str(error)
-            raise InputError(f"{url} needs a package that is missing. {fix}") from None
-        except Exception as error:
-            raise InputError(f"{url} cannot be opened: {scrub(str(error))}.") from None
-
-    def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
-        paths = [f"{self._root}/{key}" for key in keys]
-        whole = [None] * len(paths)
-        with self.reporting("read"):
-            found = self._system.cat_ranges(paths, whole, whole, on_error="return")
-            return [_content(each) for each in found]
-
-    def write(self, contents: Mapping[str, bytes], *, durable: bool = False) -> None:
-        *others, last = ((f"{self._root}/{key}", content) for key, content in contents.items())
-        with self.reporting("written"):
-            for batch in filter(None, (others, [last])):
-                if self._system.async_impl:  # An object store: one put is atomic.
-                    self._system.pipe(dict(batch))
-                else:
-                    for path, content in batch:
-                        self._replace(path, content)
-
-    def remove(self, keys: Sequence[str]) -> None:
-        with self.reporting("written"):
-            for key in keys:
-                with suppress(FileNotFoundError):
-                    self._system.rm_file(f"{self._root}/{key}")
-
-    def entries(self, folder: str = "") -> list[str]:
-        path = f"{self._root}/{folder}".rstrip("/")
-        with self.reporting("read"), suppress(FileNotFoundError):
-            self._system.invalidate_cache()
-            listed = self._system.ls(path, detail=False)
-            return [each.rstrip("/").rpartition("/")[2] for each in listed if each != f"{path}/"]
-        return []
-
-    def _replace(self, path: str, content: bytes) -> None:
-        temporary = f"{self._root}/{SCRATCH}/{secrets.token_hex(8)}"
-        for each in (temporary, path):
-            self._system.makedirs(each.rpartition("/")[0], exist_ok=True)
-        self._system.pipe_file(temporary, content)
-        self._system.mv(temporary, path)
-
-
-def _content(found: Any) -> bytes | None:
-    if isinstance(found, FileNotFoundError):
-        return None
-    if isinstance(found, Exception):
-        raise found
-    return bytes(found)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from mcstudy.common.errors import InputError, scrub
 from mcstudy.store.arrays import ENSEMBLE_DIMS, StoredArray, is_intact
+from mcstudy.store.claim import is_claimed
 from mcstudy.store.direct import table_in
 from mcstudy.store.files import BOOKKEEPING, Files, Location, before_any_work, open_files
 from mcstudy.store.labelled import LightDataset
@@ -24,6 +25,8 @@ def describe_store(files: Files) -> tuple[Manifest, dict[str, StoredArray]]:
     with before_any_work():
         entries, root = files.entries(), read_root(files)
         is_begun = entries == [BOOKKEEPING] or files.exists(MARKER)
+        if root is None and is_begun and is_claimed(files):
+            raise InputError(f"{files.name} is not fully created yet. A run is at work on it.")
     if not entries:
         raise InputError(f"{files.name}: there is no such store.")
     if root is None and is_begun:
@@ -50,7 +53,9 @@ def open_store(location: Location, **options: Any) -> "xr.Dataset":
     files = open_files(location)
     manifest = _checked(files)
     with reading(files.name):
-        dataset: xr.Dataset = xr.open_zarr(files.url, consolidated=True, zarr_format=3, **options)
+        dataset: xr.Dataset = xr.open_zarr(
+            files.for_zarr(), consolidated=True, zarr_format=3, **options
+        )
         for name in manifest.set_by_cases:  # A lazy coordinate cannot select with `where`.
             if name in dataset.coords:
                 dataset.variables[name].load(scheduler="synchronous")
@@ -96,7 +101,7 @@ def _check_presence(files: Files, manifest: Manifest, arrays: Mapping[str, Store
     for name, array in arrays.items():
         if name in outputs or "chunk" in array.chunk_shape:
             for chunk in finished - chunks_in(files, array.folder):
-                # A listing can be stale, and a run may be clearing this chunk away.
+                # A listing can be stale on NFS, and a run may be clearing this chunk away.
                 if not files.exists(array.key(chunk)) and files.exists(status.key(chunk)):
                     raise lacking_values(files.name, name)
 
@@ -107,9 +112,10 @@ def lacking_values(store: str, output: str) -> InputError:
 
 @contextmanager
 def reading(name: str) -> Iterator[None]:
-    """Report a chunk that cannot be decoded."""
+    """Report a chunk that cannot be decoded. One that is out of reach is not damaged."""
     try:
-        yield
+        with before_any_work():
+            yield
     except InputError:
         raise
     except (ValueError, RuntimeError, OSError) as error:

@@ -5,9 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from types import SimpleNamespace
 
+import psutil
 import pytest
 
-from mcstudy import InputError, RunError
+from mcstudy import InputError, RunError, status
 from mcstudy.store import claim
 from mcstudy.store.claim import CLAIMS, Claim, is_claimed
 from mcstudy.store.files import open_files
@@ -92,3 +93,15 @@ def test_of_drivers_that_start_together_just_one_holds_the_store(files):
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(drive, range(4)))
     assert len(holders) == 1
+
+
+def test_on_windows_a_start_does_not_waver_with_the_time_of_boot(monkeypatch):
+    process = psutil.Process()
+    windows = SimpleNamespace(**vars(psutil) | {"WINDOWS": True, "boot_time": time.time})
+    monkeypatch.setattr(claim, "psutil", windows)
+    assert claim.process_start(process.pid) == process.create_time()
+
+
+def test_a_store_that_a_run_is_creating_is_not_called_damaged(files):
+    with Claim(files), pytest.raises(InputError, match=r"yet\. A run is at work on it\.$"):
+        status(files.url)

@@ -1,3 +1,5 @@
+import errno
+import itertools
 import os
 import subprocess
 import sys
@@ -7,7 +9,8 @@ import pytest
 import xarray as xr
 
 import mcstudy
-from mcstudy import InputError, Model, Output, Study, stage
+from mcstudy import InputError, Model, Output, RunError, Study, stage
+from mcstudy.common import replacing
 from mcstudy.store.files import open_files
 from tests import toys
 
@@ -88,3 +91,22 @@ def test_a_secret_in_a_members_error_stays_out_of_the_store(run, tmp_path, monke
 
     run(Study(Model("m", sections={}, stages=[leak], metrics={}), members=20), tmp_path / "s")
     assert mcstudy.status(tmp_path / "s").failures[0].error == "PermissionError: ***"
+
+
+def test_on_windows_a_file_is_replaced_once_its_reader_lets_go(tmp_path, monkeypatch):
+    replace, attempts = os.replace, itertools.count(1)
+
+    def while_read(*paths):
+        if next(attempts) % 3:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", while_read)
+    monkeypatch.setattr(replacing, "_OPEN_FILES_ARE_LOCKED", True)
+    (files := open_files(tmp_path)).write({"a": b"stored"})
+    with replacing.replacing(tmp_path / "b") as temporary:
+        temporary.write_bytes(b"exported")
+    assert files.read_many(["a", "b"]) == [b"stored", b"exported"]
+    monkeypatch.setattr(replacing, "_LONGEST_READ_S", 0)
+    with pytest.raises(RunError, match="cannot be written: Access is denied"):
+        files.write({"a": b""})
