@@ -74,7 +74,7 @@ class RemoteFiles(Files):
     def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
         return self._run("read", (partial(self._read, key) for key in keys))
 
-    async def fetch(self, key: str, **span: int | None) -> bytes | None:
+    async def fetch(self, key: str, **span: int) -> bytes | None:
         """Read a file, or from its ``start`` to its ``end``, in any event loop."""
         with self.reporting("read"):
             return await asyncio.wrap_future(
@@ -95,7 +95,7 @@ class RemoteFiles(Files):
         (listed,) = self._run("read", [partial(self._list, path)])
         return [each.rstrip("/").rpartition("/")[2] for each in listed if each != f"{path}/"]
 
-    async def _read(self, key: str, **span: int | None) -> bytes | None:
+    async def _read(self, key: str, **span: int) -> bytes | None:
         with suppress(FileNotFoundError):
             return bytes(await self._ask("cat_file", f"{self._root}/{key}", **span))
         return None

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from zarr.abc.store import ByteRequest, SuffixByteRequest
+from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, SuffixByteRequest
 from zarr.storage import FsspecStore, WrapperStore
 
 from mcstudy.store.remote import RemoteFiles
@@ -17,10 +17,13 @@ class RemoteZarr(WrapperStore[FsspecStore]):
         return RemoteZarr, (self._files,)
 
     async def get(self, key: str, prototype: Any, byte_range: ByteRequest | None = None) -> Any:
-        if isinstance(byte_range, SuffixByteRequest):
-            start, end = -byte_range.suffix, None
-        else:
-            start = getattr(byte_range, "start", getattr(byte_range, "offset", None))
-            end = getattr(byte_range, "end", None)
-        content = await self._files.fetch(key, start=start, end=end)
+        span: dict[str, int] = {}
+        match byte_range:
+            case RangeByteRequest(start, end):
+                span = {"start": start, "end": end}
+            case OffsetByteRequest(offset):
+                span = {"start": offset}
+            case SuffixByteRequest(suffix):
+                span = {"start": -suffix}
+        content = await self._files.fetch(key, **span)
         return None if content is None else prototype.buffer.from_bytes(content)

@@ -235,3 +235,24 @@ def test_an_outage_at_any_moment_of_a_command_is_not_called_damage(
         ending = cli(*arguments)
         assert ending.code and f"Error: {s3} cannot be read: it does not answer" in ending.err
         assert "damaged" not in ending.err
+
+
+@pytest.mark.slow
+def test_the_summary_that_follows_a_run_rides_out_an_outage_too(s3, hurry, tmp_path, caplog):
+    with Claim(files := open_files(s3)):
+        files.write({"a": b"kept"})
+    hurry()
+    (fault := tmp_path / "SlowDown").touch()
+    with ThreadPoolExecutor() as pool:
+        reading = pool.submit(open_files(s3).read, "a")
+        wait_for(lambda: "Waiting" in caplog.text)
+        fault.unlink()
+        assert reading.result() == b"kept"
+
+
+def test_a_sharded_copy_behind_a_url_is_read_in_parts(run, tmp_path):
+    dataset, url = run(toys.study(20)), f"memory://{tmp_path.name}/copy.zarr"
+    shards = {"end": {"chunks": (5,), "shards": (20,)}}
+    dataset.drop_encoding().to_zarr(url, encoding=shards)
+    part = open_store(url, chunks=None).end[5:10]
+    xr.testing.assert_equal(part, dataset.end[5:10])
