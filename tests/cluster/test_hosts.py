@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -36,9 +37,10 @@ class Walk(Section):
 def walk(spread, rng):
     if signals := os.environ.get("SIGNALS"):
         time.sleep(0.05)
-        with open(f"{{signals}}/calls-{{socket.gethostname()}}", "ab", buffering=0) as calls:
+        host = socket.gethostname()
+        with open(f"{{signals}}/calls-{{host}}", "ab", buffering=0) as calls:
             calls.write(b".")
-            while calls.tell() >= {HELD_CALL} and not os.path.exists(f"{{signals}}/go"):
+            while calls.tell() >= {HELD_CALL} and not os.path.exists(f"{{signals}}/go-{{host}}"):
                 time.sleep(0.05)
     return {{"place": rng.normal(0, spread, 100).sum()}}
 
@@ -145,8 +147,9 @@ class Run:
 
         self._eventually(are_held)
 
-    def go_on(self):
-        (self.site.folder / "go").touch()
+    def go_on(self, names=("steady", "shaky")):
+        for name in names:
+            (self.site.folder / f"go-{name}").touch()
 
     def finish(self):
         """Check that it ends by itself with the local run's bytes, and return what it said."""
@@ -187,12 +190,16 @@ def test_a_run_outlives_a_host_that_dies(site, midway):
     assert site.calls("shaky") == HELD_CALL
 
 
-def test_a_host_that_is_cut_off_from_the_store_is_named_and_its_work_moves(site, midway):
+def test_a_host_that_is_cut_off_from_the_store_is_named_and_its_work_moves(
+    site, midway, eventually
+):
     site.order("deafen", "s3", ADDRESSES["shaky"])
     site.order("deafen", "shaky", ADDRESSES["s3"])
+    midway.go_on(["shaky"])  # Or the other would copy its chunk, and finish before it gives up.
+    named = rf"{ADDRESSES['shaky']}:\d+ is set aside, since it cannot use the store"
+    eventually(lambda: re.search(named, site.log("driver")))
     midway.go_on()
-    said = midway.finish()
-    assert "shaky" in said or ADDRESSES["shaky"] in said
+    midway.finish()
 
 
 def test_a_late_host_takes_a_share(site, run):
