@@ -5,14 +5,18 @@ from __future__ import annotations
 import json
 import logging
 import os
+import secrets
+import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from numbers import Integral
+from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 from mcstudy.cluster.network import new_key
@@ -33,8 +37,10 @@ ONE_THREAD = {
 _WORKER_BYTES = 100e6
 _STDERR = 2
 _KILLED = (0, -9, -15)  # A supervisor's exit status after SIGKILL or SIGTERM.
+_TERMINATED = (1, 9, 15, 0xFFFFFFFF)  # What Windows's tools give one that they end.
 _STRAGGLER_S = 10
 _QUIET_WAIT_S = 30
+_RELEASE_S = 2  # For dying workers to let go of their files.
 
 _log = logging.getLogger("mcstudy.cluster")
 _started_early: list[_Supervisor] = []
@@ -112,12 +118,13 @@ class _Supervisor:
         self._stopped = False
         self._lock = threading.Lock()
         self._process = process
+        self._scratch = f"mcstudy-workers-{secrets.token_hex(4)}-"
 
     def start_workers(
         self, scheduler: OwnScheduler, count: int, key: str, modules: Sequence[str]
     ) -> None:
         argv = [scheduler.address, f"--workers={count}", f"--driver={os.getpid()}", f"--key={key}"]
-        argv += [f"--load={module}" for module in modules]
+        argv += [f"--scratch={self._scratch}", *(f"--load={module}" for module in modules)]
         threading.Thread(target=self._keep_alive, args=[scheduler, argv], daemon=True).start()
 
     def stop(self) -> None:
@@ -128,7 +135,7 @@ class _Supervisor:
         self._process.terminate()
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(timeout=5)
-        _clean_up(self._process)
+        self._clean_up()
 
     def _keep_alive(self, scheduler: OwnScheduler, argv: list[str]) -> None:
         while True:
@@ -139,11 +146,27 @@ class _Supervisor:
             with self._lock:
                 if self._stopped:
                     return
-                if status not in _KILLED:
+                # One that fails may have such a status too, but removes its folder.
+                if status not in _KILLED and not (status in _TERMINATED and self._folders()):
                     break
-                _clean_up(self._process)
+                self._clean_up()
                 self._process = _launch()
         scheduler.give_up(RunError(f"The local workers could not start (exit status {status})."))
+
+    def _folders(self) -> list[Path]:
+        return list(Path(tempfile.gettempdir()).glob(f"{self._scratch}*"))
+
+    def _clean_up(self) -> None:
+        """Remove what is left of it. On Windows it is never warned, but takes its workers along."""
+        if sys.platform != "win32":
+            with suppress(OSError):
+                os.killpg(self._process.pid, signal.SIGKILL)
+        assert self._process.stdin
+        self._process.stdin.close()
+        deadline = time.monotonic() + _RELEASE_S
+        while (folders := self._folders()) and time.monotonic() < deadline:
+            shutil.rmtree(folders[0], ignore_errors=True)
+            time.sleep(0.01)
 
 
 def _fork() -> Process | None:
@@ -172,15 +195,8 @@ def _launch() -> subprocess.Popen[bytes]:
         env=_environment(),
         bufsize=0,
         stdin=subprocess.PIPE,
-        stdout=_STDERR,  # What a model prints must not mix with the results.
-        start_new_session=True,  # Ctrl-C is for the driver alone.
+        # What a model prints must not mix with the results. pythonw has no standard error.
+        stdout=_STDERR if sys.__stderr__ else subprocess.DEVNULL,
+        start_new_session=True,  # With the next, Ctrl-C is for the driver alone.
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
-
-
-def _clean_up(supervisor: Process) -> None:
-    """End what is left of a supervisor's process group."""
-    if sys.platform != "win32":
-        with suppress(OSError):
-            os.killpg(supervisor.pid, signal.SIGKILL)
-    assert supervisor.stdin
-    supervisor.stdin.close()

@@ -19,6 +19,7 @@ from multiprocessing.process import BaseProcess
 from typing import Any
 
 from mcstudy.cluster.network import route_to
+from mcstudy.engine.isolation.processes import adopt
 from mcstudy.store.claim import process_start
 
 LIBRARIES = (
@@ -30,6 +31,7 @@ LIBRARIES = (
 )
 _WATCH_INTERVAL_S = 0.2
 _REACH_TIMEOUT_S = 60
+_MOST_AWAITED = 60  # Windows can wait on no more. The others are looked at after each interval.
 
 
 def main(arguments: Sequence[str] = ()) -> None:
@@ -40,7 +42,9 @@ def main(arguments: Sequence[str] = ()) -> None:
     if arguments := arguments or json.loads(sys.stdin.readline() or "[]"):
         options = _parse(arguments)
         load(options.load)
-        with tempfile.TemporaryDirectory(prefix="mcstudy-workers-") as scratch:
+        with tempfile.TemporaryDirectory(
+            prefix=options.scratch, ignore_cleanup_errors=True
+        ) as scratch:
             _supervise(options, scratch)
 
 
@@ -62,6 +66,9 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser.add_argument("--name", default="local", help="how the workers' names begin")
     parser.add_argument("--key", help="the TLS certificate and its key, or their file")
     parser.add_argument("--driver", type=int, help="the driver's process id, if it runs here")
+    parser.add_argument(
+        "--scratch", default="mcstudy-workers-", help="how its folder's name begins"
+    )
     parser.add_argument("--load", action="append", default=[], help="a module for all workers")
     return parser.parse_args(arguments)
 
@@ -82,7 +89,8 @@ def _supervise(options: argparse.Namespace, scratch: str) -> None:
                 for _ in range(missing):
                     workers.append(context.Process(target=work, kwargs=place))
                     workers[-1].start()
-            wait([worker.sentinel for worker in workers], timeout=_WATCH_INTERVAL_S)
+                    adopt(workers[-1].pid or 0)
+            wait([worker.sentinel for worker in workers[:_MOST_AWAITED]], _WATCH_INTERVAL_S)
     finally:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
         for child in multiprocessing.active_children():

@@ -12,34 +12,32 @@ import threading
 import time
 from collections.abc import Mapping
 from contextlib import suppress
-from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any
+
+from mcstudy.engine.isolation.channel import Channel
 
 _TICK_S = 0.05
 _SET_DEATH_SIGNAL = 1
 
 
-def main(descriptor: int, parent: int) -> None:
+def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    with suppress(OSError, AttributeError):  # On Linux, also a model that holds the GIL then ends.
-        ctypes.CDLL(None).prctl(_SET_DEATH_SIGNAL, signal.SIGKILL)
-    os.set_inheritable(descriptor, False)
-    pipe, sending = Connection(descriptor), threading.Lock()
-    code, copies = pipe.recv()
+    if sys.platform == "linux":  # Then it ends with its parent even while a model holds the GIL.
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL(None).prctl(_SET_DEATH_SIGNAL, signal.SIGKILL)
+    parent = Channel.to_parent()
+    code, copies = parent.receive()
     opened = _redirect(copies)  # First, since NumPy keeps `open` as it finds it.
 
     from mcstudy.common.errors import InputError, RunError
     from mcstudy.engine.global_random import random_state_guard
     from mcstudy.engine.invoking import Invoker
 
-    def send(message: Any) -> None:
-        with sending:
-            pipe.send(message)
-
     def keep_watch() -> None:
-        while os.getppid() == parent:
+        while parent.is_open:
             if invoker.call and invoker.is_preparing():
-                send(None)
+                parent.send(None)
             time.sleep(_TICK_S)
         os._exit(1)
 
@@ -48,15 +46,15 @@ def main(descriptor: int, parent: int) -> None:
     threading.Thread(target=keep_watch, daemon=True).start()
     try:
         model = pickle.loads(code)
-        send(opened)
+        parent.send(opened)
         with model.active(), random_state_guard():
             while True:
-                for outcome in _outcomes(invoker, model.wiring, *pipe.recv()):
-                    send((outcome, invoker.warnings, opened))
+                for outcome in _outcomes(invoker, model.wiring, *parent.receive()):
+                    parent.send((outcome, invoker.warnings, opened))
                     invoker.warnings.clear()
     except (InputError, RunError) as error:
-        send(error)
-        pipe.poll(None)
+        parent.send(error)
+        parent.receive()
 
 
 def _outcomes(invoker: Any, wiring: Any, stage: str, base: Any, changes: Any, *rest: Any) -> Any:
@@ -91,12 +89,12 @@ def _redirect(copies: Mapping[str, bytes]) -> set[str]:
 
     def open_copy(file: Any, mode: str = "r", *options: Any, **named: Any) -> Any:
         is_read = isinstance(file, str | bytes | os.PathLike) and not set(mode) & set("wax+")
-        if is_read and (path := os.path.realpath(os.fsdecode(file))) in copies:
+        if is_read and (path := Path(os.path.realpath(os.fsdecode(file))).as_posix()) in copies:
             opened.add(path)
-            with tempfile.NamedTemporaryFile() as copy:
+            with tempfile.TemporaryFile() as copy:
                 copy.write(copies[path])
-                copy.flush()
-                return real_open(copy.name, mode, *options, **named)
+                copy.seek(0)
+                return real_open(os.dup(copy.fileno()), mode, *options, **named)
         return real_open(file, mode, *options, **named)
 
     builtins.open = io.open = open_copy  # type: ignore[assignment]
@@ -104,5 +102,5 @@ def _redirect(copies: Mapping[str, bytes]) -> set[str]:
 
 
 if __name__ == "__main__":
-    with suppress(EOFError, BrokenPipeError, ConnectionResetError):
-        main(*map(int, sys.argv[1:]))
+    with suppress(EOFError):
+        main()

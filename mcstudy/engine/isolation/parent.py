@@ -1,26 +1,24 @@
 """The worker's side: an `Invoker` whose stages run in a child process."""
 
 import os
-import signal
 import subprocess
 import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from multiprocessing import Pipe
+from queue import Empty
 from typing import Any
-
-import psutil
 
 from mcstudy.common.errors import RunError
 from mcstudy.engine.batch import Batch, Fault
 from mcstudy.engine.invoking import Invoker, Row
+from mcstudy.engine.isolation.channel import Channel
+from mcstudy.engine.isolation.processes import KILLED_BY, adopt, crash_name, family_of, kill_all
 from mcstudy.engine.plan import Variant
 
 _CHILD = "mcstudy.engine.isolation.child"
 _POLL_S = 0.25
 _LONGEST_PREPARING_S = 600
-_FROM_OUTSIDE = (-signal.SIGTERM, -9)  # As when a job ends, or a node runs out of memory.
 
 
 class _Ended(Exception):
@@ -40,7 +38,7 @@ class Isolated(Invoker):
         super().__init__()
         self.copies = dict(copies)
         self._code, self._timeout = code, timeout
-        self._child: psutil.Popen | None = None
+        self._child: subprocess.Popen[bytes] | None = None
         self._is_closed = False
         self._outstanding = 0
 
@@ -97,10 +95,9 @@ class Isolated(Invoker):
         shapes = [variant.shapes for variant in variants]
         name = variants[0].node.stage.name
         self._outstanding = responses
-        with suppress(OSError):  # If it has died, waiting for the answer tells.
-            self._pipe.send(
-                (name, dict(plan.points.base), changes, shapes, plan.labels, inputs, seed)
-            )
+        self._channel.send(
+            (name, dict(plan.points.base), changes, shapes, plan.labels, inputs, seed)
+        )
 
     def _response(self, variant: Variant, first: int, last: int, count: int) -> Any:
         name, start = variant.node.stage.name, time.monotonic()
@@ -123,23 +120,25 @@ class Isolated(Invoker):
         start = time.monotonic()
         while (child := self._child) is not None and not self._is_closed:
             try:
-                if self._pipe.poll(min(_POLL_S, limit_s or _POLL_S)):
-                    if isinstance(message := self._pipe.recv(), Exception):
-                        raise message
-                    if message is not None:
-                        return message
-                    self.prepared_at = time.monotonic()
-                elif child.poll() is not None:
-                    break
-            except (EOFError, OSError):
+                message = self._channel.receive(min(_POLL_S, limit_s or _POLL_S))
+            except EOFError:
                 break
+            except Empty:
+                if child.poll() is not None:  # A process that it has forked keeps the pipe open.
+                    break
+            else:
+                if isinstance(message, Exception):
+                    raise message
+                if message is not None:
+                    return message
+                self.prepared_at = time.monotonic()
             since = min(max(start, self.prepared_at), start + _LONGEST_PREPARING_S)
             if limit_s and time.monotonic() - since > limit_s:
                 self._kill()
                 raise _Ended(Fault(f"it passed the timeout of {self._timeout:g} s"), crashed=False)
         if self._is_closed or child is None:
             raise RunError("The run has ended.")
-        with suppress(psutil.TimeoutExpired):
+        with suppress(subprocess.TimeoutExpired):
             child.wait(5)
         self._kill()
         self.crashes += 1
@@ -147,17 +146,17 @@ class Isolated(Invoker):
 
     def _start(self) -> None:
         self._kill()
-        self._pipe, theirs = Pipe()
-        with theirs:
-            self._child = psutil.Popen(
-                [sys.executable, "-P", "-m", _CHILD, str(theirs.fileno()), str(os.getpid())],
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
-                stdin=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno()],
-            )
+        self._child = child = subprocess.Popen(
+            [sys.executable, "-P", "-u", "-m", _CHILD],
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+        )
+        adopt(child.pid)
+        assert child.stdout and child.stdin
+        self._channel = Channel(child.stdout, child.stdin)
+        self._channel.send((self._code, self.copies))
         try:
-            with suppress(OSError):
-                self._pipe.send((self._code, self.copies))
             self.opened |= self._receive(None)
         except _Ended as ending:
             if ending.fault.transient:  # Killed from outside, which says nothing of the model.
@@ -168,19 +167,18 @@ class Isolated(Invoker):
         """End the child, and any program that the model has started."""
         child, self._child, self._outstanding = self._child, None, 0
         if child is not None:
-            family = [child]
-            with suppress(psutil.Error):
-                family += child.children(recursive=True)
-            for process in family:
-                with suppress(psutil.Error):
-                    process.kill()
+            if child.poll() is None:
+                kill_all(family_of(child.pid))
+                child.kill()
             child.wait()
+            assert child.stdin
+            with suppress(OSError):
+                child.stdin.close()
 
 
-def _crash(status: int | None) -> Fault:
-    if status is None or status >= 0:
-        return Fault(f"it ended its process, with exit status {status}")
-    name = next((each.name for each in signal.Signals if each == -status), f"signal {-status}")
-    if status in _FROM_OUTSIDE:
-        return Fault(f"its process was killed by {name}, as when memory runs out", transient=True)
-    return Fault(f"it crashed its process, with {name}")
+def _crash(status: int) -> Fault:
+    if cause := KILLED_BY.get(status):
+        return Fault(f"its process was killed by {cause}, as when memory runs out", transient=True)
+    if cause := crash_name(status):
+        return Fault(f"it crashed its process, with {cause}")
+    return Fault(f"it ended its process, with exit status {status}")

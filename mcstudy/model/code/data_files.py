@@ -10,7 +10,10 @@ from mcstudy.model.code.fingerprint import digest
 
 @dataclass(frozen=True)
 class DataFile:
-    """One of a model's ``sources``. A file that is too large to travel has no ``content``."""
+    """One of a model's ``sources``. A file that is too large to travel has no ``content``.
+
+    ``path`` has forward slashes on every system.
+    """
 
     path: str
     digest: str

@@ -199,7 +199,9 @@ def _hash_files(
         if name not in modules and (path.suffix != ".py" or name.endswith(".py")):
             fits = name in bundle.files or len(content) <= room
             room -= len(content) * fits
-            data.append(DataFile(str(path.resolve()), hashes[name], content if fits else None))
+            data.append(
+                DataFile(path.resolve().as_posix(), hashes[name], content if fits else None)
+            )
         if path.suffix == ".py":
             module = modules.get(name) if name.endswith(".py") else name
             package = module if path.stem == "__init__" else (module or "").rpartition(".")[0]

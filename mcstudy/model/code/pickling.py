@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from dataclasses import replace
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -47,6 +48,8 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, thing: Any) -> Any:
         if isinstance(thing, _CACHED) and thing.__module__ in self._own_modules:
             return _cached, (thing.__wrapped__, thing.cache_parameters())
+        if type(thing) is type(Path()):  # Linux cannot make a WindowsPath, nor Windows a PosixPath.
+            return Path, (thing.as_posix(),)
         for module, name in (("numpy.random.mtrand", "_rand"), ("random", "_inst")):
             if thing is vars(import_module(module))[name]:  # A copy would escape the seeding.
                 return _global_generator, (module, name)
