@@ -1,0 +1,14 @@
+"""The tests that cannot pass on Windows's Python, and why. Load this with ``-p tests.windows``."""
+
+import pytest
+
+# By the beginning of their ids.
+SKIPPED = {
+}
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for beginning, reason in SKIPPED.items():
+            if item.nodeid.startswith(f"tests/{beginning}"):
+                item.add_marker(pytest.mark.skip(reason))
