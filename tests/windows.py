@@ -3,8 +3,7 @@
 import pytest
 
 # By the beginning of their ids.
-SKIPPED = {
-}
+SKIPPED = {}
 
 
 def pytest_collection_modifyitems(items):

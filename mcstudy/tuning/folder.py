@@ -63,6 +63,16 @@ class Folder:
                     self.files.write({IDENTITY: self._identity()}, durable=True)
             yield
 
+    @property
+    def versions(self) -> dict[str, str]:
+        """Those that compute what is written now."""
+        return self._given.versions
+
+    def is_finished(self, trials: int) -> bool:
+        """A mere upgrade leaves no work, though it may change the metrics of a built-in model."""
+        is_same = self._metrics == self._given.metrics or not self._given.code
+        return self.compat.change.is_upgrade and is_same and bool(self.conclusion(trials))
+
     def use_versions(self, versions: Mapping[str, str], *, is_empty: bool) -> None:
         """Take the workers' versions for the present ones, in place of the driver's."""
         self._given = replace(self._given, versions=dict(versions))
@@ -77,8 +87,7 @@ class Folder:
         After a mere upgrade, a finished one keeps its versions and metrics until there is work.
         """
         change, has_same_metrics = self.compat.change, self._metrics == self._given.metrics
-        is_built_in = not self._given.code  # Only an upgrade changes the metrics of such a model.
-        if change.is_upgrade and (has_same_metrics or is_built_in) and self.conclusion(trials):
+        if self.is_finished(trials):
             self.manifest = replace(self.manifest, metrics=self._metrics)
         elif change or not has_same_metrics:
             for name in self._given.metrics:

@@ -1,7 +1,7 @@
 """The winner once more, on members that no trial has seen, as an ordinary store."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mcstudy.engine.evaluate import Failure
@@ -45,7 +45,8 @@ def hold_out(problem: Problem, params: Params, compute: Compute, folder: Folder)
     chunks = [layout.join(chunk, span, parts) for chunk, (span, parts) in found]
     files = folder.reopen()
     warnings = (warning for _, receipt in chunks for warning in receipt.warnings)
-    write_metadata(files, layout, Manifest.of(layout, members.start).with_warnings(warnings))
+    manifest = replace(Manifest.of(layout, members.start), versions=folder.versions)
+    write_metadata(files, layout, manifest.with_warnings(warnings))
     for contents, _ in chunks:
         files.write(contents)
     summary = summary_of(Samples(files.url))

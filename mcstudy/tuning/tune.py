@@ -116,7 +116,7 @@ def solve(
             start_cluster()
         stack.enter_context(folder.writing())
         journal = Journal(folder.files, problem)
-        if not folder.conclusion(len(journal.trials)):
+        if not folder.is_finished(len(journal.trials)):
             folder.use_versions(dispatcher().versions, is_empty=not journal.trials)
         recheck = partial(score_again, problem, journal.trials, compute, folder)
         folder.resume(len(journal.trials), recheck)

@@ -190,7 +190,7 @@ def test_a_tuning_folder_records_the_workers_versions(four, tmp_path, monkeypatc
     with_numpy(monkeypatch, "1.0")
     table = {"minimize": "level", "trials": 2, "space": {"gain": [1, 2]}}
     mcstudy.tune(toys.study().replace(tune=table), tmp_path / "t", client=four, progress=False)
-    assert '"numpy": "1.0"' in mcstudy.open_store(tmp_path / "t/holdout.zarr").versions
+    assert '"numpy": "1.0"' in xr.open_zarr(tmp_path / "t/holdout.zarr").versions
 
 
 def test_a_worker_with_other_versions_than_the_rest_is_set_aside(
