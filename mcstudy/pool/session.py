@@ -86,7 +86,9 @@ def reconnect(client: Client, address: str, deadline: float) -> Client:
     while time.monotonic() < deadline:
         try:
             socket.create_connection(get_address_host_port(address), _CONNECT_S).close()
-            return Client(address, _CONNECT_S, False, security=client.security)
+            return Client(
+                address, timeout=_CONNECT_S, set_as_default=False, security=client.security
+            )
         except ConnectionRefusedError:  # Its machine answers, so the scheduler has ended.
             break
         except OSError:

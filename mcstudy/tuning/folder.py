@@ -70,8 +70,11 @@ class Folder:
 
     def is_finished(self, trials: int) -> bool:
         """A mere upgrade leaves no work, though it may change the metrics of a built-in model."""
-        is_same = self._metrics == self._given.metrics or not self._given.code
-        return self.compat.change.is_upgrade and is_same and bool(self.conclusion(trials))
+        change, is_same = self.compat.change, self._metrics == self._given.metrics
+        is_harmless = (
+            (is_same or not self._given.code) if change.is_upgrade else is_same and not change
+        )
+        return is_harmless and bool(self.conclusion(trials))
 
     def use_versions(self, versions: Mapping[str, str], *, is_empty: bool) -> None:
         """Take the workers' versions for the present ones, in place of the driver's."""

@@ -115,7 +115,7 @@ def test_an_outage_of_the_store_for_all_workers_is_awaited(
 ):
     run(study := toys.study(40 * toys.CHUNK), tmp_path / "whole")
     monkeypatch.setattr(roster, "_PROBE_S", 0.1)
-    monkeypatch.setattr(roster, "PATIENCE_S", 60 if comes_back else 0.5)
+    monkeypatch.setattr(roster, "PATIENCE_S", 60 if comes_back else 0)
     has_worked, note = threading.Event(), roster.Roster.note
     monkeypatch.setattr(roster.Roster, "note", lambda *given: has_worked.set() or note(*given))
     cut_off(
@@ -128,7 +128,7 @@ def test_an_outage_of_the_store_for_all_workers_is_awaited(
             finish()
         has_worked.clear(), monkeypatch.undo()
     finish()
-    assert caplog.text.count("The run waits up to") == 1
+    assert caplog.text.count("The run waits up to") == comes_back
     assert files_of(tmp_path / "s") == files_of(tmp_path / "whole")
 
 
