@@ -4,6 +4,9 @@ import pytest
 
 # By the beginning of their ids.
 SKIPPED = {
+    "running/test_kills.py::test_a_signal_stops_a_run_cleanly": (
+        "Windows has no signals to send. cluster/test_every_system.py presses Ctrl-C instead."
+    ),
 }
 
 
