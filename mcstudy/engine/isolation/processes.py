@@ -36,7 +36,8 @@ def crash_name(status: int) -> str | None:
 def family_of(pid: int) -> list[psutil.Process]:
     """Return a process and its descendants, or none if it has gone."""
     with suppress(psutil.Error):
-        return [process := psutil.Process(pid), *process.children(recursive=True)]
+        process = psutil.Process(pid)
+        return [process, *process.children(recursive=True)]
     return []
 
 
