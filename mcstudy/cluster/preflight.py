@@ -93,7 +93,7 @@ class WorkerGuard:
         if not isinstance(error, StoreError):
             return str(error)
         fix = (
-            "Workers need the same packages, credentials and endpoint for it as the driver."
+            "If that lasts, see that it has the driver's packages, credentials and endpoint."
             if "://" in str(self.store_url)
             else "Put it on a file system that the workers share and may write to, or at a URL."
         )

@@ -268,7 +268,6 @@ class TaskPool:
         self._mark_started(attempt.worker)
         if attempt.task in self._open:
             self._open[attempt.task] -= 1
-        fetch.cancel()
         attempt.future.release()
         return attempt
 

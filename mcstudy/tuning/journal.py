@@ -13,6 +13,7 @@ from optuna.storages import JournalStorage
 from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 
 from mcstudy.common.errors import InputError
+from mcstudy.common.replacing import despite_readers
 from mcstudy.store.files import SCRATCH, Files
 from mcstudy.tuning.problem import Problem
 from mcstudy.tuning.records import from_optuna, quietly, to_optuna
@@ -54,7 +55,7 @@ class Journal:
                 temporary = Path(self._files.url, SCRATCH, JOURNAL)
                 temporary.unlink(missing_ok=True)
                 self._append(self._open(temporary), self.trials, found)
-                temporary.replace(self._path)
+                despite_readers(temporary.replace, self._path)
                 self._study = self._open(self._path)
         self._values = found
 
