@@ -4,20 +4,22 @@ Efficiency is the ideal time, with every worker busy from start to end, over the
 """
 
 import argparse
+import asyncio
 import heapq
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import dask
-from distributed import Client
+from distributed import Client, Worker
 
 import mcstudy
-from mcstudy.cluster.scheduler import LEAN_SETTINGS, silence
-from tests.loopback import THREADS
+from mcstudy.cluster.network import LOOPBACK
+from mcstudy.cluster.scheduler import LEAN_SETTINGS, own_scheduler, silence
 
 MODEL = """
 import time
@@ -40,11 +42,28 @@ model = Model("sleep", sections={{"pace": Pace}}, stages=[sleep], metrics={{"m":
 """
 
 
+def serve(address: str, count: int) -> None:
+    """Run so many workers in this process."""
+
+    async def work() -> None:
+        options = {"host": LOOPBACK, "dashboard_address": f"{LOOPBACK}:0", "memory_limit": 0}
+        started = [await Worker(address, nthreads=1, name=k, **options) for k in range(count)]
+        await started[0].finished()
+
+    with silence(), dask.config.set(LEAN_SETTINGS):
+        asyncio.run(work())
+
+
 @contextmanager
 def workers(count: int) -> Iterator[Client]:
-    options = {"n_workers": count, "threads_per_worker": 1, "set_as_default": False}
-    with silence(), dask.config.set(LEAN_SETTINGS), Client(**options, **THREADS) as client:
-        yield client
+    with own_scheduler(key=None) as scheduler:
+        process = get_context("spawn").Process(target=serve, args=(scheduler.address, count))
+        process.start()
+        try:
+            scheduler.client.wait_for_workers(count)
+            yield scheduler.client
+        finally:
+            process.kill()
 
 
 def study_in(folder: Path, members: int, declared: bool, **pace: float) -> mcstudy.Study:

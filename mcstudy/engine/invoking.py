@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 from mcstudy.engine import global_random
@@ -171,10 +171,7 @@ class Invoker:
 
     def is_preparing(self) -> bool:
         """Tell, from another thread, whether the call is still importing or compiling."""
-        with tempfile.TemporaryFile() as file:  # Walking live frames can crash Python 3.11.
-            faulthandler.dump_traceback(file)
-            file.seek(0)
-            stacks = file.read().decode("ascii", "replace").replace("\\", "/")
+        stacks = _stacks(round(time.monotonic(), 1))
         stack = re.search(rf"hread 0x0*{self._thread:x} .*?engine/invoking\.py", stacks, re.DOTALL)
         own = stack[0].partition("hread 0x")[2] if stack else ""
         return "hread 0x" not in own and any(mark in own for mark in _PREPARING)
@@ -243,3 +240,12 @@ def _read_only(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+@lru_cache(maxsize=1)
+def _stacks(moment: float) -> str:
+    """Return all threads' stacks, once for all who ask. Walking live frames can crash Python."""
+    with tempfile.TemporaryFile() as file:
+        faulthandler.dump_traceback(file)
+        file.seek(0)
+        return file.read().decode("ascii", "replace").replace("\\", "/")

@@ -5,6 +5,7 @@ import operator
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from mcstudy.common.errors import InputError
@@ -70,7 +71,7 @@ class Plan:
         """Return the shape that holds an output of one member at any of the points."""
         return tuple(max(self.sizes_of(dim)) for dim in self.wiring.outputs[output].dims)
 
-    @property
+    @cached_property
     def is_by_member(self) -> bool:
         """It has no sums and no batched stage, so its members can be cut anywhere."""
         has_sums = any(self.wiring.outputs[name].summed for name in self.outputs)

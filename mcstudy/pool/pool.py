@@ -187,8 +187,9 @@ class TaskPool:
         if idle:
             self._back_up(idle)
         elif (usual := self.timer.task_s) and usual < _SHORT_TASK_S:
-            for worker in roster.threads:
-                if work.waiting()[0] > _MUCH_PER_THREAD * roster.width:
+            much = _MUCH_PER_THREAD * roster.width
+            for worker, threads in roster.threads.items():
+                if len(self._on[worker]) < 2 * threads and work.waiting()[0] > much:
                     self._fill(worker, work, 2)
 
     def _fill(self, worker: str, work: Work, depth: int) -> bool:
