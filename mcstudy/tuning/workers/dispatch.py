@@ -24,6 +24,7 @@ from mcstudy.tuning.workers.tasks import Piece, Work, release, run_pieces
 
 _TASK_S = 1.0
 _TASKS_PER_S = 50  # As many as a driver easily keeps up with.
+_PIECES_PER_THREAD = 4  # So that the others can share the work of one that is slow.
 _MOST_RETRIES = 2
 
 
@@ -59,7 +60,7 @@ class TrialDispatcher:
 
 
 class _Batch:
-    """Chunks stay whole if there are enough for all threads. Else trials are split, then members.
+    """If chunks are too few, members are split, and only then trials, which share upstream work.
 
     An idle worker takes another's piece once it has waited as long as that costs.
     """
@@ -144,8 +145,11 @@ class _Batch:
 
     def _cut(self) -> None:
         count, wanted = len(self._work.points), self._pool.roster.width / len(self._untouched)
-        groups = min(math.ceil(wanted), count)
-        parts = math.ceil(wanted / groups) if self._work.splits_members else 1
+        parts = 1
+        if self._work.splits_members:
+            wanted *= _PIECES_PER_THREAD
+            parts = min(math.ceil(wanted), self._chunk)
+        groups = min(math.ceil(wanted / parts), count)
         while self._untouched:
             chunk = self._untouched.popleft()
             for members, points in product(_split(chunk, parts), _split(range(count), groups)):
