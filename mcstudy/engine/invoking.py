@@ -28,7 +28,7 @@ from mcstudy.model.wiring import Node
 Row = dict[str, Any]
 SPLIT = Fault("it must take its members one by one")
 
-_PREPARING = ("<frozen importlib", "numba/core/dispatcher.py", "jax/_src/compiler.py")
+_PREPARING = ("<frozen importlib", "numba/core/", "jax/_src/compiler.py")
 _seeders: weakref.WeakKeyDictionary[Node, Seeder] = weakref.WeakKeyDictionary()
 
 
@@ -172,9 +172,10 @@ class Invoker:
     def is_preparing(self) -> bool:
         """Tell, from another thread, whether the call is still importing or compiling."""
         stacks = _stacks(round(time.monotonic(), 1))
-        stack = re.search(rf"hread 0x0*{self._thread:x} .*?engine/invoking\.py", stacks, re.DOTALL)
-        own = stack[0].partition("hread 0x")[2] if stack else ""
-        return "hread 0x" not in own and any(mark in own for mark in _PREPARING)
+        # A stack has its innermost frame first, and is cut after a hundred.
+        end = r"engine/invoking\.py|hread 0x|\Z"
+        own = re.search(rf"hread 0x0*{self._thread:x} (.*?)({end})", stacks, re.DOTALL)
+        return own is not None and any(mark in own[1] for mark in _PREPARING)
 
     def close(self) -> None:
         """Free what it holds."""

@@ -100,7 +100,7 @@ def check_cluster(layout: Layout, where: ClusterChoice) -> None:
 
 def _apart(old: Files, new: Files) -> Files:
     outer, inner = (f.url if "://" in f.url else os.path.realpath(f.url) for f in (old, new))
-    if f"{inner}/".startswith(f"{outer}/"):
+    if f"{inner}/".replace(os.sep, "/").startswith(f"{outer}/".replace(os.sep, "/")):
         raise InputError(
             f"{old.name} is only read when it is reused, so the new store must lie elsewhere. "
             "Give that another name."

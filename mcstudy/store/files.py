@@ -114,6 +114,11 @@ def open_files(location: Location) -> Files:
 class _Folder(Files):
     def __init__(self, path: str) -> None:
         self.name = path
+        if os.name != "nt" and re.match(r"[A-Za-z]:\\|\\\\", path):
+            raise InputError(
+                f"{path} is a path on Windows, and means nothing on this system. A driver on "
+                "Windows and workers elsewhere need a store at a URL, such as s3://."
+            )
         self.url = os.path.abspath(os.path.expanduser(path))
         if "::" in self.url:
             raise InputError(f'{self.url}: xarray cannot open a path with "::". Give another.')

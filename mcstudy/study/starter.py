@@ -82,7 +82,10 @@ def save_new(path: Path, text: str) -> None:
 def _reference(code: ModelCode, folder: Path) -> str:
     if code.path is None or code.target is None:
         return code.reference
-    path = Path(os.path.relpath(code.path, folder.resolve())).as_posix()
+    try:
+        path = Path(os.path.relpath(code.path, folder.resolve())).as_posix()
+    except ValueError:  # On Windows, no relative path leads to another drive.
+        path = code.path.as_posix()
     return f"{path}:{code.target.partition(':')[2]}"
 
 

@@ -64,9 +64,11 @@ def test_a_process_that_is_killed_while_it_loads_the_model_is_replaced(run, tmp_
 
 
 @pytest.mark.slow
-def test_importing_does_not_count_against_the_timeout(run, tmp_path):
+@pytest.mark.parametrize("depth", [0, 150])
+def test_importing_does_not_count_against_the_timeout(run, tmp_path, depth):
     (tmp_path / "heavy.py").write_text("import time\ntime.sleep(1.5)")
-    assert run(troubled(tmp_path, "import heavy"), timeout=0.5).x.notnull().all()
+    top = "def load(depth):\n if depth: return load(depth - 1)\n import heavy"
+    assert run(troubled(tmp_path, f"load({depth})", top=top), timeout=0.5).x.notnull().all()
 
 
 def test_isolated_stages_give_the_same_store(run, tmp_path):

@@ -157,7 +157,7 @@ def test_what_is_not_a_store_is_left_alone(run, tmp_path):
     xr.Dataset({"x": 1}).to_zarr(tmp_path / "other.zarr", consolidated=False)
     before = files_of(tmp_path)
     for name in ("folder", "folder/notes.txt", "folder/notes.txt/s", "other.zarr"):
-        with pytest.raises(InputError, match=name):
+        with pytest.raises(InputError, match=name.replace("/", r"[/\\]")):
             run(toys.study(), tmp_path / name)
     assert files_of(tmp_path) == before
 

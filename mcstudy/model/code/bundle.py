@@ -59,7 +59,7 @@ class Bundle(importlib.abc.MetaPathFinder):
 
     def __getstate__(self) -> dict[str, Any]:
         """The folder goes as text, since a path of Windows cannot be made elsewhere."""
-        return self.__dict__ | {"_aside": {}, "folder": str(self.folder)}
+        return self.__dict__ | {"_aside": {}, "folder": self.folder.as_posix()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__ = state | {"folder": Path(state["folder"])}
