@@ -17,7 +17,6 @@ from mcstudy.report.parts import (
     Page,
     PageSection,
     Table,
-    counted,
     points_table,
     provenance,
     value_text,
@@ -30,6 +29,7 @@ from mcstudy.results.tables import (
     INTERVAL_NOTE,
     has_rare,
     interval_names,
+    members_text,
     notes,
     own_dims,
     result_warnings,
@@ -40,7 +40,7 @@ _MOST_ERRORS = 10
 
 def sweep_page(sweep: Sweep, code: ModelCode | None) -> Page:
     manifest, summary = sweep.manifest, sweep.summary
-    lead = f"Model “{manifest.model}”, {counted(sweep.dataset.sizes['member'], 'member')}"
+    lead = f"Model “{manifest.model}”, {members_text(summary)}"
     if sweep.dims:
         sizes = " × ".join(f"{summary.sizes[dim]:,} {dim}" for dim in sweep.dims)
         lead += f" at each of {summary['members'].size:,} points ({sizes})"

@@ -53,8 +53,8 @@ def summary_text(
     """
     manifest = Manifest.from_attributes(summary.attrs, "The summary")
     points = summary["members"].size
-    heading = f"{manifest.title or manifest.model}: {manifest.members:,} member"
-    heading += "s" * (manifest.members > 1) + f" at {points:,} points" * (points > 1)
+    heading = f"{manifest.title or manifest.model}: {tables.members_text(summary)}"
+    heading += f" at {points:,} points" * (points > 1)
     parts = [[printable(heading) + ". Values are ± one standard error."]]
     by_dims = defaultdict(list)
     for name in metric_names(summary):

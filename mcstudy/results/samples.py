@@ -14,7 +14,7 @@ from mcstudy.common.errors import InputError, suggest
 from mcstudy.model.metrics import Mean, Metric, Nonuniformity
 from mcstudy.results.estimators.histograms import histograms
 from mcstudy.results.statistics import Array, read_metric
-from mcstudy.store.arrays import DONE, ENSEMBLE_DIMS, FAILED, PENDING, SUMMED
+from mcstudy.store.arrays import DONE, ENSEMBLE_DIMS, FAILED, NOT_NEEDED, PENDING, SUMMED
 from mcstudy.store.files import Location
 from mcstudy.store.labelled import Labelled, LightDataset, Variable
 from mcstudy.store.manifest import Manifest
@@ -38,6 +38,7 @@ class Samples:
     Attributes:
         source: The results, mostly unread.
         counts: At each point, the ``members`` that are done, and those ``failed`` and ``pending``.
+            Those that a point did not need are in none of these.
     """
 
     def __init__(self, results: xr.Dataset | Location) -> None:
@@ -53,7 +54,7 @@ class Samples:
         self.source = source if isinstance(source, LightDataset) else _with_ensemble_dims(source)
         self._variables: Mapping[Any, Any] = self.source.variables
         self._finished = np.zeros(self.source.sizes["member"], bool)
-        self._all_done = np.zeros_like(self._finished)
+        self._any_done, self._all_done = np.zeros((2, len(self._finished)), bool)
         self._absences: dict[str, set[bool]] = {}
         self.counts = self._count()
 
@@ -111,7 +112,7 @@ class Samples:
         """Read some members, with an axis of length 1 for each dimension that an output lacks."""
         sizes = self._variables[output].sizes
         slab = self._read(output, part, *(dim for dim in dims if dim in sizes), "member")
-        absent = np.isnan(slab).reshape(-1, slab.shape[-1])[:, self._all_done[part]].all(axis=0)
+        absent = np.isnan(slab).reshape(-1, slab.shape[-1])[:, self._due(output)[part]].all(axis=0)
         if self._may_be_padding(output):  # That is absent for every member, and a file is not.
             seen = self._absences.setdefault(output, set())
             seen.update(np.unique(absent).tolist())
@@ -119,6 +120,10 @@ class Samples:
         self._refuse_gaps(output, np.asarray(absent))
         shape = [*(sizes.get(dim, 1) for dim in dims), slab.shape[-1]]
         return np.where(self._finished[part], slab.reshape(shape), np.nan)
+
+    def _due(self, output: str) -> Array:
+        """Tell which members must have a value of an output, at one point at least."""
+        return self._all_done if self._may_be_padding(output) else self._any_done
 
     def _may_be_padding(self, output: str) -> bool:
         """Tell whether an output is an array, or an element selected from one."""
@@ -133,13 +138,14 @@ class Samples:
         swept = self.sweep_dims(output)
         own = [str(dim) for dim in variable.dims if dim not in (*swept, "chunk")]
         usable = self._whole_chunks()
+        due = usable & (self._by_chunk(self._due(output))[self._chunks] > 0)
         step = max(1, min(_SLAB_VALUES * len(usable) // variable.size, _SLAB_CHUNKS))
         for start in range(0, len(usable), step):
             part = slice(start, start + step)
             if usable[part].any() or start == 0:
                 sums = self._read(output, part, *swept, *own, "chunk")
                 absent = np.isnan(sums).reshape(-1, sums.shape[-1]).all(axis=0)
-                self._refuse_gaps(output, absent & usable[part])
+                self._refuse_gaps(output, absent & due[part])
                 yield np.where(usable[part], sums, np.nan)
 
     def _refuse_gaps(self, output: str, gaps: Array) -> None:
@@ -158,7 +164,9 @@ class Samples:
         for part in self._parts(status.size // len(self._finished)):
             slab = self._read("status", part, *dims, "member")
             done, failed = slab == DONE, slab == FAILED
-            self._finished[part] = (done | failed).reshape(-1, slab.shape[-1]).any(axis=0)
+            settled = done | failed | (slab == NOT_NEEDED)
+            self._finished[part] = settled.reshape(-1, slab.shape[-1]).any(axis=0)
+            self._any_done[part] = done.reshape(-1, slab.shape[-1]).any(axis=0)
             self._all_done[part] = done.reshape(-1, slab.shape[-1]).all(axis=0)
             counts = counts + np.sum([done, failed, slab == PENDING], axis=-1)
         return {
@@ -174,18 +182,24 @@ class Samples:
     def _whole_chunks(self) -> Array:
         """Tell which sums are of finished members, all selected. A cut chunk spoils them all."""
         size, total = self.manifest.members_per_chunk, self.manifest.members
-        first = self.manifest.first_member or 0
-        chunks = self._read("chunk", slice(None), "chunk") - first
-        selected, finished = np.zeros((2, -(-total // size)), np.int64)
-        for part in self._parts(1):
-            owners = (self._read("member", part, "member") - first) // size
-            np.add.at(selected, owners, 1)
-            np.add.at(finished, owners, self._finished[part])
+        chunks, selected = self._chunks, self._by_chunk(np.ones_like(self._finished))
         full = np.minimum(size, total - size * np.arange(len(selected)))
         touched = np.flatnonzero(selected)
         if (selected[touched] != full[touched]).any() or not np.isin(touched, chunks).all():
             return np.zeros(len(chunks), bool)
-        return np.asarray(finished == full)[chunks]
+        return np.asarray(self._by_chunk(self._finished) == full)[chunks]
+
+    @cached_property
+    def _chunks(self) -> Array:
+        return self._read("chunk", slice(None), "chunk") - (self.manifest.first_member or 0)
+
+    def _by_chunk(self, flags: Array) -> Array:
+        """Count the flagged members in each chunk of the store."""
+        size, first = self.manifest.members_per_chunk, self.manifest.first_member or 0
+        counts = np.zeros(-(-self.manifest.members // size), np.int64)
+        for part in self._parts(1):
+            np.add.at(counts, (self._read("member", part, "member") - first) // size, flags[part])
+        return counts
 
     def _read(self, name: str, part: slice, *dims: str) -> Array:
         """Read part of a variable along the last of some dimensions, and put it in their order."""

@@ -17,7 +17,7 @@ class Status:
     """The state of a store's members. ``done``, ``failed`` and ``pending`` add up to ``members``.
 
     Attributes:
-        done: Members that are done at every sweep point.
+        done: Members that are done at every sweep point that needs them.
         failed: Members that failed at one point or more.
         pending: Members that are not computed yet, or whose files are damaged.
         running: A driver is at work on the store.

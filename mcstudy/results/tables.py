@@ -105,6 +105,13 @@ def aligned(rows: Iterable[Sequence[str]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
+def members_text(summary: Labelled) -> str:
+    """Say how many members a point has. Points that stop by themselves differ in that."""
+    spent = sum(summary[name].values for name in COUNTS)
+    least, most = int(np.min(spent)), int(np.max(spent))
+    return f"{least:,} to " * (least < most) + f"{most:,} member{'s' * (most != 1)}"
+
+
 def notes(summary: Labelled) -> Iterator[str]:
     """Yield a sentence for each way in which a summary lacks members, or counts faults."""
     counts = {name: summary[name].values for name in COUNTS}

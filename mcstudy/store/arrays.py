@@ -9,7 +9,7 @@ import google_crc32c
 import numpy as np
 from numcodecs import VLenUTF8, blosc
 
-PENDING, DONE, FAILED = 0, 1, 2
+PENDING, DONE, FAILED, NOT_NEEDED = 0, 1, 2, 3
 ENSEMBLE_DIMS = ("member", "chunk")
 SUMMED = "member: sum"  # In the words of the CF conventions.
 _LEVEL = 5

@@ -80,7 +80,7 @@ def sobol_indices(fitted: MetricFit, design: Design, axis: int) -> Indices:
         both = [spread, terms[..., 1:, :] - shares[:, 1:, None] * spread]
         return np.concatenate(both, axis=-2) / variance[:, None, None]
 
-    by_members = _member_variance(noise(), lambda u, v: errors(forms.of(u, v)), values, count.max())
+    by_members = _member_variance(noise(), lambda u, v: errors(forms.of(u, v)), values, count)
     by_design = _design_variance(design, forms, values, terms, errors)
     mcse = np.sqrt(by_design + by_members)
     changes = abs(terms[:, 1 + len(design.inputs) :]).max(axis=-1)
@@ -136,28 +136,36 @@ def _design_variance(
 
 
 def _member_variance(
-    noise: Iterator[Array], form: Callable[[Array, Array], Array], values: Array, members: int
+    noise: Iterator[Array], form: Callable[[Array, Array], Array], values: Array, count: Array
 ) -> Array:
     """Return the jackknife's variance, less what it counts twice.
 
     That is each pair of members, and whatever differs from row to row, which the design's has.
     If the noise happens to average out, the jackknife sees nothing, yet too much was subtracted
     for it: by the root of half the pairs' part.
+
+    Neighbours stand for all pairs. Where cases stop at different counts, the members between two
+    counts are alike, and stand for the pairs whose later member is among them.
     """
 
     def square(rows: Array) -> Array:
         mean, variance = _over_runs(rows)
-        return (mean**2 - variance).sum(axis=0)
+        return np.asarray(mean**2 - variance)
 
+    members, stops = count.max(), np.union1d(0, count)
     singles = doubles = np.zeros((len(values), 2 * values.shape[1] - 3))
-    total, pairs = singles, 0
+    total, seen, weight = singles, 0, 0
     for parts in noise:
         rows = 2 * form(values - parts, parts)
-        singles, total = singles + square(rows), total + rows.mean(axis=-1).sum(axis=0)
-        if pairs < _PAIRED_MEMBERS:
-            doubles, pairs = doubles + square(form(parts[1:], parts[:-1])), pairs + len(parts) - 1
+        singles, total = singles + square(rows).sum(axis=0), total + rows.mean(axis=-1).sum(axis=0)
+        if seen < _PAIRED_MEMBERS or len(stops) > 2:
+            span = np.searchsorted(stops[:-1], seen + np.arange(1, len(parts)), side="right")
+            weights = stops[span - 1] + stops[span] - 1
+            doubles = doubles + np.tensordot(weights, square(form(parts[1:], parts[:-1])), 1)
+            weight += weights.sum()
+        seen += len(parts)
     singles = np.maximum(singles - total**2 / max(members, 1), 0)
-    doubles = np.maximum(2 * doubles * members * (members - 1) / max(pairs, 1), 0)
+    doubles = np.maximum(2 * doubles * members * (members - 1) / max(weight, 1), 0)
     return np.maximum(singles - doubles, np.maximum(singles, doubles) / 2)
 
 
