@@ -16,6 +16,7 @@ from mcstudy.dust.figures.driven import kinetic_energy, mach_cone, velocity_map
 from mcstudy.dust.figures.landscape import noise_landscape
 from mcstudy.report.sweep_figures import distribution, metric, sensitivity
 from mcstudy.report.tuning_figures import tuning_history, tuning_slice
+from mcstudy.report.tuning_results import tuning_feasible, tuning_front, tuning_optima
 
 __all__ = [
     "consistency",
@@ -31,7 +32,10 @@ __all__ = [
     "sensitivity",
     "subpixel_maps",
     "trajectory",
+    "tuning_feasible",
+    "tuning_front",
     "tuning_history",
+    "tuning_optima",
     "tuning_slice",
     "velocity_map",
 ]

@@ -1,8 +1,7 @@
 """The command that tunes a study."""
 
-import math
-import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
@@ -12,6 +11,7 @@ from mcstudy.common.errors import InputError, printable
 
 if TYPE_CHECKING:
     from mcstudy.study.study import Study
+    from mcstudy.tuning.problem import Problem
 
 
 def tune(
@@ -28,13 +28,21 @@ def tune(
     dashboard: options.Dashboard = False,
     timeout: options.Timeout = None,
     accept_changes: options.AcceptChanges = False,
+    reuse: Annotated[
+        str | None, Option(metavar="STORE", help="Start from the points of this finished sweep.")
+    ] = None,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Show the job script, trials and time. Run nothing.")
+    ] = False,
 ) -> None:
     """Search for the best parameters, then score them on fresh members."""
-    with options.early_workers(local=not (cluster or scheduler)), options.running_model():
+    is_local = not (cluster or scheduler or dry_run)
+    with options.early_workers(local=is_local), options.running_model():
         from mcstudy.cluster.connect import ClusterChoice
         from mcstudy.common.progress import Progress
-        from mcstudy.running.preparing import Options
+        from mcstudy.running.preparing import Options, check_cluster
         from mcstudy.study.studyfile import naming
+        from mcstudy.tuning.printing import result_lines
         from mcstudy.tuning.problem import Problem
         from mcstudy.tuning.tune import solve
 
@@ -42,52 +50,85 @@ def tune(
         with naming(study):
             problem = Problem(_overridden(loaded, settings or (), trials))
         where = ClusterChoice(None, workers, cluster, scheduler, dashboard)
-        best = solve(
-            problem, out, Options(where, timeout, accept_changes=accept_changes), Progress()
-        )
-    print(*map(printable, _lines(best, out)), sep="\n")
-    if best["members"] < len(problem.members) or best["holdout_members"] < len(problem.holdout):
+        chosen = Options(where, timeout, accept_changes=accept_changes, reuse=reuse)
+        if dry_run:
+            check_cluster(problem.layout, where)
+            return _print_forecast(problem, out, accept_changes, reuse, workers, cluster)
+        best = solve(problem, out, chosen, Progress())
+    print(*map(printable, result_lines(problem, best, out)), sep="\n")
+    if not all(_is_whole(problem, each) for each in best.get("optima", [best])):
         raise Exit(1)
+
+
+def _is_whole(problem: "Problem", optimum: Mapping[str, Any]) -> bool:
+    counts = optimum.get("members"), optimum.get("holdout_members")
+    return counts == (len(problem.members), len(problem.holdout)) and optimum.get("feasible", True)
 
 
 def _overridden(study: "Study", settings: Sequence[str], trials: int | None) -> "Study":
     """Lay ``--trials`` over the ``[tune]`` table. What ``--set`` fixes is tuned no longer."""
-    if study.tune is None:
+    from mcstudy.study.study import resolved
+    from mcstudy.tuning.space import Space
+
+    if study.tune is None or (table := resolved(study).tuning) is None:
         return study
     fixed = {setting.partition("=")[0].strip() for setting in settings}
-    space = {name: entry for name, entry in study.tune["space"].items() if name not in fixed}
+    ruled_out = {
+        name
+        for name, condition in table.when.items()
+        if any(k in fixed and study.parameters.get(k) not in condition[k] for k in condition)
+    }
+    space = Space(table.space, table.when).without(fixed, ruled_out)
     if not space:
         raise InputError("--set fixes every parameter of [tune.space]. Leave one to tune.")
-    return study.replace(
-        tune={**study.tune, "space": space} | ({"trials": trials} if trials else {})
-    )
+    changes = {
+        "space": {name: study.tune["space"][name] for name in space},
+        "start": [{k: v for k, v in point.items() if k in space} for point in table.start],
+        "over": {k: v for k, v in table.over.items() if k in study.sweep or not fixed & {k}},
+    }
+    return study.replace(tune={**study.tune, **changes, "trials": trials or table.trials})
 
 
-def _lines(best: Mapping[str, Any], out: str) -> Iterator[str]:
-    from mcstudy.model.parameters import show
-    from mcstudy.results.tables import aligned
+def _print_forecast(
+    problem: "Problem",
+    out: str,
+    accept: bool,
+    reuse: str | None,
+    workers: int | None,
+    cluster: Path | None,
+) -> None:
+    from dask.system import cpu_count
 
-    extreme = "Least" if best["direction"] == "minimize" else "Greatest"
-    yield (
-        f"{extreme} {best['objective']} of {best['trials']:,} trials, on {best['members']:,} "
-        f"members: {_value_text(best, 'value')}, in trial {best['trial']}."
-    )
-    yield ""
-    yield from aligned(
-        (name, f"{value:.5g}" if isinstance(value, float) else show(value))
-        for name, value in best["params"].items()
-    )
-    yield ""
-    yield f"Holdout, on {best['holdout_members']:,} fresh members, ± one standard error:"
-    holdout = best["holdout"]
-    yield from aligned((n, _value_text(holdout, n)) for n in holdout if f"{n}_mcse" in holdout)
-    yield ""
-    yield from (f"Note: {note}" for note in best["notes"])
-    yield f"The study with these values is {os.path.join(out, 'tuned.toml')}."
+    from mcstudy.common.progress import duration_text
+    from mcstudy.store.layout import size_text
+    from mcstudy.tuning.folder import Folder
+    from mcstudy.tuning.forecast import forecast
+    from mcstudy.tuning.journal import lacking_trials
+    from mcstudy.tuning.reuse import ReusedSweep
 
+    folder, threads = Folder(out, problem, accept), workers or cpu_count()
+    sweep = None if reuse is None else ReusedSweep(reuse, problem)
+    if cluster is not None:
+        from mcstudy.cluster.queues.jobs import describe_jobs
 
-def _value_text(table: Mapping[str, Any], name: str) -> str:
-    from mcstudy.results.tables import with_error
-
-    value, mcse = (math.nan if table[key] is None else table[key] for key in (name, f"{name}_mcse"))
-    return with_error(value, mcse)
+        script, threads = describe_jobs(cluster)
+        print(script.rstrip(), end="\n\n")
+    held, lacking = lacking_trials(folder.files, problem)
+    if not lacking and folder.finished(held):
+        return print(printable(f"{out} holds {held:,} trials, and nothing is left to compute."))
+    work, scenarios = forecast(problem, lacking, threads), len(problem.scenarios)
+    most = "up to " if len(problem.rungs) > 1 else ""
+    print(f"Trials to compute   {work.trials:,}, for {len(problem.settings):,} sweep point(s)")
+    print(f"Members in each     {most}{len(problem.members):,}, at {scenarios:,} point(s) of over")
+    if sweep is not None:
+        reused = sum(map(len, sweep.trials.values()))
+        print(
+            printable(
+                f"Reused trials       {reused:,}{f', since {sweep.why_not}' * bool(sweep.why_not)}"
+            )
+        )
+    print(f"Further points      about {work.further:,}, for the errors and the holdout")
+    print(f"Tasks               at least {work.tasks:,}")
+    print(f"Estimated time      {most}{duration_text(work.cpu_seconds)} of CPU", end="")
+    print(f", or {duration_text(work.wall_seconds)} on {threads:,} worker thread(s)")
+    print(f"Memory per thread   about {size_text(problem.layout.process_bytes())}, plus a cache")

@@ -1,8 +1,9 @@
-"""Figures of any model's tuning run."""
+"""Figures of a search: the objective of each trial."""
 
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -10,6 +11,7 @@ from mcstudy.common.errors import InputError, suggest
 from mcstudy.report import canvas
 from mcstudy.report.canvas import BAND_ERRORS, COLOURS, plain, with_units
 from mcstudy.report.trials import Trials
+from mcstudy.store.arrays import DONE
 from mcstudy.store.files import Location
 
 
@@ -21,12 +23,13 @@ def tuning_history(folder: Location | Trials) -> Figure:
     """
     trials = Trials.of(folder)
     done = trials.done
-    figure = canvas.new_figure()
+    figure = canvas.new_figure(note=canvas.point_text(trials.point))
     axes = canvas.add_axes(figure)
     x, values = canvas.positions(axes, "x", done["trial"]), done[trials.objective].values
-    record = (np.maximum if trials.maximize else np.minimum).accumulate(values)
+    may_win = trials.is_feasible(done) & (done["status"].values == DONE)
+    record = (np.fmax if trials.maximize else np.fmin).accumulate(np.where(may_win, values, np.nan))
     (line,) = axes.step(x, record, where="post", color=COLOURS[1], linewidth=1.4)
-    canvas.legend(figure, [*_objective(axes, trials, x), (line, "best so far")])
+    canvas.legend(figure, [*_objective(axes, trials, done, x), (line, "best so far")])
     return figure
 
 
@@ -40,31 +43,51 @@ def tuning_slice(folder: Location | Trials, parameter: str) -> Figure:
     trials = Trials.of(folder)
     if parameter not in trials.space:
         raise InputError(f'"{parameter}" was not tuned. {suggest(parameter, trials.space)}')
-    figure = canvas.new_figure()
+    figure = canvas.new_figure(note=canvas.point_text(trials.point))
     axes = canvas.add_axes(figure)
-    x = canvas.positions(axes, "x", trials.done[parameter])
-    canvas.legend(figure, _objective(axes, trials, x))
+    done = trials.having(parameter)
+    x = canvas.positions(axes, "x", done[parameter])
+    canvas.legend(figure, _objective(axes, trials, done, x))
     return figure
 
 
-def _objective(axes: Axes, trials: Trials, x: np.ndarray) -> list[tuple[object, str]]:
+def kinds_of_trial(
+    trials: Trials, done: xr.Dataset
+) -> list[tuple[str, np.ndarray, dict[str, Any]]]:
+    """Return the name, the rows and the look of each kind."""
+    is_feasible, is_whole = trials.is_feasible(done), done["status"].values == DONE
+    usual = "meets the constraints" if trials.subject_to else "trial"
+    return [
+        ("breaks a constraint", ~is_feasible, {"marker": "x", "color": canvas.FAINT}),
+        (
+            "stopped early",
+            is_feasible & ~is_whole,
+            {"marker": "o", "color": COLOURS[0], "mfc": "w", "alpha": 0.5},
+        ),
+        (usual, is_feasible & is_whole, {"marker": "o", "color": COLOURS[0]}),
+    ]
+
+
+def _objective(
+    axes: Axes, trials: Trials, done: xr.Dataset, x: np.ndarray
+) -> list[tuple[object, str]]:
     """Draw the trials on a scale that shows the good ones. Far worse ones sit on the frame."""
-    done = trials.done
     values, mcse = (done[trials.objective + end].values for end in ("", "_mcse"))
     shown = canvas.colour_scale(values, maximize=trials.maximize)["norm"]
     inside = (values >= shown.vmin) & (values <= shown.vmax)
     look: dict[str, Any] = {"color": COLOURS[0], "markersize": 3.5}
     look["rasterized"] = len(x) > canvas.MOST_VECTOR_POINTS
-    bars = BAND_ERRORS * mcse[inside]
-    dots = axes.errorbar(x[inside], values[inside], bars, fmt="o", elinewidth=0.8, **look)[0]
+    keys: list[tuple[object, str]] = []
+    for text, rows, style in kinds_of_trial(trials, done):
+        if (rows := rows & inside).any():
+            bars = BAND_ERRORS * mcse[rows]
+            dots = axes.errorbar(x[rows], values[rows], bars, ls="", elinewidth=0.8, **look | style)
+            keys.append((dots[0], text))
     if canvas.has_wide_range(values):
         canvas.log_axis(axes, "y")
     axes.set_ylabel(plain(with_units(done[trials.objective])))
-    won = done["trial"].values == trials.winner["trial"].item()
-    keys: list[tuple[object, str]] = [
-        (dots, "trial"),
-        (canvas.mark_best(axes, x[won], values[won]), "winner"),
-    ]
+    if (won := done["trial"].values == trials.winner["trial"].item()).any():
+        keys.append((canvas.mark_best(axes, x[won], values[won]), "winner"))
     if not inside.all():
         margin = 0.08 * (shown.vmax - shown.vmin)
         axes.set_ylim(shown.vmin - margin, shown.vmax + margin)

@@ -13,7 +13,8 @@ from mcstudy.model.wiring import Wiring
 from mcstudy.study.axes import Axis, changes_of, read_axes
 from mcstudy.study.fixing import MAX_SEED, read_values
 from mcstudy.study.points import Points
-from mcstudy.study.sweep import check_count, read_tuning
+from mcstudy.study.sweep import check_count
+from mcstudy.study.tune_table import read_tuning
 
 MAX_MEMBERS = 100_000_000
 

@@ -1,17 +1,16 @@
-"""Lists and ranges of values, as ``[sweep]`` has them, and the ``[tune]`` table."""
+"""Lists and ranges of values, as ``[sweep]`` and ``[tune.space]`` have them."""
 
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any, Literal
+from typing import Any
 
 from mcstudy.common.errors import InputError, suggest
-from mcstudy.model.parameters import Parameter, find, show
-from mcstudy.model.wiring import Wiring
+from mcstudy.model.parameters import Parameter, show
 
 MAX_POINTS = 100_000
-_SCALES = ("log", "linear")
+SCALES = ("log", "linear")
 
 
 @dataclass(frozen=True)
@@ -21,6 +20,7 @@ class Range:
     low: float
     high: float
     log: bool
+    step: float | None = None
 
     def at(self, fraction: float) -> float:
         """Return the value that lies some share of the way from ``low`` to ``high``."""
@@ -29,50 +29,10 @@ class Range:
         return self.low * (1 - fraction) + self.high * fraction
 
 
-@dataclass(frozen=True)
-class TuneTable:
-    """The ``[tune]`` table. Each entry of ``space`` is a `Range` or a tuple of choices."""
-
-    metric: str
-    direction: Literal["minimize", "maximize"]
-    space: Mapping[str, Range | tuple[Any, ...]]
-    trials: int = 100
-    batch: int | None = None
-    holdout: int | None = None
-
-
 def read_grid(parameter: Parameter, entry: Any) -> tuple[Any, ...]:
     """Return the checked values of a swept parameter."""
     listed = _spaced(parameter, entry) if isinstance(entry, Mapping) else entry
-    return _values(parameter, listed, "[sweep] ")
-
-
-def read_tuning(table: Any, wiring: Wiring) -> TuneTable:
-    """Return the checked ``[tune]`` table."""
-    counts = {"trials": 1, "batch": 1, "holdout": 2}
-    check_keys(check_table(table, "[tune]"), ["minimize", "maximize", "space", *counts], "[tune]")
-    if ("minimize" in table) == ("maximize" in table):
-        raise InputError('[tune] needs either minimize = "METRIC" or maximize = "METRIC".')
-    metric = str(table.get("minimize", table.get("maximize")))
-    if metric not in wiring.model.metrics:
-        hint = suggest(metric, wiring.model.metrics)
-        raise InputError(f'[tune]: the model has no metric "{metric}". {hint}')
-    space: dict[str, Range | tuple[Any, ...]] = {}
-    for name, entry in check_table(table.get("space", {}), "[tune.space]").items():
-        parameter = find(wiring.parameters, name, "[tune.space]: ")
-        if isinstance(entry, Mapping):
-            check_keys(entry, _SCALES, f"[tune.space] {name}")
-            space[name] = _search_range(parameter, entry)
-        else:
-            space[name] = _values(parameter, entry, "[tune.space] ")
-    if not space:
-        raise InputError("[tune.space] is empty. Add a line such as NAME = { log = [0.01, 1] }.")
-    given = {
-        key: check_count(table[key], f"[tune] {key}", least, 10**8)
-        for key, least in counts.items()
-        if key in table
-    }
-    return TuneTable(metric, "maximize" if "maximize" in table else "minimize", space, **given)
+    return read_list(parameter, listed, "[sweep] ")
 
 
 def check_table(table: Any, label: str) -> Mapping[str, Any]:
@@ -99,7 +59,7 @@ def check_count(value: Any, label: str, least: int, most: int) -> int:
     return int(value)
 
 
-def _values(parameter: Parameter, entry: Any, where: str) -> tuple[Any, ...]:
+def read_list(parameter: Parameter, entry: Any, where: str) -> tuple[Any, ...]:
     label = where + parameter.name
     if isinstance(entry, str) or not isinstance(entry, Iterable):
         raise InputError(f"{label} must be a list of values, such as [{show(entry)}], or a range.")
@@ -122,8 +82,8 @@ def _values(parameter: Parameter, entry: Any, where: str) -> tuple[Any, ...]:
     return values
 
 
-def _ends(entry: Mapping[str, Any], label: str) -> Range:
-    scales = [scale for scale in _SCALES if scale in entry]
+def read_range(entry: Mapping[str, Any], label: str) -> Range:
+    scales = [scale for scale in SCALES if scale in entry]
     if len(scales) != 1:
         raise InputError(f"{label} needs either log = [first, last] or linear = [first, last].")
     ends = entry[scales[0]]
@@ -142,8 +102,8 @@ def is_number(value: Any) -> bool:
 def _spaced(parameter: Parameter, entry: Mapping[str, Any]) -> list[float]:
     """Spread values over a range, rounded so that ``sel(sigma_q=0.1)`` finds its point."""
     label = f"[sweep] {parameter.name}"
-    check_keys(entry, [*_SCALES, "num"], label)
-    span = _ends(entry, label)
+    check_keys(entry, [*SCALES, "num"], label)
+    span = read_range(entry, label)
     if "num" not in entry:
         raise InputError(f"{label} needs num, the number of values.")
     count = check_count(entry["num"], f"{label}: num", 1, MAX_POINTS)
@@ -153,12 +113,3 @@ def _spaced(parameter: Parameter, entry: Mapping[str, Any]) -> list[float]:
         inner = [0 if abs(value) < rounding else value for value in inner]
     values = [span.low, *(float(f"{value:.13g}") for value in inner), span.high][:count]
     return [int(value) if value == int(value) else value for value in values]
-
-
-def _search_range(parameter: Parameter, entry: Mapping[str, Any]) -> Range:
-    label = f"[tune.space] {parameter.name}"
-    span = _ends(entry, label)
-    low, high = (parameter.check(end, "[tune.space] ") for end in (span.low, span.high))
-    if low >= high:
-        raise InputError(f"{label}: the range must run from a low value to a higher one.")
-    return Range(low, high, span.log)

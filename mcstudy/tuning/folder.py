@@ -15,9 +15,9 @@ from mcstudy.store.history import Change, Comparison, Compatibility, other_study
 from mcstudy.store.manifest import Manifest
 from mcstudy.store.metadata import IGNORED_FILES, MARKER, ROOT
 from mcstudy.tuning.problem import Problem
-from mcstudy.tuning.space import space_table
 
 BEST, TUNED, TRIALS, HOLDOUT = "best.json", "tuned.toml", "trials.zarr", "holdout.zarr"
+OPTIMA, FRONT = "optima.zarr", "front.zarr"
 IDENTITY = f"{BOOKKEEPING}/tuning.json"
 _CONCLUSION = f"{BOOKKEEPING}/conclusion.json"
 
@@ -50,8 +50,12 @@ class Folder:
     @property
     def known_from(self) -> int:
         """The first trial whose values the present code and metrics would give again."""
-        accepted = (writer.first for writer in self.manifest.history if writer.accepted)
-        return max([0, *accepted, *self.metrics_from.values()])
+        return max([self.comparable_from, *self.metrics_from.values()])
+
+    @property
+    def comparable_from(self) -> int:
+        """The first trial since the last accepted change. Earlier values cannot compete."""
+        return max([0, *(writer.first for writer in self.manifest.history if writer.accepted)])
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -68,13 +72,23 @@ class Folder:
         """Those that compute what is written now."""
         return self._given.versions
 
-    def is_finished(self, trials: int) -> bool:
-        """A mere upgrade leaves no work, though it may change the metrics of a built-in model."""
+    def finished(self, trials: int) -> dict[str, Any] | None:
+        """Return the content of ``best.json``, if it stands for a journal of so many trials.
+
+        A mere upgrade leaves no work, though it may change the metrics of a built-in model.
+        """
         change, is_same = self.compat.change, self._metrics == self._given.metrics
         is_harmless = (
             (is_same or not self._given.code) if change.is_upgrade else is_same and not change
         )
-        return is_harmless and bool(self.conclusion(trials))
+        results = (BEST, TUNED, f"{TRIALS}/{ROOT}", f"{HOLDOUT}/{ROOT}")
+        if is_harmless and all(map(self.files.exists, results)):
+            with suppress(ValueError, TypeError, KeyError, AttributeError):
+                holdout, best = json.loads(self.files.read(_CONCLUSION) or b"")
+                made = sum(search["trials"] for search in best.get("optima", [best]))
+                if (holdout, made) == (len(self._problem.holdout), trials):
+                    return dict(best)
+        return None
 
     def use_versions(self, versions: Mapping[str, str], *, is_empty: bool) -> None:
         """Take the workers' versions for the present ones, in place of the driver's."""
@@ -84,45 +98,26 @@ class Folder:
             self.files.write({IDENTITY: self._identity()}, durable=True)
         self._match()
 
-    def resume(self, trials: int, recompute: Callable[[], Comparison]) -> None:
-        """Take a folder of so many trials over for the present code and metrics, or refuse it.
-
-        After a mere upgrade, a finished one keeps its versions and metrics until there is work.
-        """
-        change, has_same_metrics = self.compat.change, self._metrics == self._given.metrics
-        if self.is_finished(trials):
-            self.manifest = replace(self.manifest, metrics=self._metrics)
-        elif change or not has_same_metrics:
-            for name in self._given.metrics:
-                if _redefined(name, self._metrics, self._given.metrics):
-                    self.metrics_from[name] = trials
-            if change:
-                writer = self.compat.admit(self._given, recompute(), trials)
-                self.manifest = replace(self.manifest, history=[*self.manifest.history, writer])
-            self.claim.check()
-            self.files.remove([_CONCLUSION])
-        if self.files.read(IDENTITY) != self._identity():
-            self.claim.check()
-            self.files.write({IDENTITY: self._identity()}, durable=True)
-
-    def conclusion(self, trials: int) -> dict[str, Any] | None:
-        """Return the content of ``best.json``, if a journal of so many trials leaves no work."""
-        results = (BEST, TUNED, f"{TRIALS}/{ROOT}", f"{HOLDOUT}/{ROOT}")
-        if trials >= self._problem.trials and all(map(self.files.exists, results)):
-            with suppress(ValueError, TypeError):
-                holdout, best = json.loads(self.files.read(_CONCLUSION) or b"")
-                if (holdout, best["trials"]) == (len(self._problem.holdout), trials):
-                    return dict(best)
-        return None
+    def resume(self, trials: int, check: Comparison) -> None:
+        """Take the folder over for the present code and metrics from a trial on, or refuse it."""
+        for name in self._given.metrics:
+            if _redefined(name, self._metrics, self._given.metrics):
+                self.metrics_from[name] = trials
+        if self.compat.change or check.differing:
+            writer = self.compat.admit(self._given, check, trials)
+            self.manifest = replace(self.manifest, history=[*self.manifest.history, writer])
+        self.claim.check()
+        self.files.remove([_CONCLUSION])
+        self.files.write({IDENTITY: self._identity()}, durable=True)
 
     def reopen(self) -> Files:
         """Withdraw any earlier conclusion, and return the place for a new holdout."""
         self.claim.check()
         self.files.remove([_CONCLUSION, BEST])
-        holdout = open_files(os.path.join(self.files.name, HOLDOUT))
-        with self.files.reporting("written"), suppress(FileNotFoundError):
-            shutil.rmtree(holdout.url)
-        return holdout
+        for name in (HOLDOUT, TRIALS, OPTIMA, FRONT):
+            with self.files.reporting("written"), suppress(FileNotFoundError):
+                shutil.rmtree(os.path.join(self.files.url, name))
+        return open_files(os.path.join(self.files.name, HOLDOUT))
 
     def conclude(self, best: Mapping[str, Any], results: Mapping[str, bytes]) -> None:
         self.claim.check()
@@ -166,17 +161,21 @@ class Folder:
                 was, is_now = (each.get(key, "absent") for each in (before, now))
                 yield f"{key} was {was}, and is {is_now}"
         yield from manifest.differences(self._given, problem.layout.plan.wiring.defaults())
-        if before == now and _redefined(problem.objective, manifest.metrics, self._given.metrics):
-            yield f"the objective, {problem.objective}, is defined otherwise"
+        for name in problem.goals.metrics if before == now else ():
+            if _redefined(name, manifest.metrics, self._given.metrics):
+                kind = "objective" if name in problem.goals.directions else "bounded metric"
+                yield f"the {kind}, {name}, is defined otherwise"
 
     def _search(self) -> dict[str, Any]:
-        """Return what decides the trials. Their number, and the holdout's size, may change."""
-        problem = self._problem
+        """Return what decides the trials. Their number, the starts and the holdout may change."""
+        problem, table = self._problem, self._problem.table
+        options = {"subject_to": table.subject_to, "over": table.over, "race": table.race}
         return {
             "members": len(problem.members),
             "[tune] batch": problem.batch,
-            "the objective": f"to {problem.direction} {problem.objective}",
-            **{f"[tune.space] {k}": json.dumps(v) for k, v in space_table(problem.space).items()},
+            "the objective": " and ".join(f"to {how} {k}" for k, how in table.objectives.items()),
+            **{f"[tune.space] {k}": json.dumps(v) for k, v in problem.space.table().items()},
+            **{f"[tune] {k}": json.dumps(v, sort_keys=True) for k, v in options.items() if v},
         }
 
     def _identity(self) -> bytes:
@@ -192,7 +191,7 @@ class Folder:
 def _manifest_of(problem: Problem) -> Manifest:
     manifest = Manifest.of(problem.layout)
     sections = {
-        section: {k: v for k, v in manifest.study[section].items() if k not in problem.space}
+        section: {k: v for k, v in manifest.study[section].items() if k not in problem.table.space}
         for section in problem.study.model.sections
     }
     return replace(manifest, study=manifest.study | sections)

@@ -1,62 +1,80 @@
-"""The winner once more, on members that no trial has seen, as an ordinary store."""
+"""The winners once more, on members that no trial has seen, as an ordinary store."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from mcstudy.engine.evaluate import Failure
 from mcstudy.store.chunking import Chunking, batch_size
 from mcstudy.store.layout import Layout
 from mcstudy.store.manifest import Manifest
 from mcstudy.store.metadata import write_metadata
+from mcstudy.store.receipts import Receipt
+from mcstudy.study.study import Study, resolved
 from mcstudy.tuning.folder import Folder
-from mcstudy.tuning.problem import Problem
-from mcstudy.tuning.scoring import Compute
+from mcstudy.tuning.problem import MOST_RESULT_BYTES, Problem
+from mcstudy.tuning.scoring import Compute, Measured
 from mcstudy.tuning.space import Params
 
 
 @dataclass(frozen=True)
 class Holdout:
-    """Each metric and its ``_mcse``, with their attributes, and the members that were lost."""
+    """A result for each winner, and the attributes of each metric and its ``_mcse``."""
 
-    metrics: dict[str, float]
+    winners: list[Measured]
     attributes: dict[str, dict[str, Any]]
-    lost: int
     failure: Failure | None
     warnings: list[str]
 
 
-def hold_out(problem: Problem, params: Params, compute: Compute, folder: Folder) -> Holdout:
+def tuned_study(problem: Problem, winners: Mapping[str, Params]) -> Study:
+    """Return the study at the winners. Under a sweep, or on a front, each is a labelled case."""
+    study = problem.study.replace(parameters={axis.name: axis.labels[0] for axis in problem.axes})
+    rest = resolved(study).arguments()["sweep"]
+    sweep = {axis.name: rest[axis.name] for axis in problem.over}
+    if not problem.axes and problem.goals.split == 1:
+        return study.replace(parameters=next(iter(winners.values())), sweep=sweep)
+    dim = "optimum"
+    while problem.wiring.name_fault(dim) or dim in sweep:
+        dim += "_"
+    return study.replace(sweep={dim: dict(winners), **sweep})
+
+
+def hold_out(
+    problem: Problem, tuned: Study, winners: Sequence[Params], compute: Compute, folder: Folder
+) -> Holdout:
     """Fill the folder's ``holdout.zarr``. The driver writes it, so workers need not reach it."""
     from mcstudy.results.samples import Samples
     from mcstudy.results.summary import summary_of
     from mcstudy.results.tables import fault_warnings, result_warnings
+    from mcstudy.tuning.stored import measured_in
     from mcstudy.tuning.workers.tasks import HoldoutWork
 
     members = problem.holdout
-    study = problem.study.replace(parameters=params, members=len(members), keep=())
+    study = tuned.replace(members=len(members), keep=())
     chunking = Chunking(problem.chunk, batch_size(Layout(study).plan, problem.chunk))
-    layout = Layout(study, chunking)
-    work, spans = (
-        HoldoutWork([params], chunking.batch, members.start, layout.plan.is_by_member),
-        problem.chunks(members),
-    )
-    found = enumerate(zip(spans, compute(work, spans), strict=True))
-    chunks = [layout.join(chunk, span, parts) for chunk, (span, parts) in found]
-    files = folder.reopen()
-    warnings = (warning for _, receipt in chunks for warning in receipt.warnings)
+    layout, spans = Layout(study, chunking), problem.chunks(members)
+    points, is_by_member = layout.plan.points.changes, layout.plan.is_by_member
+    work = HoldoutWork(points, winners[0], chunking.batch, members.start, is_by_member)
+    files, receipts = folder.reopen(), list[Receipt]()
+    step = max(MOST_RESULT_BYTES // layout.chunk_bytes, 1)
+    for first in range(0, len(spans), step):
+        for chunk, parts in enumerate(compute(work, spans[first : first + step]), first):
+            contents, receipt = layout.join(chunk, spans[chunk], parts)
+            files.write(contents)
+            receipts.append(receipt)
+    warnings = (warning for receipt in receipts for warning in receipt.warnings)
     manifest = replace(Manifest.of(layout, members.start), versions=folder.versions)
     write_metadata(files, layout, manifest.with_warnings(warnings))
-    for contents, _ in chunks:
-        files.write(contents)
-    summary = summary_of(Samples(files.url))
+    summary = summary_of(store := Samples(files.url))
     names = [name + ending for name in problem.metrics for ending in ("", "_mcse")]
-    counts = (summary.get(name) for name in ("members", f"{problem.objective}_members"))
+    places = np.arange(len(points)).reshape(len(winners), -1)
     return Holdout(
-        metrics={name: float(summary[name]) for name in names},
+        winners=list(measured_in(problem, store, winners, places, len(members))),
         attributes={name: _described(summary[name].attrs) for name in names},
-        lost=len(members) - min(int(count) for count in counts if count is not None),
-        failure=next((each for _, receipt in chunks for each in receipt.failures), None),
+        failure=next((each for receipt in receipts for each in receipt.failures), None),
         warnings=[*fault_warnings(summary), *result_warnings(summary)],
     )
 

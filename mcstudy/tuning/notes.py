@@ -1,33 +1,211 @@
-"""What a user must know before trusting the winner."""
+"""What a user must know before trusting a winner."""
 
-import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
 
 from mcstudy.model.metrics import Quantile
 from mcstudy.model.parameters import show
 from mcstudy.results.estimators.quantiles import members_needed
-from mcstudy.results.statistics import Estimate
 from mcstudy.results.tables import label, with_error
 from mcstudy.study.sweep import Range
+from mcstudy.tuning.diagnosis import SIGNIFICANT
 from mcstudy.tuning.holdout import Holdout
 from mcstudy.tuning.problem import Problem
-from mcstudy.tuning.space import Params, is_whole, ranges, to_fraction
-from mcstudy.tuning.trials import Trial, values
+from mcstudy.tuning.sensitivity import ON_EDGE
+from mcstudy.tuning.space import Params, to_fraction
+from mcstudy.tuning.trials import History, Trial
+from mcstudy.tuning.winners import Outcome, Winner
 
-_ON_EDGE = 0.02
 _NEAR_EDGE = 0.15
-_FACTORS = (2, 1 / 2, 1.25, 1 / 1.25)
-_FLAT = 0.05
-_FAR = 0.25
-_SIGNIFICANT = 2  # standard errors
+_SAME_FACTOR = 0.2
+_LISTED = 4
 
 
-def edges(problem: Problem, trials: Sequence[Trial], best: Trial) -> Iterator[str]:
+def notes_on(
+    outcomes: Sequence[Outcome], holdout: Holdout, metrics_from: Mapping[str, int]
+) -> list[str]:
+    """Return them all. Under a sweep each names its points, unless it holds for every one."""
+    problem, places = outcomes[0].history.problem, defaultdict(list)
+    for outcome in outcomes:
+        for note in _of_search(outcome, holdout):
+            places[note].append(str(outcome.history.setting))
+    notes = [
+        note if len(where) == len(outcomes) else f"At {_some(where)}: {note}"
+        for note, where in places.items()
+    ]
+    return [*notes, *holdout.warnings, *_of_problem(problem, metrics_from)]
+
+
+def why_failed(problem: Problem, trial: Trial) -> str:
+    name = next(
+        (k for k in problem.goals.metrics if not math.isfinite(trial.metric(k))), problem.objective
+    )
+    fault = trial.fault or f"{name} is {show(trial.metric(name))}."
+    return fault[0].upper() + fault[1:] if fault.startswith("at ") else fault
+
+
+def _of_problem(problem: Problem, metrics_from: Mapping[str, int]) -> Iterator[str]:
+    members = len(problem.members)
+    for name in problem.goals.metrics:  # The holdout warns for itself, but may have more members.
+        metric = problem.metrics[name]
+        if isinstance(metric, Quantile) and members < members_needed(metric.q) <= len(
+            problem.holdout
+        ):
+            yield (
+                f"The trials have too few members beyond {name} to choose well by it: "
+                f"they need {members_needed(metric.q):,} members, and have {members:,}."
+            )
+    for name in problem.inert:
+        metrics = " or ".join(problem.goals.metrics)
+        yield f"{metrics} does not depend on {name}, so its best value is arbitrary."
+    for name, first in metrics_from.items():
+        if first and name in problem.metrics:
+            yield f"The first {first:,} trials have no {name}, which was added or changed later."
+
+
+def _of_search(outcome: Outcome, holdout: Holdout) -> Iterator[str]:
+    history, best = outcome.history, outcome.best
+    if best is None:
+        yield f"No trial has a value, so there is no optimum. {why_failed(history.problem, history.trials[0])}"
+        return
+    yield from _earlier_code(history)
+    yield from _lost_members(outcome, best, holdout)
+    yield from _failed_trials(history)
+    yield from _constraints(outcome, best)
+    if history.problem.goals.split == 1:
+        yield from _diagnosed(best)
+        yield from _edges(best)
+
+
+def _earlier_code(history: History) -> Iterator[str]:
+    comparable = int(history.counts[history.first :].sum())
+    if not comparable:
+        yield (
+            "No trial has a value from the present code, so the winner and its value are the "
+            "earlier code's, and only the holdout is new. Add trials, or give a new folder."
+        )
+    elif comparable < history.counts.sum():
+        yield (
+            f"The winner is the best of only the {comparable:,} trial(s) of the present code, and "
+            "the earlier ones steered their search. If the optimum has moved, give a new folder."
+        )
+
+
+def _lost_members(outcome: Outcome, best: Winner, holdout: Holdout) -> Iterator[str]:
+    if best.trial.lost:
+        yield (
+            f"No trial kept every member. The winner is the best of those that lost the same "
+            f"{best.trial.lost:,} of {best.trial.members:,}, which is the fewest. {best.trial.fault}"
+        )
+    if lost := max(winner.holdout.trial.lost for winner in outcome.winners):
+        yield (
+            f"{lost:,} of {best.holdout.trial.members:,} holdout members failed or have no "
+            f"value, and are left out. {holdout.failure or ''}"
+        ).strip()
+
+
+def _failed_trials(history: History) -> Iterator[str]:
+    if len(failed := np.flatnonzero(~history.counts & ~history.stopped)):
+        yield (
+            f"{len(failed):,} of {len(history):,} trials failed and could not win, since the model "
+            f"refused them or they lost members. The first was trial {failed[0]}. "
+            f"{why_failed(history.problem, history.trials[failed[0]])}"
+        )
+
+
+def _constraints(outcome: Outcome, best: Winner) -> Iterator[str]:
+    goals = outcome.history.problem.goals
+    if not best.is_feasible:
+        levels = outcome.history.worst[best.number, goals.split :]
+        broken = [goal for goal, level in zip(goals.bounds, levels, strict=True) if level > 0]
+        found = ", ".join(
+            f"{goal.metric} = {_metric_text(best.trial, goal.metric)}" for goal in broken
+        )
+        yield (
+            f"subject_to holds nowhere: no trial meets {' and '.join(map(str, goals.bounds))}. "
+            f"The winner only comes nearest, with {found}. Loosen the constraint, widen the "
+            "space, or add trials."
+        )
+        return
+    for row, goal in enumerate(goals.bounds, goals.split):
+        verdicts = [(_verdict(winner, row), winner) for winner in outcome.winners]
+        for verdict in dict.fromkeys(each for each, _ in verdicts if each):
+            named = [winner for each, winner in verdicts if each == verdict]
+            which = f"{goal.metric} is {_metric_text(named[0].holdout.trial, goal.metric)}"
+            if len(verdicts) > 1:
+                trials = _some([str(winner.number) for winner in named], ", ")
+                which = (
+                    f"that is so for {len(named)} of {len(verdicts)} solutions, trial(s) {trials}"
+                )
+            yield (
+                f"On the holdout, the constraint {goal} {verdict}: {which}. "
+                "To be sure of it, tighten the bound by a few standard errors."
+            )
+
+
+def _verdict(winner: Winner, row: int) -> str:
+    """Judge a bound on the holdout. The trials' members may have put the winner off by as much."""
+    goal, fresh = [*winner.history.problem.goals][row], winner.holdout
+    level, own = fresh.levels[row].max(), fresh.trial.metric(f"{goal.metric}_mcse")
+    if level <= -SIGNIFICANT * own:
+        return ""
+    is_near = level <= SIGNIFICANT * math.hypot(own, winner.trial.metric(f"{goal.metric}_mcse"))
+    return "holds only within its error" if is_near else "does not hold"
+
+
+def _diagnosed(best: Winner) -> Iterator[str]:
+    history, found, objective = best.history, best.diagnosis, best.history.problem.objective
+    if found.better:
+        yield (
+            f"The search has not converged: {objective} is better by "
+            f"{with_error(found.better.gain, found.better.gain_mcse)} at "
+            f"{_point_text(found.better.params)}. More trials are needed, and the same folder "
+            "takes them."
+        )
+    if found.ridge:
+        yield _ridge_text(objective, best.trial.params, found.ridge)
+    if found.tie:
+        number, rival = found.tie
+        costs = history.worst[:, 0]
+        equal = np.flatnonzero(history.counts & (costs == costs[best.number]))
+        ties = sum(history.trials[n].params != best.trial.params for n in equal)
+        how = f"{objective} differs by {with_error(abs(rival.gain), rival.gain_mcse)}"
+        yield (
+            f"The winner cannot be told from trial {number}, far away at {_point_text(rival.params)}: "
+            f"{f'{ties:,} other trial(s) tie with it' if number in equal else how}. So its "
+            "values may be chance. Use more members, or a metric that varies more smoothly."
+        )
+
+
+def _ridge_text(objective: str, best: Params, ridge: Mapping[str, float]) -> str:
+    first, second, *more = ridge
+    if not more and math.isclose(
+        ridge[first] * best[second], ridge[second] * best[first], rel_tol=_SAME_FACTOR
+    ):
+        return (
+            f"{objective} cannot separate {first} from {second}: it depends only on their ratio, "
+            f"so the best trials lie along a ridge, at {first} / {second} = "
+            f"{best[first] / best[second]:.3g}. Fix one of them, or tune a metric that sets their "
+            "scale, such as a log-likelihood."
+        )
+    return (
+        f"{objective} cannot separate {', '.join([*ridge][:-1])} from {[*ridge][-1]}: one makes up "
+        "for another, so the best trials lie along a ridge. Fix one of them, or add a constraint."
+    )
+
+
+def _edges(best: Winner) -> Iterator[str]:
     """Name the best values at an end of their range, or of a list of three numbers or more."""
-    for name, entry in problem.space.items():
-        value, tried = best.params[name], [trial.params[name] for trial in trials]
+    history, found = best.history, best.diagnosis
+    for name, value in best.trial.params.items():
+        entry = history.setting.space.entries[name]
+        tried = [trial.params[name] for trial in history.trials if name in trial.params]
         end = _end_of_range(entry, value, tried) if isinstance(entry, Range) else _end(entry, value)
-        if end and name not in problem.inert:
+        is_within = math.isfinite(found.errors.get(name, math.nan))  # Probes saw it rise again.
+        if end and not is_within and name not in (*history.problem.inert, *found.flat):
             yield (
                 f"The best {name}, {label(value)}, lies on the {end} edge of its range, so a "
                 "better one may lie beyond. Widen the range if you can."
@@ -38,7 +216,7 @@ def _end_of_range(span: Range, value: float, tried: list[float]) -> str | None:
     """A value near an end is on the edge too, if nothing beyond it was tried."""
     place = to_fraction(span, value)
     for end, gap, outermost in (("lower", place, min(tried)), ("upper", 1 - place, max(tried))):
-        if gap <= _ON_EDGE or (gap <= _NEAR_EDGE and value == outermost):
+        if gap <= ON_EDGE or (gap <= _NEAR_EDGE and value == outermost):
             return end
     return None
 
@@ -49,146 +227,15 @@ def _end(choices: Sequence[float], value: float) -> str | None:
     return {min(choices): "lower", max(choices): "upper"}.get(value)
 
 
-def ridges(
-    problem: Problem, best: Trial, score: Callable[[list[Params]], list[Trial]]
-) -> Iterator[str]:
-    """Name the pairs of parameters that matter only through their ratio.
-
-    Scaling both then leaves the objective as it is, while scaling either alone does not.
-    """
-    probes = dict(_probes(problem, best.params))
-    scored = iter(score([point for points in probes.values() for point in points]))
-    for (first, second), points in probes.items():
-        value, *probed = values(problem, [best, *itertools.islice(scored, len(points))])
-        if value is None or None in probed:
-            continue
-        both, *alone = (abs(each - value) for each in probed if each is not None)
-        if both < _FLAT * min(alone):
-            ratio = best.params[first] / best.params[second]
-            yield (
-                f"{problem.objective} cannot separate {first} from {second}: it depends only on "
-                f"their ratio, so the best trials lie along a ridge, at {first} / {second} = "
-                f"{ratio:.3g}. Fix one of them, or tune a metric that sets their scale, such as a "
-                "log-likelihood."
-            )
+def _metric_text(trial: Trial, name: str) -> str:
+    return with_error(trial.metric(name), trial.metric(f"{name}_mcse"))
 
 
-def _probes(problem: Problem, best: Params) -> Iterator[tuple[tuple[str, str], list[Params]]]:
-    """For each pair, yield points within the ranges: both scaled, the first, and the second."""
-    spans = {
-        name: span
-        for name, span in ranges(problem.space).items()
-        if not is_whole(span) and name not in problem.inert
-    }
-    for pair in itertools.combinations(spans, 2):
-        for factor in _FACTORS:
-            scaled = {name: best[name] * factor for name in pair}
-            if all(spans[name].low <= scaled[name] <= spans[name].high for name in pair):
-                yield pair, [best | scaled, *(best | {name: scaled[name]} for name in pair)]
-                break
+def _point_text(params: Params) -> str:
+    return ", ".join(f"{name} = {label(value)}" for name, value in params.items())
 
 
-def distant_ties(
-    problem: Problem,
-    trials: Sequence[Trial],
-    ranked: Sequence[int],
-    difference: Callable[[list[Params]], Estimate],
-) -> Iterator[str]:
-    """Say so if the best trial that lies far from the winner cannot be told from it.
-
-    Trials close to the winner are nearly as good by design, and say nothing against it.
-    """
-    if not ranked:
-        return
-    best, objective = trials[ranked[0]], problem.objective
-    number = next((n for n in ranked if _is_far(problem, best.params, trials[n].params)), None)
-    if number is None:
-        return
-    other = trials[number]
-    gap = difference([best.params, other.params])
-    if not abs(gap.value) > _SIGNIFICANT * gap.mcse:
-        others = (trials[n] for n in ranked if trials[n].params != best.params)
-        ties = sum(trial.metric(objective) == best.metric(objective) for trial in others)
-        point = ", ".join(f"{name} = {label(value)}" for name, value in other.params.items())
-        how = (
-            f"{ties:,} other trial(s) tie with it"
-            if other.metric(objective) == best.metric(objective)
-            else f"{objective} differs by {with_error(abs(float(gap.value)), float(gap.mcse))}"
-        )
-        yield (
-            f"The winner cannot be told from trial {number}, far away at {point}: {how}. So its "
-            "values may be chance. Use more members, or a metric that varies more smoothly."
-        )
-
-
-def _is_far(problem: Problem, first: Params, second: Params) -> bool:
-    return any(
-        abs(to_fraction(entry, first[name]) - to_fraction(entry, second[name])) > _FAR
-        if isinstance(entry, Range)
-        else first[name] != second[name]
-        for name, entry in problem.space.items()
-        if name not in problem.inert
+def _some(texts: Sequence[str], separator: str = "; ") -> str:
+    return separator.join(texts[:_LISTED]) + f" and {len(texts) - _LISTED:,} more" * (
+        len(texts) > _LISTED
     )
-
-
-def earlier_code(comparable: int, ranked: int) -> Iterator[str]:
-    """Say which trials competed, if only some of those with a value are of the present code."""
-    if not comparable:
-        yield (
-            "No trial has a value from the present code, so the winner and its value are the "
-            "earlier code's, and only the holdout is new. Add trials, or give a new folder."
-        )
-    elif comparable < ranked:
-        yield (
-            f"The winner is the best of only the {comparable:,} trial(s) of the present code, and "
-            "the earlier ones steered their search. If the optimum has moved, give a new folder."
-        )
-
-
-def thin_tail(problem: Problem) -> Iterator[str]:
-    """The holdout warns for itself, but may have more members than the trials."""
-    metric, members = problem.metrics[problem.objective], len(problem.members)
-    if isinstance(metric, Quantile) and members < members_needed(metric.q) <= len(problem.holdout):
-        yield (
-            f"The trials have too few members beyond {problem.objective} to choose well by it: "
-            f"they need {members_needed(metric.q):,} members, and have {members:,}."
-        )
-
-
-def no_effect(problem: Problem) -> Iterator[str]:
-    for name in problem.inert:
-        yield f"{problem.objective} does not depend on {name}, so its best value is arbitrary."
-
-
-def late_metrics(problem: Problem, metrics_from: Mapping[str, int]) -> Iterator[str]:
-    for name, first in metrics_from.items():
-        if first and name in problem.metrics:
-            yield f"The first {first:,} trials have no {name}, which was added or changed later."
-
-
-def failed_trials(problem: Problem, trials: Sequence[Trial]) -> Iterator[str]:
-    failed = [n for n, value in enumerate(values(problem, trials)) if value is None]
-    if failed:
-        yield (
-            f"{len(failed):,} of {len(trials):,} trials failed and could not win, since the model "
-            f"refused them or they lost members. The first was trial {failed[0]}. "
-            f"{why_failed(problem, trials[failed[0]])}"
-        )
-
-
-def why_failed(problem: Problem, trial: Trial) -> str:
-    fault = trial.fault or f"{problem.objective} is {show(trial.metric(problem.objective))}."
-    return fault[0].upper() + fault[1:] if fault.startswith("at ") else fault
-
-
-def lost_members(problem: Problem, best: Trial, holdout: Holdout) -> Iterator[str]:
-    if best.lost:
-        yield (
-            f"No trial kept every member. The winner is the best of those that lost the same "
-            f"{best.lost:,} of {len(problem.members):,}, which is the fewest. {best.fault}"
-        )
-    if holdout.lost:
-        yield (
-            f"{holdout.lost:,} of {len(problem.holdout):,} holdout members failed or have no "
-            f"value, and are left out. {holdout.failure or ''}"
-        ).strip()

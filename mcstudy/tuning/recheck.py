@@ -1,4 +1,4 @@
-"""Scoring stored trials again, to learn whether changed code gives the same values."""
+"""Scoring stored trials again, to learn whether the model still gives the same values."""
 
 import time
 from collections.abc import Sequence
@@ -8,63 +8,73 @@ from mcstudy.store.agreement import FAR_APART, agrees
 from mcstudy.store.history import Comparison
 from mcstudy.tuning.folder import Folder
 from mcstudy.tuning.problem import Problem
-from mcstudy.tuning.scoring import Compute, score
-from mcstudy.tuning.trials import Trial, ranking
+from mcstudy.tuning.scoring import Compute, measured_at, together
+from mcstudy.tuning.trials import History, Trial
 
 _WHOLE_CHECK_S = 120
+_CHECKED_SEARCHES = 2
+
+Stored = tuple[History, int]
 
 
-def score_again(
-    problem: Problem, trials: Sequence[Trial], compute: Compute, folder: Folder
-) -> Comparison:
-    """Compare the best and the worst trial, or all if the change needs it and they are quick."""
-    ranked = [n for n in ranking(problem, trials) if folder.manifest.is_comparable(n)]
-    checked = list(dict.fromkeys(ranked[:1] + ranked[-1:]))
+def score_again(histories: Sequence[History], compute: Compute, folder: Folder) -> Comparison:
+    """Compare a few best and worst trials, or all if the change needs it and they are quick."""
+    problem = histories[0].problem
+    rankings = [[(h, n) for n in h.ranking() if n >= folder.comparable_from] for h in histories]
+    rankings = [ranked for ranked in rankings if ranked]
+    everything = [stored for ranked in rankings for stored in ranked]
+    some = rankings[:: max(len(rankings) // _CHECKED_SEARCHES, 1)]
+    checked = list(dict.fromkeys(stored for ranked in some for stored in (ranked[0], ranked[-1])))
     start = time.monotonic()
-    differing, inexact = _compare(problem, trials, checked, compute, folder)
-    affordable = (time.monotonic() - start) * len(ranked) / problem.batch < _WHOLE_CHECK_S
+    differing, inexact = _compare(problem, checked, compute, folder)
+    affordable = (time.monotonic() - start) * len(everything) / problem.batch < _WHOLE_CHECK_S
     if folder.compat.needs_all and affordable:
-        checked = ranked
-        for at in range(0, len(ranked), problem.batch):
+        checked = everything
+        for at in range(0, len(checked), problem.batch):
             if not (differing or inexact):
-                batch = ranked[at : at + problem.batch]
-                differing, inexact = _compare(problem, trials, batch, compute, folder)
+                differing, inexact = _compare(
+                    problem, checked[at : at + problem.batch], compute, folder
+                )
     members = len(problem.members) * bool(checked)
-    return Comparison(members, differing, len(checked) == len(ranked), inexact)
+    return Comparison(members, differing, len(checked) == len(everything), inexact)
 
 
 def _compare(
-    problem: Problem, trials: Sequence[Trial], numbers: list[int], compute: Compute, folder: Folder
+    problem: Problem, checked: Sequence[Stored], compute: Compute, folder: Folder
 ) -> tuple[list[str], list[str]]:
     """Return the metrics that differ, and those that can be compared only within their errors."""
-    stored = [trials[number] for number in numbers]
-    points = [trial.params for trial in stored]
-    wiring = problem.layout.plan.wiring
-    timed = timed_outputs(wiring)
+    stored = [history.trials[number] for history, number in checked]
+    timed = timed_outputs(problem.wiring)
+
+    def score() -> list[Trial]:
+        jobs = [measured_at(problem, h.setting.values, [h.trials[n].params]) for h, n in checked]
+        return [found.trial for (found,) in together(problem, compute, jobs)]
 
     def differing(
         old: Sequence[Trial], new: Sequence[Trial], on_average: bool = False
     ) -> list[str]:
         names = []
         for name, metric in problem.metrics.items():
-            dtype = min(wiring.outputs[output].dtype for output in metric.outputs)
-            is_timed = any(output in timed for output in metric.outputs)
-            for number, before, after in zip(numbers, old, new, strict=True):
-                was, now = before.metric(name), after.metric(name)
-                mcse = before.metric(f"{name}_mcse")
-                spread = mcse * len(problem.members) ** 0.5
-                is_near = on_average and not abs(now - was) > FAR_APART * mcse * 2**0.5
-                is_exempt = is_timed or number < folder.metrics_from.get(name, 0)
-                if not (is_exempt or is_near or agrees(was, now, spread, dtype)):
+            if not any(output in timed for output in metric.outputs):
+                pairs = zip(checked, old, new, strict=True)
+                since = folder.metrics_from.get(name, 0)
+                if not all(
+                    is_same(problem, name, a, b, on_average) for (_, n), a, b in pairs if n >= since
+                ):
                     names.append(name)
-        return list(dict.fromkeys(names))
+        return names
 
-    fresh = score(problem, compute, (), points)
-    if not (names := differing(stored, fresh)):
+    if not (names := differing(stored, fresh := score())):
         return [], []
     unseeded = folder.manifest.versions.get("mcstudy") == "0.1.0" and not any(
-        {"rng", "streams"} & {*node.supplied} for node in wiring.nodes
+        {"rng", "streams"} & {*node.supplied} for node in problem.wiring.nodes
     )
-    inexact = names if unseeded else differing(fresh, score(problem, compute, (), points))
-    far = differing(stored, fresh, on_average=True)
-    return [name for name in names if name not in inexact or name in far], inexact
+    inexact = names if unseeded else differing(fresh, score())
+    return [name for name in names if name not in inexact], inexact
+
+
+def is_same(problem: Problem, name: str, before: Trial, after: Trial, on_average: bool) -> bool:
+    dtype = min(problem.wiring.outputs[output].dtype for output in problem.metrics[name].outputs)
+    was, now, mcse = before.metric(name), after.metric(name), before.metric(f"{name}_mcse")
+    is_near = on_average and not abs(now - was) > FAR_APART * mcse * 2**0.5
+    return is_near or agrees(was, now, mcse * before.members**0.5, dtype)

@@ -1,77 +1,88 @@
-"""What a finished run writes: ``trials.zarr``, ``tuned.toml`` and ``best.json``."""
+"""What a finished run writes: its datasets, ``tuned.toml`` and ``best.json``."""
 
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from mcstudy.model.code.loading import ModelCode
-from mcstudy.store.arrays import DONE, FAILED, StoredArray, dtype_of
+from mcstudy.store.arrays import DONE, FAILED, NOT_NEEDED, PENDING, StoredArray, dtype_of
+from mcstudy.store.coordinates import along, coordinate, sweep_coordinates
 from mcstudy.store.history import resumed
 from mcstudy.store.layout import Layout
 from mcstudy.store.manifest import Manifest
-from mcstudy.store.metadata import group_metadata
+from mcstudy.store.metadata import ROOT, group_metadata
 from mcstudy.study.starter import study_text
 from mcstudy.study.study import Study, resolved
-from mcstudy.tuning.folder import BEST, TRIALS, TUNED, Folder
+from mcstudy.tuning.folder import BEST, FRONT, OPTIMA, TRIALS, TUNED, Folder
 from mcstudy.tuning.holdout import Holdout
 from mcstudy.tuning.problem import Problem
-from mcstudy.tuning.space import space_table
-from mcstudy.tuning.trials import Trial, to_json, values
+from mcstudy.tuning.trials import History
+from mcstudy.tuning.winners import Outcome, Winner
+
+Row = Mapping[str, Any]
+Described = Mapping[str, Mapping[str, Any]]
 
 _STATUS = {
     "long_name": "whether the trial counts",
     "units": "1",
-    "flag_values": [DONE, FAILED],
-    "flag_meanings": "done failed",
+    "flag_values": [PENDING, DONE, FAILED, NOT_NEEDED],
+    "flag_meanings": "absent done failed stopped",
 }
-Column = tuple[str, Sequence[Any], Mapping[str, Any]]
 
 
-def best_table(
-    problem: Problem, trials: Sequence[Trial], winner: int, holdout: Holdout, notes: list[str]
-) -> dict[str, Any]:
-    """Return the content of ``best.json``."""
-    best = trials[winner]
-    metrics = to_json(best.metrics)
-    return {
-        "params": best.params,
-        "value": metrics[problem.objective],
-        "value_mcse": metrics[f"{problem.objective}_mcse"],
+def best_table(outcomes: Sequence[Outcome], notes: list[str]) -> dict[str, Any]:
+    """Return the content of ``best.json``. Under a sweep, it begins with the best of the optima."""
+    problem = outcomes[0].history.problem
+    found = [(each, each.history.worst[each.best.number]) for each in outcomes if each.best]
+    first, _ = min(found, key=lambda pair: (problem.goals.violation(pair[1]), pair[1][0]))
+    directions = problem.goals.directions
+    table = first.table() | {
         "objective": problem.objective,
-        "direction": problem.direction,
-        "trial": winner,
-        "trials": len(trials),
-        "members": len(problem.members) - best.lost,
-        "holdout_members": len(problem.holdout) - holdout.lost,
-        "holdout": to_json(holdout.metrics),
-        "notes": notes,
+        "direction": directions[problem.objective],
     }
+    if len(directions) > 1:
+        table["objectives"] = dict(directions)
+    if problem.axes:
+        table["optima"] = [outcome.table() for outcome in outcomes]
+    return table | {"notes": notes}
 
 
 def result_files(
-    problem: Problem,
-    trials: Sequence[Trial],
-    holdout: Holdout,
-    best: Mapping[str, Any],
-    folder: Folder,
+    outcomes: Sequence[Outcome], tuned: Study, holdout: Holdout, best: Row, folder: Folder
 ) -> dict[str, bytes]:
     """Return the files by their keys. ``best.json`` comes last, and marks the others complete."""
-    tuned = problem.study.replace(parameters=best["params"])
-    attributes = resumed(folder.manifest, Manifest.of(Layout(tuned))).attributes() | {
+    problem = outcomes[0].history.problem
+    study = problem.study.replace(parameters=best["params"])
+    attributes = resumed(folder.manifest, Manifest.of(Layout(study))).attributes() | {
         "objective": problem.objective,
-        "direction": problem.direction,
+        "direction": best["direction"],
         "best_trial": best["trial"],
-        "space": json.dumps(space_table(problem.space)),
+        "space": json.dumps(problem.space.table()),
+        "objectives": json.dumps(dict(problem.goals.directions)),
+        "subject_to": json.dumps(dict(problem.goals.subject_to)),
+        "over": json.dumps(dict(problem.table.over)),
         "notes": json.dumps(best["notes"]),
     }
-    files = _zarr_files(list(_columns(problem, trials, holdout, folder.metrics_from)), attributes)
-    return {f"{TRIALS}/{key}": content for key, content in files.items()} | {
-        TUNED: _tuned_text(tuned, best, Path(folder.files.url)).encode(),
+    members = {"members": {"long_name": f"members behind {problem.objective}", "units": "1"}}
+    of_trials = _parameters(problem, [""]) | holdout.attributes | members | {"status": _STATUS}
+    of_winners = _parameters(problem, ["", "_mcse"]) | holdout.attributes | members
+    of_winners["trial"] = {"long_name": "the trial that found it"}
+    trials = [_trial_rows(each.history, folder.metrics_from) for each in outcomes]
+    optima = [[_winner_row(each.best) if each.best else {}] for each in outcomes]
+    datasets = {TRIALS: ("trial", trials, of_trials), OPTIMA: ("", optima, of_winners)}
+    if problem.goals.split > 1:
+        front = [[*map(_winner_row, each.winners)] for each in outcomes]
+        datasets[FRONT] = "solution", front, of_winners
+    files = {
+        f"{name}/{key}": content
+        for name, dataset in datasets.items()
+        for key, content in _zarr_files(problem, *dataset, attributes).items()
+    }
+    return files | {
+        TUNED: _tuned_text(problem, tuned, Path(folder.files.url)).encode(),
         BEST: f"{json.dumps(best, indent=2)}\n".encode(),
     }
 
@@ -88,9 +99,12 @@ def by_file(code: ModelCode) -> ModelCode | None:
     return None
 
 
-def _tuned_text(tuned: Study, best: Mapping[str, Any], folder: Path) -> str:
+def _tuned_text(problem: Problem, tuned: Study, folder: Path) -> str:
+    names, objectives = (
+        ", ".join(each) for each in (problem.table.space, problem.goals.directions)
+    )
     heading = (
-        f"# The study at its best {', '.join(best['params'])}, by {best['objective']}.\n"
+        f"# The study at its best {names}, by {objectives}.\n"
         "# Its members are those that the trials saw. Another seed gives fresh ones.\n"
     )
     return heading + study_text(
@@ -98,30 +112,66 @@ def _tuned_text(tuned: Study, best: Mapping[str, Any], folder: Path) -> str:
     )
 
 
-def _columns(
-    problem: Problem, trials: Sequence[Trial], holdout: Holdout, metrics_from: Mapping[str, int]
-) -> Iterator[Column]:
-    counts = [value is not None for value in values(problem, trials)]
-    yield "trial", range(len(trials)), {"long_name": "trial"}
-    for name in problem.space:
-        parameter = resolved(problem.study).wiring.parameters[name]
-        described = {"long_name": parameter.meaning, "units": parameter.units or "1"}
-        yield name, [trial.params[name] for trial in trials], described
-    for name, described in holdout.attributes.items():
-        column = np.where(counts, [trial.metric(name) for trial in trials], math.nan)
-        column[: metrics_from.get(name.removesuffix("_mcse"), 0)] = math.nan
-        yield name, column.tolist(), described
-    members = [len(problem.members) - trial.lost for trial in trials]
-    yield "members", members, {"long_name": f"members behind {problem.objective}", "units": "1"}
-    yield "status", [DONE if each else FAILED for each in counts], _STATUS
+def _parameters(problem: Problem, endings: Sequence[str]) -> dict[str, Mapping[str, Any]]:
+    described: dict[str, Mapping[str, Any]] = {}
+    for name in problem.table.space:
+        parameter = problem.wiring.parameters[name]
+        for ending in endings:
+            meaning = f"standard error of the best {name}" if ending else parameter.meaning
+            described[name + ending] = {"long_name": meaning, "units": parameter.units or "1"}
+    return described
 
 
-def _zarr_files(columns: list[Column], attributes: Mapping[str, Any]) -> dict[str, bytes]:
-    nodes, files = {}, {}
-    for name, column, described in columns:
+def _trial_rows(history: History, metrics_from: Mapping[str, int]) -> list[Row]:
+    rows: list[Row] = []
+    for number, trial in enumerate(history.trials):
+        status = (
+            DONE if history.counts[number] else NOT_NEEDED if history.stopped[number] else FAILED
+        )
+        metrics = {
+            name: value
+            for name, value in trial.metrics.items()
+            if status != FAILED and number >= metrics_from.get(name.removesuffix("_mcse"), 0)
+        }
+        rows.append(
+            trial.params | metrics | {"members": trial.members - trial.lost, "status": status}
+        )
+    return rows
+
+
+def _winner_row(winner: Winner) -> Row:
+    fresh = winner.holdout.trial
+    errors = {f"{name}_mcse": error for name, error in winner.diagnosis.errors.items()}
+    counts = {"members": fresh.members - fresh.lost, "trial": winner.number}
+    return winner.trial.params | errors | fresh.metrics | counts
+
+
+def _zarr_files(
+    problem: Problem,
+    dim: str,
+    searches: Sequence[Sequence[Row]],
+    described: Described,
+    attributes: Row,
+) -> dict[str, bytes]:
+    """Lay each search's rows along a dimension, or if that has no name, take its only one."""
+    length = max(map(len, searches))
+    rows = [row for each in searches for row in (*each, *[{}] * (length - len(each)))]
+    arrays = [each for axis in problem.axes for each in sweep_coordinates(axis, problem.wiring)]
+    arrays += [coordinate(dim, dim, range(length), dim)] * bool(dim)
+    for name, words in described.items():
+        column = _filled(
+            [row.get(name, 0 if name in ("members", "status") else None) for row in rows]
+        )
         dtype = "int8" if name == "status" else dtype_of(column)
-        array = StoredArray(name, {"trial": len(column)}, dtype, described)
-        nodes[name] = array.metadata({})
-        files[array.key(0)] = array.encode(column)
-        files[f"{name}/zarr.json"] = json.dumps(nodes[name]).encode()
-    return files | {"zarr.json": json.dumps(group_metadata(attributes, nodes)).encode()}
+        array = StoredArray(name, {dim: length} if dim else {}, dtype, words)
+        arrays.append((along(problem.axes, array), column))
+    nodes = {array.name: array.metadata({}) for array, _ in arrays}
+    files = {array.key(0): array.encode(values) for array, values in arrays}
+    files |= {f"{name}/{ROOT}": json.dumps(node).encode() for name, node in nodes.items()}
+    return files | {ROOT: json.dumps(group_metadata(attributes, nodes)).encode()}
+
+
+def _filled(column: Sequence[Any]) -> list[Any]:
+    """What a row lacks becomes NaN, or empty text."""
+    blank = "" if any(isinstance(value, str) for value in column) else math.nan
+    return [blank if value is None else value for value in column]

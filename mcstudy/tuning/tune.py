@@ -1,11 +1,11 @@
-"""Tuning a study: batches of trials, then the winner once more on fresh members."""
+"""Tuning a study: batches of trials, then the winners once more on fresh members."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack
-from functools import cache, partial
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from optuna.samplers import BaseSampler
@@ -19,25 +19,27 @@ from mcstudy.pool.context import Payload
 from mcstudy.running.preparing import Options, check_cluster
 from mcstudy.store.history import accepted_changes
 from mcstudy.study.study import Study, as_study, resolved
-from mcstudy.tuning import notes
+from mcstudy.tuning.diagnosis import diagnose
 from mcstudy.tuning.folder import Folder
-from mcstudy.tuning.holdout import hold_out
+from mcstudy.tuning.holdout import hold_out, tuned_study
 from mcstudy.tuning.journal import Journal
+from mcstudy.tuning.notes import notes_on, why_failed
 from mcstudy.tuning.problem import Problem
 from mcstudy.tuning.recheck import score_again
 from mcstudy.tuning.results import best_table, by_file, result_files
-from mcstudy.tuning.scoring import Compute, paired_difference, score
-from mcstudy.tuning.search import DefaultSearch, OwnSearch
-from mcstudy.tuning.trials import Trial, ranking
+from mcstudy.tuning.reuse import ReusedSweep
+from mcstudy.tuning.scoring import Compute, together
+from mcstudy.tuning.search.samplers import check_sampler
+from mcstudy.tuning.searching import Search
+from mcstudy.tuning.space import point_key
+from mcstudy.tuning.trials import History, Trial
+from mcstudy.tuning.winners import Outcome
 
 if TYPE_CHECKING:
     from distributed import Client
 
     from mcstudy.tuning.workers.dispatch import TrialDispatcher
     from mcstudy.tuning.workers.tasks import Work
-
-
-_ABORT_AFTER_TRIALS = 32
 
 
 def tune(
@@ -52,6 +54,7 @@ def tune(
     sampler: BaseSampler | None = None,
     timeout: float | None = None,
     accept_changes: bool = False,
+    reuse: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> dict[str, Any]:
     """Search a study's ``[tune.space]``, or resume that, and return the content of ``best.json``.
@@ -60,8 +63,8 @@ def tune(
 
     Args:
         study: A `Study` with a ``tune`` table, or a study file.
-        folder: Gets ``best.json``, ``tuned.toml``, ``optuna.journal``, ``trials.zarr`` and
-            ``holdout.zarr``.
+        folder: Gets ``best.json``, ``tuned.toml``, ``optuna.journal``, ``trials.zarr``,
+            ``optima.zarr`` and ``holdout.zarr``, and with several objectives ``front.zarr``.
         client: Your own Dask client. Give at most one of this and the next three.
         workers: The number of local workers. By default there is one for each usable core.
         cluster: A cluster file.
@@ -70,11 +73,12 @@ def tune(
         sampler: Your own Optuna sampler. With a seed, a resumed run equals an unbroken one.
         timeout: The seconds after which a member fails, in one stage of one trial.
         accept_changes: Go on with a folder that other code wrote, even if the results differ.
+        reuse: A finished sweep, whose points the search starts from.
         progress: Show progress on standard error.
     """
     problem = Problem(as_study(study))
     where = ClusterChoice(client, workers, cluster, scheduler, dashboard)
-    options = Options(where, timeout, accept_changes=accept_changes)
+    options = Options(where, timeout, accept_changes=accept_changes, reuse=reuse)
     with keeping_random_state():
         best = solve(problem, folder, options, Progress(progress), sampler)
     for note in best["notes"]:
@@ -90,13 +94,11 @@ def solve(
     sampler: BaseSampler | None = None,
 ) -> dict[str, Any]:
     """Finish a tuning folder."""
-    if sampler is not None and not isinstance(sampler, BaseSampler):
-        raise InputError(
-            f"sampler must be an Optuna sampler, such as TPESampler(seed=1), not {sampler!r}."
-        )
+    if sampler is not None:
+        check_sampler(sampler)
     check_cluster(problem.layout, options.where)
     folder = Folder(location, problem, options.accept_changes)
-    search = DefaultSearch(problem) if sampler is None else OwnSearch(problem, sampler)
+    sweep = None if options.reuse is None else ReusedSweep(options.reuse, problem)
     payload = Payload.pack(problem.study)
     with progress, ExitStack() as stack:
         start_cluster = cache(lambda: stack.enter_context(connect(**options.where._asdict())))
@@ -116,71 +118,99 @@ def solve(
             start_cluster()
         stack.enter_context(folder.writing())
         journal = Journal(folder.files, problem)
-        if not folder.is_finished(len(journal.trials)):
-            folder.use_versions(dispatcher().versions, is_empty=not journal.trials)
-        recheck = partial(score_again, problem, journal.trials, compute, folder)
-        folder.resume(len(journal.trials), recheck)
-        if journal.trials:
-            progress.say(f"{folder.files.name} holds {len(journal.trials):,} trials already.")
-        if best := folder.conclusion(len(journal.trials)):
-            return best
-        with progress.counting(len(journal.trials), problem.trials, "trials") as advance:
-            while len(journal.trials) < problem.trials:
-                points = search.propose(journal.trials)
-                known = journal.trials[folder.known_from :]
-                batch = score(problem, compute, known, points)
-                folder.claim.check()
-                journal.extend(batch)
-                advance(len(batch))
-                if sum(bool(trial.metrics) for trial in journal.trials) >= _ABORT_AFTER_TRIALS:
-                    _winner(problem, journal.trials)
-        return _conclude(problem, journal.trials, compute, folder)
+        if len(journal):
+            progress.say(f"{folder.files.name} holds {len(journal):,} trials already.")
+        searches = [Search(each, journal.waiting[each], sampler) for each in journal.histories]
+        has_work = any(search.lacking for search in searches) or bool(_new_in(sweep, journal))
+        if has_work or not (best := folder.finished(len(journal))):
+            folder.use_versions(dispatcher().versions, is_empty=not len(journal))
+            check = score_again(journal.histories, compute, folder)
+            folder.resume(max(map(len, journal.histories)), check)
+            for history in journal.histories:
+                history.restrict(folder.comparable_from, folder.known_from)
+            if sweep is not None:
+                _reuse(sweep, searches, journal, compute, progress)
+            _search(problem, searches, journal, compute, folder, progress)
+            best = _conclude(problem, journal.histories, compute, folder)
+        return best | {"notes": [*journal.dropped, *best["notes"]]}
 
 
-def _winner(problem: Problem, trials: Sequence[Trial]) -> int:
-    """Return the number of the best trial, or raise if none has a value."""
-    if ranked := ranking(problem, trials):
-        return ranked[0]
-    computed = [trial for trial in trials if trial.metrics]
-    if not computed:
-        raise InputError(
-            f"The model refused all {len(trials):,} trials. {notes.why_failed(problem, trials[0])} "
-            "Fix [tune.space], and give a new folder."
-        )
-    raise RunError(
-        f"None of {len(trials):,} trials has a value of {problem.objective}. "
-        f"{notes.why_failed(problem, computed[0])}"
-    )
+def _new_in(sweep: ReusedSweep | None, journal: Journal) -> dict[History, list[Trial]]:
+    found = {
+        each: [t for t in sweep.trials[each.setting] if point_key(t.params) not in each.numbers]
+        for each in journal.histories
+        if sweep is not None
+    }
+    return {history: trials for history, trials in found.items() if trials}
+
+
+def _reuse(
+    sweep: ReusedSweep,
+    searches: Sequence[Search],
+    journal: Journal,
+    compute: Compute,
+    progress: Progress,
+) -> None:
+    if _new_in(sweep, journal):
+        sweep.check(compute)
+    if trials := _new_in(sweep, journal):
+        journal.extend(trials)
+        progress.say(f"{sweep.name} gives {sum(map(len, trials.values())):,} trials.")
+    elif sweep.why_not:
+        progress.say(f"The best points of {sweep.name} are scored anew, since {sweep.why_not}.")
+    for search in searches:
+        search.begin_with(sweep.hints(search.history.setting))
+
+
+def _search(
+    problem: Problem,
+    searches: Sequence[Search],
+    journal: Journal,
+    compute: Compute,
+    folder: Folder,
+    progress: Progress,
+) -> None:
+    total = len(journal) + sum(search.lacking for search in searches)
+    with progress.counting(len(journal), total, "trials") as advance:
+        while going := [search for search in searches if search.lacking]:
+            batches = together(problem, compute, [search.next_trials() for search in going])
+            folder.claim.check()
+            journal.extend({each.history: b for each, b in zip(going, batches, strict=True)})
+            advance(sum(map(len, batches)))
 
 
 def _conclude(
-    problem: Problem, trials: Sequence[Trial], compute: Compute, folder: Folder
+    problem: Problem, histories: Sequence[History], compute: Compute, folder: Folder
 ) -> dict[str, Any]:
-    # Values from before an accepted change cannot compete with those after it.
-    valued = ranking(problem, trials)
-    ranked = list(filter(folder.manifest.is_comparable, valued))
-    winner = ranked[0] if ranked else _winner(problem, trials)
-    best = trials[winner]
-    probe = partial(score, problem, compute, trials[folder.known_from :])
-    ridges = list(notes.ridges(problem, best, probe)) if ranked else []
-    distant_ties = list(
-        notes.distant_ties(problem, trials, ranked, partial(paired_difference, problem, compute))
-    )
-    holdout = hold_out(problem, best.params, compute, folder)
-    messages = [
+    outcomes = [Outcome(history) for history in histories]
+    if not (winners := [winner for outcome in outcomes for winner in outcome.winners]):
+        raise _no_winner(problem, [trial for history in histories for trial in history.trials])
+    probed = [each for each in winners if problem.goals.split == 1 and each.history.front]
+    jobs = [diagnose(winner.history, winner.number) for winner in probed]
+    for winner, diagnosis in zip(probed, together(problem, compute, jobs), strict=True):
+        winner.diagnosis = diagnosis
+    tuned = tuned_study(problem, {winner.label: winner.values for winner in winners})
+    holdout = hold_out(problem, tuned, [winner.values for winner in winners], compute, folder)
+    for winner, fresh in zip(winners, holdout.winners, strict=True):
+        winner.holdout = fresh
+    notes = [
         *accepted_changes(folder.manifest, "trial"),
-        *notes.earlier_code(len(ranked), len(valued)),
-        *notes.lost_members(problem, best, holdout),
-        *holdout.warnings,
-        *notes.thin_tail(problem),
-        *notes.failed_trials(problem, trials),
-        *notes.no_effect(problem),
-        *notes.late_metrics(problem, folder.metrics_from),
-        *(ridges or distant_ties),
-        *notes.edges(problem, trials, best),
+        *notes_on(outcomes, holdout, folder.metrics_from),
     ]
     if by_file(resolved(problem.study).code) is None:
-        messages.append('Before you run tuned.toml, name the model in it as "file.py:object".')
-    table = best_table(problem, trials, winner, holdout, messages)
-    folder.conclude(table, result_files(problem, trials, holdout, table, folder))
+        notes.append('Before you run tuned.toml, name the model in it as "file.py:object".')
+    table = best_table(outcomes, notes)
+    folder.conclude(table, result_files(outcomes, tuned, holdout, table, folder))
     return table
+
+
+def _no_winner(problem: Problem, trials: Sequence[Trial]) -> Exception:
+    if computed := [trial for trial in trials if trial.metrics]:
+        return RunError(
+            f"None of {len(trials):,} trials has a value of {' and '.join(problem.goals.metrics)}. "
+            f"{why_failed(problem, computed[0])}"
+        )
+    return InputError(
+        f"The model refused all {len(trials):,} trials. {why_failed(problem, trials[0])} "
+        "Fix [tune.space], and give a new folder."
+    )

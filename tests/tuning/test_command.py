@@ -1,6 +1,9 @@
 import json
+import math
 
 import pytest
+
+X = {"linear": [-5, 5]}
 
 
 @pytest.fixture
@@ -29,7 +32,26 @@ def test_members_that_are_left_out_give_status_1(tune_command, bowl_file):
 @pytest.mark.parametrize(
     ("options", "flags", "named"),
     [
-        ({"tables": {"sweep": {"spread": [1, 2]}}}, [], "--set spread=1"),
+        ({"over": {"spread": "mean"}}, [], '"spread" is no dimension of [sweep]'),
+        ({"over": {"x": "mean"}, "tables": {"sweep": {"x": [1, 2]}}}, [], "x is tuned"),
+        ({"over": {"spread": "best"}}, [], 'must be "mean" or "worst"'),
+        ({"subject_to": {"hit": [0, 1]}}, [], 'Did you mean "hits"'),
+        ({"subject_to": {"hits": [1, 0]}}, [], "from a low bound to a higher one"),
+        ({"subject_to": {"hits": 1}}, [], "must be [low, high]"),
+        ({"subject_to": {"hits": [-math.inf, math.inf]}}, [], "bounds nothing"),
+        ({"minimize": ["loss", "loss"]}, [], "twice"),
+        ({"minimize": []}, [], "needs either"),
+        ({"race": "yes"}, [], "true or false"),
+        ({"start": [{"x": 9}]}, [], "x = 9 is not a value of [tune.space]"),
+        ({"start": [{"steps": 9}]}, [], '"steps" is not in [tune.space]'),
+        ({"space": {"x": X | {"when": {"site": "iron"}}}}, [], 'no parameter "site"'),
+        ({"space": {"x": X | {"when": {"sight": "iron"}}}}, [], "which is never"),
+        ({"space": {"x": X | {"when": {"y": 1}}, "y": {"log": [1, 2]}}}, [], "not a range"),
+        ({"space": {"steady": {"choices": [True], "when": {"steady": True}}}}, [], "circle"),
+        ({"space": {"x": X | {"step": 11}}}, [], "fit in the range"),
+        ({"space": {"steps": {"linear": [0, 9], "step": 1.5}}}, [], "whole numbers"),
+        ({"space": {"y": {"log": [1, 9], "step": 1}}}, [], "needs a linear range"),
+        ({}, ["--reuse", "nowhere.zarr"], "nowhere.zarr"),
         ({"minimize": "los"}, [], 'Did you mean "loss"'),
         ({"minimize": "scatter"}, [], "scatter does not depend on x or y"),
         ({"space": {"y": {"linear": [-1, 1]}}}, [], "must be a number above 0"),

@@ -83,7 +83,8 @@ def _from_trials(trials: Trials) -> _Landscape:
         raise NotDrawn("The run does not tune both sigma_q and sigma_r of the dust model.")
     others = ", ".join(name for name in trials.space if name not in NOISES)
     source = "one dot for each trial" + f"; they also differ in {others}" * bool(others)
-    return _Landscape(trials.done.set_coords(NOISES), source)
+    source += f"; {canvas.point_text(trials.point)}" * bool(trials.point)
+    return _Landscape(trials.having(*NOISES).set_coords(NOISES), source)
 
 
 def _from_sweep(results: Results) -> _Landscape:

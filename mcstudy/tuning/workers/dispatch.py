@@ -26,6 +26,7 @@ _TASK_S = 1.0
 _TASKS_PER_S = 50  # As many as a driver easily keeps up with.
 _PIECES_PER_THREAD = 4  # So that the others can share the work of one that is slow.
 _MOST_RETRIES = 2
+_LISTED = 8
 
 
 @contextmanager
@@ -137,9 +138,9 @@ class _Batch:
                 self._found[(piece.members.start - self._first) // self._chunk][piece] = result
 
     def abandon(self, task: Task) -> None:
-        points = "; ".join(map(describe, self._work.points))
+        points = "; ".join(map(describe, self._work.points[:_LISTED]))
         raise RunError(
-            f"Workers died again and again on these trials: {points}. They may outlast the wall "
+            f"Workers died again and again on trials such as these: {points}. They may outlast the wall "
             "time, or use up a job's memory. Finished trials are kept."
         )
 
@@ -149,7 +150,7 @@ class _Batch:
         if self._work.splits_members:
             wanted *= _PIECES_PER_THREAD
             parts = min(math.ceil(wanted), self._chunk)
-        groups = min(math.ceil(wanted / parts), count)
+        groups = min(math.ceil(wanted / parts), count) if self._work.is_trial else 1
         while self._untouched:
             chunk = self._untouched.popleft()
             for members, points in product(_split(chunk, parts), _split(range(count), groups)):

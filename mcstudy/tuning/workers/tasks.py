@@ -63,7 +63,9 @@ class TrialWork:
 
     def on(self, job: str, study: Study, points: range) -> Callable[[range, Invoker], Scores]:
         changes = [self.points[place] for place in points]
-        plan = Plan(Points(resolved(study).wiring, study.parameters, changes), self.outputs)
+        plan = Plan(
+            Points(resolved(study).wiring, resolved(study).grid.base, changes), self.outputs
+        )
 
         def run(members: range, invoker: Invoker) -> Scores:
             kept = _cache(job, invoker, self.varying)
@@ -93,9 +95,13 @@ class TrialWork:
 
 @dataclass(frozen=True)
 class HoldoutWork:
-    """Compute all that a store holds at one point, whose members are numbered from ``first``."""
+    """Compute all that a store holds at some points, whose members are numbered from ``first``.
+
+    The points are never split, since they may share a sum.
+    """
 
     points: Sequence[Params]
+    fixed: Params
     batch: int
     first: int
     splits_members: bool
@@ -104,8 +110,10 @@ class HoldoutWork:
     def on(
         self, job: str, study: Study, points: range
     ) -> Callable[[range, Invoker], PartialResults]:
-        study = study.replace(parameters=self.points[0], keep=())
-        subplan = SubPlan(resolved(study).grid, stored_outputs(study), np.array(points))
+        whole = Points(
+            resolved(study).wiring, {**resolved(study).grid.base, **self.fixed}, self.points
+        )
+        subplan = SubPlan(whole, stored_outputs(study.replace(keep=())), np.array(points))
 
         def run(members: range, invoker: Invoker) -> PartialResults:
             repeat = (

@@ -1,0 +1,94 @@
+"""The content of ``best.json``, as the command prints it."""
+
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from mcstudy.results.statistics import ROUNDING
+from mcstudy.results.tables import aligned, label, with_error
+from mcstudy.tuning.folder import FRONT, OPTIMA, TUNED
+from mcstudy.tuning.problem import Problem
+
+Table = Mapping[str, Any]
+_MOST_ROWS = 40
+_DIGITS = 4  # Of a value with no error: no search is surer than that.
+
+
+def result_lines(problem: Problem, best: Table, folder: str) -> Iterator[str]:
+    goal = goal_text(problem.goals.directions, problem.goals.subject_to, problem.table.over)
+    heading = f"{goal[0].upper()}{goal[1:]}{',' * (',' in goal)} of {best['trials']:,} trials"
+    if "optima" in best or "front" in best:
+        yield f"{heading}{' at each point' * ('optima' in best)}, on {best['members']:,} members."
+        yield from _table_lines(problem, best, folder)
+    else:
+        yield (
+            f"{heading}, on {best['members']:,} members: {_value_text(best, 'value')}, in trial "
+            f"{best['trial']}."
+        )
+        yield ""
+        yield from aligned((name, parameter_text(best, name)) for name in best["params"])
+        yield ""
+        yield f"Holdout, on {best['holdout_members']:,} fresh members, ± one standard error:"
+        holdout = best["holdout"]
+        yield from aligned((n, _value_text(holdout, n)) for n in holdout if f"{n}_mcse" in holdout)
+    yield ""
+    yield from (f"Note: {note}" for note in best["notes"])
+    yield f"The study with these values is {os.path.join(folder, TUNED)}."
+
+
+def goal_text(directions: Mapping[str, str], subject_to: Table, over: Mapping[str, str]) -> str:
+    """Write what was sought, as in "least loss, with risk at most 0.1"."""
+    extremes = (
+        f"{'least' if how == 'minimize' else 'greatest'} {k}" for k, how in directions.items()
+    )
+    parts = [" and ".join(extremes)]
+    parts += [
+        f"{'on average' if how == 'mean' else 'at worst'} over {k}" for k, how in over.items()
+    ]
+    for name, (low, high) in subject_to.items():
+        span = f"from {low:.12g} to {high:.12g}"
+        one_sided = f"at most {high:.12g}" if math.isinf(low) else f"at least {low:.12g}"
+        parts.append(f"with {name} {one_sided if math.isinf(high - low) else span}")
+    return ", ".join(parts)
+
+
+def parameter_text(winner: Table, name: str) -> str:
+    """Write a tuned value to the digits that its error leaves it."""
+    value, mcse = (winner["params"] or {}).get(name), winner.get("params_mcse", {}).get(name)
+    if not isinstance(value, float):
+        return "-" if value is None else label(value)
+    if mcse is None or mcse <= max(10 ** -(_DIGITS + 2) * abs(value), ROUNDING):
+        return f"{float(f'{value:.{_DIGITS}g}'):.12g}"
+    return with_error(value, mcse)
+
+
+def winner_cells(winner: Table, names: Iterable[str], metrics: Iterable[str]) -> list[str]:
+    """Write its point, its trial, some tuned values, and some metrics of its holdout."""
+    return [
+        *map(label, winner.get("point", {}).values()),
+        str(winner.get("trial", "-")),
+        *(parameter_text(winner, name) for name in names),
+        *(_value_text(winner.get("holdout", {}), name) for name in metrics),
+    ]
+
+
+def _table_lines(problem: Problem, best: Table, folder: str) -> Iterator[str]:
+    searches: Sequence[Table] = best.get("optima", [best])
+    rows = [search | winner for search in searches for winner in search.get("front") or [{}]]
+    names, metrics = [*problem.table.space], problem.goals.metrics
+    heads = [*(axis.name for axis in problem.axes), "trial", *names, *metrics]
+    cells = (
+        winner_cells(row, names, metrics) for row in rows[:: math.ceil(len(rows) / _MOST_ROWS)]
+    )
+    yield f"Metrics are of the holdout, on {len(problem.holdout):,} fresh members, ± one standard error."
+    yield ""
+    yield from aligned([heads, *cells])
+    yield ""
+    dataset = os.path.join(folder, FRONT if "front" in best else OPTIMA)
+    yield f"{dataset} has all {len(rows):,} {'solutions' if 'front' in best else 'optima'}, with every metric."
+
+
+def _value_text(table: Table, name: str) -> str:
+    value, mcse = (table.get(key) for key in (name, f"{name}_mcse"))
+    return with_error(*(math.nan if each is None else each for each in (value, mcse)))
