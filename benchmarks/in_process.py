@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from mcstudy import Study
-from mcstudy.engine.evaluate import evaluate
+from mcstudy.engine.evaluate import StageCache, evaluate
 from mcstudy.engine.plan import Plan
 from mcstudy.study.study import resolved
 from mcstudy.tuning.diagnosis import diagnose
@@ -25,11 +25,14 @@ class Solved:
 
 def solve_here(study: Study) -> Solved:
     problem, evaluations = Problem(study), []
+    cache = StageCache(2**29, varying=problem.space.ranges)
 
     def compute(work, chunks):
         plan = Plan(resolved(problem.study).points(work.points), work.outputs)
         evaluations.append(len(work.points) * sum(map(len, chunks)))
-        found = [evaluate(plan, study.seed, members, batch=work.batch) for members in chunks]
+        found = [
+            evaluate(plan, study.seed, members, batch=work.batch, cache=cache) for members in chunks
+        ]
         return [
             Scores(members, {k: [*each.at(k)] for k in work.outputs}, each.failed, each.failures)
             for members, each in zip(chunks, found, strict=True)

@@ -33,8 +33,10 @@ FORMULAS = {
     "ratio": lambda k, u, v: (np.log(k.gain / k.damping) - 1 - u) ** 2,
     "scale": lambda k, u, v: k.gain * (1 + 0.1 * v),
     "product": lambda k, u, v: (k.gain * k.damping - 2 - u) ** 2,
-    "choice": lambda k, u, v: 0.01 * u
-    + (1 + 0.1 * (k.x - 1) ** 2 if k.bow == "simple" else 0.5 + (k.x + 1) ** 2 + (k.y - 2) ** 2),
+    "choice": lambda k, u, v: (
+        0.01 * u
+        + (1 + 0.1 * (k.x - 1) ** 2 if k.bow == "simple" else 0.5 + (k.x + 1) ** 2 + (k.y - 2) ** 2)
+    ),
     # An aim below 0.5 costs 300 once in 200 shots, so 0.5 is best.
     "mishap": lambda k, u, v: k.x**2 + 300.0 * (k.x < 0.5) * (u > 2.576),
 }

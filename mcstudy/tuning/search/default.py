@@ -2,26 +2,26 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import optuna
 from optuna.samplers import TPESampler
+from scipy.spatial.distance import cdist
 from threadpoolctl import ThreadpoolController
 
 from mcstudy.results.statistics import Array
 from mcstudy.tuning.search.samplers import SamplerView
-from mcstudy.tuning.search.valley import Valley
+from mcstudy.tuning.search.valley import Ranking, Valley
 from mcstudy.tuning.space import Params, point_key
 from mcstudy.tuning.trials import History
 
-import os
-
-RANDOM_TRIALS = 16
-_ROLES = tuple(os.environ.get("ROLES", "best,best,rival,best,wide,best,rival,tpe").split(","))
+_RANDOM_TRIALS = 16
+_ROLES = ("best", "best", "rival", "best", "wide", "best", "rival", "tpe")
 _SHOWN = 48  # TPE sees so many of the best trials, and as many of the rest.
-_APART = 0.1  # Of the ranges. Trials that are nearer to a better one lie in its valley.
+_APART = 0.05  # Of the ranges. Trials that are nearer to a better one lie in its valley.
 _RACING_GAIN = 0.1  # Of a standard error. Telling a smaller gain takes all members.
+_OVERSHOOT = 1.3
 _ONE_THREAD = ThreadpoolController()  # More threads would only spin, and may round otherwise.
 
 
@@ -52,46 +52,42 @@ def _tpe(seed: int, *, is_grouped: bool) -> TPESampler:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
         options = {"multivariate": True, "constant_liar": True, "group": is_grouped}
-        return TPESampler(n_startup_trials=RANDOM_TRIALS, seed=seed, **options)
+        return TPESampler(n_startup_trials=_RANDOM_TRIALS, seed=seed, **options)
 
 
-def _by_surrogates(history: History, rng: np.random.Generator) -> Iterator[Params]:
-    """Yield the points of a batch that are not left to TPE."""
-    problem, start = history.problem, len(history)
-    if start < RANDOM_TRIALS or not (history.counts | history.stopped).any():
-        return
-    first = start - history.batches_from
-    roles = Counter(_ROLES[n % len(_ROLES)] for n in range(first, first + problem.batch))
-    least_gain = 0.0
-    if len(problem.rungs) > 1 and history.front:
-        least_gain = _RACING_GAIN * history.trials[history.front[0]].metric(
-            f"{problem.objective}_mcse"
-        )
-    if problem.goals.split > 1:
-        for _ in range(problem.batch - roles["tpe"] - roles["rival"]):
-            order, weights, ideal = _ordered(history, rng)
-            yield from Valley(history, order[0], order, weights, ideal, 1).points(1, 0, rng)
-        roles["best"] = roles["wide"] = 0
-    order, weights, ideal = _ordered(history, rng)
-    rival = _rival(history, order, rng)
-    if rival is None:
-        roles["best"] += roles["rival"] * (problem.goals.split == 1)
-    wide = 2 ** int(rng.integers(1, max(np.log2(len(order) / 16), 1) + 1))
-    for role, centre, stride in (
-        ("best", order[0], 1),
-        ("rival", rival, 1),
-        ("wide", order[0], wide),
-    ):
-        if centre is not None and roles[role]:
-            valley = Valley(history, centre, order, weights, ideal, stride)
-            yield from valley.points(roles[role], least_gain, rng)
+def _by_surrogates(history: History, rng: np.random.Generator) -> list[Params]:
+    """Return the points of a batch that are not left to TPE.
 
-
-def _ordered(history: History, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-    """Return the trials with a value, best first, and the weights and the ideal that rank them.
-
-    Several objectives get new weights each time, and so another part of the front.
+    Trials take turns: to go down the best valley, or a rival one, or to take a wide view of it.
+    The turns that the best valley has no more use for go to a rival.
     """
+    problem, first = history.problem, len(history) - history.batches_from
+    if len(history) < _RANDOM_TRIALS or not (history.counts | history.stopped).any():
+        return []
+    turns = Counter(_ROLES[n % len(_ROLES)] for n in range(first, first + problem.batch))
+    ranking, least_gain, points = _ranking(history, rng), 0.0, list[Params]()
+    if len(problem.rungs) > 1 and history.front and problem.goals.split == 1:
+        error = history.trials[history.front[0]].metric(f"{problem.objective}_mcse")
+        least_gain = _RACING_GAIN * error
+
+    def descend(centre: int | None, count: int, stride: int = 1) -> None:
+        if centre is not None and count:
+            points.extend(Valley(history, centre, ranking, stride).points(count, least_gain, rng))
+
+    rival = _other_choices(history, ranking.order, rng)
+    own = turns["best"] + turns["rival"] * (rival is None)
+    for count in [own] if problem.goals.split == 1 else [1] * own:
+        descend(ranking.order[0], count)
+        ranking = _ranking(history, rng)
+    spare = own - len(points) + turns["rival"] * (rival is not None)
+    descend(_other_valley(history, ranking.order, rng) if rival is None else rival, spare)
+    halvings = int(max(np.log2(len(ranking.order) / _RANDOM_TRIALS), 1))
+    descend(ranking.order[0], turns["wide"], 2 ** int(rng.integers(halvings) + 1))
+    return points
+
+
+def _ranking(history: History, rng: np.random.Generator) -> Ranking:
+    """Several objectives get a new aim each time, and so another part of the front."""
     goals, numbers = history.problem.goals, np.flatnonzero(history.counts | history.stopped)
     worst = history.worst[numbers]
     weights, ideal = np.ones(1), np.zeros(1)
@@ -99,23 +95,30 @@ def _ordered(history: History, rng: np.random.Generator) -> tuple[Array, Array, 
         front = history.worst[history.front] if len(history.front) > 1 else worst
         widths = np.ptp(front[:, : goals.split], axis=0)
         widths = np.where(widths > 0, widths, 1)
-        # Aiming from beyond the ends of the front lets it grow there too.
-        weights = 1 / widths
-        ideal = front[:, : goals.split].min(axis=0) + widths * 1.4 * rng.dirichlet(
-            np.ones(goals.split)
-        )
+        # Aiming a little beyond the ends of the front lets it grow there too.
+        aim = _OVERSHOOT * (rng.dirichlet(np.ones(goals.split)) - 1 / goals.split)
+        weights, ideal = 1 / widths, front[:, : goals.split].min(axis=0) + widths * aim
     costs = ((worst[:, : goals.split] - ideal) * weights).max(axis=1)
-    return numbers[np.lexsort((costs, goals.violation(worst)))], weights, ideal
+    return Ranking(numbers[np.lexsort((costs, goals.violation(worst)))], weights, ideal)
 
 
-def _rival(history: History, order: Array, rng: np.random.Generator) -> int | None:
-    """Choose the best trial of other listed choices, or of another valley. Better ones are likelier."""
-    branches = history.branches[order]
-    leaders = np.sort(np.unique(branches, return_index=True)[1])[1:]
-    if len(leaders) and history.setting.space.ranges:
-        chances = 1 / np.arange(1, len(leaders) + 1)
-        return int(order[rng.choice(leaders, p=chances / chances.sum())])
-    return None
+def _other_choices(history: History, order: Array, rng: np.random.Generator) -> int | None:
+    """Choose the best trial of other listed choices than the best one has."""
+    firsts = np.unique(history.branches[order], return_index=True)[1]
+    return _by_rank(order[np.sort(firsts)[1:]], rng)
+
+
+def _other_valley(history: History, order: Array, rng: np.random.Generator) -> int | None:
+    """Choose a trial with no better one nearby. Those of one cell of a grid count as one."""
+    places = np.nan_to_num(history.fractions[order])
+    firsts = np.sort(np.unique(places // _APART, axis=0, return_index=True)[1])[: 2 * _SHOWN]
+    is_near = np.tril(cdist(places[firsts], places[firsts], "chebyshev") < _APART, -1)
+    return _by_rank(order[firsts[~is_near.any(axis=1)][1:]], rng)
+
+
+def _by_rank(numbers: Array, rng: np.random.Generator) -> int | None:
+    chances = 1 / np.arange(1, len(numbers) + 1)
+    return int(rng.choice(numbers, p=chances / chances.sum())) if len(numbers) else None
 
 
 def _shown(history: History, rng: np.random.Generator) -> list[int]:

@@ -5,8 +5,9 @@ quadratic one. So the kernel is a quadratic plus a Matérn part. Their weights, 
 scatter and a warp of the values are those under which the trials are likeliest, out of a small grid.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -16,6 +17,7 @@ from mcstudy.results.statistics import Array
 _LENGTHS = (0.25, 0.5, 1.0, 2.0, 4.0)  # The trials lie at a distance of about 1.
 _QUADRATIC_WEIGHTS = (0.0, 10.0)
 _SCATTERS = np.geomspace(1e-11, 1, 12)  # As shares of the kernel's variance.
+_DIFFERENCE = 1e-3
 _SHIFTS = (1e-3, 1e-2, 1e-1, 1.0)  # Of a logarithm, as shares of the median value.
 
 
@@ -60,6 +62,7 @@ class Surrogate:
 
     Attributes:
         root: A square root of the inverse of their covariance, in units of ``deviation``.
+        deviance: Minus twice the log-likelihood of the values, but for a constant.
     """
 
     points: Array
@@ -69,9 +72,18 @@ class Surrogate:
     deviation: float
     weights: Array
     root: Array
+    deviance: float
 
     def mean(self, at: Array) -> Array:
         return self.warp.undo(self.centre + self.kernel(at, self.points) @ self.weights)
+
+    def slopes(self) -> Array:
+        """Return the gradient of the warped mean at each of its points."""
+        steps = _DIFFERENCE * np.eye(self.points.shape[1])
+        here, *beside = (
+            self.kernel(self.points + step, self.points) @ self.weights for step in (0, *steps)
+        )
+        return (np.array(beside) - here).T / _DIFFERENCE
 
     def draws(self, at: Array, count: int, rng: np.random.Generator) -> Array:
         """Return functions that it thinks possible, as (draw, point)."""
@@ -88,13 +100,47 @@ class Surrogate:
         return self.warp.undo(self.centre + across @ self.weights + noise)
 
 
-def fit_surrogates(points: Array, columns: Array) -> list[Surrogate]:
-    """Fit one to each column of values. They share the work of factorising each kernel."""
+def fit_in_best_basis(offsets: Array, columns: Array) -> tuple[Array, list[Surrogate]]:
+    """Fit one to each column of values, at offsets from the best point, whose rows run best first.
+
+    Return them with the basis in which they take points. At first it makes the better half a round
+    cloud. It then shrinks where the surrogates are steep, while Akaike's criterion favours that.
+    """
+    size = offsets.shape[1]
+    basis = _scaled(_principal_axes(offsets[: len(offsets) // 2 + 1], 1, 0.5), offsets)
+    surrogates = _fit(offsets @ np.linalg.inv(basis), columns)
+    for _ in range(2):
+        slopes = np.vstack([each.slopes() for each in surrogates])
+        other = _scaled(_principal_axes(slopes, 0.1, -0.5) @ basis, offsets)
+        refitted = _fit(offsets @ np.linalg.inv(other), columns)
+        gain = sum(
+            old.deviance - new.deviance for old, new in zip(surrogates, refitted, strict=True)
+        )
+        if gain < size * (size + 1):
+            break
+        basis, surrogates = other, refitted
+    return basis, surrogates
+
+
+def _principal_axes(vectors: Array, floor: float, power: float) -> Array:
+    """Return those of some directions, each as long as a power of its weight."""
+    directions = vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+    weights, axes = np.linalg.eigh(directions.T @ directions + floor * np.eye(vectors.shape[1]))
+    return np.asarray((axes * weights**power).T)
+
+
+def _scaled(basis: Array, offsets: Array) -> Array:
+    distance = np.sqrt(((offsets @ np.linalg.inv(basis)) ** 2).sum(axis=1).mean())
+    return basis * (float(distance) or 1)
+
+
+def _fit(points: Array, columns: Array) -> list[Surrogate]:
+    """The columns share the work of factorising each kernel."""
     spectra = [np.linalg.eigh(kernel(points, points)) for kernel in _KERNELS]
     return [_likeliest(points, values, spectra) for values in columns.T]
 
 
-def _likeliest(points: Array, values: Array, spectra: list) -> Surrogate:
+def _likeliest(points: Array, values: Array, spectra: Sequence[Any]) -> Surrogate:
     warps, count = _warps(values), len(values)
     warped = np.array([warp(values) for warp in warps])
     centres = warped.mean(axis=1)
@@ -110,7 +156,9 @@ def _likeliest(points: Array, values: Array, spectra: list) -> Surrogate:
             least, total = deviances[scatter, warp], totals[scatter]
             weights, root = axes @ (parts[warp] / total), axes / np.sqrt(total)
             deviation = np.sqrt(variances[scatter, warp])
-            best = Surrogate(points, kernel, warps[warp], centres[warp], deviation, weights, root)
+            best = Surrogate(
+                points, kernel, warps[warp], centres[warp], deviation, weights, root, least
+            )
     return best
 
 

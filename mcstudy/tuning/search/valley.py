@@ -1,39 +1,42 @@
 """Closing in on the bottom of one valley, with surrogates fitted to the trials around its best."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from mcstudy.results.statistics import Array
 from mcstudy.tuning.minimax import minimax
-from mcstudy.tuning.search.surrogate import fit_surrogates
+from mcstudy.tuning.search.surrogate import fit_in_best_basis
 from mcstudy.tuning.space import Params, point_key, step_of
 from mcstudy.tuning.trials import History
 
-import os
-
-P = lambda k, d: float(os.environ.get(k, d))
-_TRIALS_PER_TERM = P("TPT", 3)  # Of a quadratic.
-_FEWEST_TRIALS, _MOST_TRIALS = int(P("FEW", 32)), 160
+_TRIALS_PER_TERM = 3  # Of a quadratic.
+_FEWEST_TRIALS, _MOST_TRIALS = 32, 160
 _MOST_CELLS = 6
+_SCATTER_DECADES = (-1.5, 0.25)  # In units of the trials' distance from the centre.
 _CANDIDATES, _DRAWS = 256, 64
 _SHORTEST_STEP = 1e-6  # Of a range. A trial nearer than this to another says nothing new.
 _SHORTEST_SCATTER = 1e-3
 
 
+class Ranking(NamedTuple):
+    """The trials with a value, best first. A cost is the greatest weighted excess over ``ideal``."""
+
+    order: Array
+    weights: Array
+    ideal: Array
+
+
 class Valley:
     """The trials that share the listed choices of a ``centre``, and lie near it.
 
-    They are measured from the centre, in units in which the better ones form a round cloud.
-
     Args:
-        order: The trials with a value, best first.
-        weights: Of each objective. The cost is the greatest weighted excess over ``ideal``.
         stride: Take only one in so many of the nearest trials, and so see farther.
     """
 
-    def __init__(
-        self, history: History, centre: int, order: Array, weights: Array, ideal: Array, stride: int
-    ) -> None:
+    def __init__(self, history: History, centre: int, ranking: Ranking, stride: int) -> None:
+        order, weights, ideal = ranking
         self._history, self._space, self._weights = history, history.setting.space, weights
         self._params, self._ideal = history.trials[centre].params, ideal
         self._names = [name for name in self._space.ranges if name in self._params]
@@ -50,16 +53,15 @@ class Valley:
         distances = np.linalg.norm(offsets[peers], axis=1)
         chosen = np.sort(np.argsort(distances, kind="stable")[: count * stride : stride])
         near = peers[chosen]
-        self._basis = _basis(offsets[near])
-        self._inverse = np.linalg.inv(self._basis)
         self._reach = np.maximum(np.abs(offsets[near]).max(axis=0), _SHORTEST_SCATTER)
-        self._known = offsets[near] @ self._inverse
-        failed = is_peer & ~history.counts & ~history.stopped
-        self._failed = offsets[failed][-_MOST_TRIALS:] @ self._inverse
         self._goals, cells = _rows(history.levels[near])
         self._costs = int((self._goals < len(weights)).sum())
         values = history.levels[near][:, self._goals, cells]
-        self._surrogates = fit_surrogates(self._known, values)
+        self._basis, self._surrogates = fit_in_best_basis(offsets[near], values)
+        self._inverse = np.linalg.inv(self._basis)
+        self._known = offsets[near] @ self._inverse
+        failed = is_peer & ~history.counts & ~history.stopped
+        self._failed = offsets[failed][-_MOST_TRIALS:] @ self._inverse
         self._best = self._weighted(history.levels[centre][self._goals, cells])
         self._scales = np.abs(self._weighted(values) - self._best).mean(axis=0) + 1e-300
         self._scales[: self._costs] = self._scales[: self._costs].max()
@@ -132,7 +134,7 @@ class Valley:
     def _candidates(self, bottom: Array, rng: np.random.Generator) -> Array:
         """Return the bottom, and points scattered at all scales about the way there."""
         size = len(bottom)
-        scales = 10 ** rng.uniform(P("LO", -1.5), P("HI", 0), (_CANDIDATES, 1)) / size**0.5
+        scales = 10 ** rng.uniform(*_SCATTER_DECADES, (_CANDIDATES, 1)) / size**0.5
         scatter = scales * rng.standard_normal((_CANDIDATES, size)) @ self._basis
         along = rng.uniform(0, 1.2, (_CANDIDATES, 1)) * bottom
         return np.vstack([bottom, along + scatter]).clip(-self._origin, 1 - self._origin)
@@ -140,17 +142,6 @@ class Valley:
     def _point(self, offset: Array) -> Params:
         fractions = (self._origin + offset).round(9).tolist()
         return self._space.moved(self._params, self._names, fractions)
-
-
-def _basis(offsets: Array) -> Array:
-    """Return the axes of the better half's cloud, as long as puts all at a distance of about 1."""
-    size, better = offsets.shape[1], offsets[: len(offsets) // 2 + 1]
-    lengths = np.linalg.norm(better, axis=1, keepdims=True)
-    directions = better / np.maximum(lengths, _SHORTEST_STEP)
-    sizes, axes = np.linalg.eigh(directions.T @ directions + P("SHR", 1) * np.eye(size))
-    basis = (axes * np.sqrt(sizes)).T
-    spread = np.sqrt(((offsets @ np.linalg.inv(basis)) ** 2).sum(axis=1).mean())
-    return basis * max(spread, _SHORTEST_STEP)
 
 
 def _rows(levels: Array) -> tuple[Array, Array]:
