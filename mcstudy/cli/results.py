@@ -69,4 +69,5 @@ def summary(
     analysed = names or leading[:_ANALYSED_METRICS]
     indices = indices_of(samples, analysed) if has_indices(samples) else None
     width = shutil.get_terminal_size((WIDTH, 0)).columns
-    print(summary_text(table, indices, width=width, everything=bool(names)), end="")
+    text = summary_text(table, indices, samples=samples, width=width, everything=bool(names))
+    print(text, end="")

@@ -14,6 +14,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from mcstudy.common.errors import InputError, printable
+from mcstudy.results.estimators.curves import is_logarithmic
 from mcstudy.results.tables import label
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#555555")
@@ -84,15 +85,6 @@ def point_text(point: Mapping[str, Any]) -> str:
 
 def is_numeric(array: xr.DataArray) -> bool:
     return array.dtype.kind in "fiu"
-
-
-def is_logarithmic(values: np.ndarray) -> bool:
-    """Tell whether swept values are spread more evenly on a log scale than on a linear one."""
-    values = np.unique(values).astype(float)
-    if len(values) < 3 or values[0] <= 0 or values[-1] < 8 * values[0]:
-        return False
-    linear, log = (np.diff(each) / np.ptp(each) for each in (values, np.log(values)))
-    return bool(log.std() < linear.std())
 
 
 def has_wide_range(values: np.ndarray) -> bool:

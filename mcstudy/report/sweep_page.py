@@ -17,11 +17,14 @@ from mcstudy.report.parts import (
     Page,
     PageSection,
     Table,
+    counted,
     points_table,
     provenance,
     value_text,
 )
 from mcstudy.report.sweep import Sweep, at
+from mcstudy.results.optima import optimum_texts
+from mcstudy.results.samples import SEED, Samples
 from mcstudy.results.sensitivity import has_indices, noise_warnings
 from mcstudy.results.status import status
 from mcstudy.results.tables import (
@@ -44,6 +47,8 @@ def sweep_page(sweep: Sweep, code: ModelCode | None) -> Page:
     if sweep.dims:
         sizes = " × ".join(f"{summary.sizes[dim]:,} {dim}" for dim in sweep.dims)
         lead += f" at each of {summary['members'].size:,} points ({sizes})"
+    if sweep.samples.is_combined:
+        lead += f", combined from {counted(len(np.unique(sweep.dataset[SEED])), 'seed')}"
     sections, warnings = [], list(notes(summary))
     if any(summary[name].notnull().any() for name in sweep.metrics):
         tuned = _tuned_dim(sweep, best_along(code))
@@ -105,6 +110,14 @@ def _add_best(section: PageSection, sweep: Sweep, tuned: str, metrics: Sequence[
     best[tuned] = best[tuned].copy(data=np.where(matters, best[tuned].astype(object), "-"))
     keys = [*map(str, matters.dims), tuned]
     shown = [name for name in metrics if set(best[name].dims) <= set(keys)]
+    if optima := optimum_texts(Samples(sweep.dataset), str(sweep.objective), tuned):
+        section.text += " The metrics beside each optimum are those of its best grid point."
+        keys.append(f"{tuned} between grid points")
+        best[keys[-1]] = (
+            optima.dims,
+            optima.values,
+            {"units": sweep.summary[tuned].attrs.get("units", "")},
+        )
     caption = f"The best {tuned}, by least {sweep.objective}"
     section.tables.append(_table(sweep, caption, best, keys, shown))
 

@@ -12,6 +12,8 @@ import numpy as np
 
 from mcstudy.common.errors import printable
 from mcstudy.results import tables
+from mcstudy.results.optima import optimum_texts
+from mcstudy.results.samples import Samples
 from mcstudy.results.sensitivity import noise_warnings
 from mcstudy.results.tables import (
     aligned,
@@ -40,6 +42,7 @@ def summary_text(
     summary: Labelled,
     indices: xr.Dataset | None = None,
     *,
+    samples: Samples | None = None,
     width: int = WIDTH,
     everything: bool = False,
 ) -> str:
@@ -48,6 +51,7 @@ def summary_text(
     Args:
         summary: The metrics.
         indices: Their Sobol indices.
+        samples: The members behind them, which give the optimum between the grid's points.
         width: The characters in a line.
         everything: Metrics that do not fit go on in another table, and are not left out.
     """
@@ -65,7 +69,7 @@ def summary_text(
         else:
             parts.append(_one_point(summary, metrics))
     if manifest.objective in by_dims[()]:
-        parts.append(_best(summary, manifest.objective))
+        parts.append(_best(summary, manifest.objective, samples))
     notes = list(tables.notes(summary))
     if indices is not None:
         parts.append(_indices(indices))
@@ -164,7 +168,7 @@ def _indices(indices: xr.Dataset) -> list[str]:
     return lines[1:]
 
 
-def _best(summary: Labelled, objective: str) -> list[str]:
+def _best(summary: Labelled, objective: str, samples: Samples | None) -> list[str]:
     """Show where the objective is least along its last numeric dimension."""
     if np.isnan(summary[objective].values).all():
         return []
@@ -177,8 +181,13 @@ def _best(summary: Labelled, objective: str) -> list[str]:
     title = f"Best {along}, by least {objective}"
     if len(rows) > _MOST_ROWS:
         title, rows = f"{title} (the {_FEW_ROWS} least of {len(rows):,})", rows[:_FEW_ROWS]
+    head = [*others, along, objective, ""]
+    if samples and (optima := optimum_texts(samples, objective, along)):
+        head.insert(-1, f"{along} between grid points")
+        for _, place, cells in rows:
+            cells.insert(-1, optima.data[place])
     in_order = (cells for _, _, cells in sorted(rows, key=lambda row: row[1]))
-    return [f"{title}:", *aligned([[*others, along, objective, ""], *in_order])]
+    return [f"{title}:", *aligned([head, *in_order])]
 
 
 def _minima(

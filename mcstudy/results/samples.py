@@ -12,7 +12,9 @@ import numpy as np
 
 from mcstudy.common.errors import InputError, suggest
 from mcstudy.model.metrics import Mean, Metric, Nonuniformity
+from mcstudy.model.parameters import show
 from mcstudy.results.estimators.histograms import histograms
+from mcstudy.results.repeats import repeats_members
 from mcstudy.results.statistics import Array, read_metric
 from mcstudy.store.arrays import DONE, ENSEMBLE_DIMS, FAILED, NOT_NEEDED, PENDING, SUMMED
 from mcstudy.store.files import Location
@@ -23,6 +25,10 @@ from mcstudy.store.reading import lacking_values, open_store, open_table, readin
 if TYPE_CHECKING:
     import xarray as xr
 
+Metrics = Sequence[str] | Mapping[str, Metric] | None
+SEED = "seed"
+"""The coordinate along ``member`` of runs that were combined."""
+
 _SLAB_VALUES = 2**17
 _SLAB_CHUNKS = 64
 _COUNTS = {
@@ -30,6 +36,7 @@ _COUNTS = {
     "failed": "members that failed",
     "pending": "members not yet computed",
 }
+_EXAMPLE = 'metrics={"p99": mcstudy.Quantile("OUTPUT", 0.99)}'
 
 
 class Samples:
@@ -71,15 +78,57 @@ class Samples:
         """Its first members are distinct and ascending, unlike those of a resample."""
         return bool((np.diff(self._read("member", slice(2**14), "member")) > 0).all())
 
-    def metrics(self, names: Sequence[str] | None) -> dict[str, Metric]:
+    @property
+    def is_combined(self) -> bool:
+        return SEED in self.source.coords and self._variables[SEED].dims == ("member",)
+
+    @cached_property
+    def repeats_members(self) -> bool:
+        """It was joined from runs that have members in common."""
+        if isinstance(self.source, LightDataset):
+            return False
+        outputs = {name for metric in self.metrics(None).values() for name in metric.outputs}
+        compared = [name for name in self._of_members() if name in outputs or not outputs]
+        return repeats_members(self.source, compared)
+
+    def metrics(self, names: Metrics) -> dict[str, Metric]:
         """Return some metrics by name: by default all whose outputs the dataset has."""
+        if isinstance(names, Mapping) and names:
+            return {name: self._new_metric(name, metric, names) for name, metric in names.items()}
         stored = {name: read_metric(name, table) for name, table in self.manifest.metrics.items()}
         known = {name: each for name, each in stored.items() if all(map(self._has, each.outputs))}
-        names = [names] if isinstance(names, str) else names
-        for name in names or ():
+        listed = [names] if isinstance(names, str | Metric) else list(names or known)
+        for name in listed:
+            if not isinstance(name, str):
+                raise InputError(f"Give a new metric a name, as in {_EXAMPLE}.")
             if name not in known:
                 raise InputError(f'{self.name} has no metric "{name}". {suggest(name, known)}')
-        return {name: known[name] for name in names or known}
+        return {str(name): known[str(name)] for name in listed}
+
+    def _new_metric(self, name: str, metric: Metric, others: Mapping[str, Metric]) -> Metric:
+        if not isinstance(name, str) or not hasattr(metric, "kind") or isinstance(metric, type):
+            raise InputError(f"{show(name)} is not a new metric. Give one as in {_EXAMPLE}.")
+        beside = (other + ending for other in map(str, others) for ending in ("_mcse", "_members"))
+        if name in (*_COUNTS, *self.source.coords, *beside):
+            raise InputError(f'A summary has a "{name}" already. Give the metric another name.')
+        for output in metric.outputs:
+            if not isinstance(output, str) or output not in self._of_members():
+                hint = suggest(str(output), self._of_members())
+                raise InputError(
+                    f"{name}: {self.name} has no output {show(output)} for each member. {hint} "
+                    "An array is stored only if keep names it."
+                )
+        return metric
+
+    def _of_members(self) -> list[str]:
+        """Return the outputs that have numbers for each member."""
+        variables: Mapping[Any, Any] = self.source.data_vars
+        return [
+            name
+            for name, each in variables.items()
+            if name != "status" and "member" in each.dims and self._has(name)
+            if isinstance(each, Variable) or each.dtype.kind in "fiub"
+        ]
 
     def sweep_dims(self, *outputs: str) -> tuple[str, ...]:
         used = {dim for output in outputs for dim in self._variables[output].dims}
@@ -112,14 +161,30 @@ class Samples:
         """Read some members, with an axis of length 1 for each dimension that an output lacks."""
         sizes = self._variables[output].sizes
         slab = self._read(output, part, *(dim for dim in dims if dim in sizes), "member")
+        shape = [*(sizes.get(dim, 1) for dim in dims), slab.shape[-1]]
+        if self._is_derived(output):  # A comparison, for one, turns a NaN into false.
+            swept = self.counts["members"].dims
+            done = self._read("status", part, *swept, "member") == DONE
+            done = done.any(axis=tuple(k for k, dim in enumerate(swept) if dim not in sizes))
+            lengths = (sizes.get(dim, 1) if dim in swept else 1 for dim in dims)
+            return np.where(done.reshape(*lengths, -1), slab.reshape(shape), np.nan)
         absent = np.isnan(slab).reshape(-1, slab.shape[-1])[:, self._due(output)[part]].all(axis=0)
         if self._may_be_padding(output):  # That is absent for every member, and a file is not.
             seen = self._absences.setdefault(output, set())
             seen.update(np.unique(absent).tolist())
             absent = np.array(len(seen) > 1)
         self._refuse_gaps(output, np.asarray(absent))
-        shape = [*(sizes.get(dim, 1) for dim in dims), slab.shape[-1]]
         return np.where(self._finished[part], slab.reshape(shape), np.nan)
+
+    def _is_derived(self, output: str) -> bool:
+        """Tell a variable that a user has computed, and perhaps saved, from a stage's output."""
+        variable, tables = self._variables[output], self.manifest.metrics.values()
+        is_read = any(output in (each.get("output"), each.get("denominator")) for each in tables)
+        if is_read or isinstance(variable, Variable):
+            return False
+        return not (
+            variable.encoding and variable.dtype.kind == "f" and "allow_nan" in variable.attrs
+        )
 
     def _due(self, output: str) -> Array:
         """Tell which members must have a value of an output, at one point at least."""
@@ -127,8 +192,8 @@ class Samples:
 
     def _may_be_padding(self, output: str) -> bool:
         """Tell whether an output is an array, or an element selected from one."""
-        swept = {*self.manifest.study["sweep"], *self.manifest.set_by_cases, "member"}
-        dims = {*self._variables[output].dims}
+        swept = {*self.manifest.study["sweep"], *self.manifest.set_by_cases}
+        dims = {*self._variables[output].dims} - {"member"}
         others = (self._variables[name] for name in self.source.coords if name not in swept)
         return any(dims.issuperset(coord.dims) for coord in others)
 
@@ -137,8 +202,10 @@ class Samples:
         variable = self._variables[output]
         swept = self.sweep_dims(output)
         own = [str(dim) for dim in variable.dims if dim not in (*swept, "chunk")]
-        usable = self._whole_chunks()
-        due = usable & (self._by_chunk(self._due(output))[self._chunks] > 0)
+        usable = self.whole_chunks
+        due = np.zeros_like(usable)
+        if not self.is_combined:
+            due = usable & (self._by_chunk(self._due(output))[self._chunks] > 0)
         step = max(1, min(_SLAB_VALUES * len(usable) // variable.size, _SLAB_CHUNKS))
         for start in range(0, len(usable), step):
             part = slice(start, start + step)
@@ -179,9 +246,13 @@ class Samples:
         step = chunk * max(1, min(_SLAB_VALUES // max(points * chunk, 1), _SLAB_CHUNKS))
         return (slice(start, start + step) for start in range(0, len(self._finished), step))
 
-    def _whole_chunks(self) -> Array:
-        """Tell which sums are of finished members, all selected. A cut chunk spoils them all."""
+    @cached_property
+    def whole_chunks(self) -> Array:
+        """Which sums are of finished members, all selected. A cut chunk spoils them all."""
         size, total = self.manifest.members_per_chunk, self.manifest.members
+        if self.is_combined:  # Its chunks are of any size, and so serve only all together.
+            is_whole = self.is_in_order and self._finished.sum() == total
+            return np.full(self.source.sizes["chunk"], is_whole)
         chunks, selected = self._chunks, self._by_chunk(np.ones_like(self._finished))
         full = np.minimum(size, total - size * np.arange(len(selected)))
         touched = np.flatnonzero(selected)

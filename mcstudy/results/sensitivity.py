@@ -15,7 +15,7 @@ from mcstudy.results.estimators.moments import Estimate
 from mcstudy.results.estimators.smooth import CLEAR_OF_ZERO
 from mcstudy.results.estimators.sobol import Indices, sobol_indices
 from mcstudy.results.estimators.surrogate import Design
-from mcstudy.results.samples import Samples
+from mcstudy.results.samples import Metrics, Samples
 from mcstudy.results.summary import fit_watched, issue_warnings
 from mcstudy.results.variables import table_of, with_mcse
 from mcstudy.store.files import Location
@@ -29,9 +29,7 @@ _FEWEST_ROWS = 16
 _KINDS = {"first": "first-order", "total": "total"}
 
 
-def sensitivity(
-    results: xr.Dataset | Location, *, metrics: Sequence[str] | None = None
-) -> xr.Dataset:
+def sensitivity(results: xr.Dataset | Location, *, metrics: Metrics = None) -> xr.Dataset:
     """Return each metric's Sobol indices, ``NAME_first`` and ``NAME_total``, with their ``_mcse``.
 
     They lie along ``input``, and along the metric's other dimensions. The first is the share of
@@ -42,7 +40,7 @@ def sensitivity(
     Args:
         results: A store whose cases have ``sample = "saltelli"``, or a dataset opened from one, or
             a selection of that which keeps all those cases.
-        metrics: Those to analyse. By default, all.
+        metrics: The names of those to analyse, by default all. Or new ones, as `summarize` takes.
     """
     indices = indices_of(Samples(results), metrics)
     # Among many metrics, some may well be mere noise.
@@ -69,7 +67,7 @@ def has_indices(samples: Samples) -> bool:
     return True
 
 
-def indices_of(samples: Samples, metrics: Sequence[str] | None = None) -> xr.Dataset:
+def indices_of(samples: Samples, metrics: Metrics = None) -> xr.Dataset:
     """Analyse without warning, for a caller that shows the warnings itself."""
     dim = _design_dim(samples)
     design = Design(samples.manifest.cases[dim].entry, samples.manifest.study["seed"])

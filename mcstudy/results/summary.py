@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +21,8 @@ from mcstudy.results.diagnostics import (
     zero_error,
 )
 from mcstudy.results.estimators.smooth import MetricFit
-from mcstudy.results.samples import Samples
+from mcstudy.results.repeats import REPEATED
+from mcstudy.results.samples import Metrics, Samples
 from mcstudy.results.statistics import Array, compare, fit, fit_pair
 from mcstudy.results.tables import metric_names, result_warnings
 from mcstudy.results.variables import interval_variables, table_of, variables_of
@@ -35,9 +36,7 @@ if TYPE_CHECKING:
 _PRINTED_PRECISION = 1e-3
 
 
-def summarize(
-    results: xr.Dataset | Location, *, metrics: Sequence[str] | None = None
-) -> xr.Dataset:
+def summarize(results: xr.Dataset | Location, *, metrics: Metrics = None) -> xr.Dataset:
     """Return each metric, its standard error ``NAME_mcse``, and its count ``NAME_members``.
 
     A metric has the sweep dimensions that it depends on, and those of the array that it reads. It
@@ -47,23 +46,25 @@ def summarize(
 
     Args:
         results: A store, or a dataset opened from one, or a selection of that.
-        metrics: Those to compute. By default, all.
+        metrics: The names of those to compute, by default all. Or new ones of the outputs that
+            the results hold, such as ``{"p99": Quantile("estimate_mse", 0.99)}``.
     """
     return issue_warnings(summary_of(Samples(results), metrics))
 
 
-def summary_of(samples: Samples, metrics: Sequence[str] | None = None) -> xr.Dataset:
+def summary_of(samples: Samples, metrics: Metrics = None) -> xr.Dataset:
     """Summarise without warning, for a caller that shows the summary's notes."""
     return summary_table(samples, metrics).to_xarray()
 
 
-def summary_table(samples: Samples, metrics: Sequence[str] | None = None) -> LightDataset:
+def summary_table(samples: Samples, metrics: Metrics = None) -> LightDataset:
     """Return what `summary_of` does, without loading xarray."""
     variables: dict[str, Variable] = {}
-    for name, metric in samples.metrics(metrics).items():
+    chosen = samples.metrics(metrics)
+    for name, metric in chosen.items():
         fitted, warnings = fit_watched(samples, name, metric)
         variables |= variables_of(samples, name, metric, fitted.estimate, samples.dims(metric))
-        variables |= interval_variables(samples, name, metric, fitted.estimate)
+        variables |= interval_variables(samples, name, metric, fitted.estimate, chosen)
         variables[name].attrs |= warnings
     return table_of(samples, variables | samples.counts)
 
@@ -94,7 +95,7 @@ def difference(
     first: Mapping[str, Any],
     second: Mapping[str, Any],
     *,
-    metrics: Sequence[str] | None = None,
+    metrics: Metrics = None,
     relative: bool = False,
 ) -> xr.Dataset:
     """Return each metric at the ``first`` point less that at the ``second``, as `summarize` does.
@@ -107,18 +108,19 @@ def difference(
         first: Values of swept parameters, or labels of cases or of an array's elements. Those left
             out remain as dimensions.
         second: Other values of the same names. One left out is as in ``first``.
-        metrics: Those to compute. By default, all.
+        metrics: The names of those to compute, by default all. Or new ones, as `summarize` takes.
         relative: Give the first over the second, less 1.
     """
     samples = Samples(results)
     for point in (first, second):
         if not isinstance(point, Mapping):
             raise InputError(f'Give each point as {{"NAME": value}}, not as {show(point)}.')
-    places = [_places(samples, point) for point in (first, {**first, **second})]
+    chosen = samples.metrics(metrics)
+    places = [_places(samples, point, chosen) for point in (first, {**first, **second})]
     if lacking := [name for name in second if name not in first]:
         raise InputError(f"The first point needs a value of {lacking[0]}, as the second has one.")
     variables: dict[str, Variable] = {}
-    for name, metric in samples.metrics(metrics).items():
+    for name, metric in chosen.items():
         diagnostics = Diagnostics(metric)
         both = fit_pair(metric, partial(_pairs, samples, metric, diagnostics, places))
         found, unsure = compare(both, relative=bool(relative))
@@ -156,7 +158,7 @@ def _warning_attributes(
     """``too_few`` holds those of the warnings that more members may settle."""
     seen = list(diagnostics.warnings(name, samples.is_in_order)) if diagnostics.has_begun else []
     warnings = {
-        "doubt": "\n".join([*seen, *few]),
+        "doubt": "\n".join([*[REPEATED] * samples.repeats_members, *seen, *few]),
         "too_few": "\n".join(few),
         # A quantile among tied values has no error, although its members are not all the same.
         "members_differ": int(isinstance(metric, Quantile) and diagnostics.members_differ),
@@ -164,9 +166,12 @@ def _warning_attributes(
     return {key: value for key, value in warnings.items() if value}
 
 
-def _places(samples: Samples, point: Mapping[str, Any]) -> dict[str, int]:
+def _places(
+    samples: Samples, point: Mapping[str, Any], chosen: Mapping[str, Metric]
+) -> dict[str, int]:
     """Find a point's place along its dimensions. A number may be as rounded as a table has it."""
-    own = (dim for metric in samples.metrics(None).values() for dim in samples.dims(metric))
+    metrics = [*samples.metrics(None).values(), *chosen.values()]
+    own = (dim for metric in metrics for dim in samples.dims(metric))
     dims = list(dict.fromkeys([*map(str, samples.counts["members"].dims), *own]))
     places = {}
     for name, value in point.items():

@@ -121,7 +121,7 @@ def notes(summary: Labelled) -> Iterator[str]:
     if failed := int(counts["failed"].max()):
         most = "Up to " * bool((counts["failed"] != failed).any())
         yield f"{most}{failed:,} of {members:,} members failed, and are left out where they did."
-    if uneven := [name for name in metric_names(summary) if _is_uneven(summary, name)]:
+    if uneven := [n for n in metric_names(summary) if _is_uneven(summary, n, shared=not failed)]:
         yield f"Other numbers of members stand behind {', '.join(uneven)}. The CSV gives them."
     yield from fault_warnings(summary)
     yield from (f"Warning: {sentence}" for sentence in result_warnings(summary))
@@ -145,7 +145,7 @@ def _are_all_alike(summary: Labelled) -> bool:
     names = metric_names(summary)
     if "members" not in summary or summary["members"].values.max() < _FEW_MEMBERS:
         return False
-    if len(names) < len(Manifest.from_attributes(summary.attrs, "The summary").metrics):
+    if Manifest.from_attributes(summary.attrs, "The summary").metrics.keys() - names:
         return False
     if any("members_differ" in summary[name].attrs for name in names):
         return False
@@ -170,12 +170,18 @@ def metric_names(summary: Labelled) -> list[str]:
     return [str(name) for name in summary.data_vars if f"{name}_mcse" in summary]
 
 
-def _is_uneven(summary: Labelled, metric: str) -> bool:
-    """Tell whether a metric has a value that does not rest on just the members that are done."""
+def _is_uneven(summary: Labelled, metric: str, *, shared: bool = False) -> bool:
+    """Tell whether a metric has a value that does not rest on just the members that are done.
+
+    With ``shared``, a value that several points share is to have the members of any of them.
+    """
     if (name := f"{metric}_members") not in summary:
         return False
     sizes = grid_of(summary, name)
     count, members = broadcast(summary[name], sizes), broadcast(summary["members"], sizes)
+    if shared:
+        lacking = tuple(k for k, dim in enumerate(sizes) if dim not in summary[name].dims)
+        members = members.max(axis=lacking, keepdims=True)
     return bool(((count != members) & (count > 0)).any())
 
 

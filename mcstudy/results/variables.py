@@ -1,6 +1,6 @@
 """Estimates as the variables of a table, with their meanings, units and coordinates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,9 @@ def variables_of(
 ) -> dict[str, Variable]:
     """Return a value, its error and its count."""
     meaning = prefix + meaning_of(samples, metric)
-    variables = with_mcse(name, found, dims, meaning, "1" if unitless else _units(samples, metric))
+    variables = with_mcse(
+        name, found, dims, meaning, "1" if unitless else units_of(samples, metric)
+    )
     if isinstance(metric, Faults):
         variables[name].attrs["caution"] = metric.caution
     if not isinstance(metric, Nonuniformity):  # Its units are groups, which hide their members.
@@ -45,11 +47,11 @@ def with_mcse(
 
 
 def interval_variables(
-    samples: Samples, name: str, metric: Metric, found: Estimate
+    samples: Samples, name: str, metric: Metric, found: Estimate, others: Iterable[str]
 ) -> dict[str, Variable]:
-    """Return the ends of a proportion's interval, unless the model has taken their names."""
+    """Return the ends of a proportion's interval, unless other metrics have taken their names."""
     ends = {f"{name}_low": "lower", f"{name}_high": "upper"}
-    taken = {*samples.manifest.metrics, *samples.source.coords}
+    taken = {*samples.manifest.metrics, *others, *samples.source.coords}
     if not isinstance(metric, Proportion) or not taken.isdisjoint(ends):
         return {}
     return {
@@ -83,7 +85,7 @@ def meaning_of(samples: Samples, metric: Metric) -> str:
     return metric.meaning or f"{level}{kind.replace('_', ' ')} {' over mean '.join(what)}"
 
 
-def _units(samples: Samples, metric: Metric) -> str:
+def units_of(samples: Samples, metric: Metric) -> str:
     units = [samples.source[output].attrs.get("units", "1") for output in metric.outputs]
     if isinstance(metric, Ratio):
         return _quotient(*units)

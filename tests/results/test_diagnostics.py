@@ -33,7 +33,7 @@ def test_copies_are_warned_of_unless_the_user_has_resampled(run, tmp_path):
     body = "streams: return {'x': np.sin(streams.members % 50)}"
     with pytest.warns(UserWarning, match='copies of each other in "x"'):
         data = run(study_from(tmp_path, body, members=100))
-    mcstudy.summarize(data.isel(member=[*range(20), *range(20)]))
+    mcstudy.summarize(data.isel(member=np.random.default_rng(0).integers(100, size=100)))
 
 
 def test_a_proportion_of_other_values_than_0_and_1_points_to_mean(run, cli, tmp_path):

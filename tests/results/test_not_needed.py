@@ -67,7 +67,7 @@ def test_the_text_and_the_page_give_the_range_of_members(stopped, tmp_path):
     text = summary_text(summarize(stopped))
     page = mcstudy.write_report(stopped.sel(spread=1), tmp_path / "page.html").read_text()
     assert "16 to 64 members at 4 points" in text and "16 to 64 members at each of 2" in page
-    for word in ("pending", "partial", "failed", "Warning"):
+    for word in ("pending", "partial", "failed", "Warning", "Other numbers"):
         assert word not in text and word not in page.partition("<body")[2]
 
 

@@ -33,6 +33,12 @@ class MetricFit:
         """Return a number for each unit, whose mean errs by chance as the metric does."""
         raise NotImplementedError
 
+    def error_parts(self, slab: Array) -> Array:
+        """Return each unit's part of the error. Their squares add up to its variance."""
+        count = self.estimate.units[..., None]
+        scale = divide(1, np.sqrt(count * (count - 1.0).clip(0)), 0)
+        return np.asarray((self.influence(slab) - self.centre[..., None]) * scale)
+
     def paired_error(self, slopes: Array) -> Array:
         """Return the standard error of a weighted sum of the two points along the first axis."""
         weighted = (slopes[..., None] * self.influence(slab) for slab in self.slabs())

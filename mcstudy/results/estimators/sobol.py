@@ -55,16 +55,14 @@ def sobol_indices(fitted: MetricFit, design: Design, axis: int) -> Indices:
     rounding = _ROUNDING * sizes + _SHARE_OF_NOISE * noises
     is_flat = ~(np.ptp(forms.centred(values), axis=(1, 2)) > rounding)
     values = forms.centred(values) * ~is_flat[:, None, None]
-    count = fitted.estimate.units[..., None]
-    scale = divide(1, np.sqrt(count * (count - 1.0).clip(0)), 0)
+    count = fitted.estimate.units
 
     def noise() -> Iterator[Array]:
         """Yield the parts of the error, a few members at a time."""
         for slab in fitted.slabs() if (fitted.estimate.mcse > 0).any() else ():
             pieces = min(values.size * slab.shape[-1] // _PIECE_VALUES, slab.shape[-1] // 4)
             for piece in np.array_split(slab, max(pieces, 1), axis=-1):
-                parts = (fitted.influence(piece) - fitted.centre[..., None]) * scale
-                yield forms.centred(np.nan_to_num(arranged(parts)))
+                yield forms.centred(np.nan_to_num(arranged(fitted.error_parts(piece))))
 
     terms = forms.of(values, values)
     raw = terms[:, 0].mean(axis=-1)
