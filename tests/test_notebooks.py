@@ -29,3 +29,18 @@ def test_a_notebook_runs_in_an_empty_folder_and_shows_pictures(path, tmp_path, m
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
     outputs = [output for cell in code_cells(notebook) for output in cell.outputs]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.slow
+def test_progress_is_one_output_that_is_updated_in_place(tmp_path):
+    code = (
+        "import time\nfrom mcstudy.common.progress import Progress\n"
+        "with Progress().counting(0, 3000, '<b>members') as advance:\n"
+        "    for _ in range(3):\n        time.sleep(0.3)\n        advance(1000)"
+    )
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
+    (output,) = notebook.cells[0].outputs
+    assert output.data["text/plain"].startswith("3,000 of 3,000 <b>members in ")
+    assert '<progress value="3000" max="3000"' in output.data["text/html"]
+    assert "<b>" not in output.data["text/html"]

@@ -1,16 +1,19 @@
 """What a run says on standard error while it works."""
 
+import html
 import logging
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Protocol
 
 _LINE_EVERY_S = 30
 _FIRST_LINE_S = 2.0
 _QUIET_S = 5
+_REFRESHES_PER_S = 4
 _SHORT_WATCH_S = 10
 _LONGEST_WATCH_S = 60
 _RELAYED_LOGS = ("mcstudy.compile", "mcstudy.cluster")
@@ -72,6 +75,8 @@ class Progress:
         """Yield a function to call with each number of newly finished units."""
         if not self._shown:
             yield lambda count, unit_s=None: None
+        elif _is_in_notebook():
+            yield _NotebookBar(_RemainingTime(done, total), unit).advance
         elif sys.stderr.isatty():
             with _bar(_RemainingTime(done, total), unit) as advance:
                 yield advance
@@ -120,7 +125,11 @@ def _bar(remaining: _RemainingTime, unit: str) -> Iterator[Advance]:
     columns = (progress.BarColumn(), progress.MofNCompleteColumn(), unit)
     times = (progress.TimeElapsedColumn(), "spent", "{task.fields[forecast]}")
     with progress.Progress(
-        *columns, *times, console=Console(stderr=True), refresh_per_second=4, redirect_stdout=False
+        *columns,
+        *times,
+        console=Console(stderr=True),
+        refresh_per_second=_REFRESHES_PER_S,
+        redirect_stdout=False,
     ) as bar:
         task = bar.add_task(unit, total=remaining.total, completed=remaining.done, forecast="")
 
@@ -129,6 +138,39 @@ def _bar(remaining: _RemainingTime, unit: str) -> Iterator[Advance]:
             bar.update(task, completed=remaining.done, forecast=remaining.forecast())
 
         yield advance
+
+
+def _is_in_notebook() -> bool:
+    """IPython in a terminal has no kernel."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+class _NotebookBar:
+    """One output, replaced in place. It needs no widget, and so shows in a saved notebook too."""
+
+    def __init__(self, remaining: _RemainingTime, unit: str) -> None:
+        self._remaining, self._unit = remaining, unit
+        self._next_s = 0.0
+        display = import_module("IPython.display").display
+        self._output = display(self._content(), raw=True, display_id=True)
+
+    def advance(self, count: int, unit_s: float | None = None) -> None:
+        remaining = self._remaining
+        remaining.advance(count, unit_s)
+        if remaining.spent_s >= self._next_s or remaining.done >= remaining.total:
+            self._next_s = remaining.spent_s + 1 / _REFRESHES_PER_S
+            self._output.update(self._content(), raw=True)
+
+    def _content(self) -> dict[str, str]:
+        done, total = self._remaining.done, self._remaining.total
+        text = f"{done:,} of {total:,} {self._unit}"
+        if done >= total:
+            text += f" in {duration_text(self._remaining.spent_s)}"
+        elif forecast := self._remaining.forecast():
+            text += f", {forecast}"
+        bar = f'<progress value="{done}" max="{total}" style="width: 20em"></progress>'
+        return {"text/plain": text, "text/html": f"{bar} {html.escape(text)}"}
 
 
 class _Lines:

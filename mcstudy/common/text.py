@@ -33,7 +33,7 @@ _MOST_BYTES = 2**24
 
 def read_text(path: str | os.PathLike[str], *, limit: int = _MOST_BYTES) -> str:
     """Read UTF-8, UTF-16 or UTF-32 of up to ``limit`` bytes. Lines end in a plain newline."""
-    return _certain(path, _read(path, limit))
+    return certain(path, read_uncertain(path, limit))
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -42,14 +42,14 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     def legible(found: re.Match[str]) -> str:
         return _UNDECODED.sub("?", found[0]) if found["comment"] else found[0]
 
-    text = _certain(path, _STRING_OR_COMMENT.sub(legible, _read(path, _MOST_BYTES)))
+    text = certain(path, _STRING_OR_COMMENT.sub(legible, read_uncertain(path)))
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: this is not valid TOML: {error}.") from None
 
 
-def _certain(path: str | os.PathLike[str], text: str) -> str:
+def certain(path: str | os.PathLike[str], text: str) -> str:
     """Refuse bytes whose meaning depends on a code page, which no file names."""
     if found := _UNDECODED.search(text):
         raise _undecodable(path, text[: found.start()], "utf-8")
@@ -65,7 +65,7 @@ def _undecodable(path: str | os.PathLike[str], before: str, encoding: str) -> In
     )
 
 
-def _read(path: str | os.PathLike[str], limit: int) -> str:
+def read_uncertain(path: str | os.PathLike[str], limit: int = _MOST_BYTES) -> str:
     """Return a file's text, with a lone surrogate for each byte that should be UTF-8 and is not."""
     try:
         with Path(path).open("rb") as file:

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mcstudy.common.delimited import tidy
 from mcstudy.common.errors import InputError
 from mcstudy.common.warnings import warn
 from mcstudy.footage.locate import Detections
 from mcstudy.footage.reading import column_names
-from mcstudy.footage.reading.column_names import METRES, NEEDED, tidy, unit_of
+from mcstudy.footage.reading.column_names import METRES, NEEDED, unit_of
 from mcstudy.footage.reading.csv_table import read_csv
 from mcstudy.footage.reading.formats import format_of
 from mcstudy.footage.reading.numbering import counted, ticks_of

@@ -9,6 +9,8 @@ from mcstudy.common.errors import InputError
 from mcstudy.model.code.loading import ModelCode, load_model
 from mcstudy.model.model import Model, Section
 from mcstudy.model.parameters import parse_settings
+from mcstudy.study.case_tables import with_tables_read
+from mcstudy.study.display import study_html
 from mcstudy.study.fixing import case_dims, fixing
 from mcstudy.study.resolved import MAX_MEMBERS, ResolvedStudy
 from mcstudy.study.studyfile import naming, read_arguments
@@ -25,7 +27,8 @@ class Study:
         parameters: Values by bare name. What is left out takes its default.
         sweep: For each swept parameter its values, or a range such as
             ``{"log": [0.001, 10], "num": 25}``. Under any other name, cases that set several
-            parameters: ``{LABEL: {NAME: VALUE}}``, or sampled ones such as
+            parameters: ``{LABEL: {NAME: VALUE}}``, a DataFrame or ``{"file": "cases.csv"}`` with a
+            column for each parameter, or sampled ones such as
             ``{"sample": "sobol", "num": 256, "inputs": {NAME: {"uniform": [0, 1]}}}``.
         keep: Arrays to store besides those that always are.
         title: Heads summaries and reports.
@@ -45,6 +48,7 @@ class Study:
         tune: Mapping[str, Any] | None = None,
     ) -> None:
         code = model if isinstance(model, ModelCode) else load_model(model, Path.cwd())
+        sweep = with_tables_read(sweep, code.wiring, Path())
         self._adopt(ResolvedStudy(code, members, seed, parameters, sweep, keep, title, tune))
         self._resolved.grid.check()
 
@@ -87,6 +91,9 @@ class Study:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return rebuilt, (self._resolved.arguments(),)
+
+    def _repr_html_(self) -> str:
+        return study_html(self._resolved)
 
     def __repr__(self) -> str:
         sweep = ", ".join(f"{axis.name}: {len(axis.labels)}" for axis in self._resolved.axes)

@@ -10,6 +10,7 @@ from mcstudy.common.errors import InputError, suggest
 from mcstudy.common.text import read_toml
 from mcstudy.model.code.loading import load_model
 from mcstudy.model.wiring import STUDY_KEYS, Wiring
+from mcstudy.study.case_tables import with_tables_read
 from mcstudy.study.sweep import check_table
 
 
@@ -35,6 +36,8 @@ def _arguments(tables: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             arguments["parameters"] |= entry
         else:
             _refuse_key(key, None, code.wiring)
+    if "sweep" in arguments:
+        arguments["sweep"] = with_tables_read(arguments["sweep"], code.wiring, folder)
     return arguments | {"model": code}
 
 

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from mcstudy.common.delimited import tidy
 from mcstudy.common.errors import InputError, suggest
 
 NEEDED = ("frame", "x", "y")
@@ -35,10 +36,6 @@ _SPELLINGS = {
 }
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]$")
 _SUFFIX = re.compile(rf"(?:[\s_/]+({'|'.join(_SPELLINGS.values())})|(px|pix|pixels?))$")
-
-
-def tidy(name: object) -> str:
-    return str(name).strip(" \t\xa0\u200b\ufeff\"'#")
 
 
 def unit_of(name: object) -> str:

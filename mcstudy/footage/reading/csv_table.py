@@ -1,6 +1,5 @@
 """A table of detections in a text file, as spreadsheets and other trackers write it."""
 
-import csv
 import io
 import re
 from collections.abc import Mapping
@@ -11,14 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mcstudy.common.delimited import HEADER_LINES, SEPARATORS, cells_of, plain_number, tidy
 from mcstudy.common.errors import InputError
 from mcstudy.common.text import read_text
-from mcstudy.footage.reading.column_names import chosen_columns, find_columns, tidy, unit_of
+from mcstudy.footage.reading.column_names import chosen_columns, find_columns, unit_of
 
 _MOST_BYTES = 2**30
-_HEADER_LINES = 100
 _SUBHEADINGS = 3  # TrackMate follows its header with long names, short names and units.
-_SEPARATORS = (",", ";", "\t", "|", " ")
 _BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?$")
 _SUMMARIES = {"total", "sum", "mean", "average", "median", "sd", "min", "max"}
@@ -40,7 +38,7 @@ def read_csv(
     numbers = [k for k in range(top + 1, len(lines)) if not _SKIPPED.match(lines[k])]
     units = [unit_of(names[places[axis]]) for axis in "xy"]
     for k in numbers[:_SUBHEADINGS]:
-        cells = [*map(tidy, _cells(lines[k], separator)), *[""] * len(names)]
+        cells = [*map(tidy, cells_of(lines[k], separator)), *[""] * len(names)]
         if any(map(_NUMBER.match, cells)):
             break
         numbers.remove(k)
@@ -48,7 +46,7 @@ def read_csv(
         units = [new or old for new, old in zip(stated, units, strict=True)]
     numbers = numbers[: len(numbers) - _summaries([lines[k] for k in numbers[-9:]], separator)]
     named = len(names) - (not names[-1])
-    if numbers and numbers[-1] == len(lines) - 1 and len(_cells(lines[-1], separator)) < named:
+    if numbers and numbers[-1] == len(lines) - 1 and len(cells_of(lines[-1], separator)) < named:
         raise InputError(f"{path} is truncated: its last line, {len(lines)}, lacks some values.")
     text = _parse(path, lines, numbers, separator, names)
     frame, x, y = (names[place] for place in places.values())
@@ -69,12 +67,6 @@ def _text(path: Path) -> str:
         return "\n".join(lines) + "\n" * data.endswith((b"\n", b"\r"))
 
 
-def _cells(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        line = " ".join(line.split())
-    return next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
-
-
 def _find_header(
     path: Path, lines: list[str], given: Mapping[str, Any]
 ) -> tuple[int, str, list[str]]:
@@ -82,9 +74,9 @@ def _find_header(
 
     A title may name them too, so of equals we take one that fits the numbers below it.
     """
-    head = [(k, line) for k, line in enumerate(lines[:_HEADER_LINES]) if line.strip()]
+    head = [(k, line) for k, line in enumerate(lines[:HEADER_LINES]) if line.strip()]
     best: tuple[tuple[int, bool, bool], int, str, list[str]] | None = None
-    for separator in _SEPARATORS:
+    for separator in SEPARATORS:
         rows = [(k, _names(line, separator)) for k, line in head]
         for place, (top, names) in enumerate(rows):
             prose = separator == " " and any(re.search("[,;:]", name) for name in names)
@@ -104,7 +96,7 @@ def _find_header(
 
 
 def _names(line: str, separator: str) -> list[str]:
-    names = list(map(tidy, _cells(line.lstrip("#% "), separator)))
+    names = list(map(tidy, cells_of(line.lstrip("#% "), separator)))
     while len(names) > 1 and not any(names[-2:]):  # One may stand over the rows' numbers.
         names.pop()
     return names
@@ -113,7 +105,7 @@ def _names(line: str, separator: str) -> list[str]:
 def _summaries(last: list[str], separator: str) -> int:
     """Count the final rows that are labelled Total, Mean and so on, as no other row is."""
     labels = [
-        {tidy(c).lower().rstrip(":") for c in _cells(row, separator)} & _SUMMARIES for row in last
+        {tidy(c).lower().rstrip(":") for c in cells_of(row, separator)} & _SUMMARIES for row in last
     ]
     count = 0
     while count < len(last) - 1 and labels[-1 - count].difference(*labels[: -1 - count]):
@@ -176,12 +168,9 @@ def _column(path: Path, cells: pd.Series, comma: bool, needed: bool) -> np.ndarr
     if not comma:
         with suppress(ValueError):  # Most columns hold only plain numbers.
             return _narrowed(cells.to_numpy(object).astype(float))
-    group = r"\." if comma else ","
-    grouping = re.compile(rf"(?<=\d)[{group}'’ \xa0\u202f](?=\d{{3}}(?!\d))")
     values = np.empty(len(cells))
     for place, cell in enumerate(cells):
-        text = grouping.sub("", cell.strip(" \t\xa0\u200b'").replace("−", "-"))
-        text = text.replace(",", ".") if comma else text
+        text = plain_number(cell, comma)
         try:
             values[place] = np.nan if text.lower() in _BLANKS else float(text)
         except ValueError:
