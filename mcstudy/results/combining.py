@@ -12,7 +12,7 @@ import numpy as np
 
 from mcstudy.common.errors import InputError
 from mcstudy.common.warnings import warn
-from mcstudy.results.samples import SEED, Samples
+from mcstudy.results.samples import NUMBER, SEED, Samples
 from mcstudy.store.arrays import ENSEMBLE_DIMS
 from mcstudy.store.files import Location
 from mcstudy.store.history import accepted_changes
@@ -21,8 +21,6 @@ from mcstudy.store.reading import open_store
 
 if TYPE_CHECKING:
     import xarray as xr
-
-_NUMBER = "member_in_run"
 
 
 def combine(results: Sequence[xr.Dataset | Location]) -> xr.Dataset:
@@ -60,23 +58,22 @@ class _Run:
     """One run, with the origin of its members, and with only those sums that are of them."""
 
     def __init__(self, results: xr.Dataset | Location, place: int) -> None:
-        is_store = isinstance(results, str | os.PathLike)
-        samples = Samples(
-            open_store(results) if isinstance(results, str | os.PathLike) else results
-        )
-        self.name = str(results) if is_store else f"dataset {place + 1}"
+        self.name = f"dataset {place + 1}"
+        if isinstance(results, str | os.PathLike):
+            self.name, results = os.fspath(results), open_store(results)
+        samples = Samples(results)
         self.manifest, dataset = samples.manifest, samples.dataset
         if samples.repeats_members:
             raise InputError(f"{self.name} holds members twice. Give each run by itself.")
-        if "chunk" in dataset.dims:
-            is_whole = samples.whole_chunks.all()
-            dataset = dataset if is_whole else dataset.drop_dims("chunk")
-        if not samples.is_combined:
-            seeds = np.full(dataset.sizes["member"], self.manifest.study["seed"], np.uint64)
-            origin = {SEED: ("member", seeds), _NUMBER: ("member", dataset["member"].values)}
-            dataset = dataset.assign_coords(origin)
-        self.dataset = dataset
-        self._seeds, self._numbers = dataset[SEED].values, dataset[_NUMBER].values
+        if "chunk" in dataset.dims and not samples.whole_chunks.all():
+            dataset = dataset.drop_dims("chunk")
+        origin = self.manifest.study["seed"], dataset["member"].values
+        if samples.is_combined:
+            origin = dataset[SEED].values, dataset[NUMBER].values
+        self._seeds, self._numbers = (np.full(dataset.sizes["member"], each) for each in origin)
+        self.dataset = dataset.assign_coords(
+            {SEED: ("member", self._seeds), NUMBER: ("member", self._numbers)}
+        )
         self._distinct_seeds = np.unique(self._seeds)
 
     def along(self, dim: str) -> list[str]:

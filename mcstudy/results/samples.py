@@ -26,8 +26,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Metrics = Sequence[str] | Mapping[str, Metric] | None
-SEED = "seed"
-"""The coordinate along ``member`` of runs that were combined."""
+SEED, NUMBER = "seed", "member_in_run"
+"""The coordinates along ``member`` of runs that were combined."""
 
 _SLAB_VALUES = 2**17
 _SLAB_CHUNKS = 64
@@ -80,7 +80,7 @@ class Samples:
 
     @property
     def is_combined(self) -> bool:
-        return SEED in self.source.coords and self._variables[SEED].dims == ("member",)
+        return SEED in self.source.coords and NUMBER in self.source.coords
 
     @cached_property
     def repeats_members(self) -> bool:

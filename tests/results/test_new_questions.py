@@ -77,7 +77,9 @@ def test_combined_runs_are_summarised_as_one_ensemble(stores, data):
     distance = abs(counts / found.members - 1 / toys.BINS).sum("bin") / 2
     xr.testing.assert_allclose(found.locking, distance)
     assert (both.seed[40], both.member_in_run[40], both.member[40]) == (2, 0, 40)
-    assert "path" not in both and summarize(both.isel(member=slice(32))).locking.isnull().all()
+    assert "path" not in both
+    for members in slice(32), 50:
+        assert summarize(both.isel(member=members)).locking.isnull().all()
 
 
 def test_parts_of_one_run_may_be_combined_and_combined_again(data):
