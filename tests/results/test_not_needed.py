@@ -63,6 +63,7 @@ def test_a_difference_rests_on_the_members_that_both_points_have(whole, stopped)
     xr.testing.assert_allclose(found, expected)
 
 
+@pytest.mark.slow
 def test_the_text_and_the_page_give_the_range_of_members(stopped, tmp_path):
     text = summary_text(summarize(stopped))
     page = mcstudy.write_report(stopped.sel(spread=1), tmp_path / "page.html").read_text()

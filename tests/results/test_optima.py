@@ -146,6 +146,7 @@ def test_a_question_without_an_answer_is_refused(data, metric, along, message):
         optimum(data, metric, along=along)
 
 
+@pytest.mark.slow
 def test_the_summary_and_the_report_give_the_optimum_with_its_error(store, cli, tmp_path):
     found = optimum(store, "rms", along="penalty").isel(noise=0, name=0)
     printed = cli("summary", store).out.partition("Best ")[2]
