@@ -1,5 +1,6 @@
 """A search with its diagnosis in this process alone, for checks that need hundreds of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mcstudy import Study
@@ -12,7 +13,7 @@ from mcstudy.tuning.scoring import together
 from mcstudy.tuning.searching import Search
 from mcstudy.tuning.trials import History
 from mcstudy.tuning.winners import Outcome, Winner
-from mcstudy.tuning.workers.tasks import Scores
+from mcstudy.tuning.workers.tasks import Scores, TrialWork
 
 
 @dataclass
@@ -27,7 +28,7 @@ def solve_here(study: Study) -> Solved:
     problem, evaluations = Problem(study), []
     cache = StageCache(2**29, varying=problem.space.ranges)
 
-    def compute(work, chunks):
+    def compute(work: TrialWork, chunks: Sequence[range]) -> list[Scores]:
         plan = Plan(resolved(problem.study).points(work.points), work.outputs)
         evaluations.append(len(work.points) * sum(map(len, chunks)))
         found = [

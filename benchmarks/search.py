@@ -5,6 +5,7 @@ The peers get as many trials as ours has points, those of its diagnosis included
 
 import argparse
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ import pydantic
 
 from benchmarks.in_process import solve_here
 from benchmarks.processes import measure
-from mcstudy import Mean, Model, Output, Section, Study, parameter, stage
+from mcstudy import Mean, Model, Output, Section, Streams, Study, parameter, stage
 
 SIZES, MEMBERS = (2, 4, 8), 8
 GOOD, FAR = 0.01, 0.05  # Of a range, from the optimum in any parameter.
@@ -46,11 +47,11 @@ model = Model("bowl", sections={"place": Place}, stages=[bowl], metrics={"m": Me
 """
 
 
-def rosenbrock(x):
+def rosenbrock(x: np.ndarray) -> float:
     return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
 
 
-def landscape(shape: str, size: int, seed: int):
+def landscape(shape: str, size: int, seed: int) -> tuple[Callable, np.ndarray]:
     """Return a function on [-5, 5] whose least value is 0, and the place of that."""
     rng = np.random.default_rng([seed, size])
     axes = np.linalg.qr(rng.normal(size=(size, size)))[0] * np.geomspace(0.5, 2, size)
@@ -58,25 +59,29 @@ def landscape(shape: str, size: int, seed: int):
     return lambda x: float(SHAPES[shape](x - optimum, (x - optimum) @ axes)), optimum
 
 
-def ours(function, size: int, seed: int, trials: int):
+def ours(function: Callable, size: int, seed: int, trials: int) -> tuple[np.ndarray, bool, int]:
     """Return the best point, whether it has a note, and the points computed."""
     names = [f"x{n}" for n in range(size)]
     fields = dict.fromkeys(names, (float, parameter(0.0, "")))
     section = pydantic.create_model("Place", __base__=Section, **fields)
 
     @stage({"cost": Output("")}, batched=True, seconds=1e-7)
-    def cost(place, streams):
+    def cost(place: Section, streams: Streams) -> dict:
         return {"cost": function(np.array([*vars(place).values()])) + 0.01 * streams.normal()}
 
     model = Model("m", sections={"place": section}, stages=[cost], metrics={"m": Mean("cost")})
-    table = {"minimize": "m", "trials": trials, "space": dict.fromkeys(names, {"linear": [-5, 5]})}
+    table = {
+        "minimize": "m",
+        "trials": trials,
+        "space": {name: {"linear": [-5, 5]} for name in names},
+    }
     solved = solve_here(Study(model, members=MEMBERS, seed=seed, tune=table))
     found = solved.winner.diagnosis
     has_note = bool(found.better or found.ridge or found.tie)
     return np.array([*solved.winner.trial.params.values()]), has_note, solved.evaluations // MEMBERS
 
 
-def peer(sampler, function, size: int, trials: int) -> float:
+def peer(sampler: optuna.samplers.BaseSampler, function: Callable, size: int, trials: int) -> float:
     study = optuna.create_study(sampler=sampler)
     study.optimize(
         lambda trial: function(
@@ -113,7 +118,7 @@ def quality(seeds: int, trials: int, with_peers: bool) -> None:
     print(f"{'all':<51}", noted(everything))
 
 
-def noted(runs) -> str:
+def noted(runs: list[tuple[float, bool]]) -> str:
     groups = [[note for gap, note in runs if gap < GOOD], [note for gap, note in runs if gap > FAR]]
     return " ".join(f"{sum(group)}/{len(group)}".rjust(8) for group in groups)
 

@@ -1,7 +1,6 @@
 """The command that tunes a study."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
@@ -40,8 +39,9 @@ def tune(
     with options.early_workers(local=is_local), options.running_model():
         from mcstudy.cluster.connect import ClusterChoice
         from mcstudy.common.progress import Progress
-        from mcstudy.running.preparing import Options, check_cluster
+        from mcstudy.running.preparing import Options
         from mcstudy.study.studyfile import naming
+        from mcstudy.tuning.forecast import forecast_lines
         from mcstudy.tuning.printing import result_lines
         from mcstudy.tuning.problem import Problem
         from mcstudy.tuning.tune import solve
@@ -51,12 +51,12 @@ def tune(
             problem = Problem(_overridden(loaded, settings or (), trials))
         where = ClusterChoice(None, workers, cluster, scheduler, dashboard)
         chosen = Options(where, timeout, accept_changes=accept_changes, reuse=reuse)
-        if dry_run:
-            check_cluster(problem.layout, where)
-            return _print_forecast(problem, out, accept_changes, reuse, workers, cluster)
-        best = solve(problem, out, chosen, Progress())
-    print(*map(printable, result_lines(problem, best, out)), sep="\n")
-    if not all(_is_whole(problem, each) for each in best.get("optima", [best])):
+        best = None if dry_run else solve(problem, out, chosen, Progress())
+        lines = (
+            result_lines(problem, best, out) if best else [*forecast_lines(problem, out, chosen)]
+        )
+    print(*map(printable, lines), sep="\n")
+    if best and not all(_is_whole(problem, each) for each in best.get("optima", [best])):
         raise Exit(1)
 
 
@@ -87,48 +87,3 @@ def _overridden(study: "Study", settings: Sequence[str], trials: int | None) -> 
         "over": {k: v for k, v in table.over.items() if k in study.sweep or not fixed & {k}},
     }
     return study.replace(tune={**study.tune, **changes, "trials": trials or table.trials})
-
-
-def _print_forecast(
-    problem: "Problem",
-    out: str,
-    accept: bool,
-    reuse: str | None,
-    workers: int | None,
-    cluster: Path | None,
-) -> None:
-    from dask.system import cpu_count
-
-    from mcstudy.common.progress import duration_text
-    from mcstudy.store.layout import size_text
-    from mcstudy.tuning.folder import Folder
-    from mcstudy.tuning.forecast import forecast
-    from mcstudy.tuning.journal import lacking_trials
-    from mcstudy.tuning.reuse import ReusedSweep
-
-    folder, threads = Folder(out, problem, accept), workers or cpu_count()
-    sweep = None if reuse is None else ReusedSweep(reuse, problem)
-    if cluster is not None:
-        from mcstudy.cluster.queues.jobs import describe_jobs
-
-        script, threads = describe_jobs(cluster)
-        print(script.rstrip(), end="\n\n")
-    held, lacking = lacking_trials(folder.files, problem)
-    if not lacking and folder.finished(held):
-        return print(printable(f"{out} holds {held:,} trials, and nothing is left to compute."))
-    work, scenarios = forecast(problem, lacking, threads), len(problem.scenarios)
-    most = "up to " if len(problem.rungs) > 1 else ""
-    print(f"Trials to compute   {work.trials:,}, for {len(problem.settings):,} sweep point(s)")
-    print(f"Members in each     {most}{len(problem.members):,}, at {scenarios:,} point(s) of over")
-    if sweep is not None:
-        reused = sum(map(len, sweep.trials.values()))
-        print(
-            printable(
-                f"Reused trials       {reused:,}{f', since {sweep.why_not}' * bool(sweep.why_not)}"
-            )
-        )
-    print(f"Further points      about {work.further:,}, for the errors and the holdout")
-    print(f"Tasks               at least {work.tasks:,}")
-    print(f"Estimated time      {most}{duration_text(work.cpu_seconds)} of CPU", end="")
-    print(f", or {duration_text(work.wall_seconds)} on {threads:,} worker thread(s)")
-    print(f"Memory per thread   about {size_text(problem.layout.process_bytes())}, plus a cache")

@@ -21,8 +21,8 @@ from mcstudy.report.parts import (
 from mcstudy.report.sweep import Sweep
 from mcstudy.report.trials import Trials
 from mcstudy.report.tuning_figures import tuning_history, tuning_slice
-from mcstudy.results.tables import label, metric_names, with_error
 from mcstudy.report.tuning_results import tuning_feasible, tuning_front, tuning_optima
+from mcstudy.results.tables import label, metric_names, with_error
 from mcstudy.store.arrays import DONE
 from mcstudy.study.sweep import SCALES
 from mcstudy.tuning.folder import HOLDOUT

@@ -28,8 +28,9 @@ def tuning_optima(folder: Location | Trials, name: str) -> Figure:
         name: A tuned parameter, or a metric, which is then that of the holdout.
     """
     trials = Trials.of(folder)
-    if (optima := trials.optima) is None:
+    if trials.optima is None:
         raise NotDrawn("The run has no sweep, and so only one optimum.")
+    optima: xr.Dataset = trials.optima
     if f"{name}_mcse" not in optima:
         known = [str(each) for each in optima if f"{each}_mcse" in optima]
         raise InputError(f'"{name}" is no tuned parameter or metric. {suggest(name, known)}')
@@ -41,7 +42,7 @@ def tuning_optima(folder: Location | Trials, name: str) -> Figure:
     axes = canvas.add_axes(figure)
     x, values = canvas.positions(axes, "x", optima[along]), optima[name]
     heights = values.copy(data=canvas.positions(axes, "y", _flat(values)).reshape(values.shape))
-    style = _BARS | {"linestyle": "-" if canvas.is_numeric(optima[along]) else ""}
+    style: dict[str, Any] = _BARS | {"linestyle": "-" if canvas.is_numeric(optima[along]) else ""}
     keys = []
     for point, colour in _series(optima, others):
         bars = BAND_ERRORS * np.nan_to_num(optima[f"{name}_mcse"].sel(point))
@@ -69,8 +70,10 @@ def tuning_front(folder: Location | Trials) -> Figure:
         axes, keys = canvas.add_axes(figure, 1, len(pairs), place), []
         for point, colour in _series(front, [*trials.point]):
             some = front.sel(point)
-            errors = (BAND_ERRORS * some[f"{name}_mcse"] for name in (y, x))
-            dots = axes.errorbar(some[x], some[y], *errors, color=colour, linestyle="", **_BARS)[0]
+            up, across = (BAND_ERRORS * some[f"{name}_mcse"] for name in (y, x))
+            dots = axes.errorbar(some[x], some[y], up, across, color=colour, linestyle="", **_BARS)[
+                0
+            ]
             keys.append((dots, canvas.point_text(point) or "the front, on the holdout"))
         for which, name in (("x", x), ("y", y)):
             _label(axes, which, front[name])
@@ -119,7 +122,11 @@ def _dots(
         else _label(axes, which, table[name])
         for which, name in zip("xy", names, strict=False)
     )
-    look = {"linestyle": "", "markersize": 4, "rasterized": len(x) > canvas.MOST_VECTOR_POINTS}
+    look: dict[str, Any] = {
+        "linestyle": "",
+        "markersize": 4,
+        "rasterized": len(x) > canvas.MOST_VECTOR_POINTS,
+    }
     keys = [
         (axes.plot(x[rows], y[rows], **look | style)[0], text)
         for text, rows, style in kinds_of_trial(trials, table)

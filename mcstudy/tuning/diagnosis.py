@@ -75,12 +75,14 @@ def diagnose(history: History, winner: int) -> Job[Diagnosis]:
     )
     rivals = [_rival(history, centre, each, prices) for each in scored[: len(nearby)]]
     least = value_error if found.ridge else 0
-    better = (each for each in rivals if each and each.gain > max(each.gain_mcse, least))
+    # One standard error from the optimum, the gain is half of its own error.
+    better = (each for each in rivals if each and each.gain > max(each.gain_mcse / 2, least))
     found.better = max(better, key=lambda each: each.gain, default=None)
     tied = _rival(history, centre, scored[-1], None) if far is not None else None
     if far is not None and tied and not abs(tied.gain) > SIGNIFICANT * tied.gain_mcse:
         found.tie = far, tied
-        found.errors |= dict.fromkeys(_far_in(history, best.params, tied.params), math.nan)
+        if history.setting.space.ranges.keys() & _far_in(history, best.params, tied.params):
+            found.errors = dict.fromkeys(found.errors, math.nan)
     return found
 
 
@@ -117,8 +119,8 @@ def _in_own_units(
 def _on_the_way(
     history: History, best: Params, model: Quadratics, optimum: Optimum
 ) -> list[Params]:
-    """Return points towards the quadratics' optimum, if that is farther than chance would put it."""
-    if not (abs(optimum.offset) > np.fmax(SIGNIFICANT * optimum.errors, _NEGLIGIBLE)).any():
+    """Return points towards the quadratics' optimum, if that is over a standard error away."""
+    if not (abs(optimum.offset) > np.fmax(optimum.errors, _NEGLIGIBLE)).any():
         return []
     ends = (model.place + share * optimum.offset for share in (1, 1 / 3, 1 / 9))
     return [history.setting.space.moved(best, model.names, end.tolist()) for end in ends]

@@ -2,15 +2,21 @@
 
 import math
 import time
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 
 from mcstudy.common.errors import InputError
+from mcstudy.common.progress import duration_text
 from mcstudy.engine.evaluate import StageCache, evaluate
 from mcstudy.engine.plan import Plan
+from mcstudy.running.preparing import Options, check_cluster
 from mcstudy.store.chunking import batch_size
+from mcstudy.store.layout import size_text
 from mcstudy.study.study import resolved
+from mcstudy.tuning.folder import Folder
+from mcstudy.tuning.journal import lacking_trials
 from mcstudy.tuning.problem import Problem
+from mcstudy.tuning.reuse import ReusedSweep
 from mcstudy.tuning.search.default import DefaultSearch
 from mcstudy.tuning.space import Params, step_of
 from mcstudy.tuning.trials import History
@@ -18,30 +24,44 @@ from mcstudy.tuning.trials import History
 _LONG_ENOUGH_S = 0.25
 
 
-@dataclass(frozen=True)
-class Forecast:
-    """The most that is left to do. ``further`` points are those of the errors and the holdout."""
+def forecast_lines(problem: Problem, location: str, options: Options) -> Iterator[str]:
+    """Yield the job script, if there is one, and the most that is left to do."""
+    from dask.system import cpu_count
 
-    trials: int
-    further: int
-    tasks: int
-    cpu_seconds: float
-    wall_seconds: float
+    check_cluster(problem.layout, options.where)
+    folder = Folder(location, problem, options.accept_changes)
+    sweep = None if options.reuse is None else ReusedSweep(options.reuse, problem)
+    threads = options.where.workers or cpu_count()
+    if options.where.cluster is not None:
+        from mcstudy.cluster.queues.jobs import describe_jobs
 
-
-def forecast(problem: Problem, trials: int, threads: int) -> Forecast:
-    """Estimate so many more trials, with their conclusion, on some threads."""
-    searches, members = len(problem.settings), len(problem.members)
+        script, threads = describe_jobs(options.where.cluster)
+        yield from (*script.rstrip().splitlines(), "")
+    held, trials = lacking_trials(folder.files, problem)
+    if not trials and folder.finished(held):
+        yield f"{location} holds {held:,} trials, and nothing is left to compute."
+        return
+    searches, members, scenarios = map(len, (problem.settings, problem.members, problem.scenarios))
     ranges = sum(not step_of(span) for span in problem.space.ranges.values())
     probes = ranges * (ranges + 1) + 3 if problem.goals.split == 1 else 0
     upstream, own = _member_seconds(problem)
-    cpu_seconds = members * (upstream + own * (trials / searches + probes))
-    cpu_seconds += len(problem.holdout) * (upstream + own)
-    batches = math.ceil(trials / searches / problem.batch)
+    seconds = members * (upstream + own * (trials / searches + probes))
+    seconds += len(problem.holdout) * (upstream + own)
     pieces = members if problem.layout.plan.is_by_member else math.ceil(members / problem.chunk)
-    width = min(threads, pieces * problem.batch * searches * len(problem.scenarios))
-    tasks = batches * width * len(problem.rungs)
-    return Forecast(trials, (probes + 1) * searches, tasks, cpu_seconds, cpu_seconds / width)
+    busy = min(threads, pieces * problem.batch * searches * scenarios)
+    most = "up to " if len(problem.rungs) > 1 else ""
+    yield f"Trials to compute   {trials:,}, for {searches:,} sweep point(s)"
+    yield f"Members in each     {most}{members:,}" + f", at {scenarios:,} points" * (scenarios > 1)
+    if sweep is not None:
+        reused = sum(map(len, sweep.trials.values()))
+        yield f"Reused trials       {reused:,}" + f", since {sweep.why_not}" * bool(sweep.why_not)
+    yield f"Further points      about {(probes + 1) * searches:,}, for the errors and the holdout"
+    yield f"Tasks               at least {math.ceil(trials / searches / problem.batch) * busy:,}"
+    yield (
+        f"Estimated time      {most}{duration_text(seconds)} of CPU, or "
+        f"{duration_text(seconds / busy)} on {threads:,} worker thread(s)"
+    )
+    yield f"Memory per thread   about {size_text(problem.layout.process_bytes())}, plus a cache"
 
 
 def _member_seconds(problem: Problem) -> tuple[float, float]:

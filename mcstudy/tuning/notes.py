@@ -69,7 +69,8 @@ def _of_problem(problem: Problem, metrics_from: Mapping[str, int]) -> Iterator[s
 def _of_search(outcome: Outcome, holdout: Holdout) -> Iterator[str]:
     history, best = outcome.history, outcome.best
     if best is None:
-        yield f"No trial has a value, so there is no optimum. {why_failed(history.problem, history.trials[0])}"
+        reason = why_failed(history.problem, history.trials[0])
+        yield f"No trial has a value, so there is no optimum. {reason}"
         return
     yield from _earlier_code(history)
     yield from _lost_members(outcome, best, holdout)
@@ -98,7 +99,8 @@ def _lost_members(outcome: Outcome, best: Winner, holdout: Holdout) -> Iterator[
     if best.trial.lost:
         yield (
             f"No trial kept every member. The winner is the best of those that lost the same "
-            f"{best.trial.lost:,} of {best.trial.members:,}, which is the fewest. {best.trial.fault}"
+            f"{best.trial.lost:,} of {best.trial.members:,}, which is the fewest. "
+            f"{best.trial.fault}"
         )
     if lost := max(winner.holdout.trial.lost for winner in outcome.winners):
         yield (
@@ -173,9 +175,10 @@ def _diagnosed(best: Winner) -> Iterator[str]:
         equal = np.flatnonzero(history.counts & (costs == costs[best.number]))
         ties = sum(history.trials[n].params != best.trial.params for n in equal)
         how = f"{objective} differs by {with_error(abs(rival.gain), rival.gain_mcse)}"
+        how = f"{ties:,} other trial(s) tie with it" if number in equal else how
         yield (
-            f"The winner cannot be told from trial {number}, far away at {_point_text(rival.params)}: "
-            f"{f'{ties:,} other trial(s) tie with it' if number in equal else how}. So its "
+            f"The winner cannot be told from trial {number}, far away at "
+            f"{_point_text(rival.params)}: {how}. So its "
             "values may be chance. Use more members, or a metric that varies more smoothly."
         )
 

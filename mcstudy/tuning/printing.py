@@ -81,12 +81,12 @@ def _table_lines(problem: Problem, best: Table, folder: str) -> Iterator[str]:
     cells = (
         winner_cells(row, names, metrics) for row in rows[:: math.ceil(len(rows) / _MOST_ROWS)]
     )
-    yield f"Metrics are of the holdout, on {len(problem.holdout):,} fresh members, ± one standard error."
+    yield f"Metrics are of {len(problem.holdout):,} fresh members, ± one standard error."
     yield ""
     yield from aligned([heads, *cells])
     yield ""
-    dataset = os.path.join(folder, FRONT if "front" in best else OPTIMA)
-    yield f"{dataset} has all {len(rows):,} {'solutions' if 'front' in best else 'optima'}, with every metric."
+    name, kind = (FRONT, "solutions") if "front" in best else (OPTIMA, "optima")
+    yield f"{os.path.join(folder, name)} has all {len(rows):,} {kind}, with every metric."
 
 
 def _value_text(table: Table, name: str) -> str:

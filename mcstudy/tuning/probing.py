@@ -177,4 +177,6 @@ def _stencil(offsets: Array, centre: Measured, pair: Sequence[Measured]) -> Sten
         abs(shapes[:, *worst]) / np.maximum(errors, 1e-300 + _ROUNDING * abs(shapes[:, *worst]))
     ).max(axis=0)
     is_flat = (abs(rises[:, *worst]) <= _ROUNDING * abs(centre.levels[worst])).all(axis=0)
-    return Stencil(offsets, rises, *shapes, noises[0], np.where(is_flat, np.nan, clarity))
+    return Stencil(
+        offsets, rises, shapes[0], shapes[1], noises[0], np.where(is_flat, np.nan, clarity)
+    )

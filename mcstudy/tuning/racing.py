@@ -32,8 +32,8 @@ class _Runner:
 class Race:
     """Scores the batches of one search. Without racing there is one rung, and none is stopped.
 
-    A trial runs against the best trials of earlier batches, and against those ahead of it in its
-    own. So its fate does not depend on where a batch was cut short.
+    A trial runs against the best trials of earlier batches, and against the rest of its own. A
+    batch that was only partly recorded is therefore run again as a whole.
     """
 
     def __init__(self, history: History) -> None:
@@ -83,7 +83,7 @@ class Race:
             return
         rivals: list[_Runner] = []
         fewest_lost = math.inf
-        for runner in runners:
+        for runner in sorted(runners, key=self._standing):
             if not self._is_whole(runner):
                 runner.beaten_by = next((r for r in rivals if self._beats(r, runner)), None)
                 if runner.beaten_by:
@@ -92,6 +92,18 @@ class Race:
             if runner.rungs and runner.rungs[-1].trial.lost <= fewest_lost:
                 rivals.append(runner)
                 fewest_lost = runner.rungs[-1].trial.lost if self._is_whole(runner) else fewest_lost
+
+    def _standing(self, runner: _Runner) -> tuple[float, ...]:
+        if not runner.rungs:
+            return (0,)
+        latest = runner.rungs[-1]
+        levels = np.nan_to_num(latest.levels.max(axis=1), nan=math.inf)
+        return (
+            -len(runner.rungs),
+            latest.trial.lost,
+            float(self._problem.goals.violation(levels)),
+            levels[0],
+        )
 
     def _is_whole(self, runner: _Runner) -> bool:
         return len(runner.rungs) == len(self._problem.rungs)

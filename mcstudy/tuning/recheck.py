@@ -77,4 +77,4 @@ def is_same(problem: Problem, name: str, before: Trial, after: Trial, on_average
     dtype = min(problem.wiring.outputs[output].dtype for output in problem.metrics[name].outputs)
     was, now, mcse = before.metric(name), after.metric(name), before.metric(f"{name}_mcse")
     is_near = on_average and not abs(now - was) > FAR_APART * mcse * 2**0.5
-    return is_near or agrees(was, now, mcse * before.members**0.5, dtype)
+    return is_near or bool(agrees(was, now, mcse * before.members**0.5, dtype))

@@ -174,4 +174,6 @@ class ReusedSweep:
 
 
 def _worst(problem: Problem, trial: Trial) -> Any:
-    return np.max(trial.levels, axis=1) if trial.levels else problem.goals.levels(trial.metrics)
+    return (
+        np.array(trial.levels).max(axis=1) if trial.levels else problem.goals.levels(trial.metrics)
+    )

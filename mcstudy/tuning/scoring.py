@@ -108,7 +108,7 @@ def measure(problem: Problem, params: Params, sample: Sample) -> Measured:
         return Measured(Trial(params, members, lost, fault=sample.fault), blank[..., 0], blank)
     pooled = {k: _pooled(problem, k, slab) for k, slab in sample.slabs.items()}
     levels = np.array([goal.level(pooled[goal.metric].values) for goal in goals])
-    metrics = {}
+    metrics: dict[str, float] = {}
     for name, each in pooled.items():
         own = [row for row, goal in enumerate(goals) if goal.metric == name] or [0]
         cell = levels[own[:1] if own[0] < goals.split else own].max(axis=0).argmax()
@@ -230,7 +230,7 @@ def _slab(plan: Plan, place: int, metric: Metric, scores: list["Scores"]) -> Arr
 def _fault(problem: Problem, plan: Plan, scores: list["Scores"], first: int, lost: Array) -> str:
     """Say why a point lost its first member."""
     column = int(lost.any(axis=0).argmax())
-    place, (chunk, row) = first + lost[:, column].argmax(), divmod(column, problem.chunk)
+    place, (chunk, row) = first + int(lost[:, column].argmax()), divmod(column, problem.chunk)
     member = scores[chunk].members[row]
     if not scores[chunk].failed[place, row]:
         return f"Member {member} has no value of {' or '.join(problem.goals.metrics)}."

@@ -1,4 +1,4 @@
-"""One search, batch by batch: the points that were asked for first, and then those that it finds."""
+"""One search, batch by batch: first the points that were asked for, then those that it finds."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -40,9 +40,9 @@ class Search:
     def lacking(self) -> int:
         """It gives up after many trials of which none had a value."""
         history = self.history
-        if len(history) == history.batch_start and not history.counts.any():
-            if sum(bool(trial.metrics) for trial in history.trials) >= _HOPELESS_TRIALS:
-                return len(self._waiting)
+        is_barren = len(history) == history.batch_start and not history.counts.any()
+        if is_barren and sum(bool(trial.metrics) for trial in history.trials) >= _HOPELESS_TRIALS:
+            return len(self._waiting)
         return max(history.lacking, len(self._waiting))
 
     def next_trials(self) -> Job[list[Trial]]:

@@ -1,7 +1,7 @@
 """How far the optimum of some quadratics would move with other members.
 
 At an optimum the slopes of the binding rows balance. Other members tilt and shift those rows, and
-the linearised balance gives the move that each member causes: a sandwich estimate, under constraints.
+the linearised balance gives the move that each member causes. This is the sandwich estimate.
 """
 
 from typing import NamedTuple
@@ -81,7 +81,7 @@ class _Balance:
         self._shifts = model.noise - self.is_cost[:, None] * model.noise[lead]
 
     def weak_ways(self, value_error: float) -> tuple[list[Array], Array | None]:
-        """Return the open ways with too little curvature, and a ridge among them if there is one."""
+        """Return the open ways with too little curvature, and a ridge among them if any is."""
         size = len(self._units)
         held = np.vstack([self._normals[self.is_binding], np.eye(size)[~self._is_loose]])
         ways = null_space(held / _lengths(held)) if len(held) else np.eye(size)

@@ -24,7 +24,7 @@ class Space:
         self.choices = {k: v for k, v in sorted(entries.items()) if not isinstance(v, Range)}
 
     def given(self, fixed: Mapping[str, Any]) -> "Space":
-        """Return the space that is left where the parameters that are not tuned have some values."""
+        """Return what is left of it where the parameters that are not tuned have some values."""
 
         def is_possible(name: str) -> bool:
             return all(

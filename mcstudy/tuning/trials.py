@@ -120,7 +120,7 @@ class History:
         self.fractions = np.vstack([self.fractions, [space.fractions(t.params) for t in trials]])
         self.levels = np.vstack([self.levels, [self._levels(trial) for trial in trials]])
         self.branches = np.append(self.branches, [self._branch(trial.params) for trial in trials])
-        is_valued = np.isfinite(self.levels).all(axis=(1, 2))
+        is_valued = np.asarray(np.isfinite(self.levels).all(axis=(1, 2)))
         is_whole = [trial.members == len(self.problem.members) for trial in trials]
         self.stopped = np.append(self.stopped, is_valued[known:] & ~np.array(is_whole))
         is_valued &= ~self.stopped

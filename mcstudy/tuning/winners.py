@@ -78,7 +78,8 @@ class Outcome:
 
     def table(self) -> dict[str, Any]:
         """Return its part of ``best.json``."""
-        history, table = self.history, self.best.table() if self.best else {"params": None}
+        history = self.history
+        table: dict[str, Any] = self.best.table() if self.best else {"params": None}
         table |= {"trials": len(history)} | ({"reused": history.reused} if history.reused else {})
         if history.problem.goals.split > 1:
             table["front"] = [winner.table() for winner in self.winners]

@@ -10,6 +10,7 @@ from mcstudy import InputError, Study, figures
 from mcstudy.results.tables import with_error
 from tests import toys
 from tests.report.reading import report
+from tests.tuning.conftest import ARCHERY
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:tests")
 
@@ -69,3 +70,17 @@ def test_an_unfinished_or_damaged_run_is_refused_with_the_fix(walk, tmp_path, ha
     harm(shutil.copytree(walk, tmp_path / "copy"))
     with pytest.raises(InputError, match=f"{message}.*`mcstudy tune` again"):
         report(tmp_path / "copy", tmp_path)
+
+
+@pytest.mark.slow
+def test_a_page_has_the_optima_the_front_and_the_feasible_region(client, tmp_path):
+    space = {"x": {"linear": [-5, 5]}, "y": {"linear": [-5, 5], "when": {"bow": "fancy"}}}
+    table = {"minimize": ["square", "other"], "subject_to": {"sum": [0, 3]}, "race": True}
+    sweep = {"wind": [2, 0, 1], "bow": ["simple", "fancy"]}
+    study = Study(ARCHERY, sweep=sweep, tune=table | {"trials": 8, "space": space})
+    mcstudy.tune(study, folder := tmp_path / "tuned", client=client, progress=False)
+    page = report(folder, tmp_path)
+    assert page.images.keys() >= {"The best x", "The front", "The feasible region of sum"}
+    optima = xr.open_zarr(folder / "optima.zarr").x.sortby("wind")
+    lines = figures.tuning_optima(folder, "x").axes[0].lines
+    np.testing.assert_array_equal([line.get_ydata() for line in lines], optima.T)

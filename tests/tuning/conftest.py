@@ -2,6 +2,7 @@ import itertools
 import warnings
 from pathlib import Path
 
+import optuna
 import pytest
 import tomlkit
 import xarray as xr
@@ -9,6 +10,7 @@ import xarray as xr
 import mcstudy
 
 MODEL = f"{Path(__file__).with_name('bowl.py')}:model"
+ARCHERY = f"{Path(__file__).with_name('archery.py')}:model"
 SPACE = {"x": {"linear": [-5, 5]}, "y": {"log": [0.001, 10]}}
 
 
@@ -54,3 +56,38 @@ def tune(client, tmp_path):
         return best, xr.open_zarr(folder / "trials.zarr", chunks=None).load()
 
     return tune_quietly
+
+
+@pytest.fixture
+def archery():
+    """Make a study of the archery model. Further keywords are keys of its ``[tune]`` table."""
+
+    def make(space, *, members=64, sweep=None, parameters=None, **options):
+        table = {"trials": 40, "space": space} | options
+        return mcstudy.Study(
+            ARCHERY, members=members, sweep=sweep, parameters=parameters, tune=table
+        )
+
+    return make
+
+
+@pytest.fixture
+def scatter(run):
+    """Return the members' u and v, on which the archery model's optima depend."""
+
+    def draw(members=64):
+        data = run(mcstudy.Study(ARCHERY, members=members))
+        return data.u.values, data.v.values
+
+    return draw
+
+
+def opened(folder, name):
+    return xr.open_zarr(folder / f"{name}.zarr", chunks=None).load()
+
+
+def optuna_studies(folder):
+    backend = optuna.storages.journal.JournalFileBackend(str(folder / "optuna.journal"))
+    storage = optuna.storages.JournalStorage(backend)
+    names = optuna.get_all_study_names(storage)
+    return {name: optuna.load_study(study_name=name, storage=storage) for name in names}

@@ -78,3 +78,25 @@ def test_a_study_without_a_tune_table_is_told_what_to_add(tune_command, tmp_path
 def test_a_url_is_refused(cli, bowl_file):
     ending = cli("tune", bowl_file(), "--out", "memory://tuned")
     assert ending.code == 2 and "needs a folder" in ending.err
+
+
+def test_a_sweep_is_printed_as_a_table_and_a_broken_constraint_gives_status_1(
+    tune_command, bowl_file
+):
+    options = {"tables": {"sweep": {"steps": [5, 50]}}, "subject_to": {"hits": [0.1, 1]}}
+    ending = tune_command(
+        bowl_file({"x": X}, **options | {"tables": options["tables"] | {"aim": {"y": 0.1}}})
+    )
+    rows = [line.split() for line in ending.out.splitlines()]
+    assert ["steps", "trial", "x", "loss", "hits"] in rows
+    assert [row[2] for row in rows if row[:1] == ["5"]] == ["2"]
+    assert ending.code == 1 and "At steps = 50: subject_to holds nowhere" in ending.out
+
+
+def test_a_dry_run_counts_what_is_left_and_writes_nothing(cli, tune_command, bowl_file, tmp_path):
+    study = bowl_file(tables={"sweep": {"spread": [1, 2]}})
+    dry = "tune", study, "--out", tmp_path / "out", "--dry-run"
+    assert "Trials to compute   48, for 2" in cli(*dry).out and not (tmp_path / "out").exists()
+    tune_command(study, "--trials", 3)
+    assert "Trials to compute   42, for 2" in cli(*dry).out
+    assert "nothing is left" in cli(*dry, "--trials", 3).out

@@ -15,6 +15,7 @@ import pytest
 import xarray as xr
 
 import mcstudy
+from tests.tuning.conftest import SPACE, optuna_studies
 
 TROUBLED = {"beyond": "drop", "limit": 2.5}
 SAMPLERS = {
@@ -139,11 +140,40 @@ def test_a_live_driver_blocks_others_and_a_dead_one_does_not(tune, bowl_file, tm
     assert best["trials"] == lines_in(folder) - 1
 
 
+KINDS = {
+    "race": {"race": True, "subject_to": {"hits": [0.5, 1]}, "start": [{"x": 0}]},
+    "front": {"minimize": "loss", "maximize": "hits", "race": True},
+    "worst": {"over": {"steps": "worst"}},
+    "when": {
+        "space": SPACE | {"steady": [False, True], "y": SPACE["y"] | {"when": {"steady": True}}}
+    },
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:PedAnova")
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_search_goes_on_from_any_line_of_its_journal(tune, bowl, tmp_path, kind):
+    study = bowl(parameters=TROUBLED, members=100, trials=28, **KINDS[kind])
+    study, folder = study.replace(sweep={"steps": [4, 7]}), tmp_path / "out"
+    best, trials = tune(study, folder)
+    lines = (folder / "optuna.journal").read_bytes().splitlines(keepends=True)
+    for kept in (len(lines) * 2 // 3, len(lines) - 2):
+        (folder / "optuna.journal").write_bytes(b"".join(lines[:kept]) + lines[kept][:9])
+        again = tune(study, folder)
+        assert again[0] == best
+        xr.testing.assert_identical(again[1], trials)
+    for each in optuna_studies(folder).values():
+        found = optuna.importance.get_param_importances(each, target=lambda t: t.values[0])
+        assert "x" in found and sum(found.values()) == pytest.approx(1)
+
+
 @pytest.mark.slow
 def test_killed_again_and_again_it_ends_as_an_unbroken_run(tune, bowl_file, tmp_path):
-    study, folder = bowl_file(tables={"aim": TROUBLED}, trials=120), tmp_path / "out"
+    tables = {"aim": TROUBLED, "members": 100, "sweep": {"steps": [4, 7]}}
+    study, folder = bowl_file(tables=tables, trials=60, **KINDS["race"]), tmp_path / "out"
     rng = random.Random(5)
-    for lines in (0, *sorted(rng.sample(range(2, 110), 5)), 121):
+    for lines in (0, *sorted(rng.sample(range(2, 110), 5)), 122):
         arguments = command(study, "--out", folder, "--workers", rng.randint(1, 3))
         with subprocess.Popen(arguments) as driver:
             wait_for(lambda lines=lines: folder.exists() and lines_in(folder) >= lines, driver)

@@ -1,8 +1,9 @@
-"""The default search: surrogates close in on the best valleys, and Optuna's TPE looks for others."""
+"""The default search: surrogates close in on the best valleys, and TPE looks for others."""
 
 import warnings
 from collections import Counter
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import optuna
@@ -11,8 +12,9 @@ from scipy.spatial.distance import cdist
 from threadpoolctl import ThreadpoolController
 
 from mcstudy.results.statistics import Array
+from mcstudy.tuning.search.ranking import rankings
 from mcstudy.tuning.search.samplers import SamplerView
-from mcstudy.tuning.search.valley import Ranking, Valley
+from mcstudy.tuning.search.valley import Valley
 from mcstudy.tuning.space import Params, point_key
 from mcstudy.tuning.trials import History
 
@@ -20,8 +22,8 @@ _RANDOM_TRIALS = 16
 _ROLES = ("best", "best", "rival", "best", "wide", "best", "rival", "tpe")
 _SHOWN = 48  # TPE sees so many of the best trials, and as many of the rest.
 _APART = 0.05  # Of the ranges. Trials that are nearer to a better one lie in its valley.
+_BESIDE = 0.01
 _RACING_GAIN = 0.1  # Of a standard error. Telling a smaller gain takes all members.
-_OVERSHOOT = 1.3
 _ONE_THREAD = ThreadpoolController()  # More threads would only spin, and may round otherwise.
 
 
@@ -51,7 +53,7 @@ class DefaultSearch:
 def _tpe(seed: int, *, is_grouped: bool) -> TPESampler:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
-        options = {"multivariate": True, "constant_liar": True, "group": is_grouped}
+        options: dict[str, Any] = {"multivariate": True, "constant_liar": True, "group": is_grouped}
         return TPESampler(n_startup_trials=_RANDOM_TRIALS, seed=seed, **options)
 
 
@@ -65,41 +67,32 @@ def _by_surrogates(history: History, rng: np.random.Generator) -> list[Params]:
     if len(history) < _RANDOM_TRIALS or not (history.counts | history.stopped).any():
         return []
     turns = Counter(_ROLES[n % len(_ROLES)] for n in range(first, first + problem.batch))
-    ranking, least_gain, points = _ranking(history, rng), 0.0, list[Params]()
+    least_gain, points = 0.0, list[Params]()
     if len(problem.rungs) > 1 and history.front and problem.goals.split == 1:
         error = history.trials[history.front[0]].metric(f"{problem.objective}_mcse")
         least_gain = _RACING_GAIN * error
 
-    def descend(centre: int | None, count: int, stride: int = 1) -> None:
-        if centre is not None and count:
-            points.extend(Valley(history, centre, ranking, stride).points(count, least_gain, rng))
+    def descend(centre: int | None, count: int, stride: int = 1) -> list[Params]:
+        if centre is None or not count:
+            return []
+        return Valley(history, centre, ranking, stride).points(count, least_gain, rng)
 
-    rival = _other_choices(history, ranking.order, rng)
-    own = turns["best"] + turns["rival"] * (rival is None)
-    for count in [own] if problem.goals.split == 1 else [1] * own:
-        descend(ranking.order[0], count)
-        ranking = _ranking(history, rng)
-    spare = own - len(points) + turns["rival"] * (rival is not None)
-    descend(_other_valley(history, ranking.order, rng) if rival is None else rival, spare)
+    has_choices = len(np.unique(history.branches[history.counts | history.stopped])) > 1
+    own = turns["best"] + turns["rival"] * (not has_choices)
+    for ranking in rankings(history, own, rng):
+        points += descend(ranking.order[0], own if problem.goals.split == 1 else len(points) < own)
+    rival = (_other_choices if has_choices else _other_valley)(history, ranking.order, rng)
+    others = descend(rival, turns["best"] + turns["rival"] - len(points))
     halvings = int(max(np.log2(len(ranking.order) / _RANDOM_TRIALS), 1))
-    descend(ranking.order[0], turns["wide"], 2 ** int(rng.integers(halvings) + 1))
-    return points
+    others += descend(ranking.order[0], turns["wide"], 2 ** int(rng.integers(halvings) + 1))
+    return points + [each for each in others if not _is_beside(history, ranking.order[0], each)]
 
 
-def _ranking(history: History, rng: np.random.Generator) -> Ranking:
-    """Several objectives get a new aim each time, and so another part of the front."""
-    goals, numbers = history.problem.goals, np.flatnonzero(history.counts | history.stopped)
-    worst = history.worst[numbers]
-    weights, ideal = np.ones(1), np.zeros(1)
-    if goals.split > 1:
-        front = history.worst[history.front] if len(history.front) > 1 else worst
-        widths = np.ptp(front[:, : goals.split], axis=0)
-        widths = np.where(widths > 0, widths, 1)
-        # Aiming a little beyond the ends of the front lets it grow there too.
-        aim = _OVERSHOOT * (rng.dirichlet(np.ones(goals.split)) - 1 / goals.split)
-        weights, ideal = 1 / widths, front[:, : goals.split].min(axis=0) + widths * aim
-    costs = ((worst[:, : goals.split] - ideal) * weights).max(axis=1)
-    return Ranking(numbers[np.lexsort((costs, goals.violation(worst)))], weights, ideal)
+def _is_beside(history: History, number: int, point: Params) -> bool:
+    """The bottom of the best valley is left to its own surrogates, which know it best."""
+    space, params = history.setting.space, history.trials[number].params
+    gaps = abs(np.array(space.fractions(point)) - history.fractions[number])
+    return all(point.get(k) == params.get(k) for k in space.choices) and not (gaps > _BESIDE).any()
 
 
 def _other_choices(history: History, order: Array, rng: np.random.Generator) -> int | None:

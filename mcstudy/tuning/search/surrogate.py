@@ -2,7 +2,7 @@
 
 Common random numbers make a goal a smooth function of most parameters, and near its optimum a
 quadratic one. So the kernel is a quadratic plus a Matérn part. Their weights, the length scale, the
-scatter and a warp of the values are those under which the trials are likeliest, out of a small grid.
+scatter and a warp of the values are those under which the trials are likeliest, on a small grid.
 """
 
 from collections.abc import Sequence

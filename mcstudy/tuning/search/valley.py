@@ -1,12 +1,11 @@
 """Closing in on the bottom of one valley, with surrogates fitted to the trials around its best."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from mcstudy.results.statistics import Array
 from mcstudy.tuning.minimax import minimax
+from mcstudy.tuning.search.ranking import Ranking
 from mcstudy.tuning.search.surrogate import fit_in_best_basis
 from mcstudy.tuning.space import Params, point_key, step_of
 from mcstudy.tuning.trials import History
@@ -18,14 +17,6 @@ _SCATTER_DECADES = (-1.5, 0.25)  # In units of the trials' distance from the cen
 _CANDIDATES, _DRAWS = 256, 64
 _SHORTEST_STEP = 1e-6  # Of a range. A trial nearer than this to another says nothing new.
 _SHORTEST_SCATTER = 1e-3
-
-
-class Ranking(NamedTuple):
-    """The trials with a value, best first. A cost is the greatest weighted excess over ``ideal``."""
-
-    order: Array
-    weights: Array
-    ideal: Array
 
 
 class Valley:

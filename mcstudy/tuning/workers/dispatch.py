@@ -140,8 +140,8 @@ class _Batch:
     def abandon(self, task: Task) -> None:
         points = "; ".join(map(describe, self._work.points[:_LISTED]))
         raise RunError(
-            f"Workers died again and again on trials such as these: {points}. They may outlast the wall "
-            "time, or use up a job's memory. Finished trials are kept."
+            f"Workers died again and again on trials such as these: {points}. They may outlast "
+            "the wall time, or use up a job's memory. Finished trials are kept."
         )
 
     def _cut(self) -> None:

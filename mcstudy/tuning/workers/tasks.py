@@ -54,7 +54,7 @@ class TrialWork:
     without sums or batched stages ``splits_members``, which could change the others' bits.
     """
 
-    points: Sequence[Params]
+    points: Sequence[Mapping[str, Any]]
     outputs: Sequence[str]
     batch: int
     varying: Sequence[str]
@@ -100,7 +100,7 @@ class HoldoutWork:
     The points are never split, since they may share a sum.
     """
 
-    points: Sequence[Params]
+    points: Sequence[Mapping[str, Any]]
     fixed: Params
     batch: int
     first: int

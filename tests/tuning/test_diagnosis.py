@@ -1,0 +1,80 @@
+"""The error of an optimum, and the note that it has not been reached."""
+
+import math
+
+import numpy as np
+import pytest
+
+from benchmarks.in_process import solve_here
+from benchmarks.optimum_errors import PROBLEMS, spread_and_error
+from mcstudy import Study
+from mcstudy.tuning.printing import parameter_text
+from tests.tuning.archery import model_of
+
+LINE, DECADES = {"linear": [-5, 5]}, {"log": [0.01, 100]}
+
+
+def diagnosis(metric, space, **options):
+    model = model_of(metric, *options.get("subject_to", ()))
+    table = {"minimize": metric, "trials": 40, "space": space} | options
+    return solve_here(Study(model, members=64, tune=table)).winner.diagnosis
+
+
+@pytest.mark.slow
+def test_over_200_seeds_the_error_is_the_spread_of_the_optimum():
+    for spread, error in spread_and_error(PROBLEMS["coupled"], 200, trials=32).values():
+        assert error == pytest.approx(spread, rel=0.25)
+
+
+def test_on_a_log_range_it_is_in_the_parameters_units(scatter):
+    u, _ = scatter()
+    expected = math.exp(1 + u.mean()) * u.std(ddof=1) / 8
+    assert diagnosis("ratio", {"gain": DECADES}).errors == {"gain": pytest.approx(expected, 1e-4)}
+
+
+@pytest.mark.parametrize(
+    ("metric", "span"), [("ratio", DECADES), ("product", {"linear": [0.1, 5]})]
+)
+def test_a_straight_or_a_curved_ridge_has_none(metric, span):
+    found = diagnosis(metric, {"gain": span, "damping": span}, trials=48)
+    assert (
+        (found.ridge or found.tie)
+        and len(found.errors) == 2
+        and np.isnan([*found.errors.values()]).all()
+    )
+
+
+def test_a_ridge_that_a_constraint_cuts_short_needs_no_note():
+    found = diagnosis(
+        "ratio", {"gain": DECADES, "damping": DECADES}, subject_to={"scale": [1.9, 2.1]}
+    )
+    assert not (found.ridge or found.tie or found.better)
+
+
+def test_only_the_value_at_an_edge_has_none(tune, archery, scatter):
+    best, _ = tune(archery({"x": {"linear": [-5, 0]}, "y": LINE}, minimize="square"))
+    assert best["params_mcse"] == {"x": None, "y": pytest.approx(scatter()[1].std(ddof=1) / 8)}
+
+
+@pytest.mark.parametrize("span", [LINE, LINE | {"step": 0.25}])
+def test_a_search_that_is_cut_short_says_so(tune, archery, span):
+    best, _ = tune(archery({"x": span, "y": span}, minimize="square", trials=6))
+    assert "has not converged" in best["notes"][0]
+
+
+@pytest.mark.slow
+def test_a_short_search_for_the_filters_noises_ends_consistent(tune):
+    space = {"sigma_q": {"log": [0.001, 1]}, "sigma_r": {"log": [0.01, 1]}}
+    table = {"minimize": "nll", "trials": 48, "space": space}
+    best, _ = tune(
+        Study(members=32, seed=1, parameters={"frames": 151, "read_noise": 7.5}, tune=table)
+    )
+    assert best["holdout"]["nees"] == pytest.approx(2, abs=0.2) and best["notes"] == []
+
+
+@pytest.mark.parametrize(
+    ("value", "mcse", "text"),
+    [(0.0249917, 8.8e-4, "0.02499 ± 0.00088"), (2.0000001, 1e-16, "2"), (12345.6, None, "12350")],
+)
+def test_a_value_is_printed_to_the_digits_of_its_error(value, mcse, text):
+    assert parameter_text({"params": {"x": value}, "params_mcse": {"x": mcse}}, "x") == text
