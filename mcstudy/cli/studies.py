@@ -161,7 +161,7 @@ def _print_forecast(
     print(f"Estimated size      up to {size_text(work.bytes)}, in {work.files:,} files and folders")
     print(f"Memory per thread   about {size_text(store.layout.process_bytes())}, plus libraries")
     changes = printable("; ".join(store.compat.change.phrases()))
-    if store.needs_check(store.members):
-        print(f"Stored members are checked first, since {changes}.")
+    if store.held and store.needs_check():
+        print(f"Stored members are checked first{f', since {changes}' * bool(changes)}.")
     elif changes:
         print(f"Nothing is left to compute. Only later work needs a check, since {changes}.")

@@ -28,6 +28,7 @@ class Results:
         failed: (point, member).
         failures: The first few distinct errors of each member that failed.
         warnings: The stages' warnings, and those about their results, with their counts.
+        absent: Like ``failed``, the members that a point does not have, if there are any.
     """
 
     plan: Plan
@@ -35,6 +36,7 @@ class Results:
     failed: Array
     failures: list[Failure]
     warnings: Counter[StageWarning]
+    absent: Array | None = None
 
     def at(self, output: str) -> Array:
         """Return an output by point rather than by variant."""

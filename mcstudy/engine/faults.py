@@ -47,6 +47,10 @@ class Failure:
         """The member ended its process, or had to be ended."""
         return self.error.startswith(FATAL)
 
+    @property
+    def is_timeout(self) -> bool:
+        return self.error.startswith(FATAL[0])
+
     def __str__(self) -> str:
         place = f" at {describe(self.point)}" if self.point else ""
         return f"Member {self.member} failed in {self.stage}(){place}: {self.error.rstrip('.')}."

@@ -3,6 +3,7 @@
 import pickle
 import re
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from mcstudy.engine.calls import Caller
 from mcstudy.engine.faults import ContractError
 from mcstudy.engine.plan import Variant
 from mcstudy.model.code.fingerprint import Reach
-from mcstudy.model.model import Model, Output, Stage
+from mcstudy.model.model import Model
 from mcstudy.model.wiring import Wiring
 
 _VARIANTS = 8
@@ -21,15 +22,8 @@ _BATCHED_FIX = (
     "streams, and let no member depend on its batch, or on the values that are taken together. "
     "Nor may the number of calls of normal() and uniform() before one that the member uses"
 )
-_CLOCKS = re.compile(
-    r"(time|perf_counter|process_time|thread_time|monotonic|\w*timer)(_ns)?|now|timeit|getrusage"
-)
-_TIME_UNITS = re.compile(
-    r"(cpu.?)?([mnuµμ]?s|(milli|micro|nano)?sec(ond)?s?|min(ute)?s?|h)(/\w+)?", re.I
-)
-_TIME_WORDS = re.compile(
-    "time|second|elapsed|duration|took|cost|cpu|wall|latency|speed|_m?s$", re.I
-)
+_NUMBERS = "random numbers"
+_WARNING = re.compile(r"(.*?)(?:\(\))? gave other (.*) when a member was computed again")
 
 
 @dataclass(frozen=True)
@@ -67,21 +61,32 @@ class RepeatCheck:
             invoker.warn(stage.name, warning)
 
 
-def reach_of(stage: Stage) -> Reach:
-    return Reach(Model("", sections={}, stages=[stage], metrics={}))
+def timed_outputs(wiring: Wiring) -> set[str]:
+    """Return the outputs that a model declares to differ each time, as timings do."""
+    return {name for name, output in wiring.outputs.items() if not output.repeatable}
 
 
-def timings(stage: Stage, reach: Reach) -> list[str]:
-    """Return the outputs of a stage that reads a clock which say that they are times."""
-    is_timed = any(map(_CLOCKS.fullmatch, reach.names))
-    return [name for name, output in stage.outputs.items() if is_timed and _is_time(name, output)]
+def warned_outputs(warnings: Iterable[str], wiring: Wiring) -> set[str]:
+    """Return the outputs that some of a store's warnings show to differ each time."""
+    outputs = {node.stage.name: node.stage.outputs for node in wiring.nodes}
+    found = filter(None, map(_WARNING.match, warnings))
+    names = (outputs.get(m[1], ()) if m[2] == _NUMBERS else m[2].split(", ") for m in found)
+    return {name for each in names for name in each}
+
+
+def unsettled(warnings: Iterable[str], wiring: Wiring) -> list[str]:
+    """Return a store's warnings, but for those about outputs that are now declared to differ."""
+    declared = timed_outputs(wiring)
+    named = ((each, warned_outputs([each], wiring)) for each in warnings)
+    return [each for each, names in named if not names or names - declared]
 
 
 def _warning(caller: Caller, variant: Variant, inputs: Batch, result: Batch) -> str | None:
     stage, start = variant.node.stage, time.monotonic()
-    reach = reach_of(stage)
-    timed = timings(stage, reach)
-    names = [n for n in variant.shapes if not stage.outputs[n].summed and n not in timed]
+    reach = Reach(Model("", sections={}, stages=[stage], metrics={}))
+    names = [
+        n for n in variant.shapes if not stage.outputs[n].summed and stage.outputs[n].repeatable
+    ]
     for row in reversed(range(len(result.members))):
         alone = inputs.take(inputs.members == result.members[row])
         again = next(caller.call([variant], alone))
@@ -93,7 +98,7 @@ def _warning(caller: Caller, variant: Variant, inputs: Batch, result: Batch) -> 
             before = pickle.dumps(reach.generators)
             next(caller.call([variant], alone))
             if pickle.dumps(reach.generators) != before:
-                return _unrepeatable("random numbers", stage.batched)
+                return _unrepeatable(_NUMBERS, stage.batched)
         if time.monotonic() - start > _ENOUGH_S:
             break
     return None
@@ -106,19 +111,9 @@ def _differs(result: Batch, again: Batch, name: str, row: int) -> bool:
     return not np.isclose(again.arrays[name][0], values[row], 1e-5, 1e-3 * spread, True).all()
 
 
-def _is_time(name: str, output: Output) -> bool:
-    words = _TIME_WORDS.search(name) or _TIME_WORDS.search(output.meaning)
-    return bool(words or _TIME_UNITS.fullmatch(output.units))
-
-
 def _unrepeatable(what: str, batched: bool) -> str:
     fix = _BATCHED_FIX if batched else "rng"
     return (
         f"gave other {what} when a member was computed again. Members may then be copies of each "
         f"other, and their errors too small. Take all randomness from {fix}."
-    )
-
-
-def timed_outputs(wiring: Wiring) -> set[str]:
-    """Return all the outputs of a model that are timings, and so differ each time."""
-    return {name for each in wiring.nodes for name in timings(each.stage, reach_of(each.stage))}
+    ) + " Declare a timing with Output(repeatable=False)." * (what != _NUMBERS)

@@ -5,6 +5,7 @@ names of its arguments: a section, or one parameter. A stage may also name earli
 
 - ``rng``: the member's `numpy.random.Generator` (stages that are not batched);
 - ``streams``: the batch's `Streams` (batched stages);
+- ``scratch``: an empty folder of its own, as a `pathlib.Path`, which is removed after the call;
 - ``wanted``: the names of its outputs that will be read. It may leave out the others.
 
 What a stage names is what it depends on, so it runs once per distinct value of just that.
@@ -75,6 +76,7 @@ class Output:
             stage returns the sum over its batch, leaving out the members that it fails.
         allow_nan: NaN is a valid value. Otherwise a member with a value that is not finite fails.
         dtype: How it is stored: ``"float64"`` or ``"float32"``.
+        repeatable: A member gets the same value each time. Give False for a timing.
     """
 
     meaning: str
@@ -85,6 +87,7 @@ class Output:
     summed: bool = False
     allow_nan: bool = False
     dtype: str = "float64"
+    repeatable: bool = field(default=True, repr=False)  # Stores hold a hash of the repr.
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,8 @@ Points = tuple[int, ...]
 
 def work_item(store: Store, chunk: int, again: tuple[int, ...] = ()) -> WorkItem:
     members = store.layout.chunking.members_of(chunk, store.members)
-    return WorkItem(chunk, members, again=again, reused=store.reused(chunk))
+    counts = tuple(store.needs(chunk).tolist()) if store.is_uneven(chunk) else ()
+    return WorkItem(chunk, members, again=again, reused=store.reused(chunk), counts=counts)
 
 
 class Backlog:
@@ -26,6 +27,7 @@ class Backlog:
 
     Attributes:
         members: How many wait, once for each of the ``point_groups``.
+        density: The share of those that has to be computed, where points need different numbers.
         retries: Items with members that the machine may have failed.
         faulty_workers: Those that have met such a fault.
     """
@@ -33,6 +35,7 @@ class Backlog:
     def __init__(self, store: Store, chunks: Sequence[int], again: dict[int, Points]) -> None:
         self._store = store
         self.point_groups = point_groups(store, [*chunks, *again])
+        self.density = store.density(chunks)
         self._parts: dict[int, list[tuple[PartialChunk, str]]] = defaultdict(list)
         self.retries = deque(item for chunk in again for item in self._again(chunk, again[chunk]))
         self.faulty_workers: set[str] = set()
@@ -58,7 +61,9 @@ class Backlog:
         while self._waiting and (not items or len(self._waiting[0][0]) <= most):
             members, points = self._waiting.popleft()
             item = work_item(store, members.start // store.layout.chunking.chunk)
-            if not item.reused and (count := max(most // unit, 1) * unit) < len(members):
+            if not (item.reused or item.counts) and (count := max(most // unit, 1) * unit) < len(
+                members
+            ):
                 self._waiting.appendleft((members[count:], points))
                 members = members[:count]
             items.append(

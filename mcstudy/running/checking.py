@@ -1,48 +1,151 @@
-"""Computing stored members again, to learn whether changed code gives the same."""
+"""Computing stored members again while other work goes on, which counts only if they agree."""
 
+import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
+from mcstudy.common.errors import RunError
+from mcstudy.engine.faults import Failure
 from mcstudy.pool.pool import TaskPool
-from mcstudy.running.worker import JobSpec, WorkItem, check_chunk
+from mcstudy.pool.tasks import Outcome, Task, Work
+from mcstudy.running.comparing import compare_chunk
+from mcstudy.running.worker import JobSpec, WorkItem
 from mcstudy.store.history import Comparison, Compatibility
+from mcstudy.store.layout import Layout
 from mcstudy.store.manifest import Manifest
 
 _CHECKED_CHUNKS = 4
+_MOMENT_S = 0.1
+_MOST_ROUNDS = 8  # Of chunks that turn out to have nothing to compare.
 _WHOLE_CHECK_S = 300
+_HELD_BYTES = 2**30
 
 
-def recompute(
-    stored: Sequence[WorkItem],
-    manifest: Manifest,
-    compat: Compatibility,
-    spec: JobSpec,
-    pool: TaskPool,
-) -> Comparison:
-    """Compare a few stored chunks with the present code's, or all if the change needs it.
+def sample_size(layout: Layout, added: int, compat: Compatibility) -> tuple[int, int]:
+    """Return in how many chunks how many members are checked, before some are added to them.
 
-    ``manifest`` and ``compat`` are those of the store that wrote them.
+    That is the root of their number, so 1% of 10,000, or as many as are declared to take a moment.
+    A user's stage that stores only sums needs a whole chunk.
     """
-    unseeded = manifest.versions.get("mcstudy") == "0.1.0"
+    plan, chunk = layout.plan, layout.chunking.chunk
+    if compat.change:
+        return _CHECKED_CHUNKS, chunk
+    outputs, producers = plan.wiring.outputs, plan.wiring.producers
+    witnessed = {producers[name] for name in plan.outputs if not outputs[name].summed}
+    unseen = {producers[name] for name in plan.outputs} - witnessed
+    unit = plan.multiple() if all(node.stage._is_built_in for node in unseen) else chunk
+    trifle = min(_MOMENT_S / (plan.seconds() or math.inf), chunk)
+    units = max(int(max(math.sqrt(added), trifle) / unit), 1)
+    chunks = max(min(units, _CHECKED_CHUNKS), math.ceil(units * unit / chunk))
+    return chunks, units // chunks * unit
 
-    def compare(items: Sequence[WorkItem]) -> list[tuple[Comparison, float]]:
-        calls = (partial(check_chunk, spec, item, unseeded) for item in items)
-        return pool.map(calls, "stored members were checked")
 
-    step = -(-len(stored) // _CHECKED_CHUNKS)
-    found: list[tuple[Comparison, float]] = []
-    rounds = deque(stored[start::step] for start in range(step))
-    while rounds and not any(check.members for check, _ in found):  # Some may be unusable.
-        found += compare(rounds.popleft())
-    affordable = sum(seconds for _, seconds in found) / len(found) * len(stored) < _WHOLE_CHECK_S
-    is_open = not any(check.differing or check.inexact for check, _ in found)
-    if compat.needs_all and affordable and is_open:
-        found += compare([item for items in rounds for item in items])
-    checks = [check for check, _ in found]
-    return Comparison(
-        members=sum(check.members for check in checks),
-        differing=[*dict.fromkeys(name for check in checks for name in check.differing)],
-        complete=len(checks) == len(stored),
-        inexact=sorted({name for check in checks for name in check.inexact}),
-    )
+class Checking:
+    """Work that checks some stored chunks first, and holds back the results of other ``work``.
+
+    Args:
+        stored: The chunks that could be checked.
+        size: Their `sample_size`.
+        source: The manifest and the compatibility of the store that wrote them.
+        judge: Gets the comparison, and raises if the run must not go on.
+
+    Attributes:
+        is_pending: That has not happened yet.
+    """
+
+    def __init__(
+        self,
+        work: Work,
+        pool: TaskPool,
+        spec: JobSpec,
+        stored: Sequence[WorkItem],
+        size: tuple[int, int],
+        source: tuple[Manifest, Compatibility],
+        judge: Callable[[Comparison], None],
+        member_bytes: float,
+    ) -> None:
+        manifest, self._compat = source
+        self._work, self._pool, self._judge = work, pool, judge
+        self._compare = partial(compare_chunk, spec)
+        chunks, self._count = size
+        self._known = manifest.warnings, manifest.versions.get("mcstudy") == "0.1.0"
+        step = -(-len(stored) // chunks)
+        self._count *= max(chunks // len(stored), 1)
+        self._rounds = deque(stored[start::step] for start in range(step))
+        self._waiting, self._open = deque(self._rounds.popleft()), set[Task]()
+        self._found, self._seconds = Comparison(complete=True), list[float]()
+        self._obstacle: Failure | None = None
+        self._faulty: set[str] = set()
+        self._rounds_left, self._room = _MOST_ROUNDS, _HELD_BYTES / member_bytes
+        self._held: list[tuple[Task, Outcome, str]] = []
+        self.is_pending, self.advice = True, work.advice
+
+    @property
+    def width(self) -> int:
+        return 0 if self.is_pending else self._work.width
+
+    @property
+    def is_done(self) -> bool:
+        return not self.is_pending and self._work.is_done
+
+    def waiting(self) -> tuple[int, float]:
+        count, size = self._work.waiting()
+        return count + len(self._waiting), size
+
+    def take(self, worker: str) -> Task | None:
+        if self._waiting and self._pool.may_retry(worker, self._faulty):
+            item = self._waiting.popleft()
+            members = item.members[: self._count]
+            task = Task(
+                partial(self._compare, item, self._count, *self._known), members, len(members)
+            )
+            self._open.add(task)
+            return task
+        if self.is_pending and self._room <= 0:
+            return None
+        if other := self._work.take(worker):
+            self._room -= len(other.members)
+        return other
+
+    def finish(self, task: Task, outcome: Outcome, worker: str) -> None:
+        if not self.is_pending:
+            return self._work.finish(task, outcome, worker)
+        if task not in self._open:
+            return self._held.append((task, outcome, worker))
+        self._open.remove(task)
+        comparison, obstacle = outcome.result
+        self._found += comparison
+        self._seconds.append(outcome.seconds)
+        if obstacle is not None:
+            self._obstacle = obstacle
+            self._faulty.add(worker)
+        if not (self._open or self._waiting):
+            self._go_on()
+
+    def abandon(self, task: Task) -> None:
+        if task in self._open:
+            raise RunError("Workers were lost while stored members were checked.")
+        self._work.abandon(task)
+
+    def _go_on(self) -> None:
+        """Check more chunks if these had nothing to compare, or all if the change needs it."""
+        found, rest = self._found, [item for items in self._rounds for item in items]
+        rest_s = sum(self._seconds) / len(self._seconds) * len(rest)
+        is_open = not (found.differing or found.inexact)
+        self._rounds_left -= 1
+        if rest and self._compat.needs_all and is_open and rest_s < _WHOLE_CHECK_S:
+            self._waiting.extend(rest)
+            self._rounds.clear()
+        elif rest and not found.members and self._rounds_left:
+            self._waiting.extend(self._rounds.popleft())
+        elif self._obstacle and not found.members:
+            raise RunError(
+                f"No stored member could be computed again, so nothing was added. {self._obstacle}"
+            )
+        else:
+            self._judge(replace(found, complete=found.complete and not rest))
+            self.is_pending = False
+            while self._held:
+                self._work.finish(*self._held.pop(0))

@@ -54,7 +54,9 @@ class Filling:
     def waiting(self) -> tuple[int, float]:
         backlog = self.backlog
         parts = max(len(backlog), backlog.members // least_part(self.store))
-        return parts + len(backlog.retries), backlog.members / len(backlog.point_groups)
+        return parts + len(backlog.retries), backlog.members * backlog.density / len(
+            backlog.point_groups
+        )
 
     def take(self, worker: str) -> Task | None:
         backlog, store, roster = self.backlog, self.store, self.pool.roster
@@ -66,7 +68,7 @@ class Filling:
             return self.task([backlog.retries.popleft()])
         if not backlog or (backlog.retries and not store.has_results):
             return None
-        share, chunk = 1 / len(backlog.point_groups), store.layout.chunking.chunk
+        share, chunk = backlog.density / len(backlog.point_groups), store.layout.chunking.chunk
         is_known = self.pool.timer.member_s is not None and store.has_results
         most = members_per_task(
             self.pool.timer.seconds(share), backlog.members, roster.width, chunk
@@ -84,7 +86,10 @@ class Filling:
         return task
 
     def share(self, item: WorkItem) -> float:
-        return len(item.points) / len(self.store.layout.plan.points) or 1.0
+        points = len(self.store.layout.plan.points)
+        if item.counts:
+            return self.store.lacking(item.chunk) / (len(item.members) * points)
+        return len(item.points) / points or 1.0
 
     def finish(self, task: Task, outcome: Outcome, worker: str) -> None:
         self._open.remove(task)
@@ -92,7 +97,7 @@ class Filling:
         for item, result in outcome.result:
             chunking = self.store.layout.chunking
             chunk = item.members.start // chunking.chunk
-            held = chunk * chunking.chunk + self.store.held.get(chunk, 0)
+            held = chunk * chunking.chunk + (0 if item.counts else self.store.held.get(chunk, 0))
             if gained := len(range(max(item.members.start, held), item.members.stop)):
                 unit_s = timer.seconds(1 / (self._scale * self.pool.roster.width))
                 self._advance(round(gained * self._scale * self.share(item)), unit_s)

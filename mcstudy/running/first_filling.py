@@ -76,7 +76,8 @@ class FirstFilling(Filling):
         if timing is not None:
             self.pool.timer.expect(timing.member_s)
             fit_chunks(store, timing)
-            store.grow(store.members)
+            store.check_room(store.members)
+            store.grow()
         firsts = [len(range(group, self._singles, groups)) for group in range(groups)]
         self.backlog.wait_for([*store.unfinished()], firsts)
         for each in self._held:

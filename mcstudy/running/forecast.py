@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from mcstudy.engine.evaluate import evaluate
+from mcstudy.engine.partial_results import SubPlan
 from mcstudy.running.sizing import (
     fit_chunks,
     least_part,
@@ -56,7 +57,9 @@ def forecast(store: Store, threads: int, chunk_size: int | None = None) -> Forec
         most = members_per_task(member_seconds / items or None, waiting, threads, chunk)
         whole = chunk if most >= chunk else unit
         tasks, waiting = tasks + 1, waiting - max(most // whole, 1) * whole
-    cpu_seconds = member_seconds * (sum(sizes) - _saved(store))
+    cpu_seconds = (
+        member_seconds * (sum(sizes) - _saved(store)) * store.density([*store.unfinished()])
+    )
     return Forecast(
         members=sum(sizes),
         chunks=len(sizes),
@@ -75,7 +78,7 @@ def _saved(store: Store) -> float:
     overlap, reusable = store.reuse.overlap, store.reusable(store.unfinished())
     if not len(lacking := np.flatnonzero(overlap.places < 0)):
         return reusable
-    plans = overlap.subplan(lacking).plan, overlap.plan
+    plans = SubPlan(overlap.plan.points, overlap.plan.outputs, lacking).plan, overlap.plan
     part, whole = (plan.seconds() or len(plan.steps) for plan in plans)
     return reusable * (1 - part / whole)
 

@@ -80,10 +80,10 @@ class Precision:
         self.max_members = check_count(cap, "max_members", 1, MAX_MEMBERS)
         self.warnings: list[str] = []
 
-    def review(self, store: Store) -> tuple[int, list[str]]:
+    def review(self, store: Store) -> tuple[int | None, list[str]]:
         """Return the size that a finished store should have next, and what it lacks now."""
         if not self.targets:
-            return store.members, []
+            return None, []
         from mcstudy.results.samples import Samples
         from mcstudy.results.statistics import ROUNDING
         from mcstudy.results.summary import summary_of
@@ -125,11 +125,9 @@ class Precision:
             elif tied.any():
                 self.warnings.append(ties)
         if growth == 1:
-            return store.members, unmet
+            return None, unmet
         if store.members >= self.max_members:
-            return store.members, [
-                f"{unmet[0]} The cap of {self.max_members:,} members is reached."
-            ]
+            return None, [f"{unmet[0]} The cap of {self.max_members:,} members is reached."]
         chunking = store.layout.chunking
         members = math.ceil(store.members * min(growth, _MOST_GROWTH))
         if members > chunking.chunk:

@@ -103,41 +103,37 @@ def execute(store: Store, options: Options, precision: Precision, progress: Prog
                 open_dispatcher(client, store, payload, progress, options.timeout)
             )
 
-        def check_code(members: int) -> None:
-            if store.held and (store.has_work(members) or store.needs_check(members)):
+        def make_room() -> None:
+            """Grow the store, unless that has to wait for a check that runs along with the work."""
+            store.check_room(store.members)
+            if store.held and store.needs_check():
                 dispatcher()  # The versions that count are the workers'.
-            if store.needs_check(members):
-                check = (
-                    dispatcher().recompute() if store.comparable() else Comparison(complete=True)
-                )
-                if not store.admit(check).accepted:
-                    progress.say(f"{store.files.name} agrees with the present code, and goes on.")
+            if store.needs_check() and not store.comparable():
+                store.admit(Comparison(complete=True))
+            if not store.needs_check():
+                store.grow()
+            elif options.accept_changes or not store.has_work():  # It may change what is to do.
+                dispatcher().check()
 
         if not store.exists:  # So that a cluster that cannot start leaves no store behind.
             store.check_room(store.members)
             start_cluster()
         stack.enter_context(store.writing())
-        check_code(store.members)
         with before_any_work():
-            store.grow(store.members)
+            make_room()
         again = store.to_retry()
         _announce(store, options, again, progress)
-        unchecked = store.reuse
         while True:
-            if unchecked and (found := sorted(filter(store.reused, {*store.unfinished(), *again}))):
-                check = dispatcher().check_reused(found, unchecked)
-                store.record(unchecked.admit(check))
-                unchecked = None
-            if store.finished < store.members or again:
+            if again or any(True for _ in store.unfinished()):
                 dispatcher().fill(again, untimed=needs_timing(store, options.chunk_size))
                 again = {}
             members, unmet = precision.review(store)
-            if members == store.members:
+            if members is None:
                 return [*_failures(store), *unmet]
+            store.aim(members)
             cap = precision.max_members
-            progress.say(f"{unmet[0]} Growing to {members:,} members (the cap is {cap:,}).")
-            check_code(members)
-            store.grow(members)
+            progress.say(f"{unmet[0]} Growing to {store.members:,} members (the cap is {cap:,}).")
+            make_room()
 
 
 def reuse_text(store: Store) -> str:

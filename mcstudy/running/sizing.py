@@ -51,7 +51,7 @@ def long_chunk_advice(store: Store) -> str | None:
 
 def point_groups(store: Store, chunks: Sequence[int]) -> list[tuple[int, ...]]:
     """Cut the points of chunks too few to keep a cluster busy. ``[()]`` leaves them whole."""
-    if not 0 < len(chunks) <= _ENOUGH_ITEMS // 2:
+    if not 0 < len(chunks) <= _ENOUGH_ITEMS // 2 or any(map(store.is_uneven, chunks)):
         return [()]
     plan, chunking = store.layout.plan, store.layout.chunking
     work = np.ones(len(plan.points))

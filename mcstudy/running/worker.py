@@ -1,23 +1,21 @@
 """What runs on a worker: whole chunks, from the first stage to the store."""
 
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import numpy as np
 
-from mcstudy.common.errors import InputError, RunError
+from mcstudy.common.errors import InputError
+from mcstudy.engine.batch import Array
 from mcstudy.engine.faults import Failure
-from mcstudy.engine.invoking import Invoker, draws_globally
-from mcstudy.engine.partial_results import PartialResults, SubPlan
-from mcstudy.engine.repeatability import RepeatCheck, timed_outputs
+from mcstudy.engine.invoking import Invoker
+from mcstudy.engine.partial_results import PartialResults, SubPlan, rectangles
+from mcstudy.engine.repeatability import RepeatCheck
 from mcstudy.pool.context import Isolation, WorkerContext
 from mcstudy.pool.job import worker_context
-from mcstudy.store.agreement import differing
 from mcstudy.store.chunking import Chunking
-from mcstudy.store.files import Files, StoreError, open_files
-from mcstudy.store.history import Comparison
+from mcstudy.store.files import StoreError, open_files
 from mcstudy.store.layout import Layout, stored_outputs
 from mcstudy.store.receipts import Chunk, Receipt, read_chunk
 from mcstudy.store.reuse.chunks import ChunkReuse
@@ -32,6 +30,7 @@ class JobSpec:
     Attributes:
         claim: The key of its driver's claim.
         reuse: The older store to take from, and ``retry`` whether to leave its failures behind.
+        is_checking: Stored members are still being checked, so nothing may be written.
     """
 
     job: str
@@ -40,6 +39,12 @@ class JobSpec:
     claim: str
     reuse: str = ""
     retry: bool = False
+    is_checking: bool = False
+
+    @property
+    def layout(self) -> Layout:
+        """Only on a worker."""
+        return _layout(worker_context(self.job), self.chunking)
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,8 @@ class WorkItem:
         repeat_s: Also see that the stages which take no longer give the same twice.
         again: Compute only these members, which failed in the chunk as it is stored.
         reused: What the older store has for it.
+        counts: How many of the members each point needs, if the points differ, now or as
+            stored. Only those that the stored chunk lacks are then computed.
     """
 
     chunk: int
@@ -62,6 +69,7 @@ class WorkItem:
     repeat_s: float = 0.0
     again: tuple[int, ...] = ()
     reused: tuple[ReusedChunk, ...] = ()
+    counts: tuple[int, ...] = ()
 
     @property
     def repeat(self) -> RepeatCheck | None:
@@ -73,9 +81,9 @@ class ChunkResult:
     """A finished chunk, as it is reported to the driver.
 
     Attributes:
-        unwritten: Files that a later run may replace: those of a chunk that is not full, or has
-            members to try again. A worker may write long after its driver has died, so only the
-            driver, which holds the claim, writes these.
+        unwritten: Files that a later run may replace: those of a chunk that is not full at every
+            point, or has members to try again. A worker may write long after its driver has died,
+            so only the driver, which holds the claim, writes these.
     """
 
     chunk: int
@@ -102,60 +110,50 @@ def run_items(
     return [(k, (_run_chunk if k.is_whole else _run_part)(spec, k, policy)) for k in items]
 
 
-def check_chunk(
-    spec: JobSpec, item: WorkItem, unseeded: bool, policy: Isolation
-) -> tuple[Comparison, float]:
-    """The task: compute a stored or reused chunk again. Return how it compares, and its time.
+def stored_parts(spec: JobSpec, chunk: int) -> list[PartialResults]:
+    """Return what the store has of a chunk: nothing, if that is absent or damaged."""
+    stored = read_chunk(open_files(spec.url), spec.layout.arrays, chunk)
+    return spec.layout.unpack(chunk, stored) if stored else []
 
-    ``unseeded`` says that the store's first members found the global generators as they lay.
-    """
+
+def reused_parts(spec: JobSpec, item: WorkItem) -> list[PartialResults]:
+    """Return what the older store has for an item."""
+    if not item.reused:
+        return []
+    old_store = _old_store(spec.layout, spec.reuse)
+    reuse = ChunkReuse(old_store, item.members, item.points, retry_failed=spec.retry)
+    return [part for old in item.reused for part in reuse.load(old)]
+
+
+def compute_cells(
+    spec: JobSpec,
+    item: WorkItem,
+    cells: Array,
+    invoker: Invoker,
+    batch: int | None = None,
+) -> list[PartialResults]:
+    """Compute those of an item's members, at those points, that flags of (point, member) name."""
     context = worker_context(spec.job)
-    layout, chunk = _layout(context, spec.chunking), item.chunk
-    arrays, fatal = layout.arrays, set[int]()
-    if item.reused:
-        reuse = _chunk_reuse(spec, item)
-        stored, before = layout.join(chunk, item.members, reuse.stored)
-        members, compute = reuse.taken, _joining(spec, item, reuse.again)
-    else:
-        stored, before = _stored(open_files(spec.url), layout, chunk)
-        fatal = {failure.member for failure in before.failures if failure.is_fatal}
-        members = [member for member in item.members if member not in fatal]
-        compute = partial(layout.compute, chunk, item.members)
-        if fatal:
-            compute = partial(layout.recompute, chunk, (stored, before), members)
-    start = time.perf_counter()
-    fresh, receipt = context.work(policy, compute) if members else (stored, before)
-    seconds = time.perf_counter() - start
-    names = differing(arrays, chunk, stored, fresh)
-    inexact = []
-    if fatal or receipt.failed < before.failed:  # The sums are then over other members.
-        inexact = [array.name for array in arrays if "chunk" in array.chunk_shape]
-    if names:
-        names = [name for name in names if name not in timed_outputs(layout.plan.wiring)]
-    if names and unseeded and any(map(draws_globally, layout.plan.variants)):
-        inexact += names
-    elif names:
-        inexact += {*differing(arrays, chunk, fresh, context.work(policy, compute)[0])} & {*names}
-    far = differing(arrays, chunk, stored, fresh, on_average=True) if inexact else []
-    names = [name for name in names if name not in inexact or name in far]
-    return Comparison(len(members) + len(fatal), names, inexact=inexact), seconds
+    options = {"batch": batch or spec.chunking.batch, "invoker": invoker, "repeat": item.repeat}
+    return [
+        _subplan(context, tuple(points.tolist())).compute(
+            context.study.seed, item.members.start + places, **options
+        )
+        for points, places in rectangles(cells)
+    ]
 
 
 def _run_chunk(spec: JobSpec, item: WorkItem, policy: Isolation) -> ChunkResult:
-    context, files = worker_context(spec.job), open_files(spec.url)
-    layout, chunk = _layout(context, spec.chunking), item.chunk
-    compute: Callable[[Invoker], Chunk]
-    if item.again and not layout.has_sums:
-        compute = partial(layout.recompute, chunk, _stored(files, layout, chunk), item.again)
-    elif item.reused:
-        compute = _joining(
-            spec, item, partial(_chunk_reuse(spec, item).complete, repeat=item.repeat)
-        )
-    else:
-        compute = partial(layout.compute, chunk, item.members, repeat=item.repeat)
-    contents, receipt = context.work(policy, compute)
-    is_final = not item.again and not any(failure.transient for failure in receipt.failures)
-    if receipt.members == spec.chunking.chunk and is_final:
+    layout, chunk, files = spec.layout, item.chunk, open_files(spec.url)
+
+    def compute(invoker: Invoker) -> Chunk:
+        if item.again or item.reused or item.counts:
+            return layout.join(chunk, item.members, _parts(spec, item, invoker))
+        return layout.compute(chunk, item.members, invoker, item.repeat)
+
+    contents, receipt = worker_context(spec.job).work(policy, compute)
+    may_change = item.again or item.counts or any(each.transient for each in receipt.failures)
+    if receipt.members == spec.chunking.chunk and not (may_change or spec.is_checking):
         # Without the claim, the folder may since have been made the store of another study.
         if not files.exists(spec.claim):
             raise StoreError(f"{files.name} was removed, as it seems from there.")
@@ -170,30 +168,40 @@ def _run_part(spec: JobSpec, item: WorkItem, policy: Isolation) -> PartialChunk:
 
     def compute(invoker: Invoker) -> list[PartialResults]:
         if item.reused:
-            return _chunk_reuse(spec, item).complete(invoker, item.repeat)
+            return _parts(spec, item, invoker)
         options = {"batch": spec.chunking.batch, "invoker": invoker, "repeat": item.repeat}
         return [_subplan(context, item.points).compute(context.study.seed, item.members, **options)]
 
     return PartialChunk(item, context.work(policy, compute))
 
 
-def _joining(
-    spec: JobSpec, item: WorkItem, compute: Callable[[Invoker], list[PartialResults]]
-) -> Callable[[Invoker], Chunk]:
-    layout = _layout(worker_context(spec.job), spec.chunking)
-    return lambda invoker: layout.join(item.chunk, item.members, compute(invoker))
+def _parts(spec: JobSpec, item: WorkItem, invoker: Invoker) -> list[PartialResults]:
+    """Take what an item needs from the store, then from the older one, and compute the rest."""
+    plan, members = spec.layout.plan, item.members
+    lacking = np.zeros((len(plan.points), len(members)), bool)
+    lacking[[*item.points] or slice(None)] = True
+    if item.counts:
+        lacking &= np.arange(len(members)) < np.array(item.counts)[:, None]
+    parts: list[PartialResults] = []
+    for known in (*_kept_parts(spec, item), *reused_parts(spec, item)):
+        parts += known.cut(plan, lacking[known.region(members.start)])
+        lacking[known.region(members.start)] = False
+    return parts + compute_cells(spec, item, lacking, invoker)
 
 
-def _stored(files: Files, layout: Layout, chunk: int) -> Chunk:
-    if (stored := read_chunk(files, layout.arrays, chunk)) is None:
-        raise RunError(f"A worker cannot read chunk {chunk}. Run the same command again.")
-    return stored
-
-
-def _chunk_reuse(spec: JobSpec, item: WorkItem) -> ChunkReuse:
-    layout = _layout(worker_context(spec.job), spec.chunking)
-    old_store, members = _old_store(layout, spec.reuse), item.members
-    return ChunkReuse(layout, old_store, members, item.points, item.reused, retry_failed=spec.retry)
+def _kept_parts(spec: JobSpec, item: WorkItem) -> list[PartialResults]:
+    """Return what stands of an item's stored chunk. Sums can neither grow nor lose a member."""
+    if not (item.is_whole and (item.again or item.counts)):
+        return []
+    parts = stored_parts(spec, item.chunk)
+    if spec.layout.has_sums:
+        return [part for part in parts if len(part.members) == len(item.members) and not item.again]
+    kept = (np.broadcast_to(~np.isin(p.members, item.again), p.failed.shape) for p in parts)
+    return [
+        each
+        for p, cells in zip(parts, kept, strict=True)
+        for each in p.cut(spec.layout.plan, cells)
+    ]
 
 
 @lru_cache(maxsize=2)
@@ -209,7 +217,7 @@ def _layout(context: WorkerContext, chunking: Chunking) -> Layout:
     return Layout(context.study, chunking)
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=16)
 def _subplan(context: WorkerContext, points: tuple[int, ...]) -> SubPlan:
     """Some points need no plan of them all, which for many is large."""
     grid = resolved(context.study).grid

@@ -4,11 +4,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from mcstudy.common.errors import InputError
-from mcstudy.model.code.fingerprint import BYTECODE, UNITS
+from mcstudy.model.code.logic import BYTECODE, UNITS
 from mcstudy.store.manifest import Manifest, Writer
 
 _LISTED = 8
 ACCEPT = "--accept-changes (in Python, accept_changes=True)"
+_UNSEEN = "something that the model uses has changed, such as a data file or a program"
 
 
 @dataclass(frozen=True)
@@ -19,12 +20,27 @@ class Comparison:
         differing: The outputs, or the metrics of trials, that are not as stored.
         complete: Everything that is stored was computed again.
         inexact: Those that differ each time, or could not be compared member by member.
+        drifted: Those of the inexact ones that are further off than that explains.
     """
 
     members: int = 0
     differing: Sequence[str] = ()
     complete: bool = False
     inexact: Sequence[str] = ()
+    drifted: Sequence[str] = ()
+
+    @property
+    def warnings(self) -> list[str]:
+        return [drift_warning(self.drifted)] if self.drifted else []
+
+    def __add__(self, other: "Comparison") -> "Comparison":
+        return Comparison(
+            self.members + other.members,
+            [*dict.fromkeys([*self.differing, *other.differing])],
+            self.complete and other.complete,
+            sorted({*self.inexact, *other.inexact}),
+            sorted({*self.drifted, *other.drifted}),
+        )
 
 
 @dataclass(frozen=True)
@@ -56,13 +72,12 @@ class Change:
             versions.append(f"it has no record of {unknown}")
         logic, unclear = _changed_code(stored, given)
         is_edited = any(_is_edited(name, before.get(name, ""), now[name]) for name in differ)
-        # A built-in model has no hashes of code, and its outputs change only with mcstudy.
-        is_edited |= bool((logic or unclear) and (stored.code or given.code))
-        if UNITS in logic:
-            logic.remove(UNITS)
+        is_edited |= bool(unclear)
+        units = [(each.logic or {}).get(UNITS) for each in (stored, given)]
+        if units[0] not in (None, units[1]):
             versions.append("the units of an output have changed")
-        if logic and stored.code == given.code:  # An object's hidden state may be a mere cache.
-            versions, logic = [*versions, f"objects in {', '.join(logic)} have changed"], []
+            # A built-in model has no hashes of code, and its outputs change only with mcstudy.
+            is_edited |= bool(stored.code or given.code)
         if stored.model_version != given.model_version:
             logic.append(f"its version (was {stored.model_version}, is {given.model_version})")
         return cls(versions, logic, unclear, bool(differ) and not (logic or is_edited))
@@ -93,13 +108,17 @@ class Compatibility:
 
     def admit(self, given: Manifest, check: Comparison, first: int) -> Writer:
         """Return the record of the writer from ``first`` on, or refuse it."""
-        changes = self.change.phrases()
+        changes = self.change.phrases() or [_UNSEEN] * bool(check.differing)
         listed = "; ".join(changes)
         is_proof = check.complete and not check.inexact
         is_unproven = self.change.logic or (self.change.unclear and not is_proof)
         if check.differing and not self._accept:
             outputs = ", ".join(check.differing[:_LISTED])
-            raise self._refusal(f"{listed}. Computed again, its members differ in {outputs}")
+            timing = ". If that is a timing, declare it with Output(repeatable=False)"
+            raise self._refusal(
+                f"{listed}. Computed again, its members differ in {outputs}"
+                + timing * (len(check.differing) == 1)
+            )
         if is_unproven and not self._accept:
             inexact = f"{', '.join(check.inexact[:_LISTED])} cannot be compared exactly"
             raise self._refusal(
@@ -117,6 +136,15 @@ class Compatibility:
         )
 
 
+def drift_warning(outputs: Sequence[str]) -> str:
+    """Say that outputs which differ each time have moved, which is too unsure for a refusal."""
+    return (
+        f"A later run gave other {', '.join(outputs)} when a member was computed again, by more "
+        "than from one call to the next, so results of two kinds may be mixed. Declare a timing "
+        "with Output(repeatable=False)."
+    )
+
+
 def other_study(name: str, mixed: str, differences: Sequence[str]) -> str:
     """Say that a store or a folder holds another study. ``mixed`` names what it holds."""
     listed = "; ".join(differences[:_LISTED])
@@ -132,6 +160,7 @@ def resumed(stored: Manifest, given: Manifest) -> Manifest:
         warnings=sorted({*stored.warnings, *given.warnings}),
         members_per_chunk=stored.members_per_chunk,
         members_per_batch=stored.members_per_batch,
+        members_by_point=stored.members_by_point,
     )
 
 
@@ -158,15 +187,10 @@ def _is_edited(name: str, before: str, now: str) -> bool:
 
 
 def _changed_code(stored: Manifest, given: Manifest) -> tuple[list[str], list[str]]:
-    """Return what has surely changed, and what may have. Format 1 hashed whole files only."""
+    """Return the edited parts that have surely changed the logic, and those that may have."""
     edited = [name for name, whole in given.code.items() if stored.code.get(name) != whole]
-    if stored.logic is None or stored.logic.get(BYTECODE) != (given.logic or {}).get(BYTECODE):
-        data = [name for name in edited if name in stored.code and _is_data(name, given)]
-        return data, [name for name in edited if not _is_data(name, given)]
-    before, now = stored.logic, given.logic or {}
-    return [name for name in before | now if before.get(name) != now.get(name)], []
-
-
-def _is_data(name: str, given: Manifest) -> bool:
-    """Only a file that is not code has the same hash for its logic as for its bytes."""
-    return "." in name and (given.logic or {}).get(name) == given.code[name]
+    before, now = ({**(each.logic or {}), UNITS: ""} for each in (stored, given))
+    if before.get(BYTECODE) == now[BYTECODE]:
+        return [*edited, *sorted(stored.code.keys() - given.code.keys())] * (before != now), []
+    data = [name for name in edited if name in stored.code and name in now]
+    return data, [name for name in edited if name not in now]

@@ -12,10 +12,10 @@ from mcstudy.common.errors import InputError
 from mcstudy.engine.batch import Array
 from mcstudy.engine.evaluate import Results, evaluate
 from mcstudy.engine.invoking import Invoker
-from mcstudy.engine.partial_results import PartialResults, joined
+from mcstudy.engine.partial_results import PartialResults, joined, variants_at
 from mcstudy.engine.plan import Plan
 from mcstudy.engine.repeatability import RepeatCheck
-from mcstudy.store.arrays import DONE, FAILED, PENDING, SUMMED, StoredArray
+from mcstudy.store.arrays import DONE, FAILED, NOT_NEEDED, PENDING, SUMMED, StoredArray
 from mcstudy.store.chunking import Chunking, Timing, choose_chunking, with_few_files
 from mcstudy.store.coordinates import along, coordinate, sweep_coordinates
 from mcstudy.store.receipts import Chunk, Receipt, checksums, receipt_key
@@ -25,10 +25,10 @@ _LARGEST_FILE = 2**31 - 2**10  # Blosc's limit.
 _SURELY_FITS_BYTES = 2**28
 _SHRINK = "Use a smaller sweep, smaller members or chunks, or keep fewer arrays."
 _STATUS = {
-    "long_name": "whether the member is pending, done or failed",
+    "long_name": "whether the member is pending, done, failed or not needed",
     "units": "1",
-    "flag_values": [PENDING, DONE, FAILED],
-    "flag_meanings": "pending done failed",
+    "flag_values": [PENDING, DONE, FAILED, NOT_NEEDED],
+    "flag_meanings": "pending done failed not_needed",
 }
 
 
@@ -116,13 +116,21 @@ class Layout:
         A stage's variants come in the order of a grid. But several cases may share one.
         """
         if array.name == "status":
-            return np.where(results.failed, np.int8(FAILED), np.int8(DONE))
+            status = np.where(results.failed, np.int8(FAILED), np.int8(DONE))
+            if results.absent is not None:
+                status[results.absent] = NOT_NEEDED
+            return status
         values, axes = results.arrays.pop(array.name), resolved(self.study).axes
         if len(values) == math.prod(array.chunk_shape.get(axis.name, 1) for axis in axes):
             return values
-        variants = self.plan.variant_at[self.plan.wiring.producers[array.name]]
+        return values[variants_at(self.plan, array.name)[self._cell_points(array)]]
+
+    def _cell_points(self, array: StoredArray) -> Array:
+        """Return a point for each cell of an array's sweep dimensions."""
+        axes = resolved(self.study).axes
         cells = tuple(slice(None) if axis.name in array.chunk_shape else 0 for axis in axes)
-        return values[np.reshape(variants, [len(axis.labels) for axis in axes])[cells].ravel()]
+        points = np.arange(len(self.plan.points)).reshape([len(axis.labels) for axis in axes])
+        return np.ravel(points[cells])
 
     def compute(
         self,
@@ -147,35 +155,42 @@ class Layout:
         """Return what `compute` does, from the chunk's parts."""
         return self._pack(joined(self.plan, members, parts), chunk)
 
-    def recompute(
-        self, chunk: int, stored: Chunk, members: Sequence[int], invoker: Invoker
-    ) -> Chunk:
-        """Compute some members of a stored chunk again. The rest, and its sums, are kept."""
-        files, before = stored
-        results = evaluate(
-            self.plan, self.study.seed, members, batch=self.chunking.batch, invoker=invoker
-        )
-        places = np.array(members) % self.chunking.chunk
-        contents = {}
-        for array in self.arrays:
-            values = array.decode(files[array.key(chunk)]).copy()
+    def unpack(self, chunk: int, stored: Chunk) -> list[PartialResults]:
+        """Return the parts that `join` would make a stored chunk of."""
+        (*outputs, flags), (files, receipt) = self.arrays, stored
+        size, arrays = self.chunking.chunk, {}
+        for array in outputs:
+            points, shape = self._cell_points(array), self.plan.shape(array.name)
+            values = array.decode(files[array.key(chunk)])
             if "member" in array.chunk_shape:
-                fresh = self._by_cell(results, array)
-                values.reshape(len(fresh), -1, *fresh.shape[2:])[:, places] = fresh
-            contents[array.key(chunk)] = array.encode(values)
-        done = int((values == DONE).reshape(-1, self.chunking.chunk).any(axis=0).sum())
-        kept = [failure for failure in before.failures if failure.member not in members]
-        failures = sorted([*kept, *results.failures], key=lambda failure: failure.member)
-        warnings = Counter(before.warnings) + results.warnings
-        receipt = Receipt(before.members, done, failures, checksums(contents), warnings)
-        return {receipt_key(chunk): receipt.encode()} | contents, receipt
+                arrays[array.name] = points, values.reshape(-1, size, *shape)
+            else:
+                arrays[array.name] = points, values.reshape(-1, *shape)
+        status = flags.decode(files[flags.key(chunk)]).reshape(-1, size)
+        whole = PartialResults(
+            np.arange(len(status)),
+            chunk * size + np.arange(size),
+            arrays,
+            status == FAILED,
+            receipt.failures,
+            Counter(receipt.warnings),
+        )
+        return list(whole.cut(self.plan, (status == DONE) | (status == FAILED)))
 
     def _pack(self, results: Results, chunk: int) -> Chunk:
         """Turn the results of a chunk into its files and its receipt. They are used up."""
-        members = results.failed.shape[1]
-        done = int((~results.failed.all(axis=0)).sum())
+        is_done, counts = ~results.failed, []
+        if results.absent is not None:
+            is_done, counts = is_done & ~results.absent, (~results.absent).sum(axis=1).tolist()
         contents = self._encode(results, chunk)
-        receipt = Receipt(members, done, results.failures, checksums(contents), results.warnings)
+        receipt = Receipt(
+            is_done.shape[1],
+            int(is_done.any(axis=0).sum()),
+            results.failures,
+            checksums(contents),
+            results.warnings,
+            counts,
+        )
         return {receipt_key(chunk): receipt.encode()} | contents, receipt
 
     def _encode(self, results: Results, chunk: int) -> dict[str, bytes]:

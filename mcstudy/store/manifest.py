@@ -15,12 +15,13 @@ from mcstudy.store.layout import Layout
 from mcstudy.study.axes import labels_of
 from mcstudy.study.study import resolved
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_OF_FORMAT_3 = {"members_by_point"}  # A store that has none of these stays in format 2.
 _UNSEEDED = (
     'The model makes "{}" with a generator that has no seed, so it differs from worker to worker. '
     "Give that a seed, or draw from rng."
 )
-_AS_JSON = ("study", "metrics", "code", "versions", "logic", "history")
+_AS_JSON = ("study", "metrics", "code", "versions", "logic", "history", *_OF_FORMAT_3)
 _WARNINGS = "doubts"  # Their attribute, which is JSON too.
 
 
@@ -69,6 +70,7 @@ class Manifest:
     logic: dict[str, str] | None = None
     history: list[Writer] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    members_by_point: list[int] | None = None
 
     def with_warnings(self, warnings: Iterable[StageWarning]) -> "Manifest":
         """Return it with those of some warnings that are about results."""
@@ -126,7 +128,7 @@ class Manifest:
             objective=model.objective or "",
             code=resolved(study).code.hashes(),
             logic=resolved(study).code.logic(),
-            warnings=[_UNSEEDED.format(name) for name in resolved(study).code.file_logic.unseeded],
+            warnings=[_UNSEEDED.format(name) for name in resolved(study).code.unseeded()],
             versions=resolved(study).code.versions(),
             members_per_chunk=layout.chunking.chunk,
             members_per_batch=layout.chunking.batch,
@@ -158,7 +160,8 @@ class Manifest:
         values = {key: value for key, value in asdict(self).items() if value is not None}
         values[_WARNINGS] = json.dumps(values.pop("warnings"))
         tables = {key: json.dumps(values[key]) for key in _AS_JSON if key in values}
-        return {"format_version": FORMAT_VERSION} | values | tables
+        version = 2 if _OF_FORMAT_3.isdisjoint(values) else FORMAT_VERSION
+        return {"format_version": version} | values | tables
 
     def differences(self, other: "Manifest", defaults: Mapping[str, Any]) -> Iterator[str]:
         """Name whatever makes another study a different one, whichever code computes it.

@@ -21,13 +21,19 @@ _TRANSIENT, _WARNINGS = "passing", "remarks"  # Their keys in the file.
 
 @dataclass(frozen=True)
 class Receipt:
-    """What a chunk holds. ``done`` counts the members that are done at one point or more."""
+    """What a chunk holds.
+
+    Attributes:
+        done: The members that are done at one point or more.
+        counts: How many of its first members each point has, unless all have all.
+    """
 
     members: int
     done: int
     failures: list[Failure]
     checksums: dict[str, int]
     warnings: Mapping[StageWarning, int] = field(default_factory=dict)
+    counts: Sequence[int] = ()
 
     @property
     def failed(self) -> int:
@@ -41,6 +47,8 @@ class Receipt:
             for f in self.failures
         ]
         table = vars(self) | {"failures": failures}
+        if not self.counts:
+            del table["counts"]
         if table.pop("warnings"):
             table[_WARNINGS] = _listed(self.warnings)
         return json.dumps(table).encode()

@@ -1,12 +1,16 @@
 """The driver's side of a store: creating, resuming and growing it."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import count
 
+import numpy as np
+
 from mcstudy.common.errors import InputError
+from mcstudy.engine.batch import Array
 from mcstudy.engine.faults import Failure
+from mcstudy.engine.repeatability import unsettled
 from mcstudy.store.claim import Claim
 from mcstudy.store.files import Files, before_any_work
 from mcstudy.store.history import Change, Comparison, Compatibility, other_study, resumed
@@ -18,6 +22,7 @@ from mcstudy.store.reuse.source import ReusedChunk, ReuseSource, common
 from mcstudy.study.study import resolved
 
 _BLOCK_BYTES = 4096
+_FILLS_IN = "it may also have computed earlier members that had failed, or that a point lacked"
 _OF_THE_CODE = ("model_version", "code", "logic", "versions", "history", "warnings")
 
 
@@ -33,6 +38,7 @@ class Store:
     Attributes:
         exists: It has been begun.
         members: The size of the ensemble. A store never shrinks.
+        counts: How many of those members each point is to have, if they have ever differed.
         held: For each intact chunk, how many members it holds.
         failures: For each chunk that has any, the errors of its members.
         warned: For each chunk that has any, how many warnings its stages raised.
@@ -58,7 +64,9 @@ class Store:
         self.compat = Compatibility(files.name, "store", Change(), accept_changes)
         self._accept, self.retry_failed = accept_changes, retry_failed
         self.members = layout.study.members
+        self.counts: Array | None = None
         self.held: dict[int, int] = {}
+        self._held_counts: dict[int, Sequence[int]] = {}
         self.failures: dict[int, list[Failure]] = {}
         self.warned: dict[int, int] = {}
         self.damaged: list[int] = []
@@ -94,11 +102,12 @@ class Store:
             else:
                 self.add_chunk(chunk, receipt)
                 reached = chunk * self.layout.chunking.chunk + receipt.members
-                self.members = max(self.members, reached)
+                if reached > self.members:
+                    self.aim(reached)
 
     def add_chunk(self, chunk: int, receipt: Receipt) -> None:
         """Take note of a chunk that is in the store."""
-        self.held[chunk] = receipt.members
+        self.held[chunk], self._held_counts[chunk] = receipt.members, receipt.counts
         self.has_results |= receipt.done > 0
         self.failures.pop(chunk, None)
         if receipt.failures:
@@ -111,10 +120,36 @@ class Store:
 
     def unfinished(self) -> Iterator[int]:
         """Yield the chunks that lack members."""
-        chunking = self.layout.chunking
-        for chunk in range(chunking.count(self.members)):
-            if self.held.get(chunk) != len(chunking.members_of(chunk, self.members)):
-                yield chunk
+        return filter(self.lacking, range(self.layout.chunking.count(self.members)))
+
+    def needs(self, chunk: int) -> Array:
+        """Return how many of a chunk's members each point is to have."""
+        members = self.layout.chunking.members_of(chunk, self.members)
+        if self.counts is None:
+            return np.full(len(self.layout.plan.points), len(members))
+        return np.clip(self.counts - members.start, 0, len(members))
+
+    def is_uneven(self, chunk: int) -> bool:
+        """Tell whether some points have more of a chunk than others, or are to have."""
+        if self.counts is None:
+            return False
+        return bool(np.ptp(self.needs(chunk)) or (chunk in self.held and self._held_counts[chunk]))
+
+    def lacking(self, chunk: int) -> int:
+        """Return how many members a chunk lacks, summed over the points."""
+        held = self.held.get(chunk, 0)
+        if self.counts is None:
+            members = self.layout.chunking.members_of(chunk, self.members)
+            return (len(members) - held) * len(self.layout.plan.points)
+        by_point = (held and self._held_counts[chunk]) or held
+        return int(np.maximum(self.needs(chunk) - by_point, 0).sum())
+
+    def density(self, chunks: Sequence[int]) -> float:
+        """Return the share of some unfinished chunks that has to be computed."""
+        if self.counts is None or not chunks:
+            return 1.0
+        members = sum(len(self.layout.chunking.members_of(c, self.members)) for c in chunks)
+        return sum(map(self.lacking, chunks)) / (members * len(self.counts))
 
     def reused(self, chunk: int) -> tuple[ReusedChunk, ...]:
         """Return what the older store has for a chunk."""
@@ -131,6 +166,12 @@ class Store:
         notes = [(w.changes, w.accepted) for w in self.manifest.history if w.reused]
         if writer and (writer.changes, writer.accepted) not in notes:
             self.manifest = replace(self.manifest, history=[*self.manifest.history, writer])
+            self.save_manifest()
+
+    def warn(self, warnings: Iterable[str]) -> None:
+        """Add warnings that every summary is to repeat."""
+        if (merged := sorted({*self.manifest.warnings, *warnings})) != self.manifest.warnings:
+            self.manifest = replace(self.manifest, warnings=merged)
             self.save_manifest()
 
     def to_retry(self) -> dict[int, tuple[int, ...]]:
@@ -186,31 +227,43 @@ class Store:
             if self.reuse:
                 self.reuse.compare_with(self._given)
 
-    def has_work(self, members: int) -> bool:
-        return self.finished < members or bool(self.to_retry())
+    def has_work(self) -> bool:
+        return any(True for _ in self.unfinished()) or bool(self.to_retry())
 
-    def needs_check(self, members: int) -> bool:
-        """Tell whether stored members must be computed again before it is filled to some size.
+    def needs_check(self) -> bool:
+        """Tell whether stored members must be computed again before anything is written.
 
-        After a mere upgrade that waits until there is work: only then could results be mixed.
+        That is so whenever there is something to add, and after a change that is no mere upgrade.
         """
-        change, has_work = self.compat.change, self.has_work(members)
-        return bool(change) and not self._is_admitted and (has_work or not change.is_upgrade)
+        change = self.compat.change
+        return not self._is_admitted and (self.has_work() or bool(change and not change.is_upgrade))
 
-    def grow(self, members: int) -> None:
-        """Clear away what is damaged, and bring the store to a size."""
+    def aim(self, members: int | Array) -> None:
+        """Raise the members of every point, or of each, to some number. Nothing is written."""
+        counts = np.maximum(self.members if self.counts is None else self.counts, members)
+        self.members, size = int(counts.max()), self.layout.chunking.chunk
+        if self.layout.has_sums:  # A point cannot stop within a sum.
+            counts = np.minimum(-(-counts // size) * size, self.members)
+        if self.counts is not None or counts.min() < self.members:
+            self.counts = counts
+
+    def grow(self) -> None:
+        """Clear away what is damaged, and bring the metadata to the size that is aimed at."""
         for chunk in sorted({*self.damaged} - self.held.keys()):
             self.files.remove(chunk_keys(self.layout.arrays, chunk)[::-1])
         self.files.remove(self.claim.temporaries)
-        self.check_room(members)
-        self.members = members
-        self.manifest = replace(self.manifest, study=self.manifest.study | {"members": members})
+        self.manifest = replace(
+            self.manifest,
+            study=self.manifest.study | {"members": self.members},
+            members_by_point=None if self.counts is None else self.counts.tolist(),
+        )
         self.save_manifest()
 
     def save_manifest(self) -> None:
         """Bring the metadata up to the manifest."""
         self.claim.check()
-        write_metadata(self.files, self.layout, self.manifest)
+        warnings = unsettled(self.manifest.warnings, self.layout.plan.wiring)
+        write_metadata(self.files, self.layout, replace(self.manifest, warnings=warnings))
 
     def write(self, contents: Mapping[str, bytes]) -> None:
         """Write files that no one but the holder of the claim may write."""
@@ -220,19 +273,24 @@ class Store:
     def admit(self, check: Comparison) -> Writer:
         """Record or refuse the present code, which writes from the first chunk that is not full."""
         size = self.layout.chunking.chunk
-        whole = {chunk for chunk, members in self.held.items() if members == size}
-        full = whole - self.to_retry().keys()
+        full = {chunk for chunk, members in self.held.items() if members == size}
         first = next(chunk for chunk in count() if chunk not in full)
         later = sorted(chunk for chunk in full if chunk > first)
         ends = ([c for c in later if c + step not in full] for step in (-1, 1))
         kept = [[low * size, (high + 1) * size - 1] for low, high in zip(*ends, strict=True)]
         writer = replace(self.compat.admit(self._given, check, first * size), kept=kept)
+        if writer.accepted and (self.counts is not None or full & self.to_retry().keys()):
+            writer = replace(writer, changes=[*writer.changes, _FILLS_IN])
         if writer.accepted:  # A chunk is one writer's, and growth would redo this one anyway.
-            for chunk in self.held.keys() - whole:
+            for chunk in self.held.keys() - full:
                 self.damaged.append(chunk)
                 self.failures.pop(chunk, None)
                 del self.held[chunk]
-        self.manifest = replace(self.manifest, history=[*self.manifest.history, writer])
+        self.manifest = replace(
+            self.manifest,
+            history=self.manifest.history + [writer] * bool(writer.changes),
+            warnings=sorted({*self.manifest.warnings, *check.warnings}),
+        )
         self._is_admitted = True
         return writer
 
@@ -259,7 +317,9 @@ class Store:
         change = Change.between(stored, self._given)
         self.compat = Compatibility(self.files.name, "store", change, self._accept)
         self.manifest = resumed(stored, self._given)
-        self.members = max(self.members, stored.members)
+        if stored.members_by_point and self.counts is None:
+            self.counts = np.full(len(stored.members_by_point), self.members)
+        self.aim(np.array(stored.members_by_point or stored.members))
         self.exists = True
 
     def _keep_draws(self, stored: Manifest) -> None:

@@ -135,10 +135,11 @@ def test_a_fixed_seed_within_the_stage_is_warned_of(run, tmp_path):
         run(study_from(tmp_path, ": return {'x': np.random.default_rng(3).normal()}"))
 
 
-def test_a_stage_that_times_itself_runs_without_a_warning(run, tmp_path):
+def test_a_declared_timing_runs_without_a_warning(run, tmp_path):
     body = "rng: t = clock(); rng.random(99); return {'x': clock() - t}"
     top = "from time import perf_counter as clock"
-    assert (run(study_from(tmp_path, body, output="Output('x', units='s')", top=top)).x > 0).all()
+    output = "Output('x', repeatable=False)"
+    assert (run(study_from(tmp_path, body, output=output, top=top)).x > 0).all()
 
 
 def test_rng_spawns_serves_scipy_and_gives_the_numbers_of_its_address():

@@ -169,7 +169,8 @@ def test_retry_failed_computes_the_failed_members_again(run, tmp_path, summed):
     assert run(study, tmp_path / "s").x.isnull().any() and not log.exists()
     run(study, tmp_path / "s", retry_failed=True)
     assert files_of(tmp_path / "s") == files_of(tmp_path / "whole")
-    assert len(log.read_text()) == (70 if summed else (DRAWN[:70] > 0.5).sum())
+    checked = len(log.read_text()) - (70 if summed else (DRAWN[:70] > 0.5).sum())
+    assert 0 < checked <= np.sqrt(70)
 
 
 READS = {

@@ -12,7 +12,7 @@ import xarray as xr
 
 import mcstudy
 from mcstudy import InputError, Study
-from mcstudy.model.code.fingerprint import UNITS
+from mcstudy.model.code.logic import UNITS
 from mcstudy.running import checking
 from mcstudy.store.history import Change
 from mcstudy.store.layout import Layout
@@ -28,7 +28,9 @@ import simlib
 class Knobs(Section):
     a: float = parameter(1.0, "A knob")
 
-@stage({"x": Output("x"), "total": Output("sum", summed=True), "took": Output("time", units="s")})
+TOOK = Output("time", repeatable=False)
+
+@stage({"x": Output("x"), "total": Output("sum", summed=True), "took": TOOK})
 def draw(a, rng):
     x = simlib.value(rng) * a
     return {"x": x, "total": x, "took": time.perf_counter()}
@@ -217,7 +219,7 @@ def test_an_accepted_change_names_the_later_members_that_it_did_not_write(study,
 
 
 @pytest.mark.slow
-def test_outputs_that_never_repeat_are_compared_on_average_and_prove_nothing(study, run, tmp_path):
+def test_outputs_that_never_repeat_go_on_but_prove_nothing(study, run, tmp_path):
     unseeded = "__import__('numpy').random.default_rng().normal()"
 
     def go_on(**options):
@@ -227,10 +229,11 @@ def test_outputs_that_never_repeat_are_compared_on_average_and_prove_nothing(stu
 
     go_on()
     assert go_on(members=96, version="1.1").x.size == 96
-    with pytest.raises(InputError, match="differ in x"):
-        go_on(members=128, version="2.0", value=f"{unseeded} + 100")
+    assert "A later run" not in xr.open_zarr(tmp_path / "s").doubts
+    moved = go_on(members=128, version="2.0", value=f"{unseeded} + 100")
+    assert "A later run gave other x" in moved.doubts
     as_format_1(tmp_path / "s/zarr.json")
-    with pytest.raises(InputError, match="x cannot be compared exactly"):
+    with pytest.raises(InputError, match="total, x cannot be compared exactly"):
         go_on(edit=("* a", "* a * 1.01"))
 
 

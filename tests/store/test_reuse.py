@@ -3,6 +3,7 @@
 import json
 import shlex
 import shutil
+import traceback
 from collections import Counter
 from pathlib import Path
 
@@ -47,11 +48,12 @@ def plain(tmp_path):
 
 @pytest.fixture
 def calls(monkeypatch):
-    """Count, by stage, the members that are computed at each variant."""
+    """Count, by stage, the members that are computed at each variant, but not those to check."""
     counts, call = Counter(), Caller.call
 
     def counted(self, variants, inputs):
-        counts[variants[0].node.stage.name] += len(variants) * len(inputs.members)
+        if all(frame.f_code.co_name != "compare_chunk" for frame, _ in traceback.walk_stack(None)):
+            counts[variants[0].node.stage.name] += len(variants) * len(inputs.members)
         return call(self, variants, inputs)
 
     monkeypatch.setattr(Caller, "call", counted)

@@ -21,7 +21,7 @@ from typing import Any
 
 import mcstudy
 from mcstudy.common.errors import InputError
-from mcstudy.model.code.syntax import bindings, parse
+from mcstudy.model.code.syntax import imports, parse, unseeded
 
 MAX_BYTES = 2**26
 _MCSTUDY = Path(mcstudy.__file__).resolve().parent
@@ -49,12 +49,16 @@ class Bundle(importlib.abc.MetaPathFinder):
     Attributes:
         files: Contents by path within the folder.
         paths: For each module's name, its path. That of a namespace package is its folder's.
+        imports: All that the modules import, anywhere in their code.
+        unseeded: The names that they bind to a generator without a seed, or to what one draws.
     """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.files: dict[str, bytes] = {}
         self.paths: dict[str, str] = {}
+        self.imports: set[str] = set()
+        self.unseeded: set[str] = set()
         self._aside: dict[str, ModuleType] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -82,7 +86,13 @@ class Bundle(importlib.abc.MetaPathFinder):
             return
         self.paths[name] = self.add_file(path)
         package = name if path.name == "__init__.py" else name.rpartition(".")[0]
-        self.add_imports(_imports(self.files[self.paths[name]], package))
+        found: list[str] = []
+        with suppress(SyntaxError, ValueError, ImportError):  # These show on loading it.
+            tree = parse(self.files[self.paths[name]])
+            self.unseeded |= unseeded(tree)
+            found.extend(importlib.util.resolve_name(each, package) for each in imports(tree))
+        self.imports.update(found)
+        self.add_imports(found)
 
     def add_imports(self, names: Iterable[str]) -> None:
         """Add those of some modules, and of their parents, that the folder holds."""
@@ -169,10 +179,3 @@ class _Loader(importlib.machinery.SourceFileLoader):
 
     def get_code(self, name: str) -> CodeType:
         return compile(self._source, self.path, "exec", dont_inherit=True)
-
-
-def _imports(source: bytes, package: str) -> Iterator[str]:
-    """Yield the names that may be modules in a file's imports. Its errors show on loading it."""
-    with suppress(SyntaxError, ValueError, ImportError):
-        for _, _, imported in bindings(parse(source)):
-            yield importlib.util.resolve_name(imported, package)

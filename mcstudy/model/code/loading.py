@@ -9,15 +9,15 @@ import socket
 import sys
 import traceback
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from mcstudy.common.errors import InputError, suggest
 from mcstudy.model.code.bundle import MAX_BYTES, Bundle, is_built_in, is_installed
 from mcstudy.model.code.data_files import DataFile
-from mcstudy.model.code.fingerprint import UNITS, Reach, digest, source_files
-from mcstudy.model.code.logic import Logic, SourceFile, logic_of
+from mcstudy.model.code.fingerprint import Reach, digest, source_files
+from mcstudy.model.code.logic import BYTECODE, SCHEME, STAGES, UNITS, Logic
 from mcstudy.model.code.random_state import fixed_randomness
 from mcstudy.model.code.versions import PACKAGE, versions_of
 from mcstudy.model.model import Model
@@ -38,8 +38,9 @@ class ModelCode:
         target: ``module:object``, once the bundle is active. None for a model given as an object.
         path: The model's file, if the reference names one.
         file_hashes: Of the files that decide its results.
-        file_logic: Of what those files compute. Only the driver has it.
         data: Those of the files that are not its modules. Only the driver has them.
+        reached: What the stages reached as the model was loaded, with the files that count whole.
+            Only the driver has it.
         origin: For a model given as an object, the process that has its real modules.
     """
 
@@ -49,8 +50,8 @@ class ModelCode:
     target: str | None
     path: Path | None
     file_hashes: dict[str, str]
-    file_logic: Logic = field(default_factory=lambda: Logic({}, set()))
     data: list[DataFile] = field(default_factory=list)
+    reached: Logic | None = None
     origin: tuple[str, int] | None = None
 
     def hashes(self) -> dict[str, str]:
@@ -60,10 +61,19 @@ class ModelCode:
         return self.file_hashes | Reach(self.wiring.model).hashes
 
     def logic(self) -> dict[str, str]:
-        """Return hashes like those, which comments, meanings, metrics and figures leave alone."""
-        units = repr([output.units for output in self.wiring.outputs.values()])
-        reached = {} if self.target else Reach(self.wiring.model, logic=True).hashes
-        return self.file_logic.hashes | reached | {UNITS: digest(units.encode())}
+        """Return hashes that comments, meanings, metrics and figures leave alone."""
+        with self.active():
+            stages = (self.reached or Logic(self.wiring.model)).digest()
+            if self.target is None:  # A notebook may have changed a value since.
+                stages += Logic(self.wiring.model).digest()
+        units = digest(repr([output.units for output in self.wiring.outputs.values()]).encode())
+        watched = {file.digest for file in self.data if not file.path.endswith(".py")}
+        data = {name: each for name, each in self.file_hashes.items() if each in watched}
+        return data | {STAGES: stages, UNITS: units, BYTECODE: SCHEME}
+
+    def unseeded(self) -> list[str]:
+        """Return the names in use that stand for a generator with no seed, or for what it draws."""
+        return sorted(self.bundle.unseeded & self.reached.names) if self.reached else []
 
     def versions(self) -> dict[str, str]:
         """Return those of mcstudy, of Python, and of the libraries that the model imports."""
@@ -71,11 +81,10 @@ class ModelCode:
 
     def libraries(self) -> list[str]:
         """Return the modules that the model imports, but for its own."""
-        modules = set(self.file_logic.imports)
-        if self.target is None:
-            reach = Reach(self.wiring.model)
-            modules |= reach.libraries | reach.imported
-        own = {name.partition(".")[0] for name in self.bundle.paths}
+        modules = set(self.bundle.imports)
+        if self.reached:
+            modules |= self.reached.libraries | self.reached.imported
+        own = {"", *(name.partition(".")[0] for name in self.bundle.paths)}
         return sorted(name for name in modules if name.partition(".")[0] not in own)
 
     def shared_modules(self) -> list[str]:
@@ -83,7 +92,7 @@ class ModelCode:
         own = (each.function for each in self.wiring.model.stages if each._is_built_in)
         steps = (step for function in own for step in dis.get_instructions(function))
         modules = {step.argval for step in steps if step.opname == "IMPORT_NAME"}
-        if modules or any(name.partition(".")[0] == "numba" for name in self.file_logic.imports):
+        if modules or any(name.partition(".")[0] == "numba" for name in self.bundle.imports):
             modules.add("numba.np.arrayobj")  # Numba imports it late, even for cached code.
         return sorted(modules)
 
@@ -130,7 +139,7 @@ def load_model(model: Any, folder: Path) -> ModelCode:
     with bundle.active():
         wiring = Wiring(_import(bundle, f"{home}:{name}", model))
         others = _other_files(wiring.model, bundle)
-    files = _hash_files(bundle, others, [home], name)
+        files = _hash_files(wiring.model, bundle, others, home)
     return ModelCode(wiring, bundle, model, f"{home}:{name}", path, *files)
 
 
@@ -190,12 +199,13 @@ def _other_files(model: Model, bundle: Bundle) -> dict[str, Path]:
 
 
 def _hash_files(
-    bundle: Bundle, others: dict[str, Path], homes: list[str], target: str = ""
-) -> tuple[dict[str, str], Logic, list[DataFile]]:
-    """Hash the bytes, and the logic, of a bundle and of other files by their paths or modules."""
-    hashes, sources, data = {}, {}, []
-    room = MAX_BYTES
+    model: Model, bundle: Bundle, others: dict[str, Path], home: str = ""
+) -> tuple[dict[str, str], list[DataFile], Logic]:
+    """Hash a bundle, and other files by their paths or modules. The module ``home`` has run."""
+    hashes, data, room, logic = {}, [], MAX_BYTES, Logic(model)
     modules = {relative: module for module, relative in reversed(bundle.paths.items())}
+    own = {"", *(part for module in bundle.paths for part in module.split("."))}
+    imports_late = any(name.partition(".")[0] in own for name in logic.imported)
     for name in others | bundle.files:
         content = bundle.files[name] if name in bundle.files else others[name].read_bytes()
         hashes[name] = digest(content)
@@ -206,13 +216,10 @@ def _hash_files(
             data.append(
                 DataFile(path.resolve().as_posix(), hashes[name], content if fits else None)
             )
-        if path.suffix == ".py":
-            module = modules.get(name) if name.endswith(".py") else name
-            package = module if path.stem == "__init__" else (module or "").rpartition(".")[0]
-            sources[name] = SourceFile(content, module, package or "")
-    logic = logic_of(sources, [*homes, *others], target)
-    plain = {name: whole for name, whole in hashes.items() if name not in sources}
-    return hashes, replace(logic, hashes=logic.hashes | plain), data
+        is_traced = name in modules and (modules[name] == home or not imports_late)
+        if name.endswith(".py") and not is_traced:
+            logic.add_file(name, content)
+    return hashes, data, logic
 
 
 def _from_object(model: Model) -> ModelCode:
@@ -221,7 +228,7 @@ def _from_object(model: Model) -> ModelCode:
     bundle = Bundle(Path.cwd() if is_installed(folder) else folder)
     reach = Reach(model)
     bundle.add_imports(sorted(reach.imported))
-    files = _hash_files(bundle, dict(source_files(model.sources, folder)), [*bundle.paths])
+    files = _hash_files(model, bundle, dict(source_files(model.sources, folder)))
     bundle.add_imports(sorted(reach.modules))
     return ModelCode(wiring, bundle, model.name, None, None, *files, _this_process())
 

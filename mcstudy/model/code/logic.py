@@ -1,158 +1,114 @@
-"""Hashes of what a model's files compute, which its prose, metrics and figures leave alone.
+"""A hash of what a model's stages compute, which its prose, metrics and figures leave alone.
 
-A statement is left out only if nothing that runs for a member can reach it. Where that is
-unsure, a store refuses a harmless change, rather than take a harmful one.
+It tells a harmless edit from a change of logic. What it cannot see, such as a program that a stage
+starts, shows when stored members are computed again.
 """
 
-import ast
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+import dis
+import functools
+import sys
+import warnings
+from bisect import bisect_left
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-from mcstudy.model.code.fingerprint import digest
-from mcstudy.model.code.statements import Statement, statements_of
+from mcstudy.model.code.bundle import is_built_in
+from mcstudy.model.code.fingerprint import GLOBAL_LOADS, Reach, digest
+from mcstudy.model.model import Model, Output
 
-# With these, code can reach a definition without naming it.
-_REFLECTION = {"globals", "locals", "eval", "exec", "modules"}
-_REFLECTION |= {"getmembers", "import_module", "runpy", "subprocess", "system"}
-_INTO_MODULES = {"getattr", "vars", "__dict__"}
+# The keys of a store's ``logic``, besides those of data files.
+STAGES, UNITS, BYTECODE = "(stages)", "(units)", "(bytecode)"
+SCHEME = f"{sys.implementation.cache_tag}, stages"
+"""Under ``BYTECODE``. Hashes of another Python, or of an earlier release, cannot be compared."""
 
-
-@dataclass(frozen=True)
-class SourceFile:
-    """A Python file. One without a ``module`` name may be run in any way, so all of it counts."""
-
-    content: bytes
-    module: str | None = None
-    package: str = ""
+_REFLECTION = {"globals", "eval", "exec"}
 
 
-@dataclass(frozen=True)
-class Logic:
-    """A hash for each file that takes part, and the modules that it imports for that.
+class Logic(Reach):
+    """What the stages reach, without docstrings, meanings, layout and the place of the files.
 
     Attributes:
-        unseeded: Names in use that stand for a generator without a seed, or for what one draws.
+        names: The global names that they read.
     """
 
-    hashes: dict[str, str]
-    imports: set[str]
-    unseeded: tuple[str, ...] = ()
+    def __init__(self, model: Model) -> None:
+        self.names: set[str] = set()
+        self._homes = {getattr(stage.function, "__module__", None) for stage in model.stages}
+        super().__init__(model)
 
-
-def logic_of(sources: Mapping[str, SourceFile], homes: Collection[str], target: str = "") -> Logic:
-    """Hash some files, by name. The modules ``homes`` run, and may hold the model ``target``."""
-    statements: list[Statement] = []
-    hashes = {}
-    for name, source in sources.items():
+    def add_file(self, name: str, source: bytes) -> None:
+        """Count all of a Python file, since there is no telling which of it will run."""
         try:
-            statements += statements_of(name, source.content, source.package)
+            with warnings.catch_warnings(action="ignore"):
+                code = compile(source, name, "exec", dont_inherit=True, optimize=2)
         except (SyntaxError, ValueError, RecursionError):
-            hashes[name] = digest(source.content)
-    graph = _Graph(statements, sources, homes, target)
-    live = graph.live()
-    files = dict.fromkeys(statement.file for statement in live)
-    for name in files:
-        own = sorted((each for each in live if each.file == name), key=_order)
-        hashes[name] = digest(repr([_plain(each.node) for each in own]).encode())
-    # An import that nothing uses may be there for its effect.
-    idle = (s for s in statements if s.is_import and s.file in files and s not in graph.for_report)
-    imports = {module for each in (*live, *idle) for module in each.imports}
-    used = {name for each in live for name in each.uses}
-    return Logic(hashes, imports, tuple(sorted({n for each in live for n in each.unseeded & used})))
+            self._record(name, digest(source))
+        else:
+            self._record(name, self._describe(code))
 
+    def digest(self) -> str:
+        return digest(repr(sorted(self.hashes.items())).encode())
 
-class _Graph:
-    """Which statements lead to which.
+    def _globals(self, known: Mapping[str, Any], steps: list[dis.Instruction]) -> dict[str, Any]:
+        """Of a module of the user's, a function reaches only the attributes that it names."""
+        used = {}
+        for step, following in pairwise(each for each in steps if each.opname != "EXTENDED_ARG"):
+            name = step.argval
+            if step.opname in GLOBAL_LOADS and name in known:
+                value, is_attribute = known[name], following.opname in ("LOAD_ATTR", "LOAD_METHOD")
+                if is_attribute and isinstance(value, ModuleType) and not self._is_library(value):
+                    used[f"{name}.{following.argval}"] = vars(value).get(following.argval, value)
+                else:
+                    used[name] = value
+            elif step.opname in GLOBAL_LOADS and name in _REFLECTION:
+                used |= {key: value for key, value in known.items() if not key.startswith("_")}
+        self.names |= {name.rpartition(".")[2] for name in used}
+        return dict(sorted(used.items()))
 
-    Attributes:
-        for_report: The definitions that metrics, figures and the like lead to. Stages may too.
-    """
+    def _class_parts(self, kind: type) -> tuple[Any, ...]:
+        constants = sorted({*getattr(kind, "__class_vars__", ())} - {"model_config"})
+        return super()._class_parts(kind), [getattr(kind, name, None) for name in constants]
 
-    def __init__(
-        self,
-        statements: list[Statement],
-        sources: Mapping[str, SourceFile],
-        homes: Collection[str],
-        target: str,
-    ) -> None:
-        self._all, self._target = statements, target
-        self._files = {source.module: name for name, source in sources.items() if source.module}
-        self._whole = {name for name, source in sources.items() if not source.module}
-        self._homes = {self._files[home] for home in homes if home in self._files}
-        self._imported = self._imported_by(statements)
-        self._mentioned = self._defining({name for each in statements for name in each.cosmetic})
-        self.for_report = set(self._mentioned)
-        while more := self._defining(_names(self.for_report)) - self.for_report:
-            self.for_report |= more
+    def _output(self, output: Output) -> Output:
+        return replace(output, meaning="", units="")
 
-    def live(self) -> list[Statement]:
-        """Return the statements that can decide a result."""
-        live = self._closure(lambda each: each in self.for_report or self._is_idle(each))
-        modules = {name for each in self._all if self._imported_by([each]) for name in each.defines}
-        prying = [each for each in live if _INTO_MODULES & _names([each]) and each.uses & modules]
-        if _REFLECTION.isdisjoint(_names(live)) and not prying:
-            return live
-        return self._closure(
-            lambda each: each in self._mentioned or (each.is_import and self._is_idle(each))
-        )
+    def _code(self, code: CodeType) -> tuple[Any, ...]:
+        """Return the instructions, free of the padding and the offsets that depend on layout."""
+        steps = [s for s in dis.get_instructions(code) if s.opname not in ("NOP", "EXTENDED_ARG")]
+        offsets, found = [step.offset for step in steps], list[tuple[str, Any]]()
+        for step in steps:
+            if step.opcode in dis.hasjrel:
+                found.append((step.opname, bisect_left(offsets, step.argval)))
+            elif step.opname == "KW_NAMES":  # Python 3.11 does not look its names up.
+                found.append((step.opname, code.co_consts[step.arg or 0]))
+            else:
+                found.append((step.opname, step.argval))
+        for entry in getattr(dis.Bytecode(code), "exception_entries", ()):
+            found.append(("handler", tuple(bisect_left(offsets, offset) for offset in entry[:3])))
+        return tuple(found)
 
-    def _is_idle(self, statement: Statement) -> bool:
-        """Tell whether only its name can put a statement to work.
+    def _home(self, thing: Any) -> ModuleType | None:
+        """`functools.wraps` can give a user's function the module of a library's."""
+        if isinstance(thing, FunctionType):
+            return sys.modules.get(thing.__globals__.get("__name__", ""))
+        return super()._home(thing)
 
-        A library that is handed a module may use anything in it.
-        """
-        if statement.is_import:
-            return bool(statement.defines) and not self._imported_by([statement])
-        is_plain = not isinstance(statement.node, ast.ClassDef) and bool(statement.defines)
-        return statement.is_script or (is_plain and statement.file not in self._imported)
+    def _is_library(self, module: ModuleType) -> bool:
+        """The stages' own modules count, even if they are installed."""
+        path = getattr(module, "__file__", None)
+        is_home = module.__name__ in self._homes and path and not is_built_in(path)
+        return not is_home and super()._is_library(module)
 
-    def _defining(self, names: set[str]) -> set[Statement]:
-        return {each for each in self._all if each.defines & names}
-
-    def _imported_by(self, statements: Collection[Statement]) -> set[str]:
-        modules = {module for each in statements for module in each.imports}
-        return {self._files[module] for module in modules & self._files.keys()}
-
-    def _closure(self, is_spare: Callable[[Statement], bool]) -> list[Statement]:
-        """Return all that runs, but for spare statements that none of the rest uses."""
-        roots = {each for each in self._all if each.file in self._whole or not is_spare(each)}
-        live: list[Statement] = []
-        while True:
-            imported, names = self._imported_by(live), _names(live)
-            running = self._homes | self._whole | imported
-            used = {(each.file, name) for each in live for name in each.uses}
-            used |= {(home, self._target) for home in self._homes}
-            grown = [
-                each
-                for each in self._all
-                if each.file in running
-                and (
-                    each in roots
-                    or (each.file in imported and each.defines & names)
-                    or any((each.file, name) in used for name in each.defines)
-                )
-            ]
-            if len(grown) == len(live):
-                return live
-            live = grown
-
-
-def _names(statements: Collection[Statement]) -> set[str]:
-    return {name for each in statements for name in each.uses | each.words}
-
-
-def _order(statement: Statement) -> tuple[str, ...]:
-    """Imports and functions may stand in any order, unless they bind one name."""
-    movable = statement.is_import or isinstance(statement.node, ast.FunctionDef)
-    return tuple(statement.defines) if movable else ()
-
-
-def _plain(node: Any) -> Any:
-    """Return a tree without its empty fields, which differ between versions of Python."""
-    if isinstance(node, list):
-        return [_plain(each) for each in node]
-    if not isinstance(node, ast.AST):
-        return node
-    fields = ((name, value) for name, value in ast.iter_fields(node) if value not in (None, []))
-    return type(node).__name__, [(name, _plain(value)) for name, value in fields]
+    def _contents(self, thing: Any) -> Any:
+        if isinstance(thing, Path):
+            return thing.name
+        contents, kind = super()._contents(thing), type(thing)
+        if isinstance(contents, tuple) and contents and contents[0] is kind:
+            cached = functools.cached_property
+            state = contents[2].items()
+            return kind, {k: v for k, v in state if not isinstance(getattr(kind, k, None), cached)}
+        return contents

@@ -1,9 +1,11 @@
-"""Reading Python source as a tree, and the imports in it."""
+"""Reading Python source as a tree: its imports, and the generators that it makes."""
 
 import ast
 import gc
 import threading
 from collections.abc import Iterator
+
+_GENERATORS = ("default_rng", "RandomState", "Random")
 
 _parsing = threading.Lock()
 
@@ -24,13 +26,23 @@ def parse(source: bytes) -> ast.Module:
                 gc.enable()
 
 
-def bindings(tree: ast.AST) -> Iterator[tuple[str, str, str]]:
-    """Yield each name that an import binds, what it then stands for, and what was imported."""
+def imports(tree: ast.AST) -> Iterator[str]:
+    """Yield the dotted name of all that is imported. A relative one begins with its dots."""
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
-            for alias in node.names:
-                top = alias.name.partition(".")[0]
-                yield alias.asname or top, alias.name if alias.asname else top, alias.name
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             home = "." * node.level + (f"{node.module}." if node.module else "")
-            yield from ((a.asname or a.name, home + a.name, home + a.name) for a in node.names)
+            yield from (home + alias.name for alias in node.names)
+
+
+def unseeded(tree: ast.Module) -> set[str]:
+    """Return the names that a module binds to a generator without a seed, or to what one draws."""
+    names: set[str] = set()
+    for statement in (each for each in tree.body if isinstance(each, ast.Assign)):
+        for node in ast.walk(statement.value):
+            is_bare = isinstance(node, ast.Call) and not (node.args or node.keywords)
+            called = ast.unparse(node).removesuffix("()").rpartition(".")[2] if is_bare else ""
+            if called in _GENERATORS or (isinstance(node, ast.Name) and node.id in names):
+                names |= {each.id for each in statement.targets if isinstance(each, ast.Name)}
+    return names

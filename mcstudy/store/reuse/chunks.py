@@ -1,4 +1,4 @@
-"""Taking what an older store holds of a chunk, and computing only the rest."""
+"""Taking what an older store holds of a chunk."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -6,82 +6,42 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcstudy.engine.batch import Array
 from mcstudy.engine.faults import Failure
-from mcstudy.engine.invoking import Invoker
 from mcstudy.engine.partial_results import PartialResults, variants_at
-from mcstudy.engine.repeatability import RepeatCheck
-from mcstudy.store.arrays import FAILED
-from mcstudy.store.layout import Layout
+from mcstudy.store.arrays import FAILED, NOT_NEEDED
 from mcstudy.store.receipts import Receipt, read_chunk
 from mcstudy.store.reuse.source import OldStore, ReusedChunk, common
 
 
 class ChunkReuse:
-    """Some members of a new store, at some points or all. Damaged old chunks are skipped.
-
-    Attributes:
-        stored: What comes from the older store.
-        taken: The members of that.
-    """
+    """Some members of a new store, at some points or all. Damaged old chunks are skipped."""
 
     def __init__(
-        self,
-        layout: Layout,
-        old_store: OldStore,
-        members: range,
-        points: Sequence[int],
-        reused: Sequence[ReusedChunk],
-        *,
-        retry_failed: bool,
+        self, old_store: OldStore, members: range, points: Sequence[int], *, retry_failed: bool
     ) -> None:
-        self._layout, self._old_store, self._members = layout, old_store, members
-        self._overlap = old_store.overlap
-        self._points = np.array(points or range(len(layout.plan.points)))
-        is_shared = self._overlap.places[self._points] >= 0
-        self._shared, self._lacking = self._points[is_shared], self._points[~is_shared]
+        self._old_store, self._members, self._overlap = old_store, members, old_store.overlap
+        wanted = np.array(points or range(len(self._overlap.places)))
+        self._shared = wanted[self._overlap.places[wanted] >= 0]
         # An array that only the older store keeps may be what failed a member.
         self._keeps_failures = old_store.has_same_arrays and not retry_failed
-        self.stored = [part for old in reused if is_shared.any() and (part := self._load(old))]
-        self.taken = [member for part in self.stored for member in part.members.tolist()]
 
-    def complete(self, invoker: Invoker, repeat: RepeatCheck | None = None) -> list[PartialResults]:
-        """Return what is stored, and the rest."""
-        parts = self.stored.copy()
-        if self.taken and len(self._lacking):
-            parts.append(self._compute(self._lacking, self.taken, invoker, repeat))
-            for name, (points, values) in parts[-1].arrays.items():  # Early stages may serve both.
-                variants = variants_at(self._layout.plan, name)
-                is_new = ~np.isin(variants[points], variants[self._shared])
-                parts[-1].arrays[name] = points[is_new], values[is_new]
-        if rest := sorted({*self._members}.difference(self.taken)):
-            parts.append(self._compute(self._points, rest, invoker, repeat))
-        return parts
-
-    def again(self, invoker: Invoker) -> list[PartialResults]:
-        """Return what the present code gives in place of what is stored."""
-        return [self._compute(self._shared, self.taken, invoker, None)]
-
-    def _compute(
-        self, points: Array, members: list[int], invoker: Invoker, repeat: RepeatCheck | None
-    ) -> PartialResults:
-        options = {"batch": self._layout.chunking.batch, "invoker": invoker, "repeat": repeat}
-        return self._overlap.subplan(points).compute(self._layout.study.seed, members, **options)
-
-    def _load(self, old: ReusedChunk) -> PartialResults | None:
+    def load(self, old: ReusedChunk) -> list[PartialResults]:
+        """Return what a chunk of the older store has of them."""
         (*outputs, status), overlap, shared = self._old_store.arrays, self._overlap, self._shared
+        if not len(shared):
+            return []
         stored = read_chunk(self._old_store.files, self._old_store.arrays, old.chunk)
         if stored is None or stored[1].checksums != old.checksums:
-            return None
+            return []
         contents, receipt = stored
         found = {each.name: contents[each.key(old.chunk)] for each in self._old_store.arrays}
         size = status.chunk_shape["member"]
-        failed = status.decode(found["status"]).reshape(-1, size)[overlap.places[shared]] == FAILED
-        failing = {old.members.start + int(place) for place in np.flatnonzero(failed.any(axis=0))}
-        failures, again = self._failures(receipt, failing)
+        flags = status.decode(found["status"]).reshape(-1, size)[overlap.places[shared]]
+        failing = old.members.start + np.flatnonzero((flags == FAILED).any(axis=0))
+        failures, again = self._failures(receipt, set(failing.tolist()))
         members = np.array([m for m in common(old.members, self._members) if m not in again])
-        if not len(members) or (again and self._layout.has_sums):
-            return None
+        if not len(members) or (again and any("chunk" in each.chunk_shape for each in outputs)):
+            return []
         places, arrays = members - old.members.start, {}
         for array in outputs:
             output = overlap.plan.wiring.outputs[array.name]
@@ -100,8 +60,9 @@ class ChunkReuse:
         # Its warnings go by chunk, and must be counted once.
         is_first = old.members.start in self._members and shared[0] == overlap.shared[0]
         warnings = Counter({r: n for r, n in receipt.warnings.items() if is_first or r.on_result})
-        failures = [failure for failure in failures if failure.member in self._members]
-        return PartialResults(shared, members, arrays, failed[:, places], failures, warnings)
+        flags = flags[:, places]
+        whole = PartialResults(shared, members, arrays, flags == FAILED, failures, warnings)
+        return list(whole.cut(overlap.plan, flags != NOT_NEEDED))
 
     def _failures(self, receipt: Receipt, failing: set[int]) -> tuple[list[Failure], set[int]]:
         """Return the errors that hold here too, and the members that must be computed again.

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from mcstudy.engine.batch import Array
-from mcstudy.engine.partial_results import SubPlan
 from mcstudy.engine.plan import Plan, Variant
 from mcstudy.model.parameters import show
 from mcstudy.model.wiring import Node
@@ -35,14 +34,7 @@ class Overlap:
         if any(self._differs(name) for name in self._names if name not in varied):
             self.places[:] = -1
         self.shared = np.flatnonzero(self.places >= 0)
-        self._subplans: dict[bytes, SubPlan] = {}
         self._variants: dict[Node, dict[Hashable, Variant]] = {}
-
-    def subplan(self, points: Array) -> SubPlan:
-        """Plan some of the points. Chunk after chunk asks for the same."""
-        if (found := self._subplans.get(key := points.tobytes())) is None:
-            found = self._subplans[key] = SubPlan(self.plan.points, self.plan.outputs, points)
-        return found
 
     def why_none(self) -> str:
         """Say what keeps the two from sharing a point."""

@@ -136,7 +136,7 @@ class ReuseSource(OldStore):
     def admit(self, check: Comparison) -> Writer | None:
         """Return the record of taking results from other code, if any, or refuse to."""
         earlier = [c for w in self.manifest.history if w.accepted for c in w.changes]
-        if not self.compat.change and not earlier:
+        if not (self.compat.change or earlier or check.differing):
             return None
         writer = self.compat.admit(self._given, check, 0)
         changes, accepted = [*earlier, *writer.changes], writer.accepted or bool(earlier)
