@@ -47,6 +47,10 @@ def run(
         list[str] | None,
         Option(metavar="METRIC=MCSE", help="Add members until every point has this error, or 2%."),
     ] = None,
+    each_point: Annotated[
+        bool,
+        Option("--each-point", help="With --until, stop each point when it is precise enough."),
+    ] = False,
     max_members: Annotated[
         int | None, Option(metavar="N", help="The cap for --until. By default, a million.")
     ] = None,
@@ -75,10 +79,11 @@ def run(
         from mcstudy.running.run import execute, run_warnings
 
         loaded = options.load_study(study, settings, members)
-        precision = Precision(dict(map(_target, until or [])), max_members, loaded)
+        precision = Precision(dict(map(_target, until or [])), max_members, loaded, each_point)
         where = ClusterChoice(None, workers, cluster, scheduler, dashboard)
         chosen = Options(where, timeout, retry_failed, chunk_size, accept_changes, reuse)
         flags = {"set": settings, "members": members, "until": until, "max_members": max_members}
+        flags["each_point"] = each_point
         flags |= where._asdict() | vars(chosen) | {"where": None, "chunk_size": None}
         with options.running_model():
             store = prepare(loaded, out, chosen, partial(_command, study, flags))

@@ -8,9 +8,12 @@ from contextlib import ExitStack
 from functools import cache, partial
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from mcstudy.cluster.connect import ClusterChoice, connect
 from mcstudy.common.progress import Progress
 from mcstudy.common.warnings import warn
+from mcstudy.engine.batch import Array
 from mcstudy.model.code.random_state import keeping_random_state
 from mcstudy.pool.context import Payload
 from mcstudy.running.precision import Precision
@@ -39,6 +42,7 @@ def run(
     scheduler: str | None = None,
     dashboard: bool = False,
     until: Mapping[str, float | str] | None = None,
+    each_point: bool = False,
     max_members: int | None = None,
     timeout: float | None = None,
     retry_failed: bool = False,
@@ -61,6 +65,7 @@ def run(
         dashboard: Serve Dask's dashboard on loopback, and print its address.
         until: For some metrics, the standard error to reach at every point by adding members.
             Text such as ``"2%"`` is a share of the metric.
+        each_point: With ``until``, give a point no more members once it is precise enough.
         max_members: The most members that ``until`` may lead to. By default, a million.
         timeout: The seconds after which a member fails, in one stage at one point.
         retry_failed: Compute the members that failed in earlier runs again.
@@ -73,7 +78,7 @@ def run(
 
     study = as_study(study)
     where = ClusterChoice(client, workers, cluster, scheduler, dashboard)
-    precision = Precision(until or {}, max_members, study)
+    precision = Precision(until or {}, max_members, study, each_point)
     options = Options(where, timeout, retry_failed, chunk_size, accept_changes, reuse)
     with keeping_random_state():
         prepared = prepare(study, store, options)
@@ -130,10 +135,17 @@ def execute(store: Store, options: Options, precision: Precision, progress: Prog
             members, unmet = precision.review(store)
             if members is None:
                 return [*_failures(store), *unmet]
+            size, cap = _growth_text(store, members), precision.max_members
             store.aim(members)
-            cap = precision.max_members
-            progress.say(f"{unmet[0]} Growing to {store.members:,} members (the cap is {cap:,}).")
+            progress.say(f"{' '.join(unmet[:1])} Growing {size} (the cap is {cap:,}).".strip())
             make_room()
+
+
+def _growth_text(store: Store, members: int | Array) -> str:
+    if not np.ndim(members):
+        return f"to {members:,} members"
+    grown = np.extract(members > (store.members if store.counts is None else store.counts), members)
+    return f"{len(grown):,} of {np.size(members):,} points to up to {grown.max():,} members"
 
 
 def reuse_text(store: Store) -> str:
@@ -159,7 +171,8 @@ def _announce(
 ) -> None:
     name, asked = store.files.name, store.layout.study.members
     if store.members > asked:
-        progress.say(f"{name} has {store.members:,} members, and keeps them all.")
+        most = "up to " * (store.counts is not None)
+        progress.say(f"{name} has {most}{store.members:,} members, and keeps them all.")
     if options.chunk_size not in (None, chunk := store.layout.chunking.chunk):
         progress.say(f"{name} keeps its chunks of {chunk:,} members.")
     if again:

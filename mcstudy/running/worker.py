@@ -134,13 +134,13 @@ def compute_cells(
 ) -> list[PartialResults]:
     """Compute those of an item's members, at those points, that flags of (point, member) name."""
     context = worker_context(spec.job)
-    options = {"batch": batch or spec.chunking.batch, "invoker": invoker, "repeat": item.repeat}
-    return [
-        _subplan(context, tuple(points.tolist())).compute(
-            context.study.seed, item.members.start + places, **options
-        )
-        for points, places in rectangles(cells)
-    ]
+    options = {"batch": batch or spec.chunking.batch, "invoker": invoker}
+    parts: list[PartialResults] = []
+    for points, places in rectangles(cells):
+        subplan, repeat = _subplan(context, tuple(points.tolist())), None if parts else item.repeat
+        members = item.members.start + places
+        parts.append(subplan.compute(context.study.seed, members, repeat=repeat, **options))
+    return parts
 
 
 def _run_chunk(spec: JobSpec, item: WorkItem, policy: Isolation) -> ChunkResult:
