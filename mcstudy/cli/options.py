@@ -28,6 +28,10 @@ Workers = Annotated[
     int | None,
     Option("--workers", metavar="N", help="Local workers. By default, one for each usable core."),
 ]
+Threads = Annotated[
+    int | None,
+    Option("--threads", metavar="N", help="Cores for each worker, for solvers that use several."),
+]
 Dashboard = Annotated[
     bool, Option("--dashboard", help="Serve Dask's dashboard on loopback, and print its address.")
 ]

@@ -13,6 +13,7 @@ from mcstudy.cli.results import summary
 from mcstudy.common.errors import InputError, printable
 
 if TYPE_CHECKING:
+    from mcstudy.cluster.connect import ClusterChoice
     from mcstudy.store.writing import Store
 
 Out = Annotated[str, Option("--out", metavar="STORE", help="A path, or a URL such as s3://...")]
@@ -40,6 +41,7 @@ def run(
     settings: options.Settings = None,
     members: options.Members = None,
     workers: options.Workers = None,
+    threads: options.Threads = None,
     cluster: options.Cluster = None,
     scheduler: options.Scheduler = None,
     dashboard: options.Dashboard = False,
@@ -80,7 +82,7 @@ def run(
 
         loaded = options.load_study(study, settings, members)
         precision = Precision(dict(map(_target, until or [])), max_members, loaded, each_point)
-        where = ClusterChoice(None, workers, cluster, scheduler, dashboard)
+        where = ClusterChoice(None, workers, cluster, scheduler, dashboard, threads)
         chosen = Options(where, timeout, retry_failed, chunk_size, accept_changes, reuse)
         flags = {"set": settings, "members": members, "until": until, "max_members": max_members}
         flags["each_point"] = each_point
@@ -88,7 +90,7 @@ def run(
         with options.running_model():
             store = prepare(loaded, out, chosen, partial(_command, study, flags))
         if dry_run:
-            _print_forecast(store, workers, cluster, chunk_size)
+            _print_forecast(store, where, chunk_size)
             return
         with options.running_model():
             shortfalls = execute(store, chosen, precision, Progress())
@@ -104,12 +106,15 @@ def replay(
     member: options.Member,
     out: Out,
     settings: options.Settings = None,
+    scratch: Annotated[
+        Path | None, Option(metavar="DIR", help="Keep the stages' scratch folders in this new one.")
+    ] = None,
 ) -> None:
     """Compute one member in this process, and store all its arrays."""
     from mcstudy.running.replay import replay_member
 
     with options.running_model(), options.plain_warnings():
-        failures = replay_member(options.load_study(study, settings), out, member)
+        failures = replay_member(options.load_study(study, settings), out, member, scratch)
     summary(out)
     for failure in failures:
         print(printable(f"{failure}\n{failure.trace}".strip()), file=sys.stderr)
@@ -138,21 +143,17 @@ def _command(study: Path, flags: dict[str, Any], new: str, old: str) -> str:
     return shlex.join(words)
 
 
-def _print_forecast(
-    store: "Store", workers: int | None, cluster: Path | None, chunk_size: int | None
-) -> None:
-    from dask.system import cpu_count
-
+def _print_forecast(store: "Store", where: "ClusterChoice", chunk_size: int | None) -> None:
     from mcstudy.common.progress import duration_text
     from mcstudy.running.forecast import forecast
     from mcstudy.running.run import reuse_text
     from mcstudy.store.layout import size_text
 
-    threads = workers or cpu_count()
-    if cluster is not None:
+    threads = where.local_workers()
+    if where.cluster is not None:
         from mcstudy.cluster.queues.jobs import describe_jobs
 
-        script, threads = describe_jobs(cluster)
+        script, threads = describe_jobs(where.cluster, where.threads)
         print(script.rstrip(), end="\n\n")
     with options.running_model():
         work = forecast(store, threads, chunk_size)

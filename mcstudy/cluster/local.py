@@ -1,4 +1,4 @@
-"""The cluster that starts by itself: single-threaded worker processes on this machine."""
+"""The cluster that starts by itself: worker processes on this machine."""
 
 from __future__ import annotations
 
@@ -31,9 +31,7 @@ if TYPE_CHECKING:
 Process: TypeAlias = "subprocess.Popen[bytes] | Fork"
 
 SUPERVISOR = "mcstudy.cluster.supervisor"
-ONE_THREAD = {
-    f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS", "NUMEXPR", "NUMBA")
-}
+_THREADED = ("OMP", "MKL", "OPENBLAS", "NUMEXPR", "NUMBA")
 _WORKER_BYTES = 100e6
 _STDERR = 2
 _KILLED = (0, -9, -15)  # A supervisor's exit status after SIGKILL or SIGTERM.
@@ -46,10 +44,21 @@ _log = logging.getLogger("mcstudy.cluster")
 _started_early: list[_Supervisor] = []
 
 
+def thread_settings(threads: int) -> dict[str, str]:
+    """Return the environment that holds libraries and solvers to so many threads."""
+    return {f"{library}_NUM_THREADS": str(threads) for library in _THREADED}
+
+
+def default_workers(threads: int) -> int:
+    from dask.system import cpu_count
+
+    return max(int(cpu_count() // threads), 1)
+
+
 @contextmanager
 def early_supervisor() -> Iterator[None]:
     """Start the next local cluster's supervisor before a command has loaded anything else."""
-    _started_early.append(_Supervisor(_fork() or _launch()))
+    _started_early.append(_Supervisor(_fork() or _launch(1), 1))
     try:
         yield
     finally:
@@ -59,9 +68,9 @@ def early_supervisor() -> Iterator[None]:
 
 @contextmanager
 def local_cluster(
-    workers: int | None, dashboard: bool, modules: Sequence[str] = ()
+    workers: int | None, dashboard: bool, modules: Sequence[str] = (), threads: int = 1
 ) -> Iterator[Client]:
-    """Yield a client once the workers have joined: by default, one for each usable core.
+    """Yield a client once the workers have joined: by default, as many as the cores allow.
 
     ``modules`` are loaded once for all of them, and must start no thread.
     """
@@ -69,11 +78,12 @@ def local_cluster(
         _check_count(workers)
     with ExitStack() as stack:
         # First, so that the workers load their libraries while the driver loads Dask.
-        supervisor = _started_early.pop() if _started_early else _Supervisor(_launch())
+        if _started_early and threads == 1:  # Its libraries have settled on one thread.
+            supervisor = _started_early.pop()
+        else:
+            supervisor = _Supervisor(_launch(threads), threads)
         stack.callback(supervisor.stop)
-        from dask.system import cpu_count
-
-        count = int(workers or cpu_count())
+        count = int(workers or default_workers(threads))
         key = new_key()
         scheduler = stack.enter_context(own_scheduler(key=key, dashboard=dashboard))
         stack.callback(supervisor.stop)  # Before the scheduler, which would wait for tasks to end.
@@ -114,10 +124,10 @@ def _check_count(workers: int) -> None:
 class _Supervisor:
     """The driver's handle on the process that keeps the workers alive. It is replaced if killed."""
 
-    def __init__(self, process: Process) -> None:
+    def __init__(self, process: Process, threads: int) -> None:
         self._stopped = False
         self._lock = threading.Lock()
-        self._process = process
+        self._process, self._threads = process, threads
         self._scratch = f"mcstudy-workers-{secrets.token_hex(4)}-"
 
     def start_workers(
@@ -150,7 +160,7 @@ class _Supervisor:
                 if status not in _KILLED and not (status in _TERMINATED and self._folders()):
                     break
                 self._clean_up()
-                self._process = _launch()
+                self._process = _launch(self._threads)
         scheduler.give_up(RunError(f"The local workers could not start (exit status {status})."))
 
     def _folders(self) -> list[Path]:
@@ -173,26 +183,31 @@ def _fork() -> Process | None:
     """Load the workers' libraries here, and copy this process, if it is as clean as a new one."""
     if sys.platform != "linux" or "numpy" in sys.modules:
         return None
-    os.environ.update(ONE_THREAD)  # BLAS reads it as it loads.
+    os.environ.update(thread_settings(1))  # BLAS reads it as it loads.
     import psutil
 
     from mcstudy.cluster import supervisor
     from mcstudy.cluster.forking import Fork
 
     supervisor.load(supervisor.LIBRARIES)
-    return Fork(supervisor.main, _environment()) if psutil.Process().num_threads() == 1 else None
+    return Fork(supervisor.main, _environment(1)) if psutil.Process().num_threads() == 1 else None
 
 
-def _environment() -> dict[str, str]:
+def _environment(threads: int) -> dict[str, str]:
     search_path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
-    return {**os.environ, **ONE_THREAD, "PYTHONPATH": search_path, "PYTHONUNBUFFERED": "1"}
+    return {
+        **os.environ,
+        **thread_settings(threads),
+        "PYTHONPATH": search_path,
+        "PYTHONUNBUFFERED": "1",
+    }
 
 
-def _launch() -> subprocess.Popen[bytes]:
+def _launch(threads: int) -> subprocess.Popen[bytes]:
     """Start a new interpreter, which never runs the user's script and so needs no guard in it."""
     return subprocess.Popen(
         [sys.executable, "-P", "-m", SUPERVISOR],
-        env=_environment(),
+        env=_environment(threads),
         bufsize=0,
         stdin=subprocess.PIPE,
         # What a model prints must not mix with the results. pythonw has no standard error.

@@ -8,7 +8,7 @@ import time
 import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -17,9 +17,11 @@ from mcstudy.engine import global_random
 from mcstudy.engine.batch import Array, Batch, Fault, StageWarning
 from mcstudy.engine.common_draws import with_common_draws
 from mcstudy.engine.faults import fault_of
+from mcstudy.engine.file_watch import watching_files
 from mcstudy.engine.global_random import Seeder
 from mcstudy.engine.plan import Variant
 from mcstudy.engine.returns import OutputReader
+from mcstudy.engine.scratch import Scratch
 from mcstudy.engine.warning_capture import capture_warnings
 from mcstudy.model.generators import ReusableGenerator
 from mcstudy.model.streams import DrawCounter, stage_number
@@ -64,7 +66,8 @@ class Invoker:
 
     block_s = 0.005
 
-    def __init__(self) -> None:
+    def __init__(self, scratch: Scratch | None = None) -> None:
+        self._scratch = scratch or Scratch()
         self.warnings: Counter[StageWarning] = Counter()
         self._call: tuple[str, int, int, float] | None = None
         self.seconds: dict[str, float] = {}
@@ -84,7 +87,7 @@ class Invoker:
         node, members = variant.node, inputs.members.tolist()
         shared = _arguments([variant], inputs, seed, DrawCounter())
         function, name, takes_rng = node.stage.function, node.stage.name, "rng" in node.supplied
-        read = OutputReader(variant, self.warn).of_member
+        read, takes_scratch = OutputReader(variant, self.warn).of_member, "scratch" in node.supplied
         reset, number = ReusableGenerator().reset, stage_number(name)
 
         def run(row: int, now: float) -> Row | Fault:
@@ -96,6 +99,9 @@ class Invoker:
             guard.begin(member)
             self._call = name, member, member, now
             try:
+                if takes_scratch:
+                    with self._scratch.folder(name) as given["scratch"]:
+                        return read(function(**given))
                 return read(function(**given))
             except (Exception, SystemExit) as error:
                 return fault_of(error)
@@ -103,7 +109,11 @@ class Invoker:
         done = 0
         while done < len(members):
             self._thread, start, block = threading.get_ident(), time.monotonic(), []
-            with capture_warnings() as captured, self._guard(variant, seed, is_alone=True) as guard:
+            with (
+                capture_warnings() as captured,
+                _watching(node),
+                self._guard(variant, seed, is_alone=True) as guard,
+            ):
                 now = time.monotonic()
                 for row in range(done, len(members)):
                     block.append(run(row, now))
@@ -146,11 +156,17 @@ class Invoker:
         if is_seeded and is_alone and not any(each.summed for each in node.stage.outputs.values()):
             inputs = inputs.take([0, 0])
         frozen = {name: _read_only(array) for name, array in inputs.arrays.items()}
-        results = _results(node, _arguments(variants, inputs, seed, counter) | frozen)
+        results = _results(
+            node, _arguments(variants, inputs, seed, counter) | frozen, self._scratch
+        )
         for variant in variants:
             self._thread, start = threading.get_ident(), time.monotonic()
             self._call = node.stage.name, int(members[0]), int(members[-1]), start
-            with capture_warnings() as captured, self._guard(variant, seed, is_alone) as guard:
+            with (
+                capture_warnings() as captured,
+                _watching(node),
+                self._guard(variant, seed, is_alone) as guard,
+            ):
                 guard.begin(int(members[0]))
                 result: Batch | Fault
                 try:
@@ -218,9 +234,18 @@ def draws_globally(node: Node) -> bool:
     return node in _seeders
 
 
-def _results(node: Node, arguments: dict[str, Any]) -> Iterator[Any]:
-    returned = node.stage.function(**arguments)
-    yield from returned if node.stage.together and not isinstance(returned, Mapping) else [returned]
+def _watching(node: Node) -> AbstractContextManager[None]:
+    return nullcontext() if node.stage._is_built_in else watching_files(node.stage.name)
+
+
+def _results(node: Node, arguments: dict[str, Any], scratch: Scratch) -> Iterator[Any]:
+    """A scratch folder lasts until the last result has been taken, and this is dropped."""
+    with ExitStack() as stack:
+        if "scratch" in node.supplied:
+            arguments["scratch"] = stack.enter_context(scratch.folder(node.stage.name))
+        returned = node.stage.function(**arguments)
+        is_several = node.stage.together and not isinstance(returned, Mapping)
+        yield from returned if is_several else [returned]
 
 
 def _arguments(

@@ -30,7 +30,7 @@ class Node:
     Attributes:
         settings: The sections and parameters that it names.
         inputs: For each earlier output that it names, the stage that gives it.
-        supplied: Which of ``rng``, ``streams`` and ``wanted`` it names.
+        supplied: Which of ``rng``, ``streams``, ``scratch`` and ``wanted`` it names.
         depends: Every parameter that can change its results, through its inputs too.
     """
 
@@ -114,7 +114,12 @@ class Wiring:
 
     def _add(self, stage: Stage) -> None:
         readable = [name for name, output in self.outputs.items() if not output.summed]
-        supplied = ("streams" if stage.batched else "rng", "wanted")
+        supplied = ["streams" if stage.batched else "rng", "wanted"]
+        # A model may have had a use for this name before mcstudy did.
+        scratch = inspect.signature(stage.function).parameters.get("scratch")
+        is_own = "scratch" in (*readable, *self.parameters, *self.model.sections)
+        if scratch is not None and scratch.default is scratch.empty and not is_own:
+            supplied.append("scratch")
         names = self._arguments(stage.function, [*readable, *supplied])
         inputs = {name: self.producers[name] for name in names if name in readable}
         settings = tuple(name for name in names if name not in (*inputs, *supplied))

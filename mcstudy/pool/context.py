@@ -10,6 +10,7 @@ from typing import TypeVar
 from mcstudy.common.errors import InputError, RunError
 from mcstudy.engine.invoking import Call, Invoker
 from mcstudy.engine.isolation.parent import Isolated
+from mcstudy.engine.scratch import Scratch
 from mcstudy.model.code.data_files import DataFile, DataWatch
 from mcstudy.study.study import Study, rebuilt, resolved
 
@@ -55,7 +56,8 @@ class SlowCall:
 class WorkerContext:
     """Loads a study once, and gives each task an `Invoker`."""
 
-    def __init__(self, packed: bytes) -> None:
+    def __init__(self, packed: bytes, scratch: Scratch) -> None:
+        self._scratch = scratch
         self._payload: Payload = pickle.loads(packed)
         self._data = DataWatch(self._payload.data)
         try:
@@ -127,9 +129,9 @@ class WorkerContext:
             if (invoker := next(fitting, None)) is not None:
                 self._idle.remove(invoker)
             elif wanted is None:
-                invoker = Invoker()
+                invoker = Invoker(self._scratch)
             else:
-                invoker = Isolated(self._payload.code, policy.timeout, copies)
+                invoker = Isolated(self._payload.code, policy.timeout, copies, self._scratch)
             self._busy.append(invoker)
         return invoker
 

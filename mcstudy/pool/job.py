@@ -9,6 +9,7 @@ from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import asdict
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from distributed import Client, SchedulerPlugin, WorkerPlugin, get_worker
@@ -18,6 +19,7 @@ from mcstudy.cluster.broadcast import install, uninstall
 from mcstudy.common.errors import RunError
 from mcstudy.common.progress import Relay
 from mcstudy.engine.invoking import Call
+from mcstudy.engine.scratch import Scratch
 from mcstudy.pool.context import WorkerContext
 
 _COMPILE_LOG = logging.getLogger("mcstudy.compile")
@@ -60,6 +62,7 @@ class JobPlugin(WorkerPlugin):
 
     def setup(self, worker: Any) -> None:
         _isolate_dask_generator()
+        self._scratch = Scratch(Path(worker.local_directory))  # It is cleared after a dead worker.
         self._reported: dict[Call, float] = {}
         self._relay = Relay(lambda text: worker.log_event(self.name, text))
         _COMPILE_LOG.setLevel(logging.INFO)
@@ -81,7 +84,7 @@ class JobPlugin(WorkerPlugin):
         """Workers of one process share it, or their copies of the model would take turns."""
         with _opening:
             if self.name not in _contexts:
-                _contexts[self.name] = WorkerContext(self.payload), []
+                _contexts[self.name] = WorkerContext(self.payload, self._scratch), []
             context, users = _contexts[self.name]
             users += [self] * (self not in users)
             return context

@@ -21,6 +21,7 @@ from mcstudy.pool.context import Isolation
 from mcstudy.pool.job import JobPlugin, UnknownJob
 from mcstudy.pool.roster import SLOW, Roster
 from mcstudy.pool.session import LOST, PATIENCE_S, SILENCE_S, Session, reconnect
+from mcstudy.pool.shared_files import SharedFiles
 from mcstudy.pool.task_timer import TaskTimer
 from mcstudy.pool.tasks import Calls, Outcome, Task, Work, run_task
 from mcstudy.store.files import StoreError
@@ -64,6 +65,7 @@ class TaskPool:
     ) -> None:
         self.job, self.timer, self.roster = job.name, timer, Roster()
         self.on_fault: Callable[[], None] = lambda: None
+        self.shared_files = SharedFiles()
         self._plugin, self._guard, self._policy = job, guard, policy
         self._given, self._address = client, str(client.scheduler.address)
         self._session = Session(client, job, timer.on_event)
@@ -312,6 +314,7 @@ class TaskPool:
             if task in self._probes:
                 self._probes.remove(task)
                 return self.roster.take_back(worker)
+            self.shared_files.add((worker, outcome.thread), outcome.rewrites)
             self.roster.note(worker, self.timer.add(outcome.seconds, task.size))
             if self._open.pop(task, None) is not None:
                 self._withdraw(task)

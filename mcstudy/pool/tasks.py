@@ -1,5 +1,6 @@
 """What a pool runs: tasks, and the work that hands them out."""
 
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 from mcstudy.cluster.preflight import UnfitWorker
 from mcstudy.common.errors import RunError
+from mcstudy.engine.file_watch import Rewrites, take_rewrites
 from mcstudy.pool.context import Isolation
 from mcstudy.pool.job import worker_context
 
@@ -32,6 +34,8 @@ class Outcome(NamedTuple):
     result: Any
     seconds: float
     crashed: bool  # A member has ended a process on this worker.
+    thread: int
+    rewrites: Rewrites
 
 
 class Work(Protocol):
@@ -93,8 +97,10 @@ def run_task(
     """On a worker: see that it is fit, and make the call."""
     try:
         guard()
+        take_rewrites()  # A task of another run may have left some.
         context, start = worker_context(job), time.perf_counter()
-        return Outcome(call(policy), time.perf_counter() - start, context.has_crashed)
+        result, seconds = call(policy), time.perf_counter() - start
+        return Outcome(result, seconds, context.has_crashed, threading.get_ident(), take_rewrites())
     except OSError as error:  # Not a stage's, which fails only its member.
         raise UnfitWorker(f"has met a fault of its machine: {error}.") from None
     except MemoryError:

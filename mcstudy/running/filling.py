@@ -94,6 +94,10 @@ class Filling:
     def finish(self, task: Task, outcome: Outcome, worker: str) -> None:
         self._open.remove(task)
         backlog, timer = self.backlog, self.pool.timer
+        for warning in self.pool.shared_files.warnings():
+            if warning not in self.store.manifest.warnings:
+                self.store.warn([warning])
+                timer.progress.say(warning)  # At once, since the run is then of little use.
         for item, result in outcome.result:
             chunking = self.store.layout.chunking
             chunk = item.members.start // chunking.chunk

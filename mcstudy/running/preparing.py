@@ -21,6 +21,7 @@ from mcstudy.study.study import Study
 from mcstudy.study.sweep import check_count
 
 _MOST_WORKERS = 100_000
+_MOST_THREADS = 1024
 _LARGEST_CHUNK = 2**24
 
 
@@ -94,8 +95,10 @@ def check_cluster(layout: Layout, where: ClusterChoice) -> None:
     given = where.given()
     if "workers" in given:
         check_count(where.workers, "workers", 1, _MOST_WORKERS)
+    if where.threads is not None:
+        check_count(where.threads, "threads", 1, _MOST_THREADS)
     if given in ([], ["workers"]):
-        layout.check_memory(where.workers)
+        layout.check_memory(where.local_workers() if where.threads else where.workers)
 
 
 def _apart(old: Files, new: Files) -> Files:

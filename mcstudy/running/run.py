@@ -38,6 +38,7 @@ def run(
     *,
     client: Client | None = None,
     workers: int | None = None,
+    threads: int | None = None,
     cluster: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
     dashboard: bool = False,
@@ -58,8 +59,10 @@ def run(
     Args:
         study: A `Study`, or a study file.
         store: A path, or an fsspec URL such as ``s3://bucket/name.zarr``.
-        client: Your own Dask client. Give at most one of this and the next three.
+        client: Your own Dask client. Give at most one of this, ``workers``, ``cluster`` and
+            ``scheduler``.
         workers: The number of local workers. By default there is one for each usable core.
+        threads: The cores for each local or batch worker, for solvers that use several.
         cluster: A cluster file.
         scheduler: The address of a running Dask scheduler.
         dashboard: Serve Dask's dashboard on loopback, and print its address.
@@ -77,7 +80,7 @@ def run(
     from mcstudy.results.summary import early_warnings
 
     study = as_study(study)
-    where = ClusterChoice(client, workers, cluster, scheduler, dashboard)
+    where = ClusterChoice(client, workers, cluster, scheduler, dashboard, threads)
     precision = Precision(until or {}, max_members, study, each_point)
     options = Options(where, timeout, retry_failed, chunk_size, accept_changes, reuse)
     with keeping_random_state():

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import astuple, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,7 +33,7 @@ def needs_timing(store: Store, asked_size: int | None) -> bool:
 def fit_chunks(store: Store, timing: Timing) -> None:
     """Replace that guess, without writing."""
     store.layout = store.layout.sized(None, timing)
-    chunk, batch = astuple(store.layout.chunking)
+    chunk, batch = store.layout.chunking.chunk, store.layout.chunking.batch
     store.manifest = replace(store.manifest, members_per_chunk=chunk, members_per_batch=batch)
 
 

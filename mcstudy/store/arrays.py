@@ -13,6 +13,9 @@ PENDING, DONE, FAILED, NOT_NEEDED = 0, 1, 2, 3
 ENSEMBLE_DIMS = ("member", "chunk")
 SUMMED = "member: sum"  # In the words of the CF conventions.
 _LEVEL = 5
+KEY_STYLES = (("default", "/"), ("v2", "/"), ("default", "."))
+"""Zarr's ways to name the files of chunks, of which no two give the same name."""
+
 _FILLS = {"float64": "NaN", "float32": "NaN", "string": "", "bool": False}
 
 
@@ -22,12 +25,14 @@ class StoredArray:
 
     Attributes:
         chunk_shape: The shape of one chunk, by dimension.
+        key_style: One of ``KEY_STYLES``.
     """
 
     name: str
     chunk_shape: Mapping[str, int]
     dtype: str
     attributes: Mapping[str, Any]
+    key_style: tuple[str, str] = KEY_STYLES[0]
 
     @property
     def chunk_bytes(self) -> int:
@@ -46,7 +51,8 @@ class StoredArray:
 
     def key(self, chunk: int) -> str:
         places = (str(chunk if dim in ENSEMBLE_DIMS else 0) for dim in self.chunk_shape)
-        return "/".join([self.name, "c", *places])
+        encoding, separator = self.key_style
+        return f"{self.name}/{separator.join([*['c'] * (encoding == 'default'), *places])}"
 
     def metadata(self, ensemble: Mapping[str, int]) -> dict[str, Any]:
         """Return its ``zarr.json``, given the sizes of ``member`` and ``chunk``."""
@@ -57,17 +63,21 @@ class StoredArray:
             "dimension_names": list(self.chunk_shape),
             "data_type": self.dtype,
             "chunk_grid": _named("regular", chunk_shape=list(self.chunk_shape.values())),
-            "chunk_key_encoding": _named("default", separator="/"),
+            "chunk_key_encoding": _named(self.key_style[0], separator=self.key_style[1]),
             "fill_value": _FILLS.get(self.dtype, 0),
             "codecs": [*self._codecs(), {"name": "crc32c"}],
-            "attributes": dict(self.attributes),
+            "attributes": {
+                k: _undated(v) if k == "units" else v for k, v in self.attributes.items()
+            },
         }
 
     @classmethod
     def from_metadata(cls, name: str, metadata: Mapping[str, Any]) -> "StoredArray":
         sizes = metadata["chunk_grid"]["configuration"]["chunk_shape"]
         shape = dict(zip(metadata["dimension_names"], sizes, strict=True))
-        return cls(name, shape, metadata["data_type"], metadata["attributes"])
+        keys = metadata["chunk_key_encoding"]
+        style = keys["name"], keys.get("configuration", {}).get("separator", "/")
+        return cls(name, shape, metadata["data_type"], metadata["attributes"], style)
 
     def encode(self, values: Any) -> bytes:
         """Return the file of one whole chunk."""
@@ -114,6 +124,11 @@ def checksum(content: bytes) -> int:
 def is_intact(content: bytes | None) -> TypeGuard[bytes]:
     """Tell whether a chunk's file is there, and matches the checksum that it ends with."""
     return bool(content and checksum(content) == google_crc32c.value(content[:-4]))
+
+
+def _undated(units: Any) -> Any:
+    """xarray takes any units with "since" in them for dates. To CF, "after" means the same."""
+    return units.replace("since", "after") if isinstance(units, str) else units
 
 
 def _named(name: str, **configuration: Any) -> dict[str, Any]:

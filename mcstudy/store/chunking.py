@@ -23,10 +23,16 @@ _TIMED_BATCHES = 8  # In a chunk. A stage that declares no time hardly declares 
 
 @dataclass(frozen=True)
 class Chunking:
-    """Members in a stored chunk, and in a batch that goes through the stages at once."""
+    """Members in a stored chunk, and in a batch that goes through the stages at once.
+
+    Attributes:
+        one_key_style: Even arrays whose names differ only in case name their files alike, as in
+            formats 1 and 2.
+    """
 
     chunk: int
     batch: int
+    one_key_style: bool = False
 
     def count(self, members: int) -> int:
         return -(-members // self.chunk)

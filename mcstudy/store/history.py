@@ -161,6 +161,7 @@ def resumed(stored: Manifest, given: Manifest) -> Manifest:
         members_per_chunk=stored.members_per_chunk,
         members_per_batch=stored.members_per_batch,
         members_by_point=stored.members_by_point,
+        case_twins=stored.case_twins,
     )
 
 

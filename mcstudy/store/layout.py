@@ -4,6 +4,7 @@ import copy
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,16 @@ from mcstudy.engine.invoking import Invoker
 from mcstudy.engine.partial_results import PartialResults, joined, variants_at
 from mcstudy.engine.plan import Plan
 from mcstudy.engine.repeatability import RepeatCheck
-from mcstudy.store.arrays import DONE, FAILED, NOT_NEEDED, PENDING, SUMMED, StoredArray
+from mcstudy.store.arrays import (
+    DONE,
+    ENSEMBLE_DIMS,
+    FAILED,
+    KEY_STYLES,
+    NOT_NEEDED,
+    PENDING,
+    SUMMED,
+    StoredArray,
+)
 from mcstudy.store.chunking import Chunking, Timing, choose_chunking, with_few_files
 from mcstudy.store.coordinates import along, coordinate, sweep_coordinates
 from mcstudy.store.receipts import Chunk, Receipt, checksums, receipt_key
@@ -33,7 +43,13 @@ _STATUS = {
 
 
 class Layout:
-    """A study's plan and stored arrays. A member's values do not depend on the chunking."""
+    """A study's plan and stored arrays. A member's values do not depend on the chunking.
+
+    Attributes:
+        case_twins: The arrays whose names differ only in case from an earlier one's, each with its
+            place among those. A disk that ignores case gives them one folder, so they name their
+            files in other styles.
+    """
 
     def __init__(
         self, study: Study, chunking: Chunking | None = None, *, everything: bool = False
@@ -41,6 +57,7 @@ class Layout:
         self.study = study
         outputs = resolved(study).wiring.outputs if everything else stored_outputs(study)
         self.plan = Plan(resolved(study).grid, outputs)
+        self.case_twins = {} if chunking and chunking.one_key_style else self._case_twins()
         self.chunking = chunking or choose_chunking(self.plan, self._arrays(1))
         self.arrays = self._arrays(self.chunking.chunk)
 
@@ -105,10 +122,25 @@ class Layout:
     def coordinates(self) -> Iterator[tuple[StoredArray, Sequence[Any]]]:
         """Yield the coordinates of the sweep, and that of each dimension of the model."""
         for axis in resolved(self.study).axes:
-            yield from sweep_coordinates(axis, self.plan.wiring)
+            yield from ((self._styled(a), v) for a, v in sweep_coordinates(axis, self.plan.wiring))
         for dim, labels in self.plan.labels.items():
             if any(dim in array.chunk_shape for array in self.arrays):
-                yield coordinate(dim, dim, labels, dim.replace("_", " "))
+                yield self._styled(coordinate(dim, dim, labels, dim.replace("_", " "))[0]), labels
+
+    def _case_twins(self) -> dict[str, int]:
+        axes, outputs = resolved(self.study).axes, self.plan.wiring.outputs
+        swept = [name for axis in axes for name in (axis.name, *axis.columns)]
+        dims = [dim for name in self.plan.outputs for dim in outputs[name].dims]
+        seen, twins = Counter[str](), {}
+        for name in dict.fromkeys(["status", *ENSEMBLE_DIMS, *swept, *dims, *self.plan.outputs]):
+            if place := seen[name.casefold()]:
+                twins[name] = place
+            seen[name.casefold()] += 1
+        return twins
+
+    def _styled(self, array: StoredArray) -> StoredArray:
+        place = self.case_twins.get(array.name, 0)
+        return replace(array, key_style=KEY_STYLES[place % len(KEY_STYLES)])
 
     def _by_cell(self, results: Results, array: StoredArray) -> Array:
         """Take an array out of some results, with a row for each cell of its sweep dimensions.
@@ -218,7 +250,9 @@ class Layout:
             attributes = {"long_name": output.meaning, "units": output.units, "allow_nan": nan}
             attributes |= {"cell_methods": SUMMED} if output.summed else {}
             attributes |= {"random": 1} if wiring.producers[name].is_random else {}
-            arrays.append(along(swept, StoredArray(name, shape, output.dtype, attributes)))
+            arrays.append(
+                self._styled(along(swept, StoredArray(name, shape, output.dtype, attributes)))
+            )
         return [*arrays, along(axes, StoredArray("status", {"member": members}, "int8", _STATUS))]
 
 

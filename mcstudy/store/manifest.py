@@ -16,7 +16,7 @@ from mcstudy.study.axes import labels_of
 from mcstudy.study.study import resolved
 
 FORMAT_VERSION = 3
-_OF_FORMAT_3 = {"members_by_point"}  # A store that has none of these stays in format 2.
+_OF_FORMAT_3 = {"members_by_point", "case_twins"}  # A store with neither stays in format 2.
 _UNSEEDED = (
     'The model makes "{}" with a generator that has no seed, so it differs from worker to worker. '
     "Give that a seed, or draw from rng."
@@ -71,6 +71,7 @@ class Manifest:
     history: list[Writer] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     members_by_point: list[int] | None = None
+    case_twins: list[str] | None = None
 
     def with_warnings(self, warnings: Iterable[StageWarning]) -> "Manifest":
         """Return it with those of some warnings that are about results."""
@@ -133,6 +134,7 @@ class Manifest:
             members_per_chunk=layout.chunking.chunk,
             members_per_batch=layout.chunking.batch,
             first_member=first_member,
+            case_twins=[*layout.case_twins] or None,
         )
 
     @classmethod

@@ -48,7 +48,7 @@ def find_manifest(files: Files) -> Manifest | None:
 
 def reshaped(files: Files, layout: Layout) -> Iterator[str]:
     """Name the arrays that a layout would store otherwise than a store has them."""
-    stored = _stored_arrays(files)
+    stored = stored_arrays(files)
     stored = {name: array for name, array in stored.items() if name not in ENSEMBLE_DIMS}
     labels = {array.name: values for array, values in layout.coordinates()}
     given = {a.name: a for a in (*layout.arrays, *(array for array, _ in layout.coordinates()))}
@@ -64,7 +64,7 @@ def reshaped(files: Files, layout: Layout) -> Iterator[str]:
 
 def read_coordinates(files: Files, names: Iterable[str]) -> dict[str, list[Any]]:
     """Return those of some coordinates that are stored, and intact."""
-    stored = _stored_arrays(files)
+    stored = stored_arrays(files)
     arrays = [stored[name] for name in names if name in stored]
     contents = files.read_many([array.key(0) for array in arrays])
     return {
@@ -90,7 +90,7 @@ def stored_axes(files: Files, manifest: Manifest) -> list[Axis] | None:
     return axes
 
 
-def _stored_arrays(files: Files) -> dict[str, StoredArray]:
+def stored_arrays(files: Files) -> dict[str, StoredArray]:
     nodes = (read_root(files) or {}).get("consolidated_metadata", {}).get("metadata", {})
     return {name: StoredArray.from_metadata(name, node) for name, node in nodes.items()}
 

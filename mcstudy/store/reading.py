@@ -11,7 +11,7 @@ from mcstudy.store.direct import table_in
 from mcstudy.store.files import BOOKKEEPING, Files, Location, before_any_work, open_files
 from mcstudy.store.labelled import LightDataset
 from mcstudy.store.manifest import Manifest
-from mcstudy.store.metadata import MARKER, numbering_keys, read_root
+from mcstudy.store.metadata import MARKER, numbering_keys, read_root, stored_arrays
 from mcstudy.store.receipts import chunks_in
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def open_store(location: Location, **options: Any) -> "xr.Dataset":
     manifest = _checked(files)
     with reading(files.name):
         dataset: xr.Dataset = xr.open_zarr(
-            files.for_zarr(), consolidated=True, zarr_format=3, **options
+            files.for_zarr(), consolidated=True, zarr_format=3, decode_times=False, **options
         )
         for name in manifest.set_by_cases:  # A lazy coordinate cannot select with `where`.
             if name in dataset.coords:
@@ -82,8 +82,9 @@ def _checked(files: Files) -> Manifest:
 
 def _check_labels(files: Files, manifest: Manifest, arrays: Mapping[str, StoredArray]) -> None:
     """A coordinate that has lost its file would label every point as 0, false or NaN."""
-    keys = [f"{dim}/c/0" for dim in arrays["status"].chunk_shape if dim != "member"]
-    keys += [f"{name}/c/0" for name in manifest.set_by_cases]
+    names = [*arrays["status"].chunk_shape, *manifest.set_by_cases]
+    stored = stored_arrays(files) if manifest.case_twins else {}
+    keys = [stored[n].key(0) if n in stored else f"{n}/c/0" for n in names if n != "member"]
     keys += numbering_keys("member", manifest.members)
     if any("chunk" in array.chunk_shape for array in arrays.values()):
         keys += numbering_keys("chunk", manifest.chunking.count(manifest.members))

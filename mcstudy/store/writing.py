@@ -11,6 +11,7 @@ from mcstudy.common.errors import InputError
 from mcstudy.engine.batch import Array
 from mcstudy.engine.faults import Failure
 from mcstudy.engine.repeatability import unsettled
+from mcstudy.store.arrays import KEY_STYLES
 from mcstudy.store.claim import Claim
 from mcstudy.store.files import Files, before_any_work
 from mcstudy.store.history import Change, Comparison, Compatibility, other_study, resumed
@@ -75,6 +76,12 @@ class Store:
         self.claim = Claim(files)
         self._is_admitted = False
         self._match()
+        for name, place in self.layout.case_twins.items():
+            if place >= len(KEY_STYLES):
+                raise InputError(
+                    f'Rename "{name}": a store can hold only {len(KEY_STYLES)} names that differ '
+                    "in nothing but case."
+                )
 
     @property
     def finished(self) -> int:
@@ -301,8 +308,11 @@ class Store:
             return
         if stored.first_member is not None:
             raise InputError(f"{self.files.name} holds a replay or a holdout. Give another name.")
-        if stored.chunking != self.layout.chunking:
-            self.layout = Layout(self.layout.study, stored.chunking)
+        chunking = replace(
+            stored.chunking, one_key_style=bool(self._given.case_twins and not stored.case_twins)
+        )
+        if chunking != self.layout.chunking:
+            self.layout = Layout(self.layout.study, chunking)
         differences = list(stored.differences(self._given, self.layout.plan.wiring.defaults()))
         if not differences:
             self._keep_draws(stored)
@@ -328,4 +338,4 @@ class Store:
         given = resolved(study).axes
         axes = zip(stored_axes(self.files, stored) or given, given, strict=True)
         if kept := {a.name: a for a, b in axes if a.seed is not None and a.columns != b.columns}:
-            self.layout = Layout(study.replace(sweep={**study.sweep, **kept}), stored.chunking)
+            self.layout = Layout(study.replace(sweep={**study.sweep, **kept}), self.layout.chunking)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-from mcstudy.cluster.local import ONE_THREAD, SUPERVISOR
+from mcstudy.cluster.local import SUPERVISOR, thread_settings
 from mcstudy.cluster.queues.description import ClusterFile
 from mcstudy.cluster.queues.dialects import DIALECTS, JobId, environment, run_command
 from mcstudy.cluster.queues.janitor import Commands
@@ -44,16 +44,17 @@ class BatchSystem:
         job, description = self._new_job(), self.description
         python = os.path.expanduser(description.python or sys.executable)
         command = [python, "-P", "-m", SUPERVISOR, scheduler, "--name", name]
-        command += ["--workers", str(description.cores)]
+        command += ["--workers", str(description.workers)]
         if self.key:
             command += ["--key", str(self.key)]
+        threads = thread_settings(description.threads)
         lines = [
             job.shebang,
             self._header(job),
             "",
             f"cd {shlex.quote(os.getcwd())} || exit",
             *description.setup,
-            "export PYTHONUNBUFFERED=1 " + " ".join(map("=".join, ONE_THREAD.items())),
+            "export PYTHONUNBUFFERED=1 " + " ".join(map("=".join, threads.items())),
             f"exec {shlex.join(command)}",
         ]
         return "\n".join(lines) + "\n"

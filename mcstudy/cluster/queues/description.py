@@ -71,6 +71,7 @@ class ClusterFile(BaseModel):
     system: Literal["slurm", "pbs", "sge", "lsf"]
     jobs: int = Field(1, ge=1)
     cores: int = Field(1, ge=1)
+    threads: int = Field(1, ge=1)
     memory: str | None = None
     walltime: datetime.timedelta = datetime.timedelta(hours=1)
     queue: Word | None = None
@@ -83,6 +84,11 @@ class ClusterFile(BaseModel):
     host: Word | None = None
     port: int = Field(0, ge=0, le=65535)
     tls: bool = True
+
+    @property
+    def workers(self) -> int:
+        """Those of one job."""
+        return self.cores // self.threads
 
     @property
     def memory_bytes(self) -> int:
@@ -125,6 +131,11 @@ class ClusterFile(BaseModel):
     def _consistent(self) -> Self:
         if self.jobs * self.cores > MOST_WORKERS:
             raise ValueError(f"jobs × cores is over the limit of {MOST_WORKERS} workers")
+        if self.cores % self.threads:
+            raise ValueError(
+                f'"cores" is for a whole job, and must be a multiple of its {self.threads} threads '
+                "for each worker"
+            )
         if self.memory_bytes < self.cores * _LEAST_BYTES_PER_CORE:
             raise ValueError(
                 '"memory" is for a whole job, and must be at least 100MB for each core'
@@ -147,10 +158,15 @@ class ClusterFile(BaseModel):
             )
 
 
-def read_description(path: str | os.PathLike[str]) -> ClusterFile:
-    """Read a cluster file, or raise an InputError that names its first fault."""
+def read_description(path: str | os.PathLike[str], threads: int | None = None) -> ClusterFile:
+    """Read a cluster file, or raise an InputError that names its first fault.
+
+    ``threads`` replaces the file's.
+    """
     try:
-        return ClusterFile.model_validate(read_toml(path))
+        return ClusterFile.model_validate(
+            read_toml(path) | ({"threads": int(threads)} if threads else {})
+        )
     except ValidationError as error:
         # A misspelt key also makes the real one missing, and the misspelling is the cause.
         first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")

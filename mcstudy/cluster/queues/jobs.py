@@ -29,19 +29,23 @@ if TYPE_CHECKING:
 _log = logging.getLogger("mcstudy.cluster")
 
 
-def describe_jobs(cluster_file: str | os.PathLike[str]) -> tuple[str, int]:
+def describe_jobs(
+    cluster_file: str | os.PathLike[str], threads: int | None = None
+) -> tuple[str, int]:
     """Return a job's script and the worker threads of all jobs. Nothing is submitted or made."""
-    description = read_description(cluster_file)
+    description = read_description(cluster_file, threads)
     system = BatchSystem(description, Path(description.folder, "RUN").expanduser())
     protocol = "tls" if description.tls else "tcp"
     address = f"{protocol}://{description.host or 'DRIVER'}:{description.port or 'PORT'}"
-    return system.script(address, "job-1"), description.jobs * description.cores
+    return system.script(address, "job-1"), description.jobs * description.workers
 
 
 @contextmanager
-def batch_cluster(cluster_file: str | os.PathLike[str], dashboard: bool) -> Iterator[Client]:
+def batch_cluster(
+    cluster_file: str | os.PathLike[str], dashboard: bool, threads: int | None = None
+) -> Iterator[Client]:
     """Yield a client at once. Workers join it as the batch system starts their jobs."""
-    description = read_description(cluster_file)
+    description = read_description(cluster_file, threads)
     run_name = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
     system = BatchSystem(description, Path(description.folder, run_name).expanduser())
     if shutil.which(system.submit_command) is None:

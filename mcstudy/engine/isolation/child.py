@@ -27,12 +27,14 @@ def main() -> None:
         with suppress(OSError, AttributeError):
             ctypes.CDLL(None).prctl(_SET_DEATH_SIGNAL, signal.SIGKILL)
     parent = Channel.to_parent()
-    code, copies = parent.receive()
+    code, copies, scratch = parent.receive()
     opened = _redirect(copies)  # First, since NumPy keeps `open` as it finds it.
 
     from mcstudy.common.errors import InputError, RunError
+    from mcstudy.engine.file_watch import take_rewrites
     from mcstudy.engine.global_random import random_state_guard
     from mcstudy.engine.invoking import Invoker
+    from mcstudy.engine.scratch import Scratch
 
     def keep_watch() -> None:
         while parent.is_open:
@@ -41,7 +43,7 @@ def main() -> None:
             time.sleep(_TICK_S)
         os._exit(1)
 
-    invoker = Invoker()
+    invoker = Invoker(Scratch(Path(scratch)))
     invoker.block_s = 0  # The parent tells by the results which member is running.
     threading.Thread(target=keep_watch, daemon=True).start()
     try:
@@ -50,7 +52,7 @@ def main() -> None:
         with model.active(), random_state_guard():
             while True:
                 for outcome in _outcomes(invoker, model.wiring, *parent.receive()):
-                    parent.send((outcome, invoker.warnings, opened))
+                    parent.send((outcome, invoker.warnings, opened, take_rewrites()))
                     invoker.warnings.clear()
     except (InputError, RunError) as error:
         parent.send(error)

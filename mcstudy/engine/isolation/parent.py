@@ -11,10 +11,12 @@ from typing import Any
 
 from mcstudy.common.errors import RunError
 from mcstudy.engine.batch import Batch, Fault
+from mcstudy.engine.file_watch import add_rewrites
 from mcstudy.engine.invoking import Invoker, Row
 from mcstudy.engine.isolation.channel import Channel
 from mcstudy.engine.isolation.processes import KILLED_BY, adopt, crash_name, family_of, kill_all
 from mcstudy.engine.plan import Variant
+from mcstudy.engine.scratch import Scratch
 
 _CHILD = "mcstudy.engine.isolation.child"
 _POLL_S = 0.25
@@ -34,8 +36,10 @@ class Isolated(Invoker):
     ``code`` is the pickled `ModelCode`.
     """
 
-    def __init__(self, code: bytes, timeout: float | None, copies: Mapping[str, bytes]) -> None:
-        super().__init__()
+    def __init__(
+        self, code: bytes, timeout: float | None, copies: Mapping[str, bytes], scratch: Scratch
+    ) -> None:
+        super().__init__(scratch.within())
         self.copies = dict(copies)
         self._code, self._timeout = code, timeout
         self._child: subprocess.Popen[bytes] | None = None
@@ -105,12 +109,15 @@ class Isolated(Invoker):
         # A batch that outlasts its share is split, until a single member is to blame.
         share = 2 * (count - 1) * self.seconds.get(name, 0)
         try:
-            outcome, warnings, opened = self._receive(self._timeout and self._timeout + share)
+            outcome, warnings, opened, rewrites = self._receive(
+                self._timeout and self._timeout + share
+            )
         finally:
             self._call = None
         self._outstanding -= 1
         self.seconds[name] = (time.monotonic() - max(start, self.prepared_at)) / count
         self.opened |= opened
+        add_rewrites(rewrites)
         for warning, times in warnings.items():
             self.warnings[warning] = 1 if warning.on_result else self.warnings[warning] + times
         return outcome
@@ -155,7 +162,7 @@ class Isolated(Invoker):
         adopt(child.pid)
         assert child.stdout and child.stdin
         self._channel = Channel(child.stdout, child.stdin)
-        self._channel.send((self._code, self.copies))
+        self._channel.send((self._code, self.copies, str(self._scratch.root)))
         try:
             self.opened |= self._receive(None)
         except _Ended as ending:
@@ -164,7 +171,7 @@ class Isolated(Invoker):
             raise RunError(f"A worker cannot load the model: {ending.fault.reason}.") from None
 
     def _kill(self) -> None:
-        """End the child, and any program that the model has started."""
+        """End the child, and any program that the model has started, and remove their files."""
         child, self._child, self._outstanding = self._child, None, 0
         if child is not None:
             if child.poll() is None:
@@ -174,6 +181,7 @@ class Isolated(Invoker):
             assert child.stdin
             with suppress(OSError):
                 child.stdin.close()
+            self._scratch.clear()
 
 
 def _crash(status: int) -> Fault:
