@@ -9,6 +9,7 @@ from mcstudy.store.manifest import Manifest, Writer
 
 _LISTED = 8
 ACCEPT = "--accept-changes (in Python, accept_changes=True)"
+_IF_TIMING = " (if that is a timing, declare it with Output(repeatable=False))"
 _UNSEEN = "something that the model uses has changed, such as a data file or a program"
 
 
@@ -114,13 +115,12 @@ class Compatibility:
         is_unproven = self.change.logic or (self.change.unclear and not is_proof)
         if check.differing and not self._accept:
             outputs = ", ".join(check.differing[:_LISTED])
-            timing = ". If that is a timing, declare it with Output(repeatable=False)"
             raise self._refusal(
                 f"{listed}. Computed again, its members differ in {outputs}"
-                + timing * (len(check.differing) == 1)
+                + _IF_TIMING * (len(check.differing) == 1)
             )
         if is_unproven and not self._accept:
-            inexact = f"{', '.join(check.inexact[:_LISTED])} cannot be compared exactly"
+            inexact = f"{', '.join(check.inexact[:_LISTED])} cannot be compared exactly{_IF_TIMING}"
             raise self._refusal(
                 f"{listed}. Its record cannot tell whether the logic has, and "
                 f"{inexact if check.inexact else 'it is too large to compute again'}. Run it once "

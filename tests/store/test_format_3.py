@@ -1,4 +1,7 @@
-"""What format 3 wrote must stay readable, and able to grow, for good."""
+"""What format 3 wrote must stay readable, and able to grow, for good.
+
+The store lacks x/zarr.json, which a checkout that ignores case could not hold beside X/zarr.json.
+"""
 
 import json
 import shutil

@@ -83,7 +83,10 @@ class ModelCode:
         """Return the modules that the model imports, but for its own."""
         modules = set(self.bundle.imports)
         if self.reached:
-            modules |= self.reached.libraries | self.reached.imported
+            used = self.reached.libraries | self.reached.imported
+            modules |= {
+                name for name in used if not name.startswith("pydantic")
+            }  # Any section does.
         own = {"", *(name.partition(".")[0] for name in self.bundle.paths)}
         return sorted(name for name in modules if name.partition(".")[0] not in own)
 
