@@ -49,8 +49,10 @@ def status(store: Location) -> Status:
         for chunk, receipt in verify_chunks(files, [*checked, flags]):
             expected = manifest.chunking.members_of(chunk, manifest.members)
             if receipt is not None and receipt.members <= len(expected):
-                finished += receipt.members
-                failed += receipt.failed
+                held = manifest.finished_in(chunk, receipt)
+                end = (manifest.first_member or 0) + expected.start + held
+                finished += held
+                failed += len({each.member for each in receipt.failures if each.member < end})
                 failures += receipt.failures[: _LISTED_FAILURES - len(failures)]
                 for (stage, text, on_result), count in receipt.warnings.items():
                     if not on_result:

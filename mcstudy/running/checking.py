@@ -37,9 +37,8 @@ def sample_size(layout: Layout, added: int, compat: Compatibility) -> tuple[int,
     unseen = {producers[name] for name in plan.outputs} - witnessed
     unit = plan.multiple() if all(node.stage._is_built_in for node in unseen) else chunk
     trifle = min(_MOMENT_S / (plan.seconds() or math.inf), chunk)
-    units = max(int(max(math.sqrt(added), trifle) / unit), 1)
-    chunks = max(min(units, _CHECKED_CHUNKS), math.ceil(units * unit / chunk))
-    return chunks, units // chunks * unit
+    members = max(int(max(math.sqrt(added), trifle) / unit), 1) * unit
+    return layout.chunking.count(members), min(members, chunk)
 
 
 class Checking:
@@ -72,7 +71,6 @@ class Checking:
         chunks, self._count = size
         self._known = manifest.warnings, manifest.versions.get("mcstudy") == "0.1.0"
         step = -(-len(stored) // chunks)
-        self._count *= max(chunks // len(stored), 1)
         self._rounds = deque(stored[start::step] for start in range(step))
         self._waiting, self._open = deque(self._rounds.popleft()), set[Task]()
         self._found, self._seconds = Comparison(complete=True), list[float]()

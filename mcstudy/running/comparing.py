@@ -92,11 +92,11 @@ class _Sample:
         compute = partial(compute_cells, spec, item, self._cells, batch=batch)
         parts = worker_context(spec.job).work(self._policy, compute)
         results = joined(spec.layout.plan, item.members, parts)
-        had_failed = {failure.member for failure in self.stored.failures}
-        for failure in results.failures:
-            if (failure.transient or failure.is_timeout) and failure.member not in had_failed:
+        for failure in (each for each in results.failures if each.transient or each.is_timeout):
+            place = failure.member - item.members.start
+            self._places = self._places[self._places != place]
+            if (self._cells & ~self.stored.failed)[:, place].any():
                 self.obstacle = self.obstacle or failure
-                self._places = self._places[self._places != failure.member - item.members.start]
         if self._spec.layout.has_sums and (
             self.obstacle or (self.stored.failed & ~results.failed).any()
         ):

@@ -12,6 +12,7 @@ from mcstudy.model.wiring import STUDY_KEYS
 from mcstudy.store.chunking import Chunking
 from mcstudy.store.coordinates import Cases
 from mcstudy.store.layout import Layout
+from mcstudy.store.receipts import Receipt
 from mcstudy.study.axes import labels_of
 from mcstudy.study.study import resolved
 
@@ -116,6 +117,12 @@ class Manifest:
     @property
     def chunking(self) -> Chunking:
         return Chunking(self.members_per_chunk, self.members_per_batch)
+
+    def finished_in(self, chunk: int, receipt: Receipt) -> int:
+        """Return how many of a chunk's first members are there at every point that needs them."""
+        first = chunk * self.members_per_chunk
+        pairs = zip(receipt.counts, self.members_by_point or (), strict=False)
+        return min((held for held, aim in pairs if first + held < aim), default=receipt.members)
 
     @classmethod
     def of(cls, layout: Layout, first_member: int | None = None) -> "Manifest":

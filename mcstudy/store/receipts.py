@@ -35,11 +35,6 @@ class Receipt:
     warnings: Mapping[StageWarning, int] = field(default_factory=dict)
     counts: Sequence[int] = ()
 
-    @property
-    def failed(self) -> int:
-        """The members that failed at one point or more."""
-        return len({failure.member for failure in self.failures})
-
     def encode(self) -> bytes:
         failures = [
             {"member": f.member, "stage": f.stage, "point": f.point, "error": f.error}

@@ -127,6 +127,15 @@ def held_jobs(driver, folder):
 
 
 @pytest.mark.slow
+def test_a_worker_on_slurm_has_all_its_threads(slurm_jobs, run, tmp_path):
+    place = '[int(os.environ[name]) for name in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")]'
+    edit(tmp_path / "walk.py", "rng.normal(0, spread, 100).sum()", f"min({place})")
+    edit(tmp_path / "slurm.toml", "jobs = 2", "cores = 2")
+    finish(run("--out=s.zarr", "--cluster=slurm.toml", "--threads=2"))
+    assert (xr.open_zarr(tmp_path / "s.zarr").place == 2).all()
+
+
+@pytest.mark.slow
 def test_a_sweep_on_slurm_survives_a_cancelled_job(
     slurm_jobs, run, tmp_path, eventually, local_result
 ):

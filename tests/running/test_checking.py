@@ -148,6 +148,18 @@ def test_new_members_are_computed_meanwhile_but_not_written(
     assert seen == [(True, True)]
 
 
+def test_a_chunk_that_is_smaller_than_the_models_batch_is_checked(run, tmp_path):
+    def study(members):
+        body = "streams: return {'x': streams.normal() + len((HERE / 'level').read_text())}"
+        return study_from(tmp_path, body, members=members, top=HERE, more="batch=16")
+
+    (tmp_path / "level").write_text("1")
+    run(study(2), tmp_path / "s", chunk_size=2)
+    (tmp_path / "level").write_text("11")
+    with pytest.raises(InputError, match=UNSEEN):
+        run(study(3), tmp_path / "s")
+
+
 def test_growing_the_papers_study_by_10000_checks_under_2_percent():
     for members in 1000, 10**6:
         sweep = {"centroid": ["threshold", "moment"], "sigma_q": {"log": [0.001, 10], "num": 25}}

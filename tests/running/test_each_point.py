@@ -102,6 +102,19 @@ def test_it_resumes_and_grows_and_computes_only_what_it_lacks(run, study, comput
 
 
 @pytest.mark.slow
+def test_a_run_that_stops_within_a_round_ends_as_an_unbroken_one(run, study, tmp_path, monkeypatch):
+    run(study, whole := tmp_path / "whole", chunk_size=512, **TARGET)
+    run(study, store := tmp_path / "s", chunk_size=512, **TARGET)
+    run(study.replace(members=2000), whole)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr("mcstudy.running.backlog.Backlog.record", lambda *arguments: 1 / 0)
+        run(study.replace(members=2000), store)
+    assert 1700 < mcstudy.status(store).pending <= 2048
+    run(study, store)
+    assert toys.files_of(store) == toys.files_of(whole)
+
+
+@pytest.mark.slow
 def test_without_the_flag_all_points_rise_to_what_the_worst_needs(run, study, tmp_path):
     first = counts_of(run(study, tmp_path / "s", **TARGET))
     data = run(study, tmp_path / "s", until={"share": 0.01})
