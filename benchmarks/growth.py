@@ -4,9 +4,11 @@ python -m benchmarks.growth
 """
 
 import tempfile
+import time
 import warnings
 from collections import Counter
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
 
@@ -23,7 +25,7 @@ EXPERIMENTS = Path(__file__).parents[1] / "experiments"
 
 
 def grow(study: Study, sizes: list[int], client: Client, **options: Any) -> Counter[str]:
-    """Return the seconds that the last run spent to check and to fill, and what it checked."""
+    """Return the CPU time that the last run spent to check and to fill, and what it checked."""
     spent = Counter[str]()
     check, fill = Checking.finish, Filling.finish
 
@@ -40,6 +42,7 @@ def grow(study: Study, sizes: list[int], client: Client, **options: Any) -> Coun
         tempfile.TemporaryDirectory() as store,
         patch.object(Checking, "finish", checked),
         patch.object(Filling, "finish", filled),
+        patch("mcstudy.pool.tasks.time", SimpleNamespace(perf_counter=time.thread_time)),
     ):
         for members in sizes:
             spent.clear()
