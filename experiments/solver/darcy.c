@@ -9,6 +9,7 @@
 #include <stdlib.h>
 
 #define TOLERANCE 1e-10
+#define LARGE 128 /* On a smaller grid, threads would mostly wait for each other. */
 
 static int n;
 static double *k, *row_sums;
@@ -17,7 +18,7 @@ static double between(int a, int b) { return 2 * k[a] * k[b] / (k[a] + k[b]); }
 
 /* The net flow out of each cell, with both sides at pressure 0. */
 static void outflow(const double *p, double *out) {
-#pragma omp parallel for
+#pragma omp parallel for if (n >= LARGE)
     for (int i = 0; i < n; i++)
         for (int j = 0, c = i * n; j < n; j++, c++) {
             double flow = j > 0 ? between(c, c - 1) * (p[c] - p[c - 1]) : 2 * k[c] * p[c];
@@ -30,7 +31,7 @@ static void outflow(const double *p, double *out) {
 
 /* Rows are added in a fixed order, so that any number of threads gives the same bits. */
 static double dot(const double *a, const double *b) {
-#pragma omp parallel for
+#pragma omp parallel for if (n >= LARGE)
     for (int i = 0; i < n; i++) {
         double sum = 0;
         for (int c = i * n; c < (i + 1) * n; c++) sum += a[c] * b[c];

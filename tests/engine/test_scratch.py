@@ -120,6 +120,7 @@ def test_a_file_that_workers_share_is_named(run, tmp_path, body, options):
         "rng: (HERE / 'last').write_text('1'); return {'x': kept(HERE / 'cache') * rng.random()}",
     ],
 )
+@pytest.mark.slow
 def test_files_that_cannot_mix_members_up_give_no_warning(run, tmp_path, body):
     assert (
         len(np.unique(run(study_from(tmp_path, body, members=32, top=TOP), chunk_size=4).x)) == 32

@@ -34,7 +34,10 @@ def reading(tmp_path):
     return make
 
 
-@pytest.mark.parametrize("work", ["members", "until", "damage", "reuse"])
+@pytest.mark.parametrize(
+    "work",
+    ["members", *(pytest.param(w, marks=pytest.mark.slow) for w in ("until", "damage", "reuse"))],
+)
 def test_data_beside_a_script_is_refused_whatever_is_added(run, reading, tmp_path, work):
     run(reading(1, 32), store := tmp_path / "s", chunk_size=8)
     if work == "damage":
@@ -47,6 +50,7 @@ def test_data_beside_a_script_is_refused_whatever_is_added(run, reading, tmp_pat
     assert work != "reuse" or mcstudy.status(tmp_path / "new").done == 0
 
 
+@pytest.mark.slow
 def test_changed_data_can_be_accepted_and_is_then_marked(run, reading, tmp_path):
     run(reading(1, 16), tmp_path / "s", chunk_size=8)
     for members, options in (32, {"accept_changes": True}), (48, {}):
@@ -81,6 +85,7 @@ def test_a_captured_dask_array_that_changes_is_refused(run, tmp_path):
         run(study(2.0, 4), tmp_path / "s")
 
 
+@pytest.mark.slow
 def test_a_stage_that_stores_only_a_sum_is_checked(run, tmp_path):
     def study(members):
         add = stage({"x": Output("x", summed=True)})(lambda: {"x": len(level.read_text())})
@@ -93,6 +98,7 @@ def test_a_stage_that_stores_only_a_sum_is_checked(run, tmp_path):
         run(study(33), tmp_path / "s")
 
 
+@pytest.mark.slow
 def test_an_undeclared_timing_goes_on_and_its_warning_ends_once_it_is_declared(run, tmp_path):
     body = "rng: t = time.perf_counter(); rng.random(99); return {'x': time.perf_counter() - t}"
     for members in 8, 16:
@@ -103,6 +109,7 @@ def test_an_undeclared_timing_goes_on_and_its_warning_ends_once_it_is_declared(r
 
 
 @pytest.mark.parametrize("clock", ["time.time()", "time.perf_counter()"])
+@pytest.mark.slow
 def test_a_store_with_a_clock_of_which_it_has_no_warning_goes_on(run, tmp_path, monkeypatch, clock):
     monkeypatch.setattr("mcstudy.engine.repeatability.RepeatCheck.check", lambda *arguments: None)
     study = study_from(tmp_path, f": return {{'x': {clock}}}", members=4)
@@ -111,6 +118,7 @@ def test_a_store_with_a_clock_of_which_it_has_no_warning_goes_on(run, tmp_path, 
         assert run(study.replace(members=8), tmp_path / "s").x.notnull().sum() == 8
 
 
+@pytest.mark.slow
 def test_a_stage_that_rounds_by_its_batch_grows_and_is_reused_in_other_batches(run, tmp_path):
     body = "streams: return {'x': streams.normal() * (1 + 1e-7 / len(streams.members))}"
     run(study_from(tmp_path, body), tmp_path / "old", chunk_size=64)
@@ -148,6 +156,7 @@ def test_new_members_are_computed_meanwhile_but_not_written(
     assert seen == [(True, True)]
 
 
+@pytest.mark.slow
 def test_a_chunk_that_is_smaller_than_the_models_batch_is_checked(run, tmp_path):
     def study(members):
         body = "streams: return {'x': streams.normal() + len((HERE / 'level').read_text())}"
