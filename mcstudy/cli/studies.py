@@ -13,6 +13,7 @@ from mcstudy.cli.results import summary
 from mcstudy.common.errors import InputError, printable
 
 if TYPE_CHECKING:
+    from mcstudy.cluster.connect import ClusterChoice
     from mcstudy.store.writing import Store
 
 Out = Annotated[str, Option("--out", metavar="STORE", help="A path, or a URL such as s3://...")]
@@ -40,6 +41,7 @@ def run(
     settings: options.Settings = None,
     members: options.Members = None,
     workers: options.Workers = None,
+    threads: options.Threads = None,
     cluster: options.Cluster = None,
     scheduler: options.Scheduler = None,
     dashboard: options.Dashboard = False,
@@ -47,6 +49,10 @@ def run(
         list[str] | None,
         Option(metavar="METRIC=MCSE", help="Add members until every point has this error, or 2%."),
     ] = None,
+    each_point: Annotated[
+        bool,
+        Option("--each-point", help="With --until, stop each point when it is precise enough."),
+    ] = False,
     max_members: Annotated[
         int | None, Option(metavar="N", help="The cap for --until. By default, a million.")
     ] = None,
@@ -75,15 +81,16 @@ def run(
         from mcstudy.running.run import execute, run_warnings
 
         loaded = options.load_study(study, settings, members)
-        precision = Precision(dict(map(_target, until or [])), max_members, loaded)
-        where = ClusterChoice(None, workers, cluster, scheduler, dashboard)
+        precision = Precision(dict(map(_target, until or [])), max_members, loaded, each_point)
+        where = ClusterChoice(None, workers, cluster, scheduler, dashboard, threads)
         chosen = Options(where, timeout, retry_failed, chunk_size, accept_changes, reuse)
         flags = {"set": settings, "members": members, "until": until, "max_members": max_members}
+        flags["each_point"] = each_point
         flags |= where._asdict() | vars(chosen) | {"where": None, "chunk_size": None}
         with options.running_model():
             store = prepare(loaded, out, chosen, partial(_command, study, flags))
         if dry_run:
-            _print_forecast(store, workers, cluster, chunk_size)
+            _print_forecast(store, where, chunk_size)
             return
         with options.running_model():
             shortfalls = execute(store, chosen, precision, Progress())
@@ -99,12 +106,15 @@ def replay(
     member: options.Member,
     out: Out,
     settings: options.Settings = None,
+    scratch: Annotated[
+        Path | None, Option(metavar="DIR", help="Keep the stages' scratch folders in this new one.")
+    ] = None,
 ) -> None:
     """Compute one member in this process, and store all its arrays."""
     from mcstudy.running.replay import replay_member
 
     with options.running_model(), options.plain_warnings():
-        failures = replay_member(options.load_study(study, settings), out, member)
+        failures = replay_member(options.load_study(study, settings), out, member, scratch)
     summary(out)
     for failure in failures:
         print(printable(f"{failure}\n{failure.trace}".strip()), file=sys.stderr)
@@ -133,21 +143,17 @@ def _command(study: Path, flags: dict[str, Any], new: str, old: str) -> str:
     return shlex.join(words)
 
 
-def _print_forecast(
-    store: "Store", workers: int | None, cluster: Path | None, chunk_size: int | None
-) -> None:
-    from dask.system import cpu_count
-
+def _print_forecast(store: "Store", where: "ClusterChoice", chunk_size: int | None) -> None:
     from mcstudy.common.progress import duration_text
     from mcstudy.running.forecast import forecast
     from mcstudy.running.run import reuse_text
     from mcstudy.store.layout import size_text
 
-    threads = workers or cpu_count()
-    if cluster is not None:
+    threads = where.local_workers()
+    if where.cluster is not None:
         from mcstudy.cluster.queues.jobs import describe_jobs
 
-        script, threads = describe_jobs(cluster)
+        script, threads = describe_jobs(where.cluster, where.threads)
         print(script.rstrip(), end="\n\n")
     with options.running_model():
         work = forecast(store, threads, chunk_size)
@@ -161,7 +167,7 @@ def _print_forecast(
     print(f"Estimated size      up to {size_text(work.bytes)}, in {work.files:,} files and folders")
     print(f"Memory per thread   about {size_text(store.layout.process_bytes())}, plus libraries")
     changes = printable("; ".join(store.compat.change.phrases()))
-    if store.needs_check(store.members):
-        print(f"Stored members are checked first, since {changes}.")
+    if store.held and store.needs_check():
+        print(f"Stored members are checked first{f', since {changes}' * bool(changes)}.")
     elif changes:
         print(f"Nothing is left to compute. Only later work needs a check, since {changes}.")

@@ -8,9 +8,12 @@ from contextlib import ExitStack
 from functools import cache, partial
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from mcstudy.cluster.connect import ClusterChoice, connect
 from mcstudy.common.progress import Progress
 from mcstudy.common.warnings import warn
+from mcstudy.engine.batch import Array
 from mcstudy.model.code.random_state import keeping_random_state
 from mcstudy.pool.context import Payload
 from mcstudy.running.precision import Precision
@@ -35,10 +38,12 @@ def run(
     *,
     client: Client | None = None,
     workers: int | None = None,
+    threads: int | None = None,
     cluster: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
     dashboard: bool = False,
     until: Mapping[str, float | str] | None = None,
+    each_point: bool = False,
     max_members: int | None = None,
     timeout: float | None = None,
     retry_failed: bool = False,
@@ -54,13 +59,16 @@ def run(
     Args:
         study: A `Study`, or a study file.
         store: A path, or an fsspec URL such as ``s3://bucket/name.zarr``.
-        client: Your own Dask client. Give at most one of this and the next three.
+        client: Your own Dask client. Give at most one of this, ``workers``, ``cluster`` and
+            ``scheduler``.
         workers: The number of local workers. By default there is one for each usable core.
+        threads: The cores for each local or batch worker, for solvers that use several.
         cluster: A cluster file.
         scheduler: The address of a running Dask scheduler.
         dashboard: Serve Dask's dashboard on loopback, and print its address.
         until: For some metrics, the standard error to reach at every point by adding members.
             Text such as ``"2%"`` is a share of the metric.
+        each_point: With ``until``, give a point no more members once it is precise enough.
         max_members: The most members that ``until`` may lead to. By default, a million.
         timeout: The seconds after which a member fails, in one stage at one point.
         retry_failed: Compute the members that failed in earlier runs again.
@@ -72,8 +80,8 @@ def run(
     from mcstudy.results.summary import early_warnings
 
     study = as_study(study)
-    where = ClusterChoice(client, workers, cluster, scheduler, dashboard)
-    precision = Precision(until or {}, max_members, study)
+    where = ClusterChoice(client, workers, cluster, scheduler, dashboard, threads)
+    precision = Precision(until or {}, max_members, study, each_point)
     options = Options(where, timeout, retry_failed, chunk_size, accept_changes, reuse)
     with keeping_random_state():
         prepared = prepare(study, store, options)
@@ -103,41 +111,44 @@ def execute(store: Store, options: Options, precision: Precision, progress: Prog
                 open_dispatcher(client, store, payload, progress, options.timeout)
             )
 
-        def check_code(members: int) -> None:
-            if store.held and (store.has_work(members) or store.needs_check(members)):
+        def make_room() -> None:
+            """Grow the store, unless that has to wait for a check that runs along with the work."""
+            store.check_room(store.members)
+            if store.held and store.needs_check():
                 dispatcher()  # The versions that count are the workers'.
-            if store.needs_check(members):
-                check = (
-                    dispatcher().recompute() if store.comparable() else Comparison(complete=True)
-                )
-                if not store.admit(check).accepted:
-                    progress.say(f"{store.files.name} agrees with the present code, and goes on.")
+            if store.needs_check() and not store.comparable():
+                store.admit(Comparison(complete=True))
+            if not store.needs_check():
+                store.grow()
+            elif options.accept_changes or not store.has_work():  # It may change what is to do.
+                dispatcher().check()
 
         if not store.exists:  # So that a cluster that cannot start leaves no store behind.
             store.check_room(store.members)
             start_cluster()
         stack.enter_context(store.writing())
-        check_code(store.members)
         with before_any_work():
-            store.grow(store.members)
+            make_room()
         again = store.to_retry()
         _announce(store, options, again, progress)
-        unchecked = store.reuse
         while True:
-            if unchecked and (found := sorted(filter(store.reused, {*store.unfinished(), *again}))):
-                check = dispatcher().check_reused(found, unchecked)
-                store.record(unchecked.admit(check))
-                unchecked = None
-            if store.finished < store.members or again:
+            if again or any(True for _ in store.unfinished()):
                 dispatcher().fill(again, untimed=needs_timing(store, options.chunk_size))
                 again = {}
             members, unmet = precision.review(store)
-            if members == store.members:
+            if members is None:
                 return [*_failures(store), *unmet]
-            cap = precision.max_members
-            progress.say(f"{unmet[0]} Growing to {members:,} members (the cap is {cap:,}).")
-            check_code(members)
-            store.grow(members)
+            size, cap = _growth_text(store, members), precision.max_members
+            store.aim(members)
+            progress.say(f"{' '.join(unmet[:1])} Growing {size} (the cap is {cap:,}).".strip())
+            make_room()
+
+
+def _growth_text(store: Store, members: int | Array) -> str:
+    if not np.ndim(members):
+        return f"to {members:,} members"
+    grown = np.extract(members > (store.members if store.counts is None else store.counts), members)
+    return f"{len(grown):,} of {np.size(members):,} points to up to {grown.max():,} members"
 
 
 def reuse_text(store: Store) -> str:
@@ -163,7 +174,8 @@ def _announce(
 ) -> None:
     name, asked = store.files.name, store.layout.study.members
     if store.members > asked:
-        progress.say(f"{name} has {store.members:,} members, and keeps them all.")
+        most = "up to " * (store.counts is not None)
+        progress.say(f"{name} has {most}{store.members:,} members, and keeps them all.")
     if options.chunk_size not in (None, chunk := store.layout.chunking.chunk):
         progress.say(f"{name} keeps its chunks of {chunk:,} members.")
     if again:

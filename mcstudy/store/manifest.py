@@ -12,15 +12,17 @@ from mcstudy.model.wiring import STUDY_KEYS
 from mcstudy.store.chunking import Chunking
 from mcstudy.store.coordinates import Cases
 from mcstudy.store.layout import Layout
+from mcstudy.store.receipts import Receipt
 from mcstudy.study.axes import labels_of
 from mcstudy.study.study import resolved
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_OF_FORMAT_3 = {"members_by_point", "case_twins"}  # A store with neither stays in format 2.
 _UNSEEDED = (
     'The model makes "{}" with a generator that has no seed, so it differs from worker to worker. '
     "Give that a seed, or draw from rng."
 )
-_AS_JSON = ("study", "metrics", "code", "versions", "logic", "history")
+_AS_JSON = ("study", "metrics", "code", "versions", "logic", "history", *_OF_FORMAT_3)
 _WARNINGS = "doubts"  # Their attribute, which is JSON too.
 
 
@@ -69,6 +71,8 @@ class Manifest:
     logic: dict[str, str] | None = None
     history: list[Writer] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    members_by_point: list[int] | None = None
+    case_twins: list[str] | None = None
 
     def with_warnings(self, warnings: Iterable[StageWarning]) -> "Manifest":
         """Return it with those of some warnings that are about results."""
@@ -114,6 +118,12 @@ class Manifest:
     def chunking(self) -> Chunking:
         return Chunking(self.members_per_chunk, self.members_per_batch)
 
+    def finished_in(self, chunk: int, receipt: Receipt) -> int:
+        """Return how many of a chunk's first members are there at every point that needs them."""
+        first = chunk * self.members_per_chunk
+        pairs = zip(receipt.counts, self.members_by_point or (), strict=False)
+        return min((held for held, aim in pairs if first + held < aim), default=receipt.members)
+
     @classmethod
     def of(cls, layout: Layout, first_member: int | None = None) -> "Manifest":
         study, model = layout.study, layout.study.model
@@ -126,11 +136,12 @@ class Manifest:
             objective=model.objective or "",
             code=resolved(study).code.hashes(),
             logic=resolved(study).code.logic(),
-            warnings=[_UNSEEDED.format(name) for name in resolved(study).code.file_logic.unseeded],
+            warnings=[_UNSEEDED.format(name) for name in resolved(study).code.unseeded()],
             versions=resolved(study).code.versions(),
             members_per_chunk=layout.chunking.chunk,
             members_per_batch=layout.chunking.batch,
             first_member=first_member,
+            case_twins=[*layout.case_twins] or None,
         )
 
     @classmethod
@@ -158,7 +169,8 @@ class Manifest:
         values = {key: value for key, value in asdict(self).items() if value is not None}
         values[_WARNINGS] = json.dumps(values.pop("warnings"))
         tables = {key: json.dumps(values[key]) for key in _AS_JSON if key in values}
-        return {"format_version": FORMAT_VERSION} | values | tables
+        version = 2 if _OF_FORMAT_3.isdisjoint(values) else FORMAT_VERSION
+        return {"format_version": version} | values | tables
 
     def differences(self, other: "Manifest", defaults: Mapping[str, Any]) -> Iterator[str]:
         """Name whatever makes another study a different one, whichever code computes it.
