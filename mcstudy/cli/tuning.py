@@ -22,6 +22,7 @@ def tune(
         int | None, Option(metavar="N", min=1, help="The number of trials, in place of the file's.")
     ] = None,
     workers: options.Workers = None,
+    threads: options.Threads = None,
     cluster: options.Cluster = None,
     scheduler: options.Scheduler = None,
     dashboard: options.Dashboard = False,
@@ -49,7 +50,7 @@ def tune(
         loaded = options.load_study(study, settings, members)
         with naming(study):
             problem = Problem(_overridden(loaded, settings or (), trials))
-        where = ClusterChoice(None, workers, cluster, scheduler, dashboard)
+        where = ClusterChoice(None, workers, cluster, scheduler, dashboard, threads)
         chosen = Options(where, timeout, accept_changes=accept_changes, reuse=reuse)
         best = None if dry_run else solve(problem, out, chosen, Progress())
         lines = (

@@ -98,14 +98,20 @@ class Folder:
             self.files.write({IDENTITY: self._identity()}, durable=True)
         self._match()
 
+    def redefined_from(self, trials: int) -> dict[str, int]:
+        """Return what `metrics_from` is once the present metrics take over at some trial."""
+        now = self._given.metrics
+        return self.metrics_from | {k: trials for k in now if _redefined(k, self._metrics, now)}
+
     def resume(self, trials: int, check: Comparison) -> None:
         """Take the folder over for the present code and metrics from a trial on, or refuse it."""
-        for name in self._given.metrics:
-            if _redefined(name, self._metrics, self._given.metrics):
-                self.metrics_from[name] = trials
-        if self.compat.change or check.differing:
-            writer = self.compat.admit(self._given, check, trials)
-            self.manifest = replace(self.manifest, history=[*self.manifest.history, writer])
+        self.metrics_from = self.redefined_from(trials)
+        writer, manifest = self.compat.admit(self._given, check, trials), self.manifest
+        self.manifest = replace(
+            manifest,
+            history=manifest.history + [writer] * bool(writer.changes),
+            warnings=sorted({*manifest.warnings, *check.warnings}),
+        )
         self.claim.check()
         self.files.remove([_CONCLUSION])
         self.files.write({IDENTITY: self._identity()}, durable=True)

@@ -26,16 +26,14 @@ _LONG_ENOUGH_S = 0.25
 
 def forecast_lines(problem: Problem, location: str, options: Options) -> Iterator[str]:
     """Yield the job script, if there is one, and the most that is left to do."""
-    from dask.system import cpu_count
-
     check_cluster(problem.layout, options.where)
     folder = Folder(location, problem, options.accept_changes)
     sweep = None if options.reuse is None else ReusedSweep(options.reuse, problem)
-    threads = options.where.workers or cpu_count()
+    threads = options.where.local_workers()
     if options.where.cluster is not None:
         from mcstudy.cluster.queues.jobs import describe_jobs
 
-        script, threads = describe_jobs(options.where.cluster)
+        script, threads = describe_jobs(options.where.cluster, options.where.threads)
         yield from (*script.rstrip().splitlines(), "")
     held, trials = lacking_trials(folder.files, problem)
     if not trials and folder.finished(held):

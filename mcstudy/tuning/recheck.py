@@ -2,79 +2,90 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 from mcstudy.engine.repeatability import timed_outputs
 from mcstudy.store.agreement import FAR_APART, agrees
 from mcstudy.store.history import Comparison
 from mcstudy.tuning.folder import Folder
-from mcstudy.tuning.problem import Problem
+from mcstudy.tuning.problem import Problem, Setting
 from mcstudy.tuning.scoring import Compute, measured_at, together
 from mcstudy.tuning.trials import History, Trial
 
 _WHOLE_CHECK_S = 120
 _CHECKED_SEARCHES = 2
 
-Stored = tuple[History, int]
+Stored = tuple[Setting, Trial]
 
 
 def score_again(histories: Sequence[History], compute: Compute, folder: Folder) -> Comparison:
     """Compare a few best and worst trials, or all if the change needs it and they are quick."""
-    problem = histories[0].problem
-    rankings = [[(h, n) for n in h.ranking() if n >= folder.comparable_from] for h in histories]
-    rankings = [ranked for ranked in rankings if ranked]
+    problem, start = histories[0].problem, time.monotonic()
+    rankings = [ranked for history in histories if (ranked := _comparable(history, folder))]
     everything = [stored for ranked in rankings for stored in ranked]
     some = rankings[:: max(len(rankings) // _CHECKED_SEARCHES, 1)]
-    checked = list(dict.fromkeys(stored for ranked in some for stored in (ranked[0], ranked[-1])))
-    start = time.monotonic()
-    differing, inexact = _compare(problem, checked, compute, folder)
-    affordable = (time.monotonic() - start) * len(everything) / problem.batch < _WHOLE_CHECK_S
-    if folder.compat.needs_all and affordable:
-        checked = everything
-        for at in range(0, len(checked), problem.batch):
-            if not (differing or inexact):
-                differing, inexact = _compare(
-                    problem, checked[at : at + problem.batch], compute, folder
-                )
-    members = len(problem.members) * bool(checked)
-    return Comparison(members, differing, len(checked) == len(everything), inexact)
-
-
-def _compare(
-    problem: Problem, checked: Sequence[Stored], compute: Compute, folder: Folder
-) -> tuple[list[str], list[str]]:
-    """Return the metrics that differ, and those that can be compared only within their errors."""
-    stored = [history.trials[number] for history, number in checked]
-    timed = timed_outputs(problem.wiring)
-
-    def score() -> list[Trial]:
-        jobs = [measured_at(problem, h.setting.values, [h.trials[n].params]) for h, n in checked]
-        return [found.trial for (found,) in together(problem, compute, jobs)]
-
-    def differing(
-        old: Sequence[Trial], new: Sequence[Trial], on_average: bool = False
-    ) -> list[str]:
-        names = []
-        for name, metric in problem.metrics.items():
-            if not any(output in timed for output in metric.outputs):
-                pairs = zip(checked, old, new, strict=True)
-                since = folder.metrics_from.get(name, 0)
-                if not all(
-                    is_same(problem, name, a, b, on_average) for (_, n), a, b in pairs if n >= since
-                ):
-                    names.append(name)
-        return names
-
-    if not (names := differing(stored, fresh := score())):
-        return [], []
+    ends = [stored for ranked in some for stored in (ranked[0], *ranked[1:][-1:])]
     unseeded = folder.manifest.versions.get("mcstudy") == "0.1.0" and not any(
         {"rng", "streams"} & {*node.supplied} for node in problem.wiring.nodes
     )
-    inexact = names if unseeded else differing(fresh, score())
-    return [name for name in names if name not in inexact], inexact
+    found = compare(problem, ends, compute, is_unseeded=unseeded)
+    affordable = (time.monotonic() - start) * len(everything) / problem.batch < _WHOLE_CHECK_S
+    if is_whole := folder.compat.needs_all and affordable:
+        for at in range(0, len(everything), problem.batch):
+            if not (found.differing or found.inexact):
+                batch = everything[at : at + problem.batch]
+                found = compare(problem, batch, compute, is_unseeded=unseeded)
+    return replace(found, complete=is_whole or len(ends) == len(everything))
 
 
-def is_same(problem: Problem, name: str, before: Trial, after: Trial, on_average: bool) -> bool:
+def compare(
+    problem: Problem, stored: Sequence[Stored], compute: Compute, *, is_unseeded: bool = False
+) -> Comparison:
+    """A metric that also differs from one new computation to the next is only inexact."""
+    timed, old = timed_outputs(problem.wiring), [trial for _, trial in stored]
+
+    def uncached(work: Any, chunks: Sequence[range]) -> list[Any]:
+        return compute(replace(work, varying=None), chunks)
+
+    def score(how: Compute) -> list[Trial]:
+        jobs = [measured_at(problem, setting.values, [trial.params]) for setting, trial in stored]
+        return [found.trial for (found,) in together(problem, how, jobs)]
+
+    def differing(before: Sequence[Trial], after: Sequence[Trial], errors: float = 0) -> list[str]:
+        return [
+            name
+            for name, metric in problem.metrics.items()
+            if not any(output in timed for output in metric.outputs)
+            and not all(
+                _is_same(problem, name, *pair, errors) for pair in zip(before, after, strict=True)
+            )
+        ]
+
+    members = len(problem.members) * bool(stored)
+    if not (names := differing(old, fresh := score(compute))):
+        return Comparison(members)
+    inexact = names if is_unseeded else differing(fresh, score(uncached))
+    drifted = [name for name in differing(old, fresh, FAR_APART * 2**0.5) if name in inexact]
+    return Comparison(members, [n for n in names if n not in inexact], False, inexact, drifted)
+
+
+def _comparable(history: History, folder: Folder) -> list[Stored]:
+    """Return the trials of the latest code, best first, without metrics that have changed since."""
+    since = folder.redefined_from(len(history))
+
+    def as_now(number: int) -> Trial:
+        trial = history.trials[number]
+        kept = {k: v for k, v in trial.metrics.items() if number >= since.get(k, 0)}
+        return replace(trial, metrics=kept)
+
+    ranked = history.ranking()
+    return [(history.setting, as_now(n)) for n in ranked if n >= folder.comparable_from]
+
+
+def _is_same(problem: Problem, name: str, before: Trial, after: Trial, errors: float) -> bool:
+    """Tell whether a metric, if it was known, is the same within rounding or so many errors."""
     dtype = min(problem.wiring.outputs[output].dtype for output in problem.metrics[name].outputs)
     was, now, mcse = before.metric(name), after.metric(name), before.metric(f"{name}_mcse")
-    is_near = on_average and not abs(now - was) > FAR_APART * mcse * 2**0.5
+    is_near = name not in before.metrics or abs(now - was) < errors * mcse
     return is_near or bool(agrees(was, now, mcse * before.members**0.5, dtype))

@@ -22,8 +22,8 @@ from mcstudy.study.points import key_of
 from mcstudy.study.tune_table import is_within
 from mcstudy.tuning.goals import spread_out
 from mcstudy.tuning.problem import Problem, Setting
-from mcstudy.tuning.recheck import is_same
-from mcstudy.tuning.scoring import Compute, measured_at, together
+from mcstudy.tuning.recheck import compare
+from mcstudy.tuning.scoring import Compute
 from mcstudy.tuning.space import Params, point_key
 from mcstudy.tuning.stored import measured_in, status_at
 from mcstudy.tuning.trials import REUSED, Trial
@@ -77,15 +77,11 @@ class ReusedSweep:
 
     def check(self, compute: Compute) -> None:
         """Compute the first and the last of the trials again, and take none unless they agree."""
-        problem = self._problem
         taken = [(s, t) for s, trials in self.trials.items() for t in trials if not t.lost]
-        pairs = taken[:1] + taken[1:][-1:]
-        jobs = [measured_at(problem, setting.values, [trial.params]) for setting, trial in pairs]
-        for (_, trial), (fresh,) in zip(pairs, together(problem, compute, jobs), strict=True):
-            for name in (each for each in problem.metrics if each in trial.metrics):
-                if not is_same(problem, name, trial, fresh.trial, False):
-                    self.why_not = f"computed again, they differ in {name}"
-                    self.trials = {setting: [] for setting in self.trials}
+        found = compare(self._problem, taken[:1] + taken[1:][-1:], compute)
+        if names := [*found.differing, *found.drifted]:
+            self.why_not = f"computed again, they differ in {', '.join(names)}"
+            self.trials = {setting: [] for setting in self.trials}
 
     def _stored_points(self, manifest: Manifest) -> list[dict[str, Any]]:
         problem, store = self._problem, self._store

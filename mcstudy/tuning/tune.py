@@ -38,6 +38,7 @@ from mcstudy.tuning.winners import Outcome
 if TYPE_CHECKING:
     from distributed import Client
 
+    from mcstudy.pool.pool import TaskPool
     from mcstudy.tuning.workers.dispatch import TrialDispatcher
     from mcstudy.tuning.workers.tasks import Work
 
@@ -48,6 +49,7 @@ def tune(
     *,
     client: Client | None = None,
     workers: int | None = None,
+    threads: int | None = None,
     cluster: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
     dashboard: bool = False,
@@ -69,6 +71,7 @@ def tune(
         workers: The number of local workers. By default there is one for each usable core.
         cluster: A cluster file.
         scheduler: The address of a running Dask scheduler.
+        threads: The cores for each local or batch worker, for solvers that use several.
         dashboard: Serve Dask's dashboard on loopback, and print its address.
         sampler: Your own Optuna sampler. With a seed, a resumed run equals an unbroken one.
         timeout: The seconds after which a member fails, in one stage of one trial.
@@ -77,7 +80,7 @@ def tune(
         progress: Show progress on standard error.
     """
     problem = Problem(as_study(study))
-    where = ClusterChoice(client, workers, cluster, scheduler, dashboard)
+    where = ClusterChoice(client, workers, cluster, scheduler, dashboard, threads)
     options = Options(where, timeout, accept_changes=accept_changes, reuse=reuse)
     with keeping_random_state():
         best = solve(problem, folder, options, Progress(progress), sampler)
@@ -131,7 +134,7 @@ def solve(
             if sweep is not None:
                 _reuse(sweep, searches, journal, compute, progress)
             _search(problem, searches, journal, compute, folder, progress)
-            best = _conclude(problem, journal.histories, compute, folder)
+            best = _conclude(problem, journal.histories, compute, folder, dispatcher().pool)
         return best | {"notes": [*journal.dropped, *best["notes"]]}
 
 
@@ -180,7 +183,7 @@ def _search(
 
 
 def _conclude(
-    problem: Problem, histories: Sequence[History], compute: Compute, folder: Folder
+    problem: Problem, histories: Sequence[History], compute: Compute, folder: Folder, pool: TaskPool
 ) -> dict[str, Any]:
     outcomes = [Outcome(history) for history in histories]
     if not (winners := [winner for outcome in outcomes for winner in outcome.winners]):
@@ -196,10 +199,12 @@ def _conclude(
     notes = [
         *accepted_changes(folder.manifest, "trial"),
         *notes_on(outcomes, holdout, folder.metrics_from),
+        *folder.manifest.warnings,
+        *pool.shared_files.warnings(),
     ]
     if by_file(resolved(problem.study).code) is None:
         notes.append('Before you run tuned.toml, name the model in it as "file.py:object".')
-    table = best_table(outcomes, notes)
+    table = best_table(outcomes, list(dict.fromkeys(notes)))
     folder.conclude(table, result_files(outcomes, tuned, holdout, table, folder))
     return table
 

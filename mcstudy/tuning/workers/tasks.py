@@ -50,14 +50,14 @@ class Piece(NamedTuple):
 class TrialWork:
     """Take members through some checked points, ``batch`` at a time.
 
-    What does not depend on the ``varying`` parameters is cached for later trials. Only a model
-    without sums or batched stages ``splits_members``, which could change the others' bits.
+    What does not depend on the ``varying`` parameters is cached, unless those are None. Only a
+    model without sums or batched stages ``splits_members``, which could change the others' bits.
     """
 
     points: Sequence[Mapping[str, Any]]
     outputs: Sequence[str]
     batch: int
-    varying: Sequence[str]
+    varying: Sequence[str] | None
     splits_members: bool
     is_trial = True
 
@@ -68,7 +68,7 @@ class TrialWork:
         )
 
         def run(members: range, invoker: Invoker) -> Scores:
-            kept = _cache(job, invoker, self.varying)
+            kept = None if self.varying is None else _cache(job, invoker, self.varying)
             found = evaluate(
                 plan, study.seed, members, batch=self.batch, cache=kept, invoker=invoker
             )
