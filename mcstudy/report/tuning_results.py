@@ -71,9 +71,9 @@ def tuning_front(folder: Location | Trials) -> Figure:
         for point, colour in _series(front, [*trials.point]):
             some = front.sel(point)
             up, across = (BAND_ERRORS * some[f"{name}_mcse"] for name in (y, x))
-            dots = axes.errorbar(some[x], some[y], up, across, color=colour, linestyle="", **_BARS)[
-                0
-            ]
+            dots = axes.errorbar(
+                some[x], some[y], up, across, color=colour, ecolor=(colour, 0.35), ls="", **_BARS
+            )[0]
             keys.append((dots, canvas.point_text(point) or "the front, on the holdout"))
         for which, name in (("x", x), ("y", y)):
             _label(axes, which, front[name])
@@ -84,7 +84,7 @@ def tuning_front(folder: Location | Trials) -> Figure:
             axes.margins(0.15)
             axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
             (dots,) = axes.plot(trials.done[x], trials.done[y], ".", color=FAINT, ms=3, zorder=1)
-            keys.append((dots, "trial"))
+            keys.append((dots, "trials, on their own members"))
     canvas.legend(figure, keys)
     return figure
 

@@ -60,7 +60,7 @@ def diagnose(history: History, winner: int) -> Job[Diagnosis]:
     if model and history.problem.goals.violation(history.worst[winner]) == 0:
         optimum = yield from _with_roughness(probe, model, value_error)
         share = math.sqrt(problem.rungs[rungs - 1].stop / len(problem.members))
-        found.errors = _in_own_units(history, best.params, model, optimum.errors * share)
+        found.errors = _in_own_units(history, best.params, model, _errors(model, optimum, share))
         if optimum.ridge is not None:
             ways = _in_own_units(history, best.params, model, optimum.ridge)
             found.ridge = {name: way for name, way in ways.items() if way}
@@ -102,6 +102,16 @@ def _with_roughness(probe: Probe, model: Quadratics, value_error: float) -> Job[
         if shorter:
             optimum = optimum_of(model, value_error)
     return optimum
+
+
+def _errors(model: Quadratics, optimum: Optimum, share: float) -> Array:
+    """Scale the errors from the probes' members to all, and add what the search has left undone.
+
+    That is the way to the quadratics' optimum, as far as neither roughness nor chance explains it.
+    """
+    chance = SIGNIFICANT**2 * (1 - share**2) * optimum.errors**2
+    undone = np.maximum(optimum.offset**2 - chance, 0) * (model.steps == STEPS[0])
+    return np.sqrt((share * optimum.errors) ** 2 + undone)
 
 
 def _in_own_units(

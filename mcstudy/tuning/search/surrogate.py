@@ -100,19 +100,22 @@ class Surrogate:
         return self.warp.undo(self.centre + across @ self.weights + noise)
 
 
-def fit_in_best_basis(offsets: Array, columns: Array) -> tuple[Array, list[Surrogate]]:
+def fit_in_best_basis(
+    offsets: Array, columns: Array, noises: Array
+) -> tuple[Array, list[Surrogate]]:
     """Fit one to each column of values, at offsets from the best point, whose rows run best first.
 
+    ``noises`` is the relative scatter of each row.
     Return them with the basis in which they take points. At first it makes the better half a round
     cloud. It then shrinks where the surrogates are steep, while Akaike's criterion favours that.
     """
     size = offsets.shape[1]
     basis = _scaled(_principal_axes(offsets[: len(offsets) // 2 + 1], 1, 0.5), offsets)
-    surrogates = _fit(offsets @ np.linalg.inv(basis), columns)
+    surrogates = _fit(offsets @ np.linalg.inv(basis), columns, noises)
     for _ in range(2):
         slopes = np.vstack([each.slopes() for each in surrogates])
         other = _scaled(_principal_axes(slopes, 0.1, -0.5) @ basis, offsets)
-        refitted = _fit(offsets @ np.linalg.inv(other), columns)
+        refitted = _fit(offsets @ np.linalg.inv(other), columns, noises)
         gain = sum(
             old.deviance - new.deviance for old, new in zip(surrogates, refitted, strict=True)
         )
@@ -134,9 +137,12 @@ def _scaled(basis: Array, offsets: Array) -> Array:
     return basis * (float(distance) or 1)
 
 
-def _fit(points: Array, columns: Array) -> list[Surrogate]:
+def _fit(points: Array, columns: Array, noises: Array) -> list[Surrogate]:
     """The columns share the work of factorising each kernel."""
-    spectra = [np.linalg.eigh(kernel(points, points)) for kernel in _KERNELS]
+    spectra: list[Any] = [
+        np.linalg.eigh(kernel(points, points) / np.outer(noises, noises)) for kernel in _KERNELS
+    ]
+    spectra = [(sizes, axes / noises[:, None]) for sizes, axes in spectra]
     return [_likeliest(points, values, spectra) for values in columns.T]
 
 

@@ -13,6 +13,9 @@ from mcstudy.tuning.trials import History
 _TRIALS_PER_TERM = 3  # Of a quadratic.
 _FEWEST_TRIALS, _MOST_TRIALS = 32, 160
 _MOST_CELLS = 6
+_STOPPED_NOISE = (
+    100  # Times that of a trial with all members, which is exact if the goal is smooth.
+)
 _SCATTER_DECADES = (-1.5, 0.25)  # In units of the trials' distance from the centre.
 _CANDIDATES, _DRAWS = 256, 64
 _SHORTEST_STEP = 1e-6  # Of a range. A trial nearer than this to another says nothing new.
@@ -48,7 +51,8 @@ class Valley:
         self._goals, cells = _rows(history.levels[near])
         self._costs = int((self._goals < len(weights)).sum())
         values = history.levels[near][:, self._goals, cells]
-        self._basis, self._surrogates = fit_in_best_basis(offsets[near], values)
+        noises = np.where(history.stopped[near], _STOPPED_NOISE, 1)
+        self._basis, self._surrogates = fit_in_best_basis(offsets[near], values, noises)
         self._inverse = np.linalg.inv(self._basis)
         self._known = offsets[near] @ self._inverse
         failed = is_peer & ~history.counts & ~history.stopped
