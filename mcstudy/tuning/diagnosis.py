@@ -79,7 +79,7 @@ def diagnose(history: History, winner: int) -> Job[Diagnosis]:
     better = (each for each in rivals if each and each.gain > max(each.gain_mcse / 2, least))
     found.better = max(better, key=lambda each: each.gain, default=None)
     tied = _rival(history, centre, scored[-1], None) if far is not None else None
-    if far is not None and tied and not abs(tied.gain) > SIGNIFICANT * tied.gain_mcse:
+    if far is not None and tied and abs(tied.gain) <= SIGNIFICANT * tied.gain_mcse < math.inf:
         found.tie = far, tied
         if history.setting.space.ranges.keys() & _far_in(history, best.params, tied.params):
             found.errors = dict.fromkeys(found.errors, math.nan)

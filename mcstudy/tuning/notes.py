@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from mcstudy.model.metrics import Quantile
+from mcstudy.model.metrics import Proportion, Quantile
 from mcstudy.model.parameters import show
 from mcstudy.results.estimators.quantiles import members_needed
 from mcstudy.results.tables import label, with_error
@@ -152,7 +152,10 @@ def _verdict(winner: Winner, row: int) -> str:
     """Judge a bound on the holdout. The trials' members may have put the winner off by as much."""
     goal, fresh = [*winner.history.problem.goals][row], winner.holdout
     level, own = fresh.levels[row].max(), fresh.trial.metric(f"{goal.metric}_mcse")
-    if level <= -SIGNIFICANT * own:
+    is_share = isinstance(winner.history.problem.metrics[goal.metric], Proportion)
+    is_end = goal.bound == 0 if goal.sign < 0 else is_share and goal.bound == 1
+    is_never_passed = level <= 0 and not (winner.history.worst[:, row] > 0).any()
+    if level <= -SIGNIFICANT * own or (is_end and is_never_passed):  # As 0 is by a count.
         return ""
     is_near = level <= SIGNIFICANT * math.hypot(own, winner.trial.metric(f"{goal.metric}_mcse"))
     return "holds only within its error" if is_near else "does not hold"
