@@ -135,6 +135,13 @@ def test_a_fixed_seed_within_the_stage_is_warned_of(run, tmp_path):
         run(study_from(tmp_path, ": return {'x': np.random.default_rng(3).normal()}"))
 
 
+def test_a_parameter_named_time_excuses_no_output(run, tmp_path):
+    top = "import types\np = types.SimpleNamespace(time=2.0)"
+    body = ": return {'x': np.random.default_rng().normal() / p.time}"
+    with pytest.warns(UserWarning, match=r"draw\(\) gave other x"):
+        run(study_from(tmp_path, body, output="Output('speed')", top=top))
+
+
 def test_a_declared_timing_runs_without_a_warning(run, tmp_path):
     body = "rng: t = clock(); rng.random(99); return {'x': clock() - t}"
     top = "from time import perf_counter as clock"
