@@ -62,6 +62,19 @@ def test_the_tracker_passes_a_small_trial(summary):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:On the holdout")
+def test_a_constraint_on_the_nees_finds_the_noises_that_nll_does(client, tmp_path):
+    names = "each-centroid", "consistent"
+    each, bounded = (
+        mcstudy.tune(load(f"tuning/{k}.toml"), tmp_path / k, client=client, progress=False)
+        for k in names
+    )
+    assert each["point"] == {"centroid": "moment"} and each["notes"] == []
+    assert all(1.9 < optimum["holdout"]["nees"] < 2.1 for optimum in each["optima"])
+    assert bounded["params"] == pytest.approx(each["params"], rel=0.05)
+
+
+@pytest.mark.slow
 def test_tuning_by_nll_gives_a_consistent_filter(client, tmp_path):
     best = mcstudy.tune(load("tune.toml"), tmp_path, client=client, progress=False)
     assert 0.06 <= best["params"]["sigma_r"] <= 0.10

@@ -37,3 +37,14 @@ def test_plain_xarray_and_the_summary_read_it():
 def test_it_grows(run, tmp_path):
     study = Study.from_file(FOLDER / "study.toml").replace(members=150)
     assert_holds(run(study, shutil.copytree(STORE, tmp_path / "s")), [150, 224])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mcstudy.ResultWarning")  # The search is tiny, and says so.
+def test_a_tuning_folder_of_a_sweep_grows_to_the_trials_of_a_new_one(client, tmp_path):
+    study = Study.from_file(FOLDER / "tune.toml")
+    study = study.replace(tune=study.tune | {"trials": 6})
+    folders = shutil.copytree(FOLDER / "tuned", tmp_path / "old"), tmp_path / "new"
+    for folder in folders:
+        assert mcstudy.tune(study, folder, client=client, progress=False)["trials"] == 6
+    xr.testing.assert_allclose(*(xr.open_zarr(each / "trials.zarr").load() for each in folders))
