@@ -58,11 +58,14 @@ class _Run:
     """One run, with the origin of its members, and with only those sums that are of them."""
 
     def __init__(self, results: xr.Dataset | Location, place: int) -> None:
+        import xarray as xr
+
         self.name = f"dataset {place + 1}"
         if isinstance(results, str | os.PathLike):
             self.name, results = os.fspath(results), open_store(results)
         samples = Samples(results)
         self.manifest, dataset = samples.manifest, samples.dataset
+        self.wanted = sum(xr.Variable(each.dims, each.values) for each in samples.counts.values())
         if samples.repeats_members:
             raise InputError(f"{self.name} holds members twice. Give each run by itself.")
         if "chunk" in dataset.dims and not samples.whole_chunks.all():
@@ -124,8 +127,10 @@ def _manifest(runs: Sequence[_Run], members: int) -> Manifest:
                 "results, the combined ones mix two models."
             )
             warn(warnings[-1], stacklevel=3)
+    wanted = np.ravel(sum(run.wanted for run in runs))
     return replace(
         first,
+        members_by_point=wanted.tolist() if (wanted < members).any() else None,
         study=first.study | {"members": members},
         first_member=None,
         history=[],

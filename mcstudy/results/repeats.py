@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mcstudy.store.arrays import DONE, FAILED
+
 if TYPE_CHECKING:
     import xarray as xr
 
@@ -35,6 +37,11 @@ def repeats_members(dataset: xr.Dataset, outputs: Iterable[str]) -> bool:
     if not twins.size or (run[-1] + 1) * _SHORTEST_RUNS > len(labels):
         return False
     places = np.flatnonzero(np.isin(labels, twins))
+    status = dataset.variables["status"].isel(member=places).transpose("member", ...).values
+    # Runs may have taken a member at different points, and then its values differ by the gaps.
+    places = places[np.isin(status, (DONE, FAILED)).reshape(len(places), -1).all(axis=1)]
+    if not places.size:
+        return False
     digests = np.full((run[-1] + 1, len(twins)), np.nan)
     digests[run[places], twins.searchsorted(labels[places])] = sum(
         _digest(dataset.variables[name].isel(member=places)) for name in outputs

@@ -14,6 +14,7 @@ from mcstudy.common.errors import InputError, suggest
 from mcstudy.model.metrics import Mean, Metric, Nonuniformity
 from mcstudy.model.parameters import show
 from mcstudy.results.estimators.histograms import histograms
+from mcstudy.results.lost_gaps import ends_in_one_value
 from mcstudy.results.repeats import repeats_members
 from mcstudy.results.statistics import Array, read_metric
 from mcstudy.store.arrays import DONE, ENSEMBLE_DIMS, FAILED, NOT_NEEDED, PENDING, SUMMED
@@ -91,6 +92,14 @@ class Samples:
         compared = [name for name in self._of_members() if name in outputs or not outputs]
         return repeats_members(self.source, compared)
 
+    def with_lost_gaps(self, metric: Metric) -> list[str]:
+        """Return its derived variables that seem to use members which another point lacks."""
+        computed = self.counts["members"].values + self.counts["failed"].values
+        derived = [name for name in metric.outputs if self._is_derived(name)]
+        if not (derived and np.ptp(computed) and self.is_in_order):
+            return []
+        return [name for name in derived if ends_in_one_value(self.slabs(name))]
+
     def metrics(self, names: Metrics) -> dict[str, Metric]:
         """Return some metrics by name: by default all whose outputs the dataset has."""
         if isinstance(names, Mapping) and names:
@@ -165,7 +174,8 @@ class Samples:
         if self._is_derived(output):  # A comparison, for one, turns a NaN into false.
             swept = self.counts["members"].dims
             done = self._read("status", part, *swept, "member") == DONE
-            done = done.any(axis=tuple(k for k, dim in enumerate(swept) if dim not in sizes))
+            # It may have been computed from any point of a dimension that it lacks.
+            done = done.all(axis=tuple(k for k, dim in enumerate(swept) if dim not in sizes))
             lengths = (sizes.get(dim, 1) if dim in swept else 1 for dim in dims)
             return np.where(done.reshape(*lengths, -1), slab.reshape(shape), np.nan)
         absent = np.isnan(slab).reshape(-1, slab.shape[-1])[:, self._due(output)[part]].all(axis=0)

@@ -21,6 +21,7 @@ from mcstudy.results.diagnostics import (
     zero_error,
 )
 from mcstudy.results.estimators.smooth import MetricFit
+from mcstudy.results.lost_gaps import LOST_GAPS
 from mcstudy.results.repeats import REPEATED
 from mcstudy.results.samples import Metrics, Samples
 from mcstudy.results.statistics import Array, compare, fit, fit_pair
@@ -157,6 +158,7 @@ def _warning_attributes(
 ) -> dict[str, Any]:
     """``too_few`` holds those of the warnings that more members may settle."""
     seen = list(diagnostics.warnings(name, samples.is_in_order)) if diagnostics.has_begun else []
+    seen += map(LOST_GAPS.format, samples.with_lost_gaps(metric))
     warnings = {
         "doubt": "\n".join([*[REPEATED] * samples.repeats_members, *seen, *few]),
         "too_few": "\n".join(few),
