@@ -1,12 +1,15 @@
 """How far a store is, also while a run is writing it."""
 
+import os
 from collections import Counter
 from dataclasses import dataclass, field
 
 from mcstudy.engine.evaluate import Failure
+from mcstudy.store.arrays import FAILED, PENDING
 from mcstudy.store.claim import is_claimed
 from mcstudy.store.files import Location, before_any_work, open_files
-from mcstudy.store.reading import describe_store
+from mcstudy.store.metadata import MARKER
+from mcstudy.store.reading import describe_store, open_store, reading
 from mcstudy.store.receipts import verify_chunks
 
 _LISTED_FAILURES = 1000
@@ -39,6 +42,9 @@ def status(store: Location) -> Status:
     """Count a store's members. It checks every file but those of kept arrays."""
     files = open_files(store)
     manifest, arrays = describe_store(files)
+    with before_any_work():
+        if not files.exists(MARKER):
+            return _of_copy(store)
     flags = arrays.pop("status")
     checked = [array for name, array in arrays.items() if name not in manifest.study["keep"]]
     finished = failed = 0
@@ -68,6 +74,20 @@ def status(store: Location) -> Status:
         tuple(failures),
         dict(warned.most_common()),
     )
+
+
+def _of_copy(store: Location) -> Status:
+    """A copy that xarray wrote has no receipts, so only its ``status`` tells."""
+    dataset = open_store(store)
+    flags, points = dataset["status"], [dim for dim in dataset["status"].dims if dim != "member"]
+    with reading(os.fspath(store)):
+        is_pending = (flags == PENDING).any(points)
+        pending, failed = (
+            int(is_pending.sum()),
+            int(((flags == FAILED).any(points) & ~is_pending).sum()),
+        )
+    members = dataset.sizes["member"]
+    return Status(members, members - failed - pending, failed, pending, False, ())
 
 
 def warning_text(stage: str, text: str, count: int) -> str:

@@ -1,6 +1,7 @@
 """New metrics of a finished store, and joining runs."""
 
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -80,6 +81,16 @@ def test_combined_runs_are_summarised_as_one_ensemble(stores, data):
     assert "path" not in both
     for members in slice(32), 50:
         assert summarize(both.isel(member=members)).locking.isnull().all()
+
+
+def test_saved_combined_runs_have_the_status_of_their_members(stores, data, tmp_path):
+    warnings.filterwarnings("ignore", "Consolidated metadata")
+    combine(data).drop_encoding().to_zarr(tmp_path / "both.zarr")
+    found, failed = (
+        mcstudy.status(tmp_path / "both.zarr"),
+        sum(mcstudy.status(s).failed for s in stores),
+    )
+    assert (found.done, found.failed, found.pending) == (64 - failed, failed, 0)
 
 
 def test_parts_of_one_run_may_be_combined_and_combined_again(data):
