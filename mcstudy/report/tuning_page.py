@@ -108,7 +108,11 @@ def _at_point(trials: Trials) -> str:
 def _winner(trials: Trials) -> PageSection:
     winner = trials.winner
     tuned = [
-        [with_units(winner[name]), parameter_text(trials.best, name), _searched(entry)]
+        [
+            with_units(winner[name]),
+            parameter_text(trials.best, name, trials.space),
+            _searched(entry),
+        ]
         for name, entry in trials.space.items()
     ]
     scores = []

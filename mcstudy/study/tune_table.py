@@ -159,6 +159,8 @@ def _entry(parameter: Parameter, entry: Any) -> Entry:
     low, high = (parameter.check(end, "[tune.space] ") for end in (span.low, span.high))
     if low >= high:
         raise InputError(f"{label}: the range must run from a low value to a higher one.")
+    if not math.isfinite(high / low if span.log else high - low):
+        raise InputError(f"{label}: the range is too wide to compute with.")
     span = Range(low, high, span.log)
     return _stepped(span, entry["step"], label) if "step" in entry else span
 
@@ -167,13 +169,14 @@ def _stepped(span: Range, step: Any, label: str) -> Range:
     """The range ends at its last whole step."""
     if span.log:
         raise InputError(f"{label}: a step needs a linear range. Or list the values.")
-    if not is_number(step) or not 0 < step <= (span.high - span.low) * (1 + 1e-12):
-        raise InputError(f"{label}: step = {show(step)} must be above 0, and fit in the range.")
+    width = span.high - span.low
+    if not is_number(step) or not 1e-12 * width < step <= (1 + 1e-12) * width:
+        raise InputError(f"{label}: step = {show(step)} must fit in the range 1 to 10¹² times.")
     if isinstance(span.low, int) and isinstance(span.high, int):
         if step != int(step):
             raise InputError(f"{label} takes whole numbers, so its step must be one, not {step}.")
-        return replace(span, high=span.high - (span.high - span.low) % int(step), step=int(step))
-    steps = math.floor((span.high - span.low) / step + 1e-9)
+        return replace(span, high=span.high - width % int(step), step=int(step))
+    steps = math.floor(width / step + 1e-9)
     return replace(span, high=float(f"{span.low + steps * step:.13g}"), step=float(step))
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from mcstudy.results.statistics import Array
 from mcstudy.study.sweep import Range
-from mcstudy.tuning.probing import STEPS, Probe, Quadratics
-from mcstudy.tuning.scoring import Job, Measured, is_comparable, measured_at
+from mcstudy.tuning.probing import Probe, Quadratics
+from mcstudy.tuning.scoring import Job, Measured, is_comparable, paired_difference
 from mcstudy.tuning.sensitivity import Optimum, optimum_of
 from mcstudy.tuning.space import Params, from_fraction, step_of, to_fraction
 from mcstudy.tuning.trials import History
@@ -16,7 +16,7 @@ from mcstudy.tuning.trials import History
 SIGNIFICANT = 2  # standard errors
 _NEGLIGIBLE = 0.01  # Of a range.
 _FAR = 0.25
-_PROBE_MEMBERS = 256  # They give a standard error to about 5%.
+_LEAST_SCATTER = 1e-7
 
 
 @dataclass(frozen=True)
@@ -48,42 +48,49 @@ class Diagnosis:
 
 
 def diagnose(history: History, winner: int) -> Job[Diagnosis]:
-    """In a race, a smooth goal is probed with only the first members."""
-    problem, best = history.problem, history.trials[winner]
-    rungs = 1 + sum(rung.stop < _PROBE_MEMBERS for rung in problem.rungs[:-1])
-    model = yield from (probe := Probe(history, winner, rungs)).quadratics()
-    if rungs < len(problem.rungs) and (probe.flat or (model and model.steps.max() > STEPS[0])):
-        rungs = len(problem.rungs)
-        model = yield from (probe := Probe(history, winner, rungs)).quadratics()
-    found, nearby, prices = Diagnosis(flat=probe.flat), _neighbours(history, best.params), None
+    problem, best, probe = history.problem, history.trials[winner], Probe(history, winner)
     value_error = best.metric(f"{problem.objective}_mcse")
-    if model and history.problem.goals.violation(history.worst[winner]) == 0:
+    model = yield from _model(probe, len(problem.members), value_error)
+    found, prices = Diagnosis(flat=probe.flat), None
+    # Each is a point, with the gain that would show the winner not to be the optimum.
+    nearby = [(point, 0.0) for point in _neighbours(history, best.params)]
+    if model and problem.goals.violation(history.worst[winner]) == 0:
         optimum = yield from _with_roughness(probe, model, value_error)
-        share = math.sqrt(problem.rungs[rungs - 1].stop / len(problem.members))
-        found.errors = _in_own_units(history, best.params, model, _errors(model, optimum, share))
+        # The way that the search has left to go adds to the error, where it can be told.
+        errors = np.hypot(optimum.errors, optimum.offset * ~model.is_rough)
+        if math.isfinite(value_error):
+            found.errors = _in_own_units(history, best.params, model, errors)
         if optimum.ridge is not None:
             ways = _in_own_units(history, best.params, model, optimum.ridge)
             found.ridge = {name: way for name, way in ways.items() if way}
-        nearby += _on_the_way(history, best.params, model, optimum)
+        nearby += _on_the_way(history, best.params, model, optimum, value_error)
         prices = optimum.prices.reshape(-1, problem.cells)[1:].sum(axis=1)
     far = None if found.ridge else _best_far_trial(history, winner, found.flat)
-    others = nearby + ([] if far is None else [history.trials[far].params])
+    others = [point for point, _ in nearby] + ([] if far is None else [history.trials[far].params])
     if not others:
         return found
-    centre, *scored = yield from measured_at(
-        problem, history.setting.values, [best.params, *others]
-    )
-    rivals = [_rival(history, centre, each, prices) for each in scored[: len(nearby)]]
-    least = value_error if found.ridge else 0
-    # One standard error from the optimum, the gain is half of its own error.
-    better = (each for each in rivals if each and each.gain > max(each.gain_mcse / 2, least))
-    found.better = max(better, key=lambda each: each.gain, default=None)
-    tied = _rival(history, centre, scored[-1], None) if far is not None else None
+    centre, *scored = yield from probe.measure([best.params, *others])
+    for (_, least), each in zip(nearby, scored, strict=False):
+        # One standard error from the optimum, the gain is half of its own error.
+        rival, so_far = _rival(centre, each, prices), found.better.gain if found.better else 0
+        if rival and rival.gain > max(rival.gain_mcse / 2, least, so_far):
+            found.better = rival
+    tied = None if far is None else _rival(centre, scored[-1], None)
     if far is not None and tied and abs(tied.gain) <= SIGNIFICANT * tied.gain_mcse < math.inf:
         found.tie = far, tied
         if history.setting.space.ranges.keys() & _far_in(history, best.params, tied.params):
             found.errors = dict.fromkeys(found.errors, math.nan)
     return found
+
+
+def _model(probe: Probe, members: int, value_error: float) -> Job[Quadratics | None]:
+    """In a very wide range, the first step may pass over all that tells the members apart."""
+    if (model := (yield from probe.quadratics({}))) is None:
+        return None
+    scatters = optimum_of(model, value_error).errors * members**0.5
+    steps = zip(model.names, model.steps, scatters, strict=True)
+    shorter = {name: each / 8 for name, step, each in steps if step > each / 2 > _LEAST_SCATTER}
+    return (shorter and (yield from probe.quadratics(shorter))) or model
 
 
 def _with_roughness(probe: Probe, model: Quadratics, value_error: float) -> Job[Optimum]:
@@ -94,24 +101,14 @@ def _with_roughness(probe: Probe, model: Quadratics, value_error: float) -> Job[
     """
     optimum = optimum_of(model, value_error)
     for _ in range(2):
-        steps = zip(model.names, model.steps, optimum.errors, strict=True)
-        shorter = {name: error for name, step, error in steps if STEPS[0] < step > error > 0}
+        steps = zip(model.names, model.steps * model.is_rough, optimum.errors, strict=True)
+        shorter = {name: error for name, step, error in steps if step > error > 0}
         for name, stencil in (yield from probe.stencils(shorter)).items():
             if (noise := stencil.slope_noise.reshape(len(model.levels), -1)).any():
                 model.slope_noise[:, model.names.index(name)] = noise
         if shorter:
             optimum = optimum_of(model, value_error)
     return optimum
-
-
-def _errors(model: Quadratics, optimum: Optimum, share: float) -> Array:
-    """Scale the errors from the probes' members to all, and add what the search has left undone.
-
-    That is the way to the quadratics' optimum, as far as neither roughness nor chance explains it.
-    """
-    chance = SIGNIFICANT**2 * (1 - share**2) * optimum.errors**2
-    undone = np.maximum(optimum.offset**2 - chance, 0) * (model.steps == STEPS[0])
-    return np.sqrt((share * optimum.errors) ** 2 + undone)
 
 
 def _in_own_units(
@@ -127,13 +124,20 @@ def _in_own_units(
 
 
 def _on_the_way(
-    history: History, best: Params, model: Quadratics, optimum: Optimum
-) -> list[Params]:
-    """Return points towards the quadratics' optimum, if that is over a standard error away."""
-    if not (abs(optimum.offset) > np.fmax(optimum.errors, _NEGLIGIBLE)).any():
-        return []
-    ends = (model.place + share * optimum.offset for share in (1, 1 / 3, 1 / 9))
-    return [history.setting.space.moved(best, model.names, end.tolist()) for end in ends]
+    history: History, best: Params, model: Quadratics, optimum: Optimum, value_error: float
+) -> list[tuple[Params, float]]:
+    """Return points towards the quadratics' optimum, if that is over a standard error away.
+
+    A point that is nearer than that, or on a ridge, must gain more than the objective's error.
+    """
+    distance = (abs(optimum.offset) / np.fmax(optimum.errors, _NEGLIGIBLE)).max()
+    return [
+        (
+            history.setting.space.moved(best, model.names, model.place + share * optimum.offset),
+            value_error * (share * distance <= 1 or optimum.ridge is not None),
+        )
+        for share in ((1, 1 / 3, 1 / 9) if distance > 1 else ())
+    ]
 
 
 def _neighbours(history: History, best: Params) -> list[Params]:
@@ -153,9 +157,7 @@ def _neighbours(history: History, best: Params) -> list[Params]:
     return points
 
 
-def _rival(
-    history: History, centre: Measured, other: Measured, prices: Array | None
-) -> Rival | None:
+def _rival(centre: Measured, other: Measured, prices: Array | None) -> Rival | None:
     """Where bounds bind, what a point breaks them by is charged at their prices."""
     if not is_comparable(centre, other):
         return None
@@ -163,10 +165,9 @@ def _rival(
     prices = np.zeros(len(excess)) if prices is None else prices
     if (excess[prices == 0] > np.maximum(centre.levels[1:].max(axis=1), 0)[prices == 0]).any():
         return None
-    own, theirs = (each.levels[0].argmax() for each in (centre, other))
-    gain = centre.levels[0, own] - other.levels[0, theirs] - prices @ excess
-    error = np.linalg.norm(centre.noise[0, own] - other.noise[0, theirs])
-    return Rival(other.trial.params, float(gain), float(error))
+    gains, errors = paired_difference(centre, other)
+    error = np.linalg.norm([errors[0], *prices * errors[1:]])
+    return Rival(other.trial.params, float(gains[0] - prices @ excess), float(error))
 
 
 def _best_far_trial(history: History, winner: int, flat: list[str]) -> int | None:

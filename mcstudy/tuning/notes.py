@@ -15,7 +15,7 @@ from mcstudy.tuning.diagnosis import SIGNIFICANT
 from mcstudy.tuning.holdout import Holdout
 from mcstudy.tuning.problem import Problem
 from mcstudy.tuning.sensitivity import ON_EDGE
-from mcstudy.tuning.space import Params, to_fraction
+from mcstudy.tuning.space import Params, step_of, to_fraction
 from mcstudy.tuning.trials import History, Trial
 from mcstudy.tuning.winners import Outcome, Winner
 
@@ -58,6 +58,8 @@ def _of_problem(problem: Problem, metrics_from: Mapping[str, int]) -> Iterator[s
                 f"The trials have too few members beyond {name} to choose well by it: "
                 f"they need {members_needed(metric.q):,} members, and have {members:,}."
             )
+    if (starts := len(problem.table.start)) > problem.trials:
+        yield f"[tune] start has {starts:,} points, more than there are trials. Add trials."
     for name in problem.inert:
         metrics = " or ".join(problem.goals.metrics)
         yield f"{metrics} does not depend on {name}, so its best value is arbitrary."
@@ -219,7 +221,9 @@ def _edges(best: Winner) -> Iterator[str]:
 
 
 def _end_of_range(span: Range, value: float, tried: list[float]) -> str | None:
-    """A value near an end is on the edge too, if nothing beyond it was tried."""
+    """A continuous value near an end is on the edge too, if nothing beyond it was tried."""
+    if step_of(span):
+        return {span.low: "lower", span.high: "upper"}.get(value)
     place = to_fraction(span, value)
     for end, gap, outermost in (("lower", place, min(tried)), ("upper", 1 - place, max(tried))):
         if gap <= ON_EDGE or (gap <= _NEAR_EDGE and value == outermost):

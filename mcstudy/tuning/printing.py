@@ -5,14 +5,13 @@ import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from mcstudy.results.statistics import ROUNDING
 from mcstudy.results.tables import aligned, label, with_error
 from mcstudy.tuning.folder import FRONT, OPTIMA, TUNED
 from mcstudy.tuning.problem import Problem
 
 Table = Mapping[str, Any]
 _MOST_ROWS = 40
-_DIGITS = 4  # Of a value with no error: no search is surer than that.
+_RESOLUTION = 1e-4  # Of a range. No search is surer than that of a value with no error.
 
 
 def result_lines(problem: Problem, best: Table, folder: str) -> Iterator[str]:
@@ -27,7 +26,9 @@ def result_lines(problem: Problem, best: Table, folder: str) -> Iterator[str]:
             f"{best['trial']}."
         )
         yield ""
-        yield from aligned((name, parameter_text(best, name)) for name in best["params"])
+        yield from aligned(
+            (name, parameter_text(best, name, problem.space.table())) for name in best["params"]
+        )
         yield ""
         yield f"Holdout, on {best['holdout_members']:,} fresh members, ± one standard error:"
         holdout = best["holdout"]
@@ -53,22 +54,27 @@ def goal_text(directions: Mapping[str, str], subject_to: Table, over: Mapping[st
     return ", ".join(parts)
 
 
-def parameter_text(winner: Table, name: str) -> str:
-    """Write a tuned value to the digits that its error leaves it."""
-    value, mcse = (winner["params"] or {}).get(name), winner.get("params_mcse", {}).get(name)
+def parameter_text(winner: Table, name: str, space: Table) -> str:
+    """Write a tuned value to the digits that its error, or else its range, leaves it."""
+    value, errors = (winner["params"] or {}).get(name), winner.get("params_mcse")
+    entry = space[name] if isinstance(space[name], Mapping) else {}
+    ends = entry.get("linear") or entry.get("log")
     if not isinstance(value, float):
         return "-" if value is None else label(value)
-    if mcse is None or mcse <= max(10 ** -(_DIGITS + 2) * abs(value), ROUNDING):
-        return f"{float(f'{value:.{_DIGITS}g}'):.12g}"
-    return with_error(value, mcse)
+    if not ends or "step" in entry:
+        return f"{value:.12g}"
+    width = value * math.log10(ends[1] / ends[0]) if "log" in entry else ends[1] - ends[0]
+    if errors and (errors.get(name) or 0) > _RESOLUTION * width / 100:
+        return with_error(value, errors[name])
+    return f"{round(value, -math.floor(math.log10(_RESOLUTION * width))) + 0.0:.12g}"
 
 
-def winner_cells(winner: Table, names: Iterable[str], metrics: Iterable[str]) -> list[str]:
-    """Write its point, its trial, some tuned values, and some metrics of its holdout."""
+def winner_cells(winner: Table, space: Table, metrics: Iterable[str]) -> list[str]:
+    """Write its point, its trial, the tuned values, and some metrics of its holdout."""
     return [
         *map(label, winner.get("point", {}).values()),
         str(winner.get("trial", "-")),
-        *(parameter_text(winner, name) for name in names),
+        *(parameter_text(winner, name, space) for name in space),
         *(_value_text(winner.get("holdout", {}), name) for name in metrics),
     ]
 
@@ -76,7 +82,7 @@ def winner_cells(winner: Table, names: Iterable[str], metrics: Iterable[str]) ->
 def _table_lines(problem: Problem, best: Table, folder: str) -> Iterator[str]:
     searches: Sequence[Table] = best.get("optima", [best])
     rows = [search | winner for search in searches for winner in search.get("front") or [{}]]
-    names, metrics = [*problem.table.space], problem.goals.metrics
+    names, metrics = problem.space.table(), problem.goals.metrics
     heads = [*(axis.name for axis in problem.axes), "trial", *names, *metrics]
     cells = (
         winner_cells(row, names, metrics) for row in rows[:: math.ceil(len(rows) / _MOST_ROWS)]

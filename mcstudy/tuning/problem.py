@@ -12,7 +12,7 @@ from mcstudy.model.parameters import show
 from mcstudy.store.chunking import batch_size
 from mcstudy.store.layout import Layout, size_text
 from mcstudy.study.axes import changes_of
-from mcstudy.study.points import describe
+from mcstudy.study.points import describe, key_of
 from mcstudy.study.study import Study, resolved
 from mcstudy.study.tune_table import TuneTable
 from mcstudy.tuning.goals import Goals
@@ -210,6 +210,12 @@ def _without_idle_axes(study: Study, table: TuneTable) -> Study:
     for axis in resolved(study).axes:
         if axis.name in table.over and axis.columns.keys() <= table.space.keys():
             raise InputError(f"[tune] over: {axis.name} sets only what is tuned. Take it out.")
+        for name in table.when.keys() & axis.columns.keys() if axis.has_cases else ():
+            if len({*map(key_of, axis.columns[name])}) > 1:
+                raise InputError(
+                    f"[tune.space] {name} keeps one value wherever its condition is not met, but "
+                    f"[sweep.{axis.name}] gives it several. Take it out of those cases."
+                )
         if axis.name not in table.over and (len(axis.labels) == 1 or read.isdisjoint(axis.columns)):
             fixed[axis.name] = axis.labels[0]
         else:

@@ -11,12 +11,21 @@ from scipy.special import stdtrit
 from mcstudy.results.statistics import Array
 from mcstudy.tuning.goals import spread_out
 from mcstudy.tuning.problem import Problem
-from mcstudy.tuning.scoring import Job, Measured, Sample, is_comparable, measure
+from mcstudy.tuning.scoring import (
+    Job,
+    Measured,
+    Sample,
+    is_comparable,
+    measure,
+    paired_difference,
+    worst_of,
+)
 from mcstudy.tuning.space import Params, point_key
 from mcstudy.tuning.trials import History, Trial
 
 _CONFIDENCE = 0.995  # That a trial is worse, at each look.
 _MOST_LEADERS = 16
+_ALIKE_TRIALS = 8  # Members that so many have lost are taken to be lost to all.
 
 
 class _Runner:
@@ -39,6 +48,7 @@ class Race:
     def __init__(self, history: History) -> None:
         self._history, self._problem = history, history.problem
         self._runners: dict[tuple[Any, ...], _Runner] = {}
+        self._always_lost = 0
 
     def score(self, points: Sequence[Params]) -> Job[list[Trial]]:
         """Return the next trials, which end a batch or cut it short."""
@@ -51,6 +61,8 @@ class Race:
             if (number := earlier.numbers.get(key := point_key(point), -1)) >= history.known_from
         }
         leaders = self._leaders(earlier) if last > 1 else []
+        is_usual = leaders and earlier.counts.sum() >= _ALIKE_TRIALS
+        self._always_lost = earlier.trials[earlier.front[0]].lost if is_usual else 0
         field = {point_key(point): point for point in (*begun, *points)}
         field = {point_key(point): point for point in leaders} | {
             key: point for key, point in field.items() if key not in known
@@ -116,17 +128,18 @@ class Race:
             return False
         if own.trial.lost_key != theirs.trial.lost_key or not own.trial.metrics:
             return self._is_whole(rival) and own.trial.lost > latest.trial.lost
+        if latest.trial.lost > max(own.trial.lost, self._always_lost):
+            return False  # It may keep the members that its rival went on to lose.
         if not (own.is_reliable and theirs.is_reliable and np.isfinite(own.levels).all()):
             return False
         goals, errors = self._problem.goals, stdtrit(own.trial.members - 1, _CONFIDENCE)
-        (levels, noise), (other_levels, other_noise), (final, final_noise) = map(
-            _worst, (own, theirs, latest)
-        )
-        gaps = levels - other_levels - errors * np.linalg.norm(noise - other_noise, axis=-1)
+        (levels, _), (final, final_noise) = worst_of(own), worst_of(latest)
+        differences, paired_errors = paired_difference(own, theirs)
+        gaps = differences - errors * paired_errors
         gaps -= _unseen(final_noise * latest.trial.members, own.trial.members)
-        doubt = 0 if self._is_whole(rival) else errors * np.linalg.norm(final_noise, axis=-1)
-        at_best = np.maximum(final - doubt + gaps, levels - errors * _errors(self._problem, own))
-        rival_violation = goals.violation(final + doubt)
+        margin = 0 if self._is_whole(rival) else errors * np.linalg.norm(final_noise, axis=-1)
+        at_best = np.maximum(final - margin + gaps, levels - errors * _errors(self._problem, own))
+        rival_violation = goals.violation(final + margin)
         is_worse = rival_violation == 0 and (gaps[: goals.split] > 0).all()
         return bool(is_worse or goals.violation(at_best) > rival_violation)
 
@@ -140,12 +153,6 @@ class Race:
         if is_comparable(own, theirs):
             return replace(own.trial, levels=levels.tolist())
         return replace(own.trial, levels=[[None]])
-
-
-def _worst(measured: Measured) -> tuple[Array, Array]:
-    """Return the level and the noise of each goal in its worst cell."""
-    places = np.arange(len(measured.levels)), measured.levels.argmax(axis=1)
-    return measured.levels[places], measured.noise[places]
 
 
 def _errors(problem: Problem, measured: Measured) -> Array:

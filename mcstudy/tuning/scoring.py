@@ -9,7 +9,7 @@ import numpy as np
 
 from mcstudy.common.errors import InputError
 from mcstudy.engine.plan import Plan
-from mcstudy.model.metrics import Metric, Nonuniformity
+from mcstudy.model.metrics import Metric, Nonuniformity, Quantile
 from mcstudy.results.estimators.histograms import histograms
 from mcstudy.results.statistics import Array, fit
 from mcstudy.store.chunking import batch_size
@@ -50,12 +50,15 @@ class Measured(NamedTuple):
         levels: (goal, cell).
         noise: (goal, cell, unit): what each member, or group of them, adds to the error. So the
             error of any sum of levels, also of several trials, is the norm of that sum of noises.
+        grain: For each goal, the least error of a difference. A quantile's noise shows only which
+            side of it a member lies on, and so misses all that is finer than one member.
         is_reliable: The members are enough for those errors to hold.
     """
 
     trial: Trial
     levels: Array
     noise: Array
+    grain: Array
     is_reliable: bool = False
 
 
@@ -105,7 +108,9 @@ def measure(problem: Problem, params: Params, sample: Sample) -> Measured:
     lost = int(sample.lost.any(axis=0).sum())
     if not sample.slabs:
         blank = np.full((len(goals), cells, 1), np.nan)
-        return Measured(Trial(params, members, lost, fault=sample.fault), blank[..., 0], blank)
+        return Measured(
+            Trial(params, members, lost, fault=sample.fault), blank[..., 0], blank, blank[:, 0, 0]
+        )
     pooled = {k: _pooled(problem, k, slab) for k, slab in sample.slabs.items()}
     levels = np.array([goal.level(pooled[goal.metric].values) for goal in goals])
     metrics: dict[str, float] = {}
@@ -118,7 +123,21 @@ def measure(problem: Problem, params: Params, sample: Sample) -> Measured:
     trial = Trial(params, members, lost, metrics, key, sample.fault, kept)
     noises = [goal.sign * pooled[goal.metric].noise for goal in goals]
     is_reliable = all(pooled[name].is_reliable for name in goals.metrics)
-    return Measured(trial, levels, _aligned(problem, noises), is_reliable)
+    is_grainy = [isinstance(problem.metrics[goal.metric], Quantile) for goal in goals]
+    grain = np.array([abs(noise).max() for noise in noises]) * is_grainy
+    return Measured(trial, levels, _aligned(problem, noises), grain, is_reliable)
+
+
+def worst_of(measured: Measured) -> tuple[Array, Array]:
+    """Return the level and the noise of each goal in its worst cell."""
+    places = np.arange(len(measured.levels)), measured.levels.argmax(axis=1)
+    return measured.levels[places], measured.noise[places]
+
+
+def paired_difference(one: Measured, other: Measured) -> tuple[Array, Array]:
+    """Return each goal's level less that of another point on the same members, and its error."""
+    (levels, noise), (other_levels, other_noise) = worst_of(one), worst_of(other)
+    return levels - other_levels, np.hypot(np.linalg.norm(noise - other_noise, axis=-1), one.grain)
 
 
 def is_comparable(one: Measured, other: Measured) -> bool:

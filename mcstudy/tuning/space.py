@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from mcstudy.study.sweep import Range
@@ -74,7 +74,7 @@ class Space:
         spans = self.ranges.items()
         return [to_fraction(span, params[k]) if k in params else math.nan for k, span in spans]
 
-    def moved(self, params: Params, names: Sequence[str], fractions: Sequence[float]) -> Params:
+    def moved(self, params: Params, names: Sequence[str], fractions: Iterable[float]) -> Params:
         places = zip(names, fractions, strict=True)
         return params | {name: from_fraction(self.ranges[name], at) for name, at in places}
 

@@ -57,7 +57,9 @@ def test_a_finished_store_grows_with_its_members_as_they_were(run, tmp_path, nam
 
 
 def test_a_tuning_folder_grows_to_the_trials_of_a_new_one(client, tmp_path):
-    warnings.filterwarnings("ignore", "The best sigma|The winner|The search has not")  # The search is tiny.
+    warnings.filterwarnings(
+        "ignore", "The best sigma|The winner|The search has not"
+    )  # The search is tiny.
     study = Study.from_file(FOLDER / "tune.toml")
     study = study.replace(tune=study.tune | {"trials": 9})
     folders = shutil.copytree(FOLDER / "tuned", tmp_path / "old"), tmp_path / "new"

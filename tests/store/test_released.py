@@ -60,7 +60,9 @@ def test_a_store_resumes_and_grows_to_the_numbers_of_a_new_one(run, tmp_path, na
     [("format-1", "The best sigma"), ("format-2", "The best sigma|The winner cannot be told")],
 )
 def test_a_tuning_folder_grows_to_the_trials_of_a_new_one(client, tmp_path, version, notes):
-    warnings.filterwarnings("ignore", f"{notes}|The search has not converged")  # These searches are tiny, and say so.
+    warnings.filterwarnings(
+        "ignore", f"{notes}|The search has not converged"
+    )  # These searches are tiny, and say so.
     study = Study.from_file(FOLDER.with_name(version) / "tune.toml")
     study = study.replace(tune=study.tune | {"trials": 12})
     old = shutil.copytree(FOLDER.with_name(version) / "tuned", tmp_path / "old")

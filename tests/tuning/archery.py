@@ -37,12 +37,13 @@ FORMULAS = {
         0.01 * u
         + (1 + 0.1 * (k.x - 1) ** 2 if k.bow == "simple" else 0.5 + (k.x + 1) ** 2 + (k.y - 2) ** 2)
     ),
+    "fragile": lambda k, u, v: np.where((k.x < 3) & (u > 2.8), np.nan, k.x**2),
     # An aim below 0.5 costs 300 once in 200 shots, so 0.5 is best.
     "mishap": lambda k, u, v: k.x**2 + 300.0 * (k.x < 0.5) * (u > 2.576),
 }
 
 
-@stage({f"{name}_": Output(name) for name in FORMULAS}, batched=True, seconds=1e-7)
+@stage({f"{name}_": Output(name, allow_nan=True) for name in FORMULAS}, batched=True, seconds=1e-7)
 def shoot(knobs, u, v, wanted):
     return {f"{k}_": each(knobs, u, v) for k, each in FORMULAS.items() if f"{k}_" in wanted}
 

@@ -4,6 +4,7 @@ import math
 import pytest
 
 X = {"linear": [-5, 5]}
+CASES = {"case": {"a": {"x": 1, "steady": True}, "b": {"x": 2, "steady": False}}}
 
 
 @pytest.fixture
@@ -41,6 +42,11 @@ def test_members_that_are_left_out_give_status_1(tune_command, bowl_file):
         ({"subject_to": {"hits": [-math.inf, math.inf]}}, [], "bounds nothing"),
         ({"minimize": ["loss", "loss"]}, [], "twice"),
         ({"minimize": []}, [], "needs either"),
+        (
+            {"space": {"x": X | {"when": {"steady": True}}}, "tables": {"sweep": CASES}},
+            [],
+            "Take it out of those cases",
+        ),
         ({"race": "yes"}, [], "true or false"),
         ({"start": [{"x": 9}]}, [], "x = 9 is not a value of [tune.space]"),
         ({"start": [{"steps": 9}]}, [], '"steps" is not in [tune.space]'),

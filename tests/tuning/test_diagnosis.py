@@ -73,8 +73,25 @@ def test_a_short_search_for_the_filters_noises_ends_consistent(tune):
 
 
 @pytest.mark.parametrize(
-    ("value", "mcse", "text"),
-    [(0.0249917, 8.8e-4, "0.02499 ± 0.00088"), (2.0000001, 1e-16, "2"), (12345.6, None, "12350")],
+    ("value", "mcse", "entry", "text"),
+    [
+        (0.0249917, 8.8e-4, DECADES, "0.02499 ± 0.00088"),
+        (0.0249917, None, DECADES, "0.024992"),
+        (2.0000001, 1e-16, LINE, "2"),
+        (1550.3512345, None, {"linear": [1550, 1551]}, "1550.3512"),
+        (1550.35, None, {"linear": [0, 9000], "step": 0.05}, "1550.35"),
+    ],
 )
-def test_a_value_is_printed_to_the_digits_of_its_error(value, mcse, text):
-    assert parameter_text({"params": {"x": value}, "params_mcse": {"x": mcse}}, "x") == text
+def test_a_value_is_printed_to_the_digits_of_its_error_or_range(value, mcse, entry, text):
+    assert (
+        parameter_text({"params": {"x": value}, "params_mcse": {"x": mcse}}, "x", {"x": entry})
+        == text
+    )
+
+
+def test_a_very_wide_range_does_not_shrink_the_error():
+    narrow, wide = (
+        diagnosis("distance", {"x": {"linear": [-end, end]}}, trials=80).errors["x"]
+        for end in (5, 2000)
+    )
+    assert wide == pytest.approx(narrow, rel=0.25)

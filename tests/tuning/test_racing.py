@@ -57,3 +57,9 @@ def test_a_trial_that_loses_members_neither_wins_nor_stops_others(tune, bowl, be
     best, trials = tune(bowl({"x": LINE}, troubled, members=100, race=True, trials=32))
     assert 1 < best["params"]["x"] <= 1.5 and best["members"] == 100
     np.testing.assert_array_equal(trials.status == 2, trials.x > 1.5)
+
+
+def test_a_leader_that_loses_late_members_stops_no_trial_that_may_keep_them():
+    table = {"minimize": "fragile", "race": True, "trials": 24, "space": {"x": LINE}}
+    best = solve_here(Study(model_of("fragile"), members=2000, tune=table)).winner.trial
+    assert best.lost == 0 and 3 <= best.params["x"] < 4

@@ -147,6 +147,11 @@ def test_a_best_value_on_an_edge_is_warned_of(bowl, client, tmp_path, space, end
         mcstudy.tune(bowl(space), tmp_path, client=client, progress=False)
 
 
+def test_a_whole_number_near_an_edge_is_not_on_it(tune, bowl):
+    best, _ = tune(bowl({"steps": {"linear": [1, 1000]}}, members=4, trials=32))
+    assert (best["params"], best["notes"]) == ({"steps": 5}, [])
+
+
 def test_a_parameter_that_cannot_matter_is_named(tune, bowl):
     best, _ = tune(bowl(LINE | {"spread": [1, 2]}, minimize="scatter"))
     assert best["notes"] == ["scatter does not depend on x, so its best value is arbitrary."]

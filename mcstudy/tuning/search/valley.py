@@ -13,9 +13,7 @@ from mcstudy.tuning.trials import History
 _TRIALS_PER_TERM = 3  # Of a quadratic.
 _FEWEST_TRIALS, _MOST_TRIALS = 32, 160
 _MOST_CELLS = 6
-_STOPPED_NOISE = (
-    100  # Times that of a trial with all members, which is exact if the goal is smooth.
-)
+_STOPPED_NOISE = 100  # Times that of a trial with all members.
 _SCATTER_DECADES = (-1.5, 0.25)  # In units of the trials' distance from the centre.
 _CANDIDATES, _DRAWS = 256, 64
 _SHORTEST_STEP = 1e-6  # Of a range. A trial nearer than this to another says nothing new.
