@@ -34,20 +34,24 @@ PROBLEMS = {  # The members, the sweep, and the [tune] table.
 }
 
 
+def study_of(problem: tuple, trials: int) -> Study:
+    members, sweep, table = problem
+    model = model_of(table["minimize"], *table.get("subject_to", ()))
+    return Study(model, members=members, sweep=sweep, tune={"trials": trials} | table)
+
+
 def spread_and_error(
     problem: tuple, seeds: int, trials: int = 48
 ) -> dict[str, tuple[float, float]]:
     """Return both for each tuned parameter. An error that is null makes the second NaN."""
-    members, sweep, table = problem
-    model = model_of(table["minimize"], *table.get("subject_to", ()))
-    study = Study(model, members=members, sweep=sweep, tune={"trials": trials} | table)
+    study = study_of(problem, trials)
     winners = [solve_here(study.replace(seed=seed)).winner for seed in range(seeds)]
     return {
         name: (
             np.std([each.trial.params[name] for each in winners], ddof=1),
             np.sqrt(np.mean([each.diagnosis.errors.get(name, np.nan) ** 2 for each in winners])),
         )
-        for name in table["space"]
+        for name in study.tune["space"]
     }
 
 

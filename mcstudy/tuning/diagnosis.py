@@ -71,9 +71,9 @@ def diagnose(history: History, winner: int) -> Job[Diagnosis]:
         return found
     centre, *scored = yield from probe.measure([best.params, *others])
     for (_, least), each in zip(nearby, scored, strict=False):
-        # One standard error from the optimum, the gain is half of its own error.
+        # Two standard errors from the optimum, the gain equals its own error.
         rival, so_far = _rival(centre, each, prices), found.better.gain if found.better else 0
-        if rival and rival.gain > max(rival.gain_mcse / 2, least, so_far):
+        if rival and rival.gain > max(rival.gain_mcse, least, so_far):
             found.better = rival
     tied = None if far is None else _rival(centre, scored[-1], None)
     if far is not None and tied and abs(tied.gain) <= SIGNIFICANT * tied.gain_mcse < math.inf:

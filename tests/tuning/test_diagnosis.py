@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.in_process import solve_here
-from benchmarks.optimum_errors import PROBLEMS, spread_and_error
+from benchmarks.optimum_errors import PROBLEMS, spread_and_error, study_of
 from mcstudy import Study
 from mcstudy.tuning.printing import parameter_text
 from tests.tuning.archery import model_of
@@ -58,8 +58,21 @@ def test_only_the_value_at_an_edge_has_none(tune, archery, scatter):
 
 @pytest.mark.parametrize("span", [LINE, LINE | {"step": 0.25}])
 def test_a_search_that_is_cut_short_says_so(tune, archery, span):
-    best, _ = tune(archery({"x": span, "y": span}, minimize="square", trials=6))
+    start = {"x": 2, "y": 0}
+    best, _ = tune(archery({"x": span, "y": span}, minimize="square", trials=1, start=start))
     assert "has not converged" in best["notes"][0]
+
+
+def test_the_error_of_a_winner_that_is_a_little_off_covers_that(scatter):
+    u, _ = scatter()
+    found = diagnosis("square", {"x": LINE}, trials=1, start={"x": 1.2 + u.mean()})
+    assert found.errors["x"] == pytest.approx(math.hypot(0.2, u.std(ddof=1) / 8), rel=1e-3)
+
+
+def test_a_kink_between_two_members_is_not_taken_for_a_quantiles_curvature():
+    problem = 100, {}, {"minimize": "p80", "space": {"x": LINE}}
+    winners = (solve_here(study_of(problem, 32).replace(seed=seed)).winner for seed in range(6))
+    assert not any(each.diagnosis.errors.get("x", math.nan) < 0.05 for each in winners)
 
 
 @pytest.mark.slow
