@@ -9,7 +9,7 @@ from mcstudy import InputError, Study
 from mcstudy.model.parameters import parse_settings
 from mcstudy.study.starter import study_text
 from mcstudy.study.study import resolved
-from mcstudy.study.sweep import Range, TuneTable
+from mcstudy.study.sweep import Range
 from tests import toys
 
 
@@ -124,7 +124,8 @@ def test_the_tune_table_is_read():
     space = {"gain": {"log": [1, 2]}, "steps": {"linear": [1, 9]}, "name": ["a", "b"]}
     study = toys.study().replace(tune={"maximize": "level", "trials": 5, "space": space})
     expected = {"gain": Range(1.0, 2.0, True), "steps": Range(1, 9, False), "name": ("a", "b")}
-    assert resolved(study).tuning == TuneTable("level", "maximize", expected, 5)
+    table = resolved(study).tuning
+    assert (table.objectives, table.space, table.trials) == ({"level": "maximize"}, expected, 5)
 
 
 def test_a_study_survives_pickling_and_writing_out(tmp_path):
