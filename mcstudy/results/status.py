@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 from mcstudy.engine.evaluate import Failure
 from mcstudy.store.arrays import FAILED, PENDING
 from mcstudy.store.claim import is_claimed
-from mcstudy.store.files import Location, before_any_work, open_files
-from mcstudy.store.metadata import MARKER
+from mcstudy.store.files import BOOKKEEPING, Location, before_any_work, open_files
 from mcstudy.store.reading import describe_store, open_store, reading
 from mcstudy.store.receipts import verify_chunks
 
@@ -43,7 +42,7 @@ def status(store: Location) -> Status:
     files = open_files(store)
     manifest, arrays = describe_store(files)
     with before_any_work():
-        if not files.exists(MARKER):
+        if BOOKKEEPING not in files.entries():
             return _of_copy(store)
     flags = arrays.pop("status")
     checked = [array for name, array in arrays.items() if name not in manifest.study["keep"]]
