@@ -5,6 +5,7 @@ The store lacks x/zarr.json, which a checkout that ignores case could not hold b
 
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -40,8 +41,8 @@ def test_it_grows(run, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::mcstudy.ResultWarning")  # The search is tiny, and says so.
 def test_a_tuning_folder_of_a_sweep_grows_to_the_trials_of_a_new_one(client, tmp_path):
+    warnings.simplefilter("ignore", mcstudy.ResultWarning)  # The search is tiny, and says so.
     study = Study.from_file(FOLDER / "tune.toml")
     study = study.replace(tune=study.tune | {"trials": 6})
     folders = shutil.copytree(FOLDER / "tuned", tmp_path / "old"), tmp_path / "new"
