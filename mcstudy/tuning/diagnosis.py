@@ -48,7 +48,9 @@ class Diagnosis:
 
 
 def diagnose(history: History, winner: int) -> Job[Diagnosis]:
-    problem, best, probe = history.problem, history.trials[winner], Probe(history, winner)
+    problem, best = history.problem, history.trials[winner]
+    far = _best_far_trial(history, winner, [])
+    probe = Probe(history, winner, [] if far is None else [history.trials[far].params])
     value_error = best.metric(f"{problem.objective}_mcse")
     model = yield from _model(probe, len(problem.members), value_error)
     found, prices = Diagnosis(flat=probe.flat), None

@@ -62,12 +62,15 @@ class Quadratics:
 class Probe:
     """Scores points near one trial, each once.
 
+    Args:
+        expected: Points that will be asked for later. They go with the first, to save a round.
+
     Attributes:
         flat: The parameters that changed nothing, however far they were moved.
     """
 
-    def __init__(self, history: History, number: int) -> None:
-        self._history = history
+    def __init__(self, history: History, number: int, expected: Sequence[Params]) -> None:
+        self._history, self._expected = history, expected
         self._space, self._params = history.setting.space, history.trials[number].params
         self._place = {
             name: to_fraction(span, self._params[name])
@@ -79,13 +82,13 @@ class Probe:
 
     def measure(self, points: Sequence[Params], rungs: int | None = None) -> Job[list[Measured]]:
         problem, fixed = self._history.problem, self._history.setting.values
-        keys = [(point_key(point), rungs or len(problem.rungs)) for point in points]
-        new = {
-            key: point for key, point in zip(keys, points, strict=True) if key not in self._found
-        }
-        found = yield from measured_at(problem, fixed, [*new.values()], rungs)
+        count = rungs or len(problem.rungs)
+        wanted = {(point_key(point), count): point for point in (*points, *self._expected)}
+        new = {key: point for key, point in wanted.items() if key not in self._found}
+        found = yield from measured_at(problem, fixed, [*new.values()], count)
         self._found |= zip(new, found, strict=True)
-        return [self._found[key] for key in keys]
+        self._expected = ()
+        return [self._found[point_key(point), count] for point in points]
 
     def quadratics(self, first_steps: Mapping[str, float]) -> Job[Quadratics | None]:
         """Return None if no range has an effect, or if the model fails nearby.
