@@ -11,7 +11,7 @@ import mcstudy
 from mcstudy import InputError, Study
 from tests import toys
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 MODEL = """
 from mcstudy import Mean, Model, Output, Proportion, Section, parameter, stage
 class P(Section):
@@ -83,7 +83,6 @@ def test_each_point_gets_what_it_needs_and_no_more(run, study, computed, tmp_pat
     assert_is_part_of_the_whole(run, study, data)
 
 
-@pytest.mark.slow
 def test_it_resumes_and_grows_and_computes_only_what_it_lacks(run, study, computed, tmp_path):
     store = tmp_path / "s"
     first, before = run(study, store, chunk_size=512, **TARGET), toys.files_of(store)
@@ -101,7 +100,6 @@ def test_it_resumes_and_grows_and_computes_only_what_it_lacks(run, study, comput
     assert_is_part_of_the_whole(run, study, finer)
 
 
-@pytest.mark.slow
 def test_a_run_that_stops_within_a_round_ends_as_an_unbroken_one(run, study, tmp_path, monkeypatch):
     run(study, whole := tmp_path / "whole", chunk_size=512, **TARGET)
     run(study, store := tmp_path / "s", chunk_size=512, **TARGET)
@@ -114,14 +112,12 @@ def test_a_run_that_stops_within_a_round_ends_as_an_unbroken_one(run, study, tmp
     assert toys.files_of(store) == toys.files_of(whole)
 
 
-@pytest.mark.slow
 def test_without_the_flag_all_points_rise_to_what_the_worst_needs(run, study, tmp_path):
     first = counts_of(run(study, tmp_path / "s", **TARGET))
     data = run(study, tmp_path / "s", until={"share": 0.01})
     assert 2500 <= counts_of(data)[0] == counts_of(data)[1] < counts_of(data)[2] == first[2]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("options", [TARGET, {}], ids=["uneven", "even"])
 def test_it_is_reused_and_reuses(run, study, computed, tmp_path, options):
     old = counts_of(run(study, tmp_path / "old", chunk_size=300, **TARGET))
@@ -135,7 +131,6 @@ def test_it_is_reused_and_reuses(run, study, computed, tmp_path, options):
     assert lacking <= computed()[0.1] <= lacking + 300
 
 
-@pytest.mark.slow
 def test_failures_stay_with_their_points_and_can_be_retried(run, study, tmp_path):
     study = study.replace(sweep={"fragile": [0.1, 0], "rate": RATES, "gain": [1, 2]})
     data = run(study, tmp_path / "s", chunk_size=700, **TARGET)
@@ -144,7 +139,6 @@ def test_failures_stay_with_their_points_and_can_be_retried(run, study, tmp_path
     xr.testing.assert_identical(run(study, tmp_path / "s", retry_failed=True), data)
 
 
-@pytest.mark.slow
 def test_a_point_with_sums_stops_at_the_end_of_a_chunk(run, tmp_path):
     study = toys.study(sweep={"gain": [1, 2], "spread": [1, 1.5]})
     data = run(study, tmp_path / "s", chunk_size=48, until={"level": 0.2}, each_point=True)
@@ -155,7 +149,6 @@ def test_a_point_with_sums_stops_at_the_end_of_a_chunk(run, tmp_path):
     assert_is_part_of_the_whole(run, study, data)
 
 
-@pytest.mark.slow
 def test_a_point_whose_members_all_agree_keeps_up_with_the_others(run, study):
     study = study.replace(sweep={"rate": [0.5, 0.005, 0]})
     with pytest.warns(UserWarning, match="the same level at 1 of 3 points"):
@@ -176,7 +169,6 @@ def test_it_needs_a_target(study, tmp_path):
         mcstudy.run(study, tmp_path / "s", each_point=True)
 
 
-@pytest.mark.slow
 def test_an_accepted_change_owns_up_to_what_it_fills_in(run, study, tmp_path):
     run(study, tmp_path / "s", chunk_size=512, **TARGET)
     (tmp_path / "m.py").write_text(MODEL.replace("u < rate", "u <= rate * 2"))

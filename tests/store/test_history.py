@@ -41,7 +41,10 @@ TUNE = {"minimize": "mean", "space": {"a": {"linear": [1, 2]}}}
 MORE_METRICS = ('{"mean": Mean("x")}', '{"mean": Mean("x", "Mean"), "size": RMS("x")}')
 UPGRADE = {"version": "2.0", "value": "rng.normal() + 0.01"}
 DISAGREES = r"sim-lib was 1.0, and is 2.0.* differ in x\b"
-pytestmark = pytest.mark.filterwarnings("ignore:The best a", "ignore:The winner cannot")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:The best a", "ignore:The winner cannot"),
+]
 
 
 @pytest.fixture
@@ -188,7 +191,6 @@ def test_changed_logic_is_refused_before_any_cluster_starts(study, store, edit):
         mcstudy.run(study(edit=edit), store, cluster="never-read.toml")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "said"),
     [
@@ -218,7 +220,6 @@ def test_an_accepted_change_names_the_later_members_that_it_did_not_write(study,
         run(study(192, edit=("* a", "+ a")), store, accept_changes=True)
 
 
-@pytest.mark.slow
 def test_outputs_that_never_repeat_go_on_but_prove_nothing(study, run, tmp_path):
     unseeded = "__import__('numpy').random.default_rng().normal()"
 
@@ -237,7 +238,6 @@ def test_outputs_that_never_repeat_go_on_but_prove_nothing(study, run, tmp_path)
         go_on(edit=("* a", "* a * 1.01"))
 
 
-@pytest.mark.slow
 def test_a_folder_of_data_is_watched_as_a_file_is(study, run, tmp_path):
     (tmp_path / "data").mkdir()
     edit = ("metrics=", "sources=['data'], metrics=")
@@ -248,13 +248,11 @@ def test_a_folder_of_data_is_watched_as_a_file_is(study, run, tmp_path):
         run(study(edit=edit), tmp_path / "s")
 
 
-@pytest.mark.slow
 def test_other_arrays_cannot_be_accepted(study, store, run):
     with pytest.raises(InputError, match='the type of "x" has changed'):
         run(study(edit=('Output("x")', 'Output("x", dtype="float32")')), store, accept_changes=True)
 
 
-@pytest.mark.slow
 def test_a_store_without_members_takes_any_code(study, run, tmp_path):
     with pytest.raises(InputError, match="undeclared"):
         run(study(edit=('"x": x,', '"y": x,')), tmp_path / "s")
@@ -262,7 +260,6 @@ def test_a_store_without_members_takes_any_code(study, run, tmp_path):
     assert history(tmp_path / "s") == []
 
 
-@pytest.mark.slow
 def test_in_format_1_an_edited_file_goes_on_only_if_all_members_agree(
     study, store, run, monkeypatch
 ):
@@ -289,7 +286,6 @@ def tune(client, study, tmp_path):
     return go_on
 
 
-@pytest.mark.slow
 def test_a_tuning_folder_takes_a_new_metric_but_not_a_new_objective(tune):
     with pytest.warns(UserWarning, match="The first 8 trials have no size"):
         best, trials = tune(edit=MORE_METRICS, trials=12)
@@ -299,7 +295,6 @@ def test_a_tuning_folder_takes_a_new_metric_but_not_a_new_objective(tune):
         tune(edit=('Mean("x")', 'RMS("x")'))
 
 
-@pytest.mark.slow
 def test_a_tuning_folder_checks_a_new_library(tune):
     _, trials = tune(version="1.1", trials=10)
     assert [(w["first"], w["accepted"]) for w in json.loads(trials.history)] == [(8, False)]
@@ -319,7 +314,6 @@ def test_after_an_upgrade_a_finished_tuning_folder_is_checked_only_for_work(stud
             tune(**UPGRADE | work)
 
 
-@pytest.mark.slow
 def test_a_tuning_folder_of_format_1_checks_an_edited_file(tune, tmp_path):
     as_format_1(tmp_path / "t/_mcstudy/tuning.json", lambda table: table["manifest"])
     with pytest.raises(InputError, match=r"in m.py.*differ in mean"):

@@ -15,7 +15,7 @@ from tests.test_api import public_lines
 FOLDER = Path(__file__).with_name("release-0.2")
 SLOW = pytest.mark.slow
 NAMES = ["paper", pytest.param("best", marks=SLOW), pytest.param("crystal", marks=SLOW)]
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 def test_every_line_of_its_api_holds():

@@ -18,7 +18,7 @@ STUDIES = {
     "dust.zarr": FOLDER / "dust.toml",
     "option.zarr": Path(__file__).parents[2] / "experiments/own_model/study.toml",
 }
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 def test_every_line_of_its_api_holds():
@@ -99,7 +99,6 @@ def test_a_finished_tuning_folder_opens_without_a_cluster(tmp_path, has_fewer_me
     assert all(after[key] == before[key] for key in ("versions", "metrics"))
 
 
-@pytest.mark.slow
 def test_only_shot_noise_has_other_numbers_and_its_store_grows_only_if_accepted(run, tmp_path):
     store = shutil.copytree(FOLDER / "cameras.zarr", tmp_path / "cameras.zarr")
     study, old = Study.from_file(FOLDER / "cameras.toml"), xr.open_zarr(store).load()

@@ -12,6 +12,7 @@ import mcstudy
 from mcstudy.tuning.problem import Problem
 from tests.tuning.conftest import opened, optuna_studies
 
+pytestmark = pytest.mark.slow
 PLANE = {"x": {"linear": [-5, 5]}, "y": {"linear": [-5, 5]}}
 
 

@@ -17,6 +17,7 @@ import xarray as xr
 import mcstudy
 from tests.tuning.conftest import SPACE, optuna_studies
 
+pytestmark = pytest.mark.slow
 TROUBLED = {"beyond": "drop", "limit": 2.5}
 SAMPLERS = {
     "default": lambda: None,
@@ -47,7 +48,6 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)
 def test_a_torn_journal_and_a_stale_lock_resume_to_the_same_trials(tune, bowl, tmp_path, sampler):
     study, folder = bowl(parameters=TROUBLED, members=8, trials=30), tmp_path / "out"
@@ -62,7 +62,6 @@ def test_a_torn_journal_and_a_stale_lock_resume_to_the_same_trials(tune, bowl, t
         xr.testing.assert_identical(again[1], trials)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)
 def test_more_trials_carry_on_as_if_asked_for_at_once(tune, bowl, tmp_path, sampler):
     for trials in (5, 19, 30):
@@ -126,7 +125,6 @@ def test_no_other_folder_or_file_is_written_to(tune, bowl, run, tmp_path):
     assert contents(tmp_path) == before
 
 
-@pytest.mark.slow
 def test_a_live_driver_blocks_others_and_a_dead_one_does_not(tune, bowl_file, tmp_path):
     study, folder = bowl_file(tables={"aim": {"pause_s": 0.02}}, trials=1000), tmp_path / "out"
     with subprocess.Popen(command(study, "--out", folder, "--workers", 1)) as driver:
@@ -150,7 +148,6 @@ KINDS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:PedAnova")
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_search_goes_on_from_any_line_of_its_journal(tune, bowl, tmp_path, kind):
@@ -168,7 +165,6 @@ def test_every_kind_of_search_goes_on_from_any_line_of_its_journal(tune, bowl, t
         assert "x" in found and sum(found.values()) == pytest.approx(1)
 
 
-@pytest.mark.slow
 def test_killed_again_and_again_it_ends_as_an_unbroken_run(tune, bowl_file, tmp_path):
     tables = {"aim": TROUBLED, "members": 100, "sweep": {"steps": [4, 7]}}
     study, folder = bowl_file(tables=tables, trials=60, **KINDS["race"]), tmp_path / "out"
@@ -186,7 +182,6 @@ def test_killed_again_and_again_it_ends_as_an_unbroken_run(tune, bowl_file, tmp_
         assert (folder / name).read_text() == (tmp_path / "unbroken" / name).read_text()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_dead_workers_members_are_redone(tune, bowl, tmp_path, workers):
     trap = tmp_path / "trap"
@@ -197,14 +192,12 @@ def test_a_dead_workers_members_are_redone(tune, bowl, tmp_path, workers):
     assert best == tune(study)[0]
 
 
-@pytest.mark.slow
 def test_a_trial_that_ends_its_process_fails_alone(bowl, tmp_path):
     study = bowl({"x": [2.0, 4.0]}, {"beyond": "die"}, members=2, trials=2)
     with pytest.warns(UserWarning, match=r"1 of 2 trials failed.* ended its process"):
         assert mcstudy.tune(study, tmp_path, workers=1, progress=False)["params"] == {"x": 2.0}
 
 
-@pytest.mark.slow
 def test_the_journal_opens_in_optuna_dashboard(tune, bowl, tmp_path):
     pytest.importorskip("optuna_dashboard")
 

@@ -9,6 +9,7 @@ import xarray as xr
 import mcstudy
 from tests.tuning.conftest import ARCHERY, opened, optuna_studies
 
+pytestmark = pytest.mark.slow
 LINE = {"linear": [-5, 5]}
 BOWS = {"bow": ["simple", "fancy"], "x": LINE, "y": LINE}
 FANCY = {"y": LINE | {"when": {"bow": "fancy"}}}

@@ -7,6 +7,7 @@ import xarray as xr
 import mcstudy
 from tests.tuning.conftest import opened, optuna_studies
 
+pytestmark = pytest.mark.slow
 LINE = {"linear": [-5, 5]}
 WINDS = {"wind": [-1.0, 0.0, 2.0]}
 
