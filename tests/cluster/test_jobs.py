@@ -23,6 +23,8 @@ from mcstudy.cluster.preflight import check_workers
 from mcstudy.cluster.queues import pool
 from mcstudy.cluster.queues.pending import slurm_reason
 
+pytestmark = pytest.mark.slow
+
 COMMANDS = ("sbatch", "squeue", "scancel", "qsub", "qstat", "qdel", "bsub", "bjobs", "bkill")
 QUERIES = ("scontrol", "sacctmgr")
 DRIVER = """
@@ -81,7 +83,6 @@ def site(tmp_path, monkeypatch):
     site.cancel(*site.jobs())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "system", ["pbs", *(pytest.param(name, marks=pytest.mark.slow) for name in ("sge", "lsf"))]
 )
@@ -236,7 +237,6 @@ def test_waiting_jobs_and_the_key_go_however_the_driver_ends(site, start, eventu
     eventually(lambda: not site.jobs() and not site.keys())
 
 
-@pytest.mark.slow
 def test_a_running_job_ends_by_itself_when_nothing_cancels_it(site, start, eventually):
     site.file("cores = 2", "tls = false")
     driver = start("-c", DRIVER.format(workers=2), stdout=PIPE)
@@ -254,7 +254,6 @@ def test_jobs_that_die_at_the_start_stop_the_run_and_show_their_log(site):
         check_workers(client, ".", "site.toml")
 
 
-@pytest.mark.slow
 def test_a_run_fails_rather_than_hangs_when_new_jobs_stop_working(site, eventually):
     file = site.file('setup = ["test -e broken && exit 1"]')
     with pytest.raises(RunError, match="before its workers"), connect(cluster=file) as client:
@@ -281,7 +280,6 @@ def test_an_unknown_interface_is_refused_before_any_job(site):
     assert not Path("submitted").read_text()
 
 
-@pytest.mark.slow
 def test_the_kubernetes_example_retires_workers_by_the_names_that_the_operator_deletes(
     start, eventually, free_port, tmp_path
 ):

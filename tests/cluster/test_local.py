@@ -20,6 +20,8 @@ from mcstudy.cluster.connect import connect
 from mcstudy.cluster.local import early_supervisor
 from mcstudy.cluster.network import new_key, security_from
 
+pytestmark = pytest.mark.slow
+
 # No main guard, and any contact beyond loopback is an error. The task never lets go of the GIL.
 DRIVER = """
 import os, re, sys
@@ -107,7 +109,6 @@ def test_a_key_holds_on_a_node_whose_clock_is_behind():
     assert certificate.not_valid_before_utc.timestamp() < time.time() - 86400
 
 
-@pytest.mark.slow
 def test_the_dashboard_is_on_loopback_and_only_shows(caplog):
     pytest.importorskip("bokeh")
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -137,7 +138,6 @@ def test_a_dead_workers_task_fails_at_once_and_the_worker_is_replaced(client, tm
     eventually(lambda: len(client.nthreads()) == 2)
 
 
-@pytest.mark.slow
 def test_a_worker_that_freezes_before_it_joins_holds_up_no_other(tmp_path, monkeypatch, caplog):
     (tmp_path / "sitecustomize.py").write_text(
         "import os, signal\nforks = []\n"
@@ -211,7 +211,6 @@ with early_supervisor(), connect(workers=1, modules=["colorsys"]) as client:
 """
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only there is the supervisor forked")
 def test_a_forked_supervisor_serves_as_a_new_one_does(start):
     driver = start("-", "mark", stdin=PIPE, stdout=PIPE, stderr=PIPE)

@@ -19,7 +19,7 @@ from tests.toys import files_of, study_from
 
 DRAWN = np.array([rng.random() for rng in Streams(0, np.arange(200), "draw").generators()])
 WORST = int(DRAWN[:64].argmax())
-pytestmark = pytest.mark.filterwarnings("ignore:.* members failed")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.* members failed")]
 
 
 def troubled(folder, action, where=f"x == {float(DRAWN[WORST])!r}", **options):
@@ -35,7 +35,6 @@ def assert_only_the_worst_failed(store, error):
     np.testing.assert_array_equal(xr.open_zarr(store).x, expected)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("action", "error"),
     [
@@ -54,7 +53,6 @@ def test_a_member_that_passes_the_timeout_fails_alone(run, tmp_path, action):
     assert_only_the_worst_failed(tmp_path / "s", "timeout of 0.5 s")
 
 
-@pytest.mark.slow
 def test_a_process_that_is_killed_while_it_loads_the_model_is_replaced(run, tmp_path):
     once = f"os.mkdir({str(tmp_path / 'killed')!r})"
     top = f"if os.getpid() != {os.getpid()}:\n try: {once}; os.kill(os.getpid(), 9)"
@@ -63,7 +61,6 @@ def test_a_process_that_is_killed_while_it_loads_the_model_is_replaced(run, tmp_
     assert (tmp_path / "killed").exists()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("depth", [0, 150])
 def test_importing_does_not_count_against_the_timeout(run, tmp_path, depth):
     (tmp_path / "heavy.py").write_text("import time\ntime.sleep(1.5)")
@@ -93,7 +90,6 @@ def test_a_slow_member_is_named_while_it_runs(client, tmp_path, capsys, monkeypa
     assert f"Member {WORST} has been in draw() for" in said[0]
 
 
-@pytest.mark.slow
 def test_a_model_that_holds_the_gil_is_not_killed_for_it(tmp_path):
     log = tmp_path / "log"
     hold = f"open({str(log)!r}, 'a').write('.'); __import__('ctypes').PyDLL(None).sleep(12)"
@@ -104,7 +100,6 @@ def test_a_model_that_holds_the_gil_is_not_killed_for_it(tmp_path):
     assert data.x.notnull().all() and log.read_text() == "."
 
 
-@pytest.mark.slow
 def test_the_members_of_a_frozen_worker_go_to_another(tmp_path, capsys):
     pid = tmp_path / "pid"
     freeze = f"open({str(pid)!r}, 'w').write(str(os.getpid())); os.kill(os.getpid(), 19)"
@@ -136,7 +131,6 @@ def test_the_next_run_repairs_what_an_outage_failed(run, tmp_path, error):
     assert files_of(tmp_path / "s") == files_of(tmp_path / "whole")
 
 
-@pytest.mark.slow
 def test_the_members_that_one_bad_node_fails_go_to_the_others(tmp_path):
     with connect(workers=2) as client:
         bad = min(client.run(os.getpid).values())

@@ -23,6 +23,8 @@ from tests import toys
 from tests.loopback import THREADS
 from tests.toys import files_of, study_from
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def four():
