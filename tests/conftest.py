@@ -4,11 +4,15 @@ from contextlib import nullcontext
 from typing import NamedTuple
 from unittest.mock import patch
 
+import dask
 import pytest
 
 import mcstudy
 from mcstudy.cli.app import main
 from tests.loopback import THREADS
+
+# As on mcstudy's own clusters. On Python 3.11, Dask's profiler can deadlock with a collection.
+dask.config.set({"distributed.worker.profile.enabled": False})
 
 
 class Ending(NamedTuple):
