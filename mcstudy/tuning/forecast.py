@@ -18,7 +18,7 @@ from mcstudy.tuning.journal import lacking_trials
 from mcstudy.tuning.problem import Problem
 from mcstudy.tuning.reuse import ReusedSweep
 from mcstudy.tuning.search.default import DefaultSearch
-from mcstudy.tuning.space import Params, step_of
+from mcstudy.tuning.space import Params
 from mcstudy.tuning.trials import History
 
 _LONG_ENOUGH_S = 0.25
@@ -40,7 +40,7 @@ def forecast_lines(problem: Problem, location: str, options: Options) -> Iterato
         yield f"{location} holds {held:,} trials, and nothing is left to compute."
         return
     searches, members, scenarios = map(len, (problem.settings, problem.members, problem.scenarios))
-    ranges = sum(not step_of(span) for span in problem.space.ranges.values())
+    ranges = len(problem.space.continuous)
     probes = ranges * (ranges + 1) + 3 if problem.goals.split == 1 else 0
     upstream, own = _member_seconds(problem)
     seconds = members * (upstream + own * (trials / searches + probes))

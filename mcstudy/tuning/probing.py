@@ -9,7 +9,7 @@ import numpy as np
 
 from mcstudy.results.statistics import Array
 from mcstudy.tuning.scoring import Job, Measured, is_comparable, measured_at
-from mcstudy.tuning.space import Params, point_key, step_of, to_fraction
+from mcstudy.tuning.space import Params, point_key, to_fraction
 from mcstudy.tuning.trials import History
 
 _FIRST_STEP, _LONGEST_STEP = 1 / 256, 1 / 4  # Of a range.
@@ -74,8 +74,8 @@ class Probe:
         self._space, self._params = history.setting.space, history.trials[number].params
         self._place = {
             name: to_fraction(span, self._params[name])
-            for name, span in self._space.ranges.items()
-            if name in self._params and not step_of(span) and name not in history.problem.inert
+            for name, span in self._space.continuous.items()
+            if name in self._params and name not in history.problem.inert
         }
         self._found: dict[tuple[Any, int], Measured] = {}
         self.flat: list[str] = []

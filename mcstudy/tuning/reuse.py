@@ -64,7 +64,7 @@ class ReusedSweep:
     def hints(self, setting: Setting) -> list[Params]:
         """Return the best points, as many as make a batch."""
         goals, trials = self._problem.goals, self._scored[setting]
-        levels = np.array([_worst(self._problem, trial) for trial in trials]).reshape(
+        levels = np.array([trial.levels_of(goals).max(axis=1) for trial in trials]).reshape(
             -1, len(goals)
         )
         valued = np.flatnonzero(np.isfinite(levels).all(axis=1))
@@ -167,9 +167,3 @@ class ReusedSweep:
             f"{self._store.name} shares nothing with this search: {reason}. {_WITHOUT}, or undo "
             "the change."
         )
-
-
-def _worst(problem: Problem, trial: Trial) -> Any:
-    return (
-        np.array(trial.levels).max(axis=1) if trial.levels else problem.goals.levels(trial.metrics)
-    )

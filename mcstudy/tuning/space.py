@@ -16,11 +16,13 @@ class Space:
 
     Attributes:
         ranges: The entries that are not lists of choices, sorted by name.
+        continuous: Those of them that have no steps.
     """
 
     def __init__(self, entries: Mapping[str, Entry], when: Mapping[str, Condition]) -> None:
         self.entries, self.when = entries, when
         self.ranges = {k: v for k, v in sorted(entries.items()) if isinstance(v, Range)}
+        self.continuous = {k: v for k, v in self.ranges.items() if not step_of(v)}
         self.choices = {k: v for k, v in sorted(entries.items()) if not isinstance(v, Range)}
 
     def given(self, fixed: Mapping[str, Any]) -> "Space":

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mcstudy.results.statistics import Array
+from mcstudy.tuning.goals import Goals
 from mcstudy.tuning.problem import Problem, Setting
 from mcstudy.tuning.space import Params, point_key
 
@@ -41,6 +42,10 @@ class Trial:
 
     def metric(self, name: str) -> float:
         return self.metrics.get(name, math.nan)
+
+    def levels_of(self, goals: Goals) -> Array:
+        """Return (goal, cell), with a length of 1 where all are alike."""
+        return np.array(self.levels or goals.levels(self.metrics)[:, None], float)
 
 
 class History:
@@ -143,8 +148,7 @@ class History:
         self.front = [rivals[row] for row in self.problem.goals.front(self.worst[rivals])]
 
     def _levels(self, trial: Trial) -> Array:
-        levels = trial.levels or self.problem.goals.levels(trial.metrics)[:, None]
-        return np.broadcast_to(np.array(levels, float), self.levels.shape[1:])
+        return np.broadcast_to(trial.levels_of(self.problem.goals), self.levels.shape[1:])
 
     def _branch(self, params: Params) -> int:
         choices = tuple(params.get(name) for name in self.setting.space.choices)

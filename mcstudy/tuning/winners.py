@@ -7,7 +7,7 @@ from mcstudy.tuning.diagnosis import Diagnosis
 from mcstudy.tuning.goals import compromise, spread_out
 from mcstudy.tuning.journal import study_name
 from mcstudy.tuning.scoring import Measured
-from mcstudy.tuning.space import Params, step_of
+from mcstudy.tuning.space import Params
 from mcstudy.tuning.trials import History, Trial, to_json
 
 _MOST_SOLUTIONS = 100
@@ -44,8 +44,8 @@ class Winner:
     def table(self) -> dict[str, Any]:
         """Return its part of ``best.json``."""
         problem, trial, fresh = self.history.problem, self.trial, self.holdout.trial
-        metrics, spans = to_json(trial.metrics), self.history.setting.space.ranges
-        continuous = (name for name in trial.params if name in spans and not step_of(spans[name]))
+        metrics, space = to_json(trial.metrics), self.history.setting.space
+        continuous = (name for name in trial.params if name in space.continuous)
         return {
             "params": trial.params,
             "params_mcse": dict.fromkeys(continuous) | to_json(self.diagnosis.errors),
